@@ -1,0 +1,1 @@
+"""Speed against rivals. `python -m benchmarks` runs them all."""

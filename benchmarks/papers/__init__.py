@@ -1,0 +1,1 @@
+"""The papers' tables and figures. `python -m benchmarks.papers` reproduces them all."""

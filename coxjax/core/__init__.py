@@ -1,0 +1,17 @@
+"""What a user's own diffusion, link, form, driver, term or law is written with."""
+
+from coxjax.core._model import LikelihoodInfo, Model, Plan, Simulation
+from coxjax.core._parts import Part, parameter, static
+from coxjax.core._priors import Parameter, Scale
+
+__all__ = [
+    "LikelihoodInfo",
+    "Model",
+    "Parameter",
+    "Part",
+    "Plan",
+    "Scale",
+    "Simulation",
+    "parameter",
+    "static",
+]

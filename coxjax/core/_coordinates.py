@@ -1,0 +1,40 @@
+"""A model's free parameters as one unconstrained vector."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from coxjax.core._model import Model
+from coxjax.core._priors import Params
+
+
+class Coordinates:
+    """The map between the free parameters of a bound model and a flat vector. Traceable."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._transforms = model.transforms()
+        self._shapes = {
+            name: self._transforms[name].inverse_shape(prior.shape())
+            for name, prior in model.priors.items()
+        }
+        self.size = sum(math.prod(shape) for shape in self._shapes.values())
+
+    def to_vector(self, params: Params) -> jax.Array:
+        """Return the vector of `params`."""
+        parts = [
+            jnp.ravel(self._transforms[name].inv(jnp.asarray(params[name], dtype=jnp.float64)))
+            for name in self._shapes
+        ]
+        return jnp.concatenate([jnp.zeros(0), *parts])
+
+    def from_vector(self, vector: jax.Array) -> tuple[Params, jax.Array]:
+        """Return the parameters, and the log prior density of the vector, Jacobian included."""
+        params, log_jacobian, start = {}, jnp.zeros(()), 0
+        for name, shape in self._shapes.items():
+            free = vector[start : start + math.prod(shape)].reshape(shape)
+            params[name] = self._transforms[name](free)
+            log_jacobian += self._transforms[name].log_abs_det_jacobian(free, params[name]).sum()
+            start += math.prod(shape)
+        return params, self._model.log_prior(params) + log_jacobian

@@ -1,0 +1,392 @@
+"""The protocol between a family of models and the workflow layer.
+
+All times here are on the data's clock. A *path* is one draw of the latent process: a NamedTuple of
+arrays from which `Model.intensity` works with no other state. Its field names are stored in saved
+fits, so they belong to the file format.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
+
+import blackjax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import Distribution, biject_to
+from numpyro.distributions.transforms import Transform
+
+from coxjax.core._parts import Part
+from coxjax.core._precision import in_float64, require_float64
+from coxjax.core._priors import Params, Scale, is_traced
+from coxjax.data import Counts, Data, Events, unstack
+from coxjax.data._batches import as_template, check_data
+from coxjax.data._padding import round_up
+
+Kernel: TypeAlias = Callable[
+    [Callable[[jax.Array], jax.Array], int], blackjax.base.SamplingAlgorithm
+]
+"""``kernel(logdensity_fn, dimension)``: a BlackJAX algorithm on a flat vector of unit scale."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The static side of a computation: the method, and in a family's subclass its capacities."""
+
+    method: str
+
+    def merged(self, other: Self) -> Self:
+        """Return a plan with room for all that either has room for."""
+        pairs = {
+            f.name: (getattr(self, f.name), getattr(other, f.name))
+            for f in dataclasses.fields(self)
+        }
+        larger = {name: max(pair) for name, pair in pairs.items() if pair[0] != pair[1]}
+        return dataclasses.replace(self, **larger)
+
+    def grown(self) -> Self:
+        """Return this plan with every capacity doubled."""
+        sizes = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+        doubled: dict[str, Any] = {name: 2 * n for name, n in sizes.items() if type(n) is int}
+        return dataclasses.replace(self, **doubled)
+
+
+class Simulation(NamedTuple):
+    """Padded data, the latent path behind it, and whether either ran out of capacity."""
+
+    data: Any
+    path: Any
+    overflow: Any
+
+
+class LikelihoodInfo(NamedTuple):
+    """An estimate of a log-likelihood's absolute error, and whether it ran out of capacity."""
+
+    error: Any
+    overflow: Any
+
+
+class Curve(NamedTuple):
+    """A function of time, other than the intensity, that a family offers for queries and plots.
+
+    ``evaluate(model, params, path, times)`` gives ``(times,)`` values, or ``(times, len(names))``
+    indicators whose means are probabilities.
+    """
+
+    label: str
+    evaluate: Callable[..., jax.Array]
+    names: tuple[str, ...] = ()
+
+
+class Model(Part):
+    """A Cox process, or a relative, with its priors.
+
+    Methods are traceable unless they say "on the host". A family overrides the private hooks and
+    those operations that it has; the others raise an error that names the models that have them.
+    """
+
+    methods: ClassVar[tuple[str, ...]] = ()
+    """The samplers; the first is the default."""
+    takes: ClassVar[tuple[type, ...]] = (Events, Counts)
+    """The kinds of data."""
+    path_type: ClassVar[Any] = None
+    """The NamedTuple of a path."""
+    is_constant_in_bins: ClassVar[bool] = False
+    """Whether the intensity is constant within each bin of the counts."""
+
+    # Parameters
+
+    @in_float64
+    def bind(self, data: Data) -> Self:
+        """Check the data and make default priors concrete, on the host. Stacks are averaged."""
+        for member in unstack(data):
+            self.check(member)
+        with jax.ensure_compile_time_eval():
+            return self._with_defaults(Scale.of(data))
+
+    @property
+    def free(self) -> tuple[str, ...]:
+        """The names of the free parameters."""
+        return tuple(slot.name for slot in self._slots() if slot.is_free)
+
+    @property
+    def priors(self) -> dict[str, Distribution]:
+        """The prior of each free parameter."""
+        priors = {slot.name: slot.value for slot in self._slots() if slot.is_free}
+        if unbound := [name for name, prior in priors.items() if prior is None]:
+            raise ValueError(
+                f"The default prior of {', '.join(unbound)} follows the data's scale. Call "
+                "model = model.bind(data) first, or give a number or a prior."
+            )
+        return priors
+
+    def log_prior(self, params: Params) -> jax.Array:
+        """Return the log prior density of the free parameters; -inf outside its support."""
+        require_float64()
+        self._at(params)
+        total = jnp.zeros(())
+        for name, prior in self.priors.items():
+            value = jnp.asarray(params[name], dtype=jnp.float64)
+            is_inside = jnp.all(prior.support(value))
+            safe = jnp.where(is_inside, value, prior.support.feasible_like(value))
+            total += jnp.where(is_inside, prior.log_prob(safe).sum(), -jnp.inf)
+        return total
+
+    def sample_prior(self, key: jax.Array) -> Params:
+        """Draw the free parameters from their priors."""
+        require_float64()
+        return {
+            name: prior.sample(jax.random.fold_in(key, index))
+            for index, (name, prior) in enumerate(self.priors.items())
+        }
+
+    def transforms(self) -> dict[str, Transform]:
+        """Return, for each free parameter, a bijection from unconstrained space to its support."""
+        return {name: biject_to(prior.support) for name, prior in self.priors.items()}
+
+    def guess(self, data: Data) -> Params:
+        """Return parameters of positive density to start from; by default, the priors' middles."""
+        guess = {}
+        for name, prior in self.priors.items():
+            transform = biject_to(prior.support)
+            try:
+                value = prior.icdf(jnp.full(prior.shape(), 0.5))
+            except (NotImplementedError, ImportError):
+                draws = transform.inv(prior.sample(jax.random.key(0), (31,)))
+                value = transform(jnp.median(draws, axis=0))
+            guess[name] = jnp.asarray(value, dtype=jnp.float64)
+        return guess
+
+    # Plans
+
+    def check(self, data: Data) -> None:
+        """Raise if this model cannot describe the data set, on the host."""
+        self._check_kind(data)
+
+    @in_float64
+    def plan(self, data: Data, method: str | None = None) -> Any:
+        """Choose the static sizes for a data set, or for every member of a stack, on the host."""
+        self._check_kind(data)
+        method = self.methods[0] if method is None else method
+        if method not in self.methods:
+            raise ValueError(
+                f"{type(self).__name__} has no method {method!r}. "
+                f"Choose from {', '.join(map(repr, self.methods))}."
+            )
+        if is_traced(data):
+            raise ValueError(
+                "A plan cannot be made from traced data. Make it outside jit and vmap, with "
+                "plan = model.plan(data), and pass it in."
+            )
+        with jax.ensure_compile_time_eval():
+            plans = [self._plan(member, method) for member in unstack(data)]
+        return functools.reduce(lambda first, second: first.merged(second), plans)
+
+    def _plan(self, data: Any, method: str) -> Plan:
+        return Plan(method)
+
+    def enlarged(self, plan: Any, tuning: Any = None) -> Any:
+        """Return the plan to try after an overflow, on the host.
+
+        `tuning`, if there is one, holds NumPy arrays with any number of leading batch axes.
+        """
+        return plan.grown()
+
+    def capacity(self, like: Data) -> int:
+        """Return a first capacity for `simulate`, `forecast` and `impute`, on the host."""
+        return round_up(min(2 * float(np.max(like.total)), 2**16), 256)
+
+    # The likelihood
+
+    def log_likelihood(self, params: Params, data: Data, plan: Any = None) -> jax.Array:
+        """Return log E[exp(-∫λ) ∏λ(tᵢ)] for events, or the log probability of counts.
+
+        The latent process is integrated out, and the result is differentiable in `params`.
+        `plan` may be left out when the data is concrete.
+        """
+        plan = self._likelihood_plan(params, data, plan)
+        return self._at(params)._log_likelihood(data, plan)
+
+    def log_likelihood_with_info(
+        self, params: Params, data: Data, plan: Any = None
+    ) -> tuple[jax.Array, LikelihoodInfo]:
+        """Return `log_likelihood` with its error estimate and overflow flag."""
+        plan = self._likelihood_plan(params, data, plan)
+        return self._at(params)._log_likelihood_with_info(data, plan)
+
+    def _likelihood_plan(self, params: Params, data: Data, plan: Any) -> Any:
+        require_float64()
+        self._check_kind(data)
+        self._require("_log_likelihood", "log_likelihood")
+        if plan is not None:
+            return plan
+        return self.plan(data, "marginal" if "marginal" in self.methods else None)
+
+    def _log_likelihood(self, data: Any, plan: Any) -> jax.Array:
+        """Called with every parameter fixed."""
+        raise NotImplementedError
+
+    def _log_likelihood_with_info(self, data: Any, plan: Any) -> tuple[jax.Array, LikelihoodInfo]:
+        """Called with every parameter fixed."""
+        return self._log_likelihood(data, plan), LikelihoodInfo(jnp.zeros(()), jnp.asarray(False))
+
+    # Sampling
+
+    def initial(self, key: jax.Array, data: Data, plan: Any) -> tuple[Any, Any]:
+        """Return the state and the tuning that warm-up starts from."""
+        require_float64()
+        return self._method(plan).initial(key, self, data, plan)
+
+    def sampler(
+        self, data: Data, plan: Any, tuning: Any, kernel: Kernel | None = None
+    ) -> blackjax.base.SamplingAlgorithm:
+        """Return the sampler of ``plan.method``; ``state.position`` holds the free parameters.
+
+        `kernel` replaces the BlackJAX kernel that moves them.
+        """
+        require_float64()
+        self._check_kind(data)
+        return self._method(plan).as_top_level_api(self, data, plan, tuning, kernel)
+
+    def adapt(
+        self,
+        key: jax.Array,
+        state: Any,
+        info: Any,
+        tuning: Any,
+        data: Data,
+        plan: Any,
+        index: Any,
+        num_steps: Any,
+    ) -> tuple[Any, Any]:
+        """Return the state and the tuning after step `index` of a warm-up of `num_steps`."""
+        method = self._method(plan)
+        return method.adapt(key, self, state, info, tuning, data, plan, index, num_steps)
+
+    def warmup(
+        self, key: jax.Array, data: Data, plan: Any, num_steps: int = 500
+    ) -> tuple[Any, Any]:
+        """Run one chain from `initial`, with `adapt` after each step; return state and tuning."""
+        start_key, loop_key = jax.random.split(key)
+
+        def advance(index: jax.Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+            step_key, adapt_key = jax.random.split(jax.random.fold_in(loop_key, index))
+            state, info = self.sampler(data, plan, carry[1]).step(step_key, carry[0])
+            return self.adapt(adapt_key, state, info, carry[1], data, plan, index, num_steps)
+
+        return jax.lax.fori_loop(0, num_steps, advance, self.initial(start_key, data, plan))
+
+    def path(self, state: Any, data: Data, plan: Any, tuning: Any) -> Any:
+        """Return the path in a sampler's state, or None if the sampler integrates it out."""
+        return self._method(plan).path(self, state, data, plan, tuning)
+
+    def _method(self, plan: Any) -> Any:
+        """Return the module of ``plan.method``; see docs/contributing.md for what it holds."""
+        raise self._lacks("_method", "sampler")
+
+    def diagnose(
+        self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Data
+    ) -> list[str]:
+        """Return this family's own warnings about a fit, or raise if it is wrong, on the host.
+
+        `stats` holds the scalar fields of the sampler's info, each ``(chain, draw)``.
+        """
+        return []
+
+    # Paths
+
+    def draw_path(self, key: jax.Array, params: Params, data: Data, plan: Any) -> tuple[Any, Any]:
+        """Draw a path given the parameters and the data; return it and an overflow flag."""
+        raise self._lacks("draw_path", "direct draws of its latent path")
+
+    def intensity(self, key: jax.Array, params: Params, path: Any, times: jax.Array) -> jax.Array:
+        """Return the intensity along a path at sorted `times`; NaN beyond its reach."""
+        raise self._lacks("intensity", "intensity")
+
+    def integrated(self, key: jax.Array, params: Params, path: Any, edges: jax.Array) -> jax.Array:
+        """Return the intensity's integral, or an unbiased estimate, between sorted `edges`."""
+        raise self._lacks("integrated", "integrated intensity")
+
+    def curves(self) -> Mapping[str, Curve]:
+        """Return the further functions of time that a fit can query and plot, by name."""
+        return {}
+
+    def check_paths(self, paths: Any) -> None:
+        """Raise or warn if paths, NumPy arrays with any batch axes, call for it; on the host."""
+
+    # Simulation
+
+    def simulate(self, key: jax.Array, params: Params, like: Any, capacity: int) -> Simulation:
+        """Draw a data set of at most `capacity` events, and its latent path.
+
+        `like` is a window, or a data set whose gaps, bins, exposure and calendar are copied. After
+        an overflow, the same key with a larger capacity completes the same draw.
+        """
+        require_float64()
+        self._require("_simulate", "simulate")
+        like = as_template(like)
+        self._check_kind(like)
+        return self._at(params)._simulate(key, like, capacity)
+
+    def _simulate(self, key: jax.Array, like: Any, capacity: int) -> Simulation:
+        """Called with every parameter fixed."""
+        raise NotImplementedError
+
+    def simulate_prior(self, key: jax.Array, like: Any, capacity: int) -> tuple[Params, Simulation]:
+        """Draw the free parameters and a data set from their joint law."""
+        prior_key, data_key = jax.random.split(key)
+        params = self.sample_prior(prior_key)
+        return params, self.simulate(data_key, params, like, capacity)
+
+    def forecast(
+        self, key: jax.Array, params: Params, path: Any, data: Data, like: Data, capacity: int
+    ) -> Simulation:
+        """Continue a path past the data, and draw what `like` observes there.
+
+        `like` shares the data's clock and kind, and observes only what follows the window. The
+        result holds `Events` if the family draws their times, or else `Counts` in the bins of
+        `like`. Its path answers queries from the window's end to the end of `like`.
+        """
+        raise self._lacks("forecast", "forecast")
+
+    def impute(
+        self, key: jax.Array, params: Params, path: Any, data: Data, like: Data, capacity: int
+    ) -> Simulation:
+        """Draw what fell in the gaps, which are all that `like` observes; see `forecast`."""
+        raise self._lacks("impute", "impute")
+
+    # Refusals
+
+    def _has(self, hook: str) -> bool:
+        return getattr(type(self), hook) is not getattr(Model, hook)
+
+    def _require(self, hook: str, operation: str) -> None:
+        if not self._has(hook):
+            raise self._lacks(hook, operation)
+
+    def _lacks(self, hook: str, operation: str) -> NotImplementedError:
+        able = _families(lambda family: getattr(family, hook) is not getattr(Model, hook))
+        return NotImplementedError(f"{type(self).__name__} has no {operation}. These do: {able}.")
+
+    def _check_kind(self, data: Any) -> None:
+        check_data(data)
+        if not isinstance(data, self.takes):
+            remedy = (
+                "Bin them with data.binned(edges), or use" if isinstance(data, Events) else "Use"
+            )
+            raise TypeError(
+                f"{type(self).__name__} takes {self.takes[0].__name__}, not {type(data).__name__}. "
+                f"{remedy} one of: {_families(lambda family: isinstance(data, family.takes))}."
+            )
+
+
+def _descendants(cls: type[Model]) -> Iterator[type[Model]]:
+    for child in cls.__subclasses__():
+        yield child
+        yield from _descendants(child)
+
+
+def _families(is_able: Callable[[type[Model]], bool]) -> str:
+    public = (family for family in _descendants(Model) if family.methods)
+    return ", ".join(sorted({family.__name__ for family in public if is_able(family)}))

@@ -1,0 +1,189 @@
+"""Parts: the immutable pytrees that models are made of, and their parameters."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from numpyro.distributions import Distribution, constraints
+
+from coxjax.core._priors import Parameter, Params, Scale, checked, show
+
+
+def parameter(support: constraints.Constraint = constraints.real, ndim: int = 0) -> Any:
+    """Declare a field of a `Part` as a parameter that lies in `support` and has `ndim` axes."""
+    return dataclasses.field(default=None, metadata={"support": support, "ndim": ndim})
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """Declare a field of a `Part` as a hashable setting; a new value compiles anew."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+def numbered() -> Any:
+    """Declare a field as a sequence of parts whose parameters end in ``_0``, ``_1`` and so on."""
+    return dataclasses.field(metadata={"numbered": True})
+
+
+class Slot(NamedTuple):
+    """One parameter: its name in the model, the part and field that hold it, and its value."""
+
+    name: str
+    owner: "Part"
+    field: dataclasses.Field
+    value: Parameter
+
+    @property
+    def support(self) -> constraints.Constraint:
+        """Where the parameter can lie, whatever its prior."""
+        return self.field.metadata["support"]
+
+    @property
+    def is_free(self) -> bool:
+        """Whether it is estimated."""
+        return self.value is None or isinstance(self.value, Distribution)
+
+
+@dataclass_transform(frozen_default=True, eq_default=False)
+class Part:
+    """A model, or a piece of one. A subclass is a frozen dataclass and a pytree.
+
+    Declare parameters with `parameter` and settings with `static`; any other field holds arrays
+    or further parts. Give default priors in `default_priors`. Every other method is called with
+    all parameters fixed, so it reads them as numbers: ``self.rho``.
+
+    Examples
+    --------
+    >>> import numpyro.distributions as dist
+    >>> class Decay(Part):
+    ...     speed: Parameter = parameter(dist.constraints.positive)
+    ...     def default_priors(self, scale):
+    ...         return {"speed": dist.Exponential(scale.duration)}
+    >>> Decay(2.0)
+    Decay(speed=2)
+    """
+
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field]]
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+        fields = dataclasses.fields(cls)
+        settings = [field.name for field in fields if field.metadata.get("static")]
+        children = [field.name for field in fields if field.name not in settings]
+
+        def flatten(part: Part) -> tuple[Any, Any]:
+            keyed = [(jax.tree_util.GetAttrKey(name), getattr(part, name)) for name in children]
+            return keyed, tuple(getattr(part, name) for name in settings)
+
+        def unflatten(values: Any, leaves: Any) -> Part:
+            part = object.__new__(cls)
+            part.__dict__.update(zip(settings + children, (*values, *leaves), strict=True))
+            return part
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def __post_init__(self) -> None:
+        """Check the arguments. A subclass that adds checks calls this first."""
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if "support" in field.metadata and not isinstance(value, Part):
+                self._set(field.name, self._checked(field, value))
+            elif isinstance(value, list):
+                self._set(field.name, tuple(value))
+        owners: dict[str, Part] = {}
+        for slot in self._slots():
+            if slot.name in owners:
+                raise ValueError(
+                    f"{type(owners[slot.name]).__name__} and {type(slot.owner).__name__} both have "
+                    f"a parameter called {slot.name!r}. Rename it in one, or use that part once."
+                )
+            owners[slot.name] = slot.owner
+
+    def __repr__(self) -> str:
+        values = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))
+        given = ", ".join(f"{name}={show(value)}" for name, value in values if value is not None)
+        return f"{type(self).__name__}({given})"
+
+    def default_priors(self, scale: Scale) -> Mapping[str, Distribution]:
+        """Return proper, weak priors for this part's own parameters, by field name."""
+        return {}
+
+    def fix(self, params: Params) -> Self:
+        """Return a copy with the named free parameters fixed at these values. Traceable."""
+        free = [slot.name for slot in self._slots() if slot.is_free]
+        for name in params:
+            if name not in free:
+                raise ValueError(
+                    f"{name!r} is not a free parameter of this {type(self).__name__}; those are: "
+                    f"{', '.join(free) or 'none'}. Remove it, or leave it free in the model."
+                )
+        return self._mapped(
+            lambda slot: (
+                slot.owner._checked(slot.field, params[slot.name])
+                if slot.name in params
+                else slot.value
+            )
+        )
+
+    def _at(self, params: Params) -> Self:
+        """Fix every free parameter, unchecked, so that all leaves are float64 JAX arrays."""
+        free = [slot.name for slot in self._slots() if slot.is_free]
+        if sorted(params) != sorted(free):
+            raise ValueError(
+                f"params has {sorted(params)}, but the free parameters of this "
+                f"{type(self).__name__} are {sorted(free)}. Give a value for each, and no others."
+            )
+        return self._mapped(
+            lambda slot: jnp.asarray(params.get(slot.name, slot.value), dtype=jnp.float64)
+        )
+
+    def _with_defaults(self, scale: Scale) -> Self:
+        def filled(slot: Slot) -> Parameter:
+            if slot.value is not None:
+                return slot.value
+            prior = slot.owner.default_priors(scale).get(slot.field.name)
+            if prior is None:
+                raise ValueError(
+                    f"{type(slot.owner).__name__} has no default prior for {slot.field.name}. "
+                    "Give a number or a prior."
+                )
+            return slot.owner._checked(slot.field, prior)
+
+        return self._mapped(filled)
+
+    def _set(self, name: str, value: Any) -> None:
+        """Normalise a field, from `__post_init__` only."""
+        object.__setattr__(self, name, value)
+
+    def _replace(self, **fields: Any) -> Self:
+        """Return a copy with other fields, unchecked."""
+        part = object.__new__(type(self))
+        part.__dict__.update(self.__dict__ | fields)
+        return part
+
+    def _checked(self, field: dataclasses.Field, value: Parameter) -> Parameter:
+        name = f"{type(self).__name__}'s {field.name}"
+        return checked(name, value, field.metadata["support"], field.metadata["ndim"])
+
+    def _slots(self) -> Iterator[Slot]:
+        """Yield the parameters of this part and of the parts inside it."""
+        slots: list[Slot] = []
+        self._mapped(slots.append)
+        return iter(slots)
+
+    def _mapped(self, function: Callable[[Slot], Parameter], suffix: str = "") -> Self:
+        """Return a copy in which each parameter is replaced by `function` of its slot."""
+        changes: dict[str, Any] = {}
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, Part):
+                changes[field.name] = value._mapped(function, suffix)
+            elif "support" in field.metadata:
+                changes[field.name] = function(Slot(field.name + suffix, self, field, value))
+            elif isinstance(value, tuple) and value and all(isinstance(v, Part) for v in value):
+                changes[field.name] = tuple(
+                    part._mapped(function, suffix + f"_{index}" * ("numbered" in field.metadata))
+                    for index, part in enumerate(value)
+                )
+        return self._replace(**changes)

@@ -1,0 +1,119 @@
+"""What a parameter argument may be, and the data's scale that default priors follow."""
+
+import inspect
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+from numpyro.distributions import Distribution, constraints
+
+from coxjax.data import Counts, Data, unstack
+
+Parameter: TypeAlias = Any
+"""A number (fixed), a NumPyro distribution (its prior) or None (a default prior)."""
+
+Params: TypeAlias = dict[str, Any]
+"""Values of the free parameters by name, on their natural scale."""
+
+
+class Scale(NamedTuple):
+    """The size of a data set, in its own unit of time.
+
+    Attributes
+    ----------
+    duration
+        The window's length.
+    rate
+        Events per unit of exposed time; half an event is added, so it is never 0.
+    """
+
+    duration: float
+    rate: float
+
+    @classmethod
+    def of(cls, data: Data) -> "Scale":
+        """Measure a data set, or the average member of a stack."""
+        sizes = []
+        for member in unstack(data):
+            if isinstance(member, Counts):
+                exposed = (member.exposure * np.diff(member.edge_clock))[member.is_observed].sum()
+            else:
+                exposed = member.duration - np.diff(member.gap_clock).sum()
+            sizes.append((member.duration, member.total, exposed))
+        duration, total, exposed = np.mean(sizes, axis=0).tolist()
+        return cls(duration, (total + 0.5) / (exposed or duration))
+
+
+def is_traced(tree: Any) -> bool:
+    """Say whether any leaf is being traced, and so cannot be checked on the host."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def limits(support: constraints.Constraint) -> tuple[Any, Any]:
+    """Return the lowest and the highest value in a support."""
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    if isinstance(support, type(constraints.simplex)):
+        return 0.0, 1.0
+    if isinstance(support, type(constraints.positive_ordered_vector)):
+        return 0.0, np.inf
+    return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+
+
+def checked(name: str, value: Parameter, support: constraints.Constraint, ndim: int) -> Parameter:
+    """Return a fixed value or a prior with float64 leaves, or raise if it is out of place."""
+    if value is None or is_traced(value):
+        return value
+    low, high = limits(support)
+    allowed = f"({float(np.min(low)):g}, {float(np.max(high)):g})"
+    if isinstance(value, Distribution):
+        if value.support.is_discrete:
+            raise ValueError(f"{name} has the discrete prior {show(value)}. Give a continuous one.")
+        lowest, highest = limits(value.support)
+        if np.any(np.asarray(lowest) < low) or np.any(np.asarray(highest) > high):
+            raise ValueError(
+                f"{name} lies in {allowed}, but its prior {show(value)} reaches outside. Choose a "
+                "prior with that support, such as LogNormal, Gamma, Uniform or TruncatedNormal."
+            )
+        shape, value = value.shape(), jax.tree.map(_as_float64, value)
+    else:
+        try:
+            value = np.asarray(value, dtype=np.float64)
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"{name}={value!r} is neither a number nor a numpyro.distributions object. Give a "
+                "number to fix it, a distribution as its prior, or leave it out."
+            ) from error
+        if not (np.isfinite(value).all() and np.all(support(value))):
+            raise ValueError(f"{name}={show(value)} is not allowed. Give a value in {allowed}.")
+        shape = value.shape
+    if len(shape) > ndim:
+        wanted = "a single number" if ndim == 0 else f"at most {ndim} axes"
+        raise ValueError(f"{name} has shape {shape}. Give {wanted}, or a prior of that shape.")
+    return value
+
+
+def _as_float64(leaf: Any) -> Any:
+    array = np.asarray(leaf)
+    return array.astype(np.float64) if array.dtype.kind in "iuf" else leaf
+
+
+def show(value: Any) -> str:
+    """Write a fixed value or a prior briefly."""
+    if isinstance(value, Distribution):
+        names = [
+            name
+            for name in inspect.signature(type(value).__init__).parameters
+            if name not in ("self", "validate_args") and name in vars(value)
+        ] or list(value.arg_constraints)
+        return f"{type(value).__name__}({', '.join(show(getattr(value, n)) for n in names)})"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(show, value))}]"
+    if isinstance(value, np.ndarray | np.number | jax.Array | float) and not is_traced(value):
+        array = np.asarray(value)
+        if array.size > 12:
+            return f"[{array.size} values from {array.min():.4g} to {array.max():.4g}]"
+        return show(list(array)) if array.ndim else f"{float(array):.4g}"
+    if inspect.isroutine(value):
+        return value.__name__
+    return type(value).__name__ if type(value).__repr__ is object.__repr__ else repr(value)

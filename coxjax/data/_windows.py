@@ -1,0 +1,165 @@
+"""Windows and gaps: reading them, and what both kinds of data do with them."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from coxjax.data._axis import Axis, read_times
+
+
+class DataWarning(UserWarning):
+    """The data are valid, but probably not described as their owner intends."""
+
+
+def read_pair(pair: Any, what: str) -> Any:
+    """Return the two ends of a window or gap, as `read_times` does."""
+    ends = read_times(pair, what)
+    if len(ends) != 2:
+        raise ValueError(f"{what} is {pair!r}. Give a pair, (start, end).")
+    return ends
+
+
+def read_gaps(gaps: Any, axis: Axis, duration: float) -> np.ndarray:
+    """Return gaps on the clock, ``(gaps, 2)``, in the order given."""
+    rows = gaps.to_numpy() if hasattr(gaps, "to_numpy") else () if gaps is None else gaps
+    result = []
+    for gap in rows:
+        if np.ndim(gap) == 0:
+            raise ValueError(f"gaps is {gaps!r}. Give a list of pairs: gaps=[(start, end)].")
+        start, end = axis.to_clock(read_pair(gap, "A gap"), "A gap")
+        shown = f"({axis.show(start)}, {axis.show(end)})"
+        if end < start:
+            raise ValueError(f"The gap {shown} ends before it starts. Swap its ends.")
+        if start < 0 or end > duration:
+            raise ValueError(
+                f"The gap {shown} reaches outside the window ({axis.show(0)}, "
+                f"{axis.show(duration)}). Shorten the gap or widen the window."
+            )
+        result.append((start, end))
+    return np.array(result, dtype=np.float64).reshape(-1, 2)
+
+
+def merge_gaps(gaps: np.ndarray, keep: Any = ()) -> np.ndarray:
+    """Sort gaps and join those that overlap or touch, unless they touch at a time in `keep`."""
+    merged: list[list[float]] = []
+    for start, end in sorted(gaps[gaps[:, 1] > gaps[:, 0]].tolist()):
+        if merged and (start < merged[-1][1] or (start == merged[-1][1] and start not in keep)):
+            merged[-1][1] = max(merged[-1][1], end)
+        else:
+            merged.append([start, end])
+    return np.array(merged, dtype=np.float64).reshape(-1, 2)
+
+
+def is_inside(clock: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """Say which times lie strictly inside one of the merged `gaps`."""
+    return np.searchsorted(gaps[:, 0], clock, "left") > np.searchsorted(gaps[:, 1], clock, "right")
+
+
+class Observations:
+    """What `Events` and `Counts` share. Each is a pytree of the arrays named in `_leaves`."""
+
+    _leaves: tuple[str, ...]
+    axis: Axis
+    duration: Any
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(
+            cls,
+            lambda data: (
+                [(jax.tree_util.GetAttrKey(name), getattr(data, name)) for name in cls._leaves],
+                None,
+            ),
+            lambda _, leaves: cls._from_leaves(**dict(zip(cls._leaves, leaves, strict=True))),
+        )
+
+    @classmethod
+    def _from_leaves(cls, **leaves: Any) -> Self:
+        data = object.__new__(cls)
+        data.__dict__.update(leaves)
+        return data
+
+    def _replace(self, **leaves: Any) -> Self:
+        return self._from_leaves(**(self.__dict__ | leaves))
+
+    def _without_zone(self) -> Self:
+        """Drop the one static field, so that the time zone causes no compilation."""
+        return self._replace(axis=dataclasses.replace(self.axis, zone=None))
+
+    def _on_host(self) -> Self:
+        if self.is_batch:
+            raise ValueError("This is a stack of data sets. Take one with cx.unstack(batch)[i].")
+        return jax.tree.map(np.asarray, self)
+
+    def _gap_array(self) -> np.ndarray:
+        """Return the gaps on the clock, ``(gaps, 2)``, without padding."""
+        raise NotImplementedError
+
+    def pieces(self) -> tuple[jax.Array, jax.Array]:
+        """Cut the window where the exposure changes. Traceable.
+
+        Returns
+        -------
+        edges : (pieces + 1,)
+            On the clock, from 0 to the duration. Pieces may be empty.
+        exposure : (pieces,)
+            The factor on the rate in each piece: 0 where nothing is observed.
+        """
+        raise NotImplementedError
+
+    def exposed_time(self, clock: Any) -> jax.Array:
+        """Integrate the exposure from 0 to `clock`: for events, the time observed. Traceable."""
+        edges, exposure = self.pieces()
+        totals = jnp.concatenate([jnp.zeros(1), jnp.cumsum(exposure * jnp.diff(edges))])
+        piece = _piece_at(edges, clock)
+        within = jnp.clip(clock, 0, edges[-1]) - edges[piece]
+        return totals[piece] + exposure[piece] * within
+
+    def exposure_at(self, clock: Any) -> jax.Array:
+        """Return the exposure just after `clock`. Traceable."""
+        edges, exposure = self.pieces()
+        return exposure[_piece_at(edges, clock)]
+
+    @property
+    def is_batch(self) -> bool:
+        """Whether this is a stack of data sets, with a leading axis on every array."""
+        return np.ndim(self.duration) > 0
+
+    @property
+    def window(self) -> tuple[Any, Any]:
+        """The start and the end, on the user's axis."""
+        start, end = self.axis.from_clock([0.0, float(self._on_host().duration)]).tolist()
+        return start, end
+
+    @property
+    def gaps(self) -> list[tuple[Any, Any]]:
+        """The unobserved stretches, sorted and disjoint, on the user's axis."""
+        ends = self.axis.from_clock(self._gap_array().ravel()).tolist()
+        return list(zip(ends[::2], ends[1::2], strict=True))
+
+    def _clock_after(self, end: Any) -> float:
+        clock = self.axis.to_clock(end, "end")
+        if clock.size != 1 or not clock[0] > self.duration:
+            raise ValueError(
+                f"end={end!r} is not one time after the window, which ends at "
+                f"{self.axis.show(self.duration)}. Give the time at which the forecast stops."
+            )
+        return float(clock[0])
+
+    def _describe(self, contents: str) -> str:
+        gaps = len(self._gap_array())
+        return (
+            f"{type(self).__name__}({contents} from {self.axis.show(0)} to "
+            f"{self.axis.show(self.duration)}{f', {gaps} gap' if gaps else ''}{'s' * (gaps > 1)})"
+        )
+
+    def _is_plain(self) -> bool:
+        return isinstance(self.duration, np.ndarray | float | jax.Array) and not (
+            isinstance(self.duration, jax.core.Tracer) or self.is_batch
+        )
+
+
+def _piece_at(edges: jax.Array, clock: Any) -> jax.Array:
+    return jnp.clip(jnp.searchsorted(edges, clock, side="right") - 1, 0, edges.size - 2)
