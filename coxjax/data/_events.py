@@ -117,6 +117,20 @@ class Events(Observations):
                 stacklevel=2,
             )
 
+    @classmethod
+    def _within(cls, like: Observations) -> "Events":
+        """Return `like` if it holds events, or else its window with none in it. Traceable."""
+        if isinstance(like, Events):
+            return like
+        return cls._from_leaves(
+            clock=np.zeros(0),
+            size=np.int64(0),
+            duration=like.duration,
+            gap_clock=np.zeros((0, 2)),
+            is_window_inferred=np.False_,
+            axis=like.axis,
+        )
+
     def __len__(self) -> int:
         return int(self._on_host().size)
 

@@ -1,0 +1,137 @@
+"""A self-tuning BlackJAX HMC move on a few parameters and many whitened latent values.
+
+The latent values keep unit mass. The parameters' inverse mass matrix is the geometric mean of
+their covariance and the inverse covariance of their gradient: the first is how far they must
+travel, the second how stiff they are. The trajectory is a little over a quarter period of the
+slowest direction, and the step size is jittered so that no region is too stiff for every step.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import blackjax
+import jax
+import jax.numpy as jnp
+
+from coxjax.core._adaptation import Moments, StepSize, is_window_end
+from coxjax.core._model import Kernel
+
+_ACCEPTANCE = 0.8
+_LENGTH = 1.9
+_JITTER = 0.35
+_MOST_STEPS = 64
+
+
+class Tuning(NamedTuple):
+    """The parameters are ``centre + scale @ v``, and HMC moves v. The moments are those of v."""
+
+    step_size: StepSize
+    length: jax.Array
+    centre: jax.Array
+    scale: jax.Array
+    inverse: jax.Array
+    draws: Moments
+    gradients: Moments
+
+
+class Move(NamedTuple):
+    """Where a move ended, the gradient in v there (for `adapt`), and what happened."""
+
+    vector: jax.Array
+    latent: jax.Array
+    gradient: jax.Array
+    logdensity: jax.Array
+    acceptance_rate: jax.Array
+    is_divergent: jax.Array
+    is_nonfinite: jax.Array
+
+
+def start(vector: jax.Array, scale: Any = 0.3) -> Tuning:
+    """Return the tuning to begin with, for parameters near `vector` with spread `scale`."""
+    scale = jnp.broadcast_to(jnp.asarray(scale, dtype=jnp.float64), vector.shape)
+    empty = Moments.start(vector.size)
+    length = jnp.asarray(_LENGTH, dtype=jnp.float64)
+    return Tuning(
+        StepSize.start(0.15), length, vector, jnp.diag(scale), jnp.diag(1 / scale), empty, empty
+    )
+
+
+def move(
+    key: jax.Array,
+    logdensity_fn: Callable[[jax.Array, jax.Array], jax.Array],
+    vector: jax.Array,
+    latent: jax.Array,
+    tuning: Tuning,
+    kernel: Kernel | None = None,
+) -> Move:
+    """Make one move on ``logdensity_fn(vector, latent)``, with HMC or with the user's `kernel`."""
+    size = vector.size
+
+    def split(flat: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return tuning.centre + (tuning.scale * flat[None, :size]).sum(axis=1), flat[size:]
+
+    @jax.jit  # Traced once, though BlackJAX calls it in two places.
+    def flat_logdensity(flat: jax.Array) -> jax.Array:
+        return logdensity_fn(*split(flat))
+
+    flat = jnp.concatenate([tuning.inverse @ (vector - tuning.centre), latent])
+    jitter_key, move_key = jax.random.split(key)
+    if kernel is None:
+        step_size = tuning.step_size.value
+        steps = jnp.clip(jnp.round(tuning.length / step_size), 1, _MOST_STEPS).astype(int)
+        step_size *= jax.random.uniform(jitter_key, minval=1 - _JITTER, maxval=1 + _JITTER)
+        algorithm = blackjax.hmc(flat_logdensity, step_size, jnp.ones(flat.size), steps)
+    else:
+        algorithm = kernel(flat_logdensity, flat.size)
+    state, info = algorithm.step(move_key, algorithm.init(flat))
+    is_nonfinite = jnp.isnan(getattr(info, "energy", state.logdensity))
+    return Move(
+        *split(state.position),
+        gradient=getattr(state, "logdensity_grad", jnp.zeros(size))[:size],
+        logdensity=state.logdensity,
+        acceptance_rate=jnp.asarray(getattr(info, "acceptance_rate", 1.0), dtype=jnp.float64),
+        is_divergent=jnp.asarray(getattr(info, "is_divergent", False)),
+        is_nonfinite=is_nonfinite,
+    )
+
+
+def adapt(
+    tuning: Tuning,
+    vector: jax.Array,
+    gradient: jax.Array,
+    acceptance_rate: jax.Array,
+    index: Any,
+    num_steps: Any,
+) -> Tuning:
+    """Learn from the move of warm-up step `index`."""
+    tuning = tuning._replace(
+        step_size=tuning.step_size.updated(acceptance_rate, _ACCEPTANCE, index + 1 == num_steps),
+        draws=tuning.draws.updated(tuning.inverse @ (vector - tuning.centre)),
+        gradients=tuning.gradients.updated(jnp.nan_to_num(gradient, posinf=0.0, neginf=0.0)),
+    )
+    return jax.lax.cond(is_window_end(index, num_steps), _rescaled, lambda same: same, tuning)
+
+
+def _roots(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Return a covariance's square root, the inverse of that, and the root's largest eigenvalue."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    roots = jnp.sqrt(jnp.maximum(values, 1e-14 * values[-1]))[None, :]
+    return (vectors * roots) @ vectors.T, (vectors / roots) @ vectors.T, roots[0, -1]
+
+
+def _rescaled(tuning: Tuning) -> Tuning:
+    tuning = tuning._replace(step_size=StepSize.start(tuning.step_size.average))
+    size = tuning.centre.size
+    if size == 0:
+        return tuning
+    draws = tuning.draws.covariance(jnp.eye(size))
+    root, inverse_root, _ = _roots(tuning.gradients.covariance(jnp.eye(size)))
+    change, inverse_change, widest = _roots(_roots(root @ draws @ root)[0])
+    return tuning._replace(
+        length=_LENGTH * jnp.clip(widest, 1.0, 3.0),
+        centre=tuning.centre + tuning.scale @ tuning.draws.mean,
+        scale=tuning.scale @ inverse_root @ change,
+        inverse=inverse_change @ root @ tuning.inverse,
+        draws=Moments.start(size),
+        gradients=Moments.start(size),
+    )

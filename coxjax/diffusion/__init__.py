@@ -1,0 +1,8 @@
+"""Cox processes whose intensity is a function of a diffusion."""
+
+from coxjax.diffusion._links import Cdf, Exp, Link
+from coxjax.diffusion._model import DiffusionCox
+from coxjax.diffusion._path import Path
+from coxjax.diffusion._processes import OU, Cauchy, Diffusion, DoubleWell
+
+__all__ = ["OU", "Cauchy", "Cdf", "Diffusion", "DiffusionCox", "DoubleWell", "Exp", "Link", "Path"]

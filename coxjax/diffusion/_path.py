@@ -1,0 +1,127 @@
+"""A path: the diffusion at some knots, from which the rest of it is drawn exactly.
+
+Every event is a knot. So, given the knots, the pieces between them are independent Brownian
+bridges tilted by exp(-∫φ), whether the path came from a posterior, a forecast or a simulation.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from coxjax.core import _random
+from coxjax.diffusion import _killing, _thinning
+
+_STEPS_A_QUERY = 4096
+
+
+class Path(NamedTuple):
+    """X at knots.
+
+    Attributes
+    ----------
+    times : (knots,)
+        Sorted, and padded by repeating the last. They include all events and changes of exposure.
+    values : (knots,)
+        X, of unit volatility.
+    exposure : (knots - 1,)
+        The exposure under which each piece is known to have no event: 0 in a gap.
+    is_valid : ()
+        False if a bound of the model's was violated on the way to this path.
+    """
+
+    times: jax.Array
+    values: jax.Array
+    exposure: jax.Array
+    is_valid: jax.Array
+
+
+def compact(keep: jax.Array, capacity: int) -> tuple[jax.Array, jax.Array]:
+    """Return the indices of the first `capacity` kept entries, padded with 0, and their number."""
+    slots = jnp.cumsum(keep) - 1
+    indices = jnp.zeros(capacity, dtype=jnp.int32)
+    order = jnp.arange(keep.size, dtype=jnp.int32)
+    return indices.at[jnp.where(keep, slots, capacity)].set(order, mode="drop"), slots[-1] + 1
+
+
+def with_knots(path: Path, times: jax.Array, values: jax.Array) -> Path:
+    """Return the path with further knots, given in any order."""
+    times, values = jax.lax.sort(
+        (jnp.append(path.times, times), jnp.append(path.values, values)), num_keys=1
+    )
+    piece = jnp.searchsorted(path.times, times[:-1], side="right") - 1
+    exposure = path.exposure[jnp.minimum(piece, path.exposure.size - 1)]
+    return Path(times, values, exposure, path.is_valid)
+
+
+def piece_attempt(model: Any, path: Path, piece: jax.Array, drawn: Any) -> _thinning.Attempt:
+    """Open an attempt at one piece of a path."""
+    length = path.times[piece + 1] - path.times[piece]
+    ends = path.values[piece], path.values[piece + 1]
+    return _thinning.attempt(model, length, *ends, path.exposure[piece], drawn)
+
+
+class _Interpolation(NamedTuple):
+    """Queries before `settled` are final; those from there to `cursor` belong to this attempt."""
+
+    attempt: _thinning.Attempt
+    is_open: jax.Array
+    settled: jax.Array
+    cursor: jax.Array
+    values: jax.Array
+    is_violation: jax.Array
+
+
+def interpolate(key: jax.Array, model: Any, path: Path, times: jax.Array) -> jax.Array:
+    """Draw X at sorted `times`; NaN outside the path, or if a bound or the work limit failed.
+
+    Entries that coincide with knots may stand anywhere in the order.
+    """
+    size = times.size
+    knot = jnp.clip(jnp.searchsorted(path.times, times, side="right") - 1, 0, path.times.size - 1)
+    is_inside = (times >= path.times[0]) & (times <= path.times[-1])
+    order, count = compact(is_inside & (times > path.times[knot]), size)
+    pieces = jnp.minimum(knot[order], path.exposure.size - 1)
+    offsets = times[order] - path.times[pieces]
+
+    def step(state: _Interpolation, noise: _thinning.Noise) -> _Interpolation:
+        piece = pieces[state.settled]
+        now = _thinning.choose(state.is_open, state.attempt, piece_attempt(model, path, piece, 0.0))
+        is_due = (state.cursor < count) & (pieces[state.cursor] == piece)
+        stop = jnp.where(is_due, offsets[state.cursor], jnp.inf)
+        now, outcome = _thinning.reveal(model, now, path.exposure[piece], 0.0, noise, stop)
+        slot = jnp.where(outcome.is_stop, state.cursor, size)
+        return _Interpolation(
+            attempt=now,
+            is_open=~(outcome.is_end | outcome.is_kill),
+            settled=jnp.where(outcome.is_end, state.cursor, state.settled),
+            cursor=jnp.where(outcome.is_kill, state.settled, state.cursor + outcome.is_stop),
+            values=state.values.at[slot].set(now.value, mode="drop"),
+            is_violation=state.is_violation | outcome.is_violation,
+        )
+
+    zero, no = jnp.zeros((), dtype=int), jnp.asarray(False)
+    state = _Interpolation(piece_attempt(model, path, zero, 0.0), no, zero, zero, times * 0, no)
+    state = _thinning.run(
+        key, step, state, lambda s: s.settled < count, _STEPS_A_QUERY * (size + 64)
+    )
+    rank = jnp.arange(size)
+    drawn = jnp.where((rank < state.settled) & ~state.is_violation, state.values, jnp.nan)
+    values = jnp.where(is_inside, path.values[knot], jnp.nan)
+    return values.at[jnp.where(rank < count, order, size)].set(drawn, mode="drop")
+
+
+def integrate(key: jax.Array, model: Any, path: Path, edges: jax.Array) -> jax.Array:
+    """Estimate the intensity's integral between sorted `edges`, without bias.
+
+    The knots and edges cut time into strata, and each gets one uniform point: equation (16) of the
+    diffusion paper, stratified.
+    """
+    place_key, value_key = jax.random.split(key)
+    cuts = jnp.sort(jnp.concatenate([jnp.clip(path.times, edges[0], edges[-1]), edges]))
+    widths = jnp.diff(cuts)
+    times = cuts[:-1] + widths * _random.uniform(place_key, widths.shape)
+    values = interpolate(value_key, model, path, jnp.where(widths > 0, times, path.times[0]))
+    interval = jnp.searchsorted(edges, cuts[:-1], side="right") - 1
+    areas = _killing.exposed(widths, _killing.rate(model, values))
+    return jnp.zeros(edges.size - 1).at[interval].add(areas, mode="drop")

@@ -1,0 +1,143 @@
+"""Retrospective rejection and thinning along one Brownian bridge, a point at a time.
+
+A bridge of length Δ lies in a layer: within REACH √Δ of the line between its ends. Over the layer,
+φ and the intensity are bounded. Points arrive at the sum of two rates, and the bridge is revealed
+at each. A point of the first kind kills the attempt with probability (φ - floor) / its rate, so an
+attempt survives with probability exp(-∫(φ - floor)); one of the second kind becomes an event with
+probability intensity / its rate. A surviving attempt is an exact draw of the tilted bridge with
+its events (Beskos, Papaspiliopoulos and Roberts 2008; Appendix B of the diffusion paper).
+
+Only one layer is used, so wide that a bridge leaves it with probability 5e-18, less than a double
+can draw. That costs more points than narrow layers, but none needs conditioning on the layer.
+
+One point a step keeps all lanes of a `vmap` busy, whatever each is attempting.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from coxjax.core import _random
+from coxjax.diffusion import _killing
+
+REACH = 4.5
+_CHUNK = 256
+
+
+class Attempt(NamedTuple):
+    """A bridge to `target`, revealed as far as `elapsed`, where it has `value`."""
+
+    length: jax.Array
+    target: jax.Array
+    elapsed: jax.Array
+    value: jax.Array
+    floor: jax.Array
+    kill_rate: jax.Array
+    event_rate: jax.Array
+
+
+class Outcome(NamedTuple):
+    """What the newly revealed point is."""
+
+    is_stop: jax.Array
+    is_end: jax.Array
+    is_kill: jax.Array
+    is_event: jax.Array
+    is_violation: jax.Array
+
+
+class Noise(NamedTuple):
+    """The random numbers of one step: two for the point, and two for a new end."""
+
+    exponential: jax.Array
+    normal: jax.Array
+    uniform: jax.Array
+    end_normal: jax.Array
+    end_uniform: jax.Array
+
+
+def attempt(
+    model: Any,
+    length: jax.Array,
+    first: jax.Array,
+    target: jax.Array,
+    seen: Any,
+    drawn: Any,
+    floor: Any = None,
+) -> Attempt:
+    """Open an attempt.
+
+    `seen` is the exposure in φ: that under which no event occurred. `drawn` is the exposure for new
+    events. With a free end, `floor` must bound φ for every end; otherwise the layer's bound serves.
+    """
+    reach = REACH * jnp.sqrt(length)
+    lower, upper = _killing.phi_bounds(model, first, target, reach, seen)
+    low, high = jnp.minimum(first, target) - reach, jnp.maximum(first, target) + reach
+    event_rate = _killing.exposed(drawn, _killing.rate_bounds(model, low, high)[1])
+    floor = lower if floor is None else floor + jnp.zeros_like(lower)
+    kill_rate = jnp.maximum(upper - floor, 0.0)
+    return Attempt(length, target, jnp.zeros_like(length), first, floor, kill_rate, event_rate)
+
+
+def reveal(
+    model: Any, now: Attempt, seen: Any, drawn: Any, noise: Noise, stop: Any = jnp.inf
+) -> tuple[Attempt, Outcome]:
+    """Advance to the next point, to the elapsed time `stop`, or to the end: whichever is first."""
+    total = now.kill_rate + now.event_rate
+    arrival = now.elapsed + noise.exponential / total
+    is_stop = stop <= jnp.minimum(arrival, now.length)
+    is_point = ~is_stop & (arrival < now.length)
+    elapsed = jnp.where(is_stop, stop, jnp.where(is_point, arrival, now.length))
+    step, left = elapsed - now.elapsed, now.length - now.elapsed
+    share = jnp.where(step < left, step / left, 1.0)
+    value = (
+        now.value + share * (now.target - now.value) + jnp.sqrt(step * (1 - share)) * noise.normal
+    )
+    phi = _killing.phi(model, value, seen)
+    intensity = _killing.exposed(drawn, _killing.rate(model, value))
+    mark = noise.uniform * total
+    outcome = Outcome(
+        is_stop=is_stop,
+        is_end=~is_stop & ~is_point,
+        is_kill=is_point & (mark < phi - now.floor),
+        is_event=is_point & (total - mark < intensity),
+        is_violation=_killing.exceeds(now.floor, phi)
+        | _killing.exceeds(phi, now.floor + now.kill_rate)
+        | _killing.exceeds(intensity, now.event_rate),
+    )
+    return now._replace(elapsed=elapsed, value=value), outcome
+
+
+def choose(condition: jax.Array, first: Any, second: Any) -> Any:
+    """Select between two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def run(
+    key: jax.Array,
+    step: Callable[[Any, Noise], Any],
+    state: Any,
+    is_running: Callable[[Any], jax.Array],
+    most_steps: int,
+) -> Any:
+    """Apply `step` while `is_running`, at most `most_steps` times; it must idle once finished.
+
+    Steps come in chunks because, under `vmap`, every turn of a while loop copies the whole state.
+    """
+
+    def advance(carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
+        index, state = carry
+        first, second, third, fourth, fifth = jax.random.uniform(
+            jax.random.fold_in(key, index), (5, _CHUNK), minval=2.0**-53
+        )
+        noise = Noise(
+            -jnp.log(first), _random.to_normal(second), third, _random.to_normal(fourth), fifth
+        )
+        return index + 1, jax.lax.scan(lambda s, n: (step(s, n), None), state, noise)[0]
+
+    def goes_on(carry: tuple[jax.Array, Any]) -> jax.Array:
+        return (carry[0] < most_steps // _CHUNK + 1) & is_running(carry[1])
+
+    return jax.lax.while_loop(goes_on, advance, (jnp.zeros((), dtype=int), state))[1]
