@@ -1,0 +1,14 @@
+"""The workflow layer: fits, simulations, studies, and what to do with their results.
+
+It knows no family by name. It validates on the host, turns float64 on for its own work only, and
+returns NumPy arrays.
+"""
+
+from coxjax.workflow._fit import fit
+from coxjax.workflow._messages import FitWarning
+from coxjax.workflow._prediction import Prediction
+from coxjax.workflow._residuals import Residuals
+from coxjax.workflow._result import Fit, load
+from coxjax.workflow._simulate import simulate
+
+__all__ = ["Fit", "FitWarning", "Prediction", "Residuals", "fit", "load", "simulate"]

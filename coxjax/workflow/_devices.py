@@ -1,0 +1,83 @@
+"""Moving arrays to and from one device, or a mesh that may span several hosts.
+
+Every host runs the same program on the same inputs, and every host gets the whole result.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+_AXIS = "lanes"
+
+
+def flat_mesh(mesh: Any) -> Mesh | None:
+    """Return the devices of a user's mesh along one axis."""
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
+        raise TypeError(
+            f"mesh is a {type(mesh).__name__}. Give a jax.sharding.Mesh, such as "
+            'jax.sharding.Mesh(jax.devices(), "devices").'
+        )
+    return Mesh(mesh.devices.ravel(), (_AXIS,))
+
+
+def spans_hosts(mesh: Mesh | None) -> bool:
+    """Say whether other processes take part, and so must make the same calls in the same order."""
+    return mesh is not None and mesh.is_multi_process
+
+
+def is_first_host(mesh: Mesh | None) -> bool:
+    """Say whether this process is the one that writes files and shows progress."""
+    return mesh is None or mesh.devices[0].process_index == jax.process_index()
+
+
+def _spec(is_split: bool) -> PartitionSpec:
+    return PartitionSpec(_AXIS) if is_split else PartitionSpec()
+
+
+def sharded(
+    function: Callable[..., Any], mesh: Mesh | None, is_split: tuple[bool, ...]
+) -> Callable[..., Any]:
+    """Run `function` on each device's share of the first axis of the arguments marked."""
+    if mesh is None:
+        return function
+    specs = tuple(map(_spec, is_split))
+    return jax.shard_map(
+        function, mesh=mesh, in_specs=specs, out_specs=_spec(True), check_vma=False
+    )
+
+
+def to_devices(tree: Any, mesh: Mesh | None, is_split: bool) -> Any:
+    """Put host arrays on the devices, split along their first axis or copied to each."""
+    if mesh is None:
+        return jax.device_put(tree)
+    sharding = NamedSharding(mesh, _spec(is_split))
+
+    def put(leaf: Any) -> jax.Array:
+        array = np.asarray(leaf)
+        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+    return jax.tree.map(put, tree)
+
+
+@functools.cache
+def _gather(mesh: Mesh) -> Callable[[Any], Any]:
+    return jax.jit(lambda tree: tree, out_shardings=NamedSharding(mesh, _spec(False)))
+
+
+def to_host(tree: Any, mesh: Mesh | None) -> Any:
+    """Return whole NumPy arrays."""
+    return jax.device_get(_gather(mesh)(tree) if spans_hosts(mesh) else tree)
+
+
+def from_first_host(array: np.ndarray, mesh: Mesh | None) -> np.ndarray:
+    """Return the first host's copy of an array that has one shape on all; they wait for it."""
+    if mesh is None or not spans_hosts(mesh):
+        return array
+    copies = np.broadcast_to(array, (mesh.size, *array.shape))
+    return to_host(to_devices(copies, mesh, True), mesh)[0]

@@ -1,0 +1,142 @@
+"""`fit`: from a model and a data set to a checked posterior."""
+
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+
+from coxjax.core import Model
+from coxjax.core._precision import in_float64
+from coxjax.data import Data
+from coxjax.data._batches import check_data
+from coxjax.workflow._batches import MOST_ENLARGEMENTS, out_of_room
+from coxjax.workflow._devices import flat_mesh, is_first_host
+from coxjax.workflow._diagnostics import complaints
+from coxjax.workflow._memory import require_memory
+from coxjax.workflow._messages import check_model, progress_bar, warn, whole
+from coxjax.workflow._result import Fit
+from coxjax.workflow._runner import Draws, Program, Settings, run_chains
+from coxjax.workflow._seeds import Seed, Use, key_words
+
+
+@in_float64
+def fit(
+    model: Model,
+    data: Data,
+    seed: int = 0,
+    *,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 500,
+    method: str | None = None,
+    paths: int | None = None,
+    progress: bool | None = None,
+    mesh: Mesh | None = None,
+) -> Fit:
+    """Draw from the posterior of a model's parameters and latent path.
+
+    Parameters
+    ----------
+    model
+        Parameters left out get default priors that follow the data's scale.
+    data
+        `Events` or `Counts`.
+    seed
+        The same seed gives the same draws.
+    chains, draws, warmup
+        The number of chains, and of steps that each keeps and spends on tuning.
+    method
+        One of ``model.methods``; by default the first.
+    paths
+        Latent paths to keep for each chain, evenly thinned. By default up to 500, within 256 MB.
+    progress
+        Whether to show a bar; by default only on a terminal or in a notebook.
+    mesh
+        Devices that share the chains; their number must divide `chains`.
+
+    Warns
+    -----
+    FitWarning
+        Once, if the chains or the model look wrong. ``fit.warnings`` keeps the messages.
+
+    Examples
+    --------
+    >>> import coxjax as cx
+    >>> fit = cx.fit(cx.DiffusionCox(), cx.datasets.coal())  # doctest: +SKIP
+    >>> fit.intensity([1860, 1940]).shape  # doctest: +SKIP
+    (4, 500, 2)
+    """
+    check_model(model)
+    settings, root = Settings.checked(chains, draws, warmup, paths), (whole("seed", seed, 0),)
+    mesh = flat_mesh(mesh)
+    if mesh is not None and settings.chains % mesh.size:
+        raise ValueError(
+            f"chains={chains} cannot be split evenly over {mesh.size} devices. "
+            f"Give a multiple of {mesh.size}."
+        )
+    model, data, plan = prepared(model, data, method)
+    what = f"{settings.chains:,} chains of {settings.draws:,} draws"
+    require_memory(4 * settings.draw_bytes(model), what, "Ask for fewer draws or chains.")
+    words = key_words(root, Use.CHAINS, settings.chains)
+    problem = model, data.padded()._without_zone()
+
+    steps = settings.warmup + settings.draws
+    with progress_bar(progress if is_first_host(mesh) else False, steps, "step") as bar:
+
+        def report(done: int) -> None:
+            bar.set_description("Warming up" if done < settings.warmup else "Sampling", False)
+            bar.update(done - bar.n)
+
+        for attempt in range(MOST_ENLARGEMENTS + 1):
+            bar.reset()
+            bar.set_description("Compiling with more room" if attempt else "Compiling")
+            (outcome,) = run_chains(Program(plan, False, mesh), words, problem, settings, report)
+            if isinstance(outcome, Draws):
+                break
+            plan, previous = model.enlarged(plan, outcome.tuning), plan
+            if plan == previous or attempt == MOST_ENLARGEMENTS:
+                raise out_of_room("The sampler", previous)
+    result = finished(model, data, plan, root, settings, outcome)
+    if result.warnings:
+        warn("\n".join(result.warnings))
+    return result
+
+
+def prepared(model: Model, data: Data, method: str | None) -> tuple[Model, Data, Any]:
+    """Check one data set against a model; return the bound model, the data and the first plan."""
+    check_data(data)
+    if data.is_batch:
+        raise ValueError("The data is a stack. Fit its members with cx.fit_many(model, datasets).")
+    data = data.trimmed()
+    model = model.bind(data)
+    return model, data, model.plan(data, method)
+
+
+def finished(
+    model: Model, data: Data, plan: Any, seed: Seed, settings: Settings, draws: Draws
+) -> Fit:
+    """Check a run's draws, and return them as a fit that holds its warnings."""
+    if draws.paths is not None:
+        model.check_paths(draws.paths)
+    posterior = {name: draws.posterior[name] for name in model.free}
+    messages = model.diagnose(posterior, draws.stats, data)
+    for name, values in posterior.items():
+        if np.isnan(values).any():
+            raise RuntimeError(
+                f"The sampler drew NaN for {name}. Check that the priors and fixed values suit "
+                "the data's scale, and that any class of your own returns finite numbers."
+            )
+    result = Fit(
+        model=model,
+        data=data,
+        posterior=posterior,
+        stats=draws.stats,
+        plan=plan,
+        seed=seed,
+        warmup=settings.warmup,
+        paths=draws.paths,
+        path_draws=None if draws.paths is None else draws.path_draws,
+        most_paths=settings.paths,
+    )
+    result.warnings = [*complaints(result._convergence, draws.stats, settings.warmup), *messages]
+    return result

@@ -1,0 +1,274 @@
+"""`Fit`: a posterior, and what can be asked of it."""
+
+import functools
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from coxjax.core import Model
+from coxjax.core._precision import in_float64
+from coxjax.core._priors import show
+from coxjax.data import Counts, Data
+from coxjax.workflow._diagnostics import Convergence, convergence, shown, summary_columns
+from coxjax.workflow._messages import check_model
+from coxjax.workflow._paths import Group, PathDraws, draw_paths, flattened, params_at
+from coxjax.workflow._prediction import Prediction, predict
+from coxjax.workflow._residuals import Residuals, residuals
+from coxjax.workflow._runner import Settings
+from coxjax.workflow._seeds import Seed
+
+if TYPE_CHECKING:
+    import xarray
+
+
+class Fit:
+    """Posterior draws of a model's parameters and latent path, from `fit`, `fit_many` or `load`.
+
+    Times are on the user's own axis, and rates are per unit of it. Queries along paths have one
+    draw for each of `path_draws`, and give the same answer at every call.
+
+    Attributes
+    ----------
+    model
+        The model, with the priors that were used.
+    data
+        The data set.
+    posterior
+        The draws of each free parameter, ``(chain, draw, ...)``.
+    stats
+        What the sampler reported at each step, ``(chain, draw)``.
+    warnings
+        The messages of the fit's `FitWarning`; empty if it gave none.
+    plan
+        The method, and the capacities that it ended with.
+    warmup
+        The number of warm-up steps.
+    """
+
+    def __init__(
+        self,
+        *,
+        model: Model,
+        data: Data,
+        posterior: dict[str, np.ndarray],
+        stats: dict[str, np.ndarray],
+        plan: Any,
+        seed: Seed,
+        warmup: int,
+        paths: Any,
+        path_draws: np.ndarray | None,
+        most_paths: int | None,
+        warnings: list[str] | None = None,
+        diagnostics: Convergence | None = None,
+    ) -> None:
+        self.model, self.data, self.posterior, self.stats = model, data, posterior, stats
+        self.plan, self.warmup, self.warnings = plan, warmup, warnings or []
+        self._seed, self._most_paths = seed, most_paths
+        self._kept = None if paths is None else (paths, path_draws)
+        self._convergence = diagnostics or convergence(model, posterior, stats)
+
+    def __repr__(self) -> str:
+        chains, draws = self.stats["logdensity"].shape
+        lines = [
+            f"{type(self.model).__name__} fitted to {self.data!r}",
+            f"method={self.plan.method!r}: {chains} chain{'s' * (chains > 1)} of {draws:,} draws "
+            f"after {self.warmup:,} warm-up steps",
+            "",
+            shown(self.summary()),
+            "",
+        ]
+        for slot in self.model._slots():
+            lines.append(f"{slot.name} {'~' if slot.is_free else '='} {show(slot.value)}")
+        if self.data.axis.is_dated:
+            lines.append(f"The unit of time is one {self.data.axis.unit_name}.")
+        lines += [f"\nWarning: {message}" for message in self.warnings]
+        return "\n".join(lines).rstrip()
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate each parameter's mean, sd, central interval, MCSE, ESS and R-hat.
+
+        An entry that is constant by construction has NaN for the last four. With no parameter that
+        can vary, the table has a row for the log density.
+        """
+        columns = summary_columns(self.posterior, self.stats, self._convergence, prob)
+        return pd.DataFrame(columns, index=pd.Index(self._convergence.names, name="parameter"))
+
+    # Paths
+
+    @property
+    def paths(self) -> Any:
+        """The latent paths, a ``model.path_type`` of arrays ``(chain, draw, ...)`` on the clock."""
+        return self._paths_and_draws()[0]
+
+    @property
+    def path_draws(self) -> np.ndarray:
+        """The index, along the posterior's draw axis, of each kept path."""
+        return self._paths_and_draws()[1]
+
+    @property
+    def _can_have_paths(self) -> bool:
+        return self._kept is not None or (self._most_paths != 0 and self.model._has("draw_path"))
+
+    @in_float64
+    def _paths_and_draws(self) -> tuple[Any, Any]:
+        if self._kept is None:
+            if self._most_paths == 0:
+                raise ValueError("This fit kept no latent paths. Fit again without paths=0.")
+            chains, draws = self.stats["logdensity"].shape
+            settings = Settings(chains, draws, self.warmup, self._most_paths)
+            self._kept = draw_paths(
+                self.model, self.data, self.plan, self.posterior, settings, self._seed
+            )
+        return self._kept
+
+    @functools.cached_property
+    def _queries(self) -> PathDraws:
+        shape = len(self.stats["logdensity"]), self.path_draws.size
+        return PathDraws(
+            model=self.model,
+            params=params_at(self.posterior, self.path_draws),
+            groups=[Group(np.arange(shape[0] * shape[1]), flattened(self.paths))],
+            shape=shape,
+            seed=self._seed,
+            axis=self.data.axis,
+            reach=(0.0, float(self.data.duration)),
+            beyond="For later times use fit.forecast(end).intensity(times).",
+        )
+
+    @in_float64
+    def intensity(self, times: Any) -> np.ndarray:
+        """Return draws ``(chain, draw, time)`` of the rate at `times` in the window."""
+        self.model._require("intensity", "intensity")
+        return self._queries.intensity(self._queries.read(times, "times"))
+
+    @in_float64
+    def integrated(self, start: Any = None, end: Any = None) -> np.ndarray:
+        """Return draws ``(chain, draw)`` of the rate's integral; by default over the window.
+
+        Gaps count as any other time, and exposure is left out. Arrays of starts and ends add a last
+        axis. Where a family has no closed form, each draw is an unbiased estimate.
+        """
+        self.model._require("integrated", "integrated intensity")
+        return self._queries.integrated(start, end)
+
+    @in_float64
+    def curve(self, name: str, times: Any) -> np.ndarray:
+        """Return draws ``(chain, draw, time, ...)`` of one of ``model.curves()``."""
+        return self._queries.curve(name, self._queries.read(times, "times"))
+
+    @in_float64
+    def forecast(
+        self, end: Any, seed: int = 0, *, exposure: Any = None, max_events: int | None = None
+    ) -> Prediction:
+        """Draw what follows the window, up to the time `end`.
+
+        Parameters
+        ----------
+        end
+            When the forecast stops. Counts get new bins of the last ones' spacing, the last cut
+            short at `end`.
+        seed
+            Another seed gives other draws from the same paths.
+        exposure
+            For counts, one value or one for each new bin; by default the last observed.
+        max_events
+            The most room for one draw's events and latent points; by default 64 times what the
+            data's mean rate would give, and at least 65,536. A draw that needs more is marked in
+            ``.censored``, with a warning.
+        """
+        self.model._require("forecast", "forecast")
+        if isinstance(self.data, Counts):
+            like: Data = self.data._following(end, exposure)
+        elif exposure is None:
+            like = self.data._following(end)
+        else:
+            raise ValueError("exposure applies to Counts, and this fit is to Events. Leave it out.")
+        return predict("forecast", self._queries, self.data, like, seed, max_events)
+
+    @in_float64
+    def impute(self, seed: int = 0, *, max_events: int | None = None) -> Prediction:
+        """Draw what fell in the gaps, or in the missing bins; see `forecast` for the arguments."""
+        self.model._require("impute", "impute")
+        if not self.data.gaps:
+            raise ValueError(
+                "The data has no gaps, so there is nothing to impute. Declare them with gaps=, or "
+                "with NaN counts; for what follows the window use fit.forecast(end)."
+            )
+        return predict("impute", self._queries, self.data, self.data._complement(), seed, max_events)
+
+    @in_float64
+    def residuals(self) -> Residuals:
+        """Check the fit: by time rescaling for events, by dispersion for counts."""
+        self.model._require("integrated", "integrated intensity")
+        return residuals(self._queries, self.data)
+
+    # Output. These modules are imported on use, as Matplotlib and xarray are slow to load.
+
+    @in_float64
+    def plot(
+        self,
+        kind: str = "intensity",
+        *,
+        forecast: Any = None,
+        impute: Prediction | bool | None = None,
+        prob: float = 0.95,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the fit, and return Matplotlib's axes.
+
+        Parameters
+        ----------
+        kind
+            ``"intensity"``, ``"trace"`` (an array of axes), ``"residuals"``, or the name of one of
+            ``model.curves()``.
+        forecast
+            A result of `forecast`, or the time up to which to make one.
+        impute
+            A result of `impute`, or True to make one; a draw of it is shown in the gaps.
+        prob
+            The probability in the pointwise band.
+        ax
+            Where to draw; for ``"trace"`` an array ``(parameter, 2)``.
+        """
+        from coxjax.workflow._plots import plot_fit
+
+        return plot_fit(self, kind, forecast, impute, prob, ax)
+
+    def to_datatree(self) -> "xarray.DataTree":
+        """Return the draws, the sampler's statistics and the data in ArviZ's layout."""
+        from coxjax.workflow._datatree import to_datatree
+
+        return to_datatree(self)
+
+    @in_float64
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a NetCDF file that `load` reads. An earlier file is replaced whole or not at all."""
+        from coxjax.workflow._storage import write_fit
+
+        if self._can_have_paths:
+            self._paths_and_draws()
+        write_fit(self, path)
+
+
+@in_float64
+def load(path: str | os.PathLike[str], model: Model) -> Fit:
+    """Read a fit that `Fit.save` wrote.
+
+    Parameters
+    ----------
+    path
+        The file. It holds no code, so reading it runs none.
+    model
+        The model as it was given to `fit`. Its default priors become those that the fit used.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, of a newer format, or from another model.
+    """
+    from coxjax.workflow._storage import read_fit
+
+    check_model(model)
+    return Fit(**read_fit(path, model))
