@@ -6,9 +6,20 @@ returns NumPy arrays.
 
 from coxjax.workflow._fit import fit
 from coxjax.workflow._messages import FitWarning
+from coxjax.workflow._mle import Estimate, mle
 from coxjax.workflow._prediction import Prediction
 from coxjax.workflow._residuals import Residuals
 from coxjax.workflow._result import Fit, load
 from coxjax.workflow._simulate import simulate
 
-__all__ = ["Fit", "FitWarning", "Prediction", "Residuals", "fit", "load", "simulate"]
+__all__ = [
+    "Estimate",
+    "Fit",
+    "FitWarning",
+    "Prediction",
+    "Residuals",
+    "fit",
+    "load",
+    "mle",
+    "simulate",
+]

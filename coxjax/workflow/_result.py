@@ -196,7 +196,9 @@ class Fit:
                 "The data has no gaps, so there is nothing to impute. Declare them with gaps=, or "
                 "with NaN counts; for what follows the window use fit.forecast(end)."
             )
-        return predict("impute", self._queries, self.data, self.data._complement(), seed, max_events)
+        return predict(
+            "impute", self._queries, self.data, self.data._complement(), seed, max_events
+        )
 
     @in_float64
     def residuals(self) -> Residuals:
