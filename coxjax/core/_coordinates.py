@@ -38,3 +38,9 @@ class Coordinates:
             log_jacobian += self._transforms[name].log_abs_det_jacobian(free, params[name]).sum()
             start += math.prod(shape)
         return params, self._model.log_prior(params) + log_jacobian
+
+    def dispersed(self, key: jax.Array, guess: Params) -> jax.Array:
+        """Return a random vector a little way from `guess` toward a draw from the prior."""
+        centre = self.to_vector(guess)
+        toward = self.to_vector(self._model.sample_prior(key)) - centre
+        return centre + jnp.clip(0.3 * jnp.nan_to_num(toward), -0.5, 0.5)

@@ -1,18 +1,21 @@
 """The diffusion-driven Cox process of Gonçalves, Łatuszyński and Roberts."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from coxjax.core._model import Model, Simulation
+from coxjax.core._model import Model, Plan, Simulation
 from coxjax.core._precision import require_float64
 from coxjax.core._priors import Params
 from coxjax.data import Data, Events
-from coxjax.diffusion import _killing, _path, _simulation
+from coxjax.diffusion import _joint, _killing, _path, _plans, _simulation
 from coxjax.diffusion._links import Exp, Link
 from coxjax.diffusion._processes import OU, Diffusion
+
+_MOST_SHORTFALL = 0.5
 
 
 class DiffusionCox(Model):
@@ -50,6 +53,28 @@ class DiffusionCox(Model):
                     f"Give one such as {name}=cx.diffusion.{example}."
                 )
         super().__post_init__()
+
+    def _plan(self, data: Any, method: str) -> Plan:
+        return _plans.plan(self, data, method)
+
+    def enlarged(self, plan: Any, tuning: Any = None) -> Any:
+        return _plans.enlarged(plan, tuning) if isinstance(plan, _plans.ExactPlan) else plan.grown()
+
+    def _method(self, plan: Any) -> Any:
+        return {"joint": _joint}[plan.method]
+
+    def diagnose(
+        self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Data
+    ) -> list[str]:
+        if np.any(stats.get("is_violation", False)):
+            raise _killing.bound_error(self)
+        if (shortfall := np.mean(stats.get("shortfall", 0.0))) > _MOST_SHORTFALL:
+            return [
+                f"The intensity varies too fast for the knots: on average {shortfall:.2g} segments "
+                "lacked Poisson points, which biases sigma downward. Narrow the priors of sigma "
+                "and rho, or, if the times are rounded, bin or jitter them."
+            ]
+        return []
 
     def intensity(self, key: jax.Array, params: Params, path: Any, times: jax.Array) -> jax.Array:
         require_float64()

@@ -1,0 +1,102 @@
+"""Knots: the times at which the exact samplers hold the path.
+
+Events and the edges of gaps and bins must be knots. The rest of the capacity subdivides the
+stretches between them, evenly in a *need* that warm-up measures. The posterior is the same for any
+knots; they decide only how many Poisson points a sweep takes.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from coxjax.data import Data, Events
+
+
+class Knots(NamedTuple):
+    """Sorted times, padded by repeating the last.
+
+    Attributes
+    ----------
+    times, events : (knots,)
+        The time, and the number of observed events at it (0 for counts).
+    exposure, piece : (knots - 1,)
+        Each segment's exposure, and which of the data's pieces (for counts, bins) it is in.
+    """
+
+    times: jax.Array
+    events: jax.Array
+    exposure: jax.Array
+    piece: jax.Array
+
+    @property
+    def lengths(self) -> jax.Array:
+        """The segments' lengths."""
+        return jnp.diff(self.times)
+
+    def locate(self, times: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return the segment of each time, and the fraction of it that has passed."""
+        segment = jnp.searchsorted(self.times[1:-1], times, side="right").astype(jnp.int32)
+        length = self.lengths[segment]
+        return segment, jnp.where(length > 0, (times - self.times[segment]) / length, 0.0)
+
+
+def required(data: Data) -> jax.Array:
+    """Return the times that must be knots, sorted, with repeats."""
+    edges = data.pieces()[0]
+    return jnp.sort(jnp.append(edges, data.clock)) if isinstance(data, Events) else edges
+
+
+def place(data: Data, capacity: int, times: jax.Array, need: jax.Array) -> Knots:
+    """Place `capacity` knots, given the positive `need` of each stretch between sorted `times`."""
+    fixed = required(data)
+    total = jnp.append(0.0, jnp.cumsum(need))
+    marks = jnp.interp(fixed, times, total / total[-1])
+    shares, is_real = jnp.diff(marks), jnp.diff(fixed) > 0
+
+    def parts(density: jax.Array) -> jax.Array:
+        return jnp.where(is_real, jnp.floor(shares * density) + 1, 0).astype(jnp.int32)
+
+    def halve(_: int, bracket: jax.Array) -> jax.Array:
+        middle = bracket.mean()
+        return bracket.at[(parts(middle).sum() >= capacity).astype(int)].set(middle)
+
+    counts = parts(jax.lax.fori_loop(0, 24, halve, jnp.array([0.0, capacity]))[0])
+    ends, slot = jnp.cumsum(counts), jnp.arange(capacity)
+    stretch = jnp.searchsorted(ends, slot, side="right")
+    rank = slot - (ends - counts)[stretch]
+    inner = jnp.interp(
+        marks[stretch] + shares[stretch] * rank / counts[stretch], total / total[-1], times
+    )
+    knots = jnp.where(
+        rank == 0, fixed[stretch], jnp.clip(inner, fixed[stretch], fixed[stretch + 1])
+    )
+    return at_times(data, jnp.where(slot < ends[-1], knots, data.duration))
+
+
+def at_times(data: Data, times: jax.Array) -> Knots:
+    """Return the knots at sorted `times`, which include all the required ones."""
+    edges, exposure = data.pieces()
+    piece = jnp.searchsorted(edges[1:-1], times[:-1], side="right").astype(jnp.int32)
+    events = jnp.zeros(times.size)
+    if isinstance(data, Events):
+        events = events.at[jnp.searchsorted(times, data.clock)].add(data.mask * 1.0)
+    return Knots(times, events, exposure[piece], piece)
+
+
+def rough_log_rate(data: Data, times: jax.Array) -> jax.Array:
+    """Estimate the log intensity at `times` from the exposed time that a few neighbours span."""
+    if isinstance(data, Events):
+        places = jnp.concatenate([jnp.zeros(1), data.clock, jnp.atleast_1d(data.duration)])
+        counts = jnp.minimum(jnp.arange(places.size), data.size + 1.0)
+    else:
+        places = data.edge_clock
+        counts = jnp.append(0.0, jnp.cumsum(data.values)) + places / data.duration
+    exposed = data.exposed_time(places)
+    reach = 3 + jnp.sqrt(counts[-1]) / 4
+    here = jnp.interp(times, places, counts)
+    ends = jnp.clip(jnp.stack([here - reach, here + reach]), 0, counts[-1])
+    first, last = jnp.interp(ends, counts, exposed)
+    # One more event at the mean rate keeps ties, and data with no exposure, finite.
+    wait = jnp.where(exposed[-1] > 0, exposed[-1], data.duration) / counts[-1]
+    return jnp.log((ends[1] - ends[0] + 0.25) / (last - first + 0.25 * wait))

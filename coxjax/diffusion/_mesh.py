@@ -1,0 +1,184 @@
+"""The knots and Poisson rates of the exact samplers, and how warm-up tunes them.
+
+Each segment's rate follows the range of φ over its usual layers, scaled so that all rates together
+spend the plan's points. At the end of the early windows of warm-up the knots move, so that every
+segment wants about as many points as any other.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from coxjax.core import _chains, _random
+from coxjax.core._adaptation import is_window_end
+from coxjax.data import Counts, Data
+from coxjax.diffusion import _killing, _knots, _surrogate, _weights
+from coxjax.diffusion._knots import Knots
+from coxjax.diffusion._path import Path, with_knots
+from coxjax.diffusion._plans import ExactPlan
+from coxjax.diffusion._processes import derivative
+from coxjax.diffusion._surrogate import Reference
+from coxjax.diffusion._weights import Bridges, Points
+from coxjax.diffusion.bridges._layers import sample_points
+
+_LEAST_SHARE = 0.7
+"""Rates below this share of those wanted call for a larger plan."""
+
+
+class Mesh(NamedTuple):
+    """The knots, the Poisson rates and the surrogate's reference, then running means for warm-up."""
+
+    knots: Knots
+    rates: jax.Array
+    reference: Reference
+    mean_wanted: jax.Array
+    mean_reference: Reference
+    number: jax.Array
+
+    @property
+    def demand(self) -> jax.Array:
+        """The number of Poisson points wanted."""
+        return jnp.sum(self.mean_wanted * self.knots.lengths, axis=-1)
+
+
+def _spread(wanted: jax.Array, knots: Knots, plan: ExactPlan) -> jax.Array:
+    """Scale the wanted rates to the plan's points; a twentieth is spread evenly in time."""
+    wanted = jnp.clip(jnp.nan_to_num(wanted), 1e-300, 1e3 / jnp.maximum(knots.lengths, 1e-100))
+    return plan.points * (0.95 * wanted / jnp.sum(wanted * knots.lengths) + 0.05 / knots.times[-1])
+
+
+def _assembled(
+    model: Any, knots: Knots, values: jax.Array, reference: Reference, plan: ExactPlan
+) -> Mesh:
+    wanted = _weights.wanted_rates(model, knots, values)
+    return Mesh(knots, _spread(wanted, knots, plan), reference, wanted, reference, jnp.ones(()))
+
+
+def _bare(knots: Knots, plan: ExactPlan, times: jax.Array, is_used: jax.Array) -> Bridges:
+    """Return bridges with no Poisson point, and latent events at `times`."""
+    segments = knots.exposure.size
+    segment, fraction = knots.locate(times)
+    events = Points(jnp.where(is_used, segment, segments), fraction, jnp.zeros_like(times))
+    return Bridges(Points.empty(plan.room, segments), events, jnp.zeros(segments, jnp.int32))
+
+
+def first_mesh(model: Any, data: Data, plan: ExactPlan) -> Mesh:
+    """Return even knots with a rough reference; `settled` gives them rates."""
+    ends = jnp.array([0.0, 1.0]) * data.duration
+    knots = _knots.place(data, plan.knots, ends, jnp.ones(1))
+    centre = jnp.zeros(plan.knots) + _surrogate.start_moments(model.diffusion)[0]
+    log_rate = _knots.rough_log_rate(data, knots.times)
+    reference = Reference(model.diffusion.transform(centre), log_rate, log_rate**2)
+    rates = jnp.ones(plan.knots - 1)
+    return Mesh(knots, rates, reference, rates, reference, jnp.ones(()))
+
+
+def settled(model: Any, mesh: Mesh, values: jax.Array, plan: ExactPlan) -> Mesh:
+    """Set the rates from one path."""
+    return _assembled(model, mesh.knots, values, mesh.reference, plan)
+
+
+def first_path(
+    key: jax.Array, model: Any, data: Data, plan: ExactPlan, mesh: Mesh
+) -> tuple[jax.Array, Bridges]:
+    """Draw knot values from the surrogate, with counted events spread evenly over their bins."""
+    time_key, value_key = jax.random.split(key)
+    times, is_used = jnp.zeros(0), jnp.zeros(0, dtype=bool)
+    if isinstance(data, Counts):
+        index = jnp.arange(plan.counted)
+        bins = jnp.searchsorted(jnp.cumsum(data.values), index, side="right")
+        edges, is_used = jnp.asarray(data.edge_clock), index < data.total
+        times = edges[bins] + jnp.diff(edges)[bins] * _random.uniform(time_key, index.shape)
+    bridges = _bare(mesh.knots, plan, times, is_used)
+    observed = _surrogate.observed(mesh.knots, mesh.reference, bridges.events)
+    chain = _surrogate.chain(model, mesh.knots, observed)
+    start = model.diffusion.start
+    start = None if start is None else _surrogate.start_moments(model.diffusion)[0]
+    return _chains.colour(chain, _random.normal(value_key, (plan.knots,)), start)[0], bridges
+
+
+def adapt(
+    key: jax.Array,
+    model: Any,
+    data: Data,
+    plan: ExactPlan,
+    current: tuple[Mesh, jax.Array, Bridges],
+    index: Any,
+    num_steps: Any,
+) -> tuple[Mesh, jax.Array, Bridges]:
+    """Learn from warm-up step `index`; return the mesh, with the knot values and bridges on it."""
+    mesh, values, bridges = current
+    seen = (_weights.wanted_rates(model, mesh.knots, values), Reference.at(model, values))
+    wanted, reference = jax.tree.map(
+        lambda mean, new: mean + (new - mean) / (mesh.number + 1),
+        (mesh.mean_wanted, mesh.mean_reference),
+        seen,
+    )
+    is_end = is_window_end(index, num_steps)
+    mesh = Mesh(
+        knots=mesh.knots,
+        rates=_spread(wanted, mesh.knots, plan),
+        reference=jax.tree.map(lambda a, b: jnp.where(is_end, a, b), reference, mesh.reference),
+        mean_wanted=wanted,
+        mean_reference=reference,
+        number=mesh.number + 1,
+    )
+    return jax.lax.cond(
+        is_end & (index < 0.6 * num_steps),
+        lambda *current: _moved(key, model, data, plan, *current),
+        lambda *current: current,
+        mesh,
+        values,
+        bridges,
+    )
+
+
+def _moved(
+    key: jax.Array,
+    model: Any,
+    data: Data,
+    plan: ExactPlan,
+    mesh: Mesh,
+    values: jax.Array,
+    bridges: Bridges,
+) -> tuple[Mesh, jax.Array, Bridges]:
+    old, lengths = mesh.knots, mesh.knots.lengths
+    # Points wanted grow as length^1.5. The log intensity should also move little in a segment,
+    # in gaps too, or the thinning that fills them would be slow.
+    slope = derivative(lambda x: _killing.log_rate(model, x), values[:-1])
+    need = jnp.maximum((mesh.mean_wanted * lengths) ** (2 / 3), slope**2 * lengths)
+    need = jnp.clip(jnp.nan_to_num(need), 0.0, 64.0) + 1e-3 * lengths / old.times[-1]
+    knots = _knots.place(data, plan.knots, old.times, need)
+    segment, fraction = old.locate(knots.times)
+    points = Points(segment, fraction, sample_points(key, segment, fraction))
+    moved = points.values(old, values)
+    reference = jax.tree.map(lambda r: points._replace(offset=0.0).values(old, r), mesh.reference)
+    is_used = bridges.events.segment < lengths.size
+    bridges = _bare(knots, plan, bridges.events.times(old), is_used)
+    return _assembled(model, knots, moved, reference, plan), moved, bridges
+
+
+def is_short(mesh: Mesh, plan: ExactPlan, index: Any, num_steps: Any) -> jax.Array:
+    """Say whether a window of warm-up, about to close, has shown that the plan should grow."""
+    is_due = is_window_end(index, num_steps) & (index >= 0.2 * num_steps)
+    return is_due & ~(_LEAST_SHARE * mesh.demand < plan.points) & (plan.knots < plan.most_knots)
+
+
+def as_path(knots: Knots, values: jax.Array, bridges: Bridges) -> Path:
+    """Return the path at the knots and the latent events."""
+    path = Path(knots.times, values, knots.exposure, jnp.asarray(True))
+    events = bridges.events
+    if events.segment.size == 0:
+        return path
+    is_used = events.segment < knots.exposure.size
+    return with_knots(
+        path, events.times(knots), jnp.where(is_used, events.values(knots, values), values[-1])
+    )
+
+
+def is_cramped(data: Data, plan: ExactPlan) -> jax.Array:
+    """Say whether the data have more events than the plan, made for other data, has room for."""
+    if isinstance(data, Counts):
+        return jnp.asarray((data.total > plan.counted) | (data.size >= plan.knots))
+    return data.size + 2 * jnp.sum(jnp.diff(data.gap_clock) > 0) + 2 > plan.knots
