@@ -1,7 +1,9 @@
 """Convergence: BlackJAX's rank-normalised R-hat and ESS, the summary table, and what to warn of."""
 
+import functools
 from collections.abc import Mapping
-from typing import NamedTuple
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,13 +41,29 @@ def scalars(arrays: Mapping[str, np.ndarray], axes: int = 2) -> dict[str, np.nda
     }
 
 
-@jax.jit
 def _diagnose(draws: jax.Array) -> jax.Array:
     """One scalar at a time, so that every model shares this program."""
     half = draws.shape[1] // 2
     split = jnp.concatenate([draws[:, :half], draws[:, half : 2 * half]])
     of_ranks = diagnostics.ess_bulk, diagnostics.ess_tail, diagnostics.rhat
     return jnp.stack([diagnostics.effective_sample_size(split), *(f(draws) for f in of_ranks)])
+
+
+@functools.lru_cache(maxsize=16)
+def diagnostics_for(chains: int, draws: int) -> Future[Any]:
+    """Start compiling the diagnostics in a thread, where it overlaps the sampler's compilation."""
+
+    def compiled() -> Any:
+        if draws < _FEWEST_DRAWS:
+            return lambda values: np.full(4, np.nan)
+        with jax.enable_x64(True):
+            shape = jax.ShapeDtypeStruct((chains, draws), np.float64)
+            return jax.jit(_diagnose).lower(shape).compile()
+
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(compiled)
+    pool.shutdown(wait=False)
+    return future
 
 
 @jax.jit
@@ -70,10 +88,11 @@ def convergence(
         # With nothing latent either, the density is constant though no proposal is refused.
         if np.allclose(density, density[0, 0], rtol=1e-12) and stats["acceptance_rate"].any():
             constant.add("logdensity")
+    diagnose = diagnostics_for(*stats["logdensity"].shape).result()
     results = [
         np.full(4, np.nan)
-        if name in constant or values.shape[1] < _FEWEST_DRAWS
-        else _diagnose(np.ascontiguousarray(values, dtype=np.float64))
+        if name in constant
+        else diagnose(np.ascontiguousarray(values, dtype=np.float64))
         for name, values in columns.items()
     ]
     is_stuck = [

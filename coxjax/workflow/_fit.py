@@ -1,6 +1,6 @@
 """`fit`: from a model and a data set to a checked posterior."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.sharding import Mesh
@@ -10,8 +10,9 @@ from coxjax.core._precision import in_float64
 from coxjax.data import Data
 from coxjax.data._batches import check_data
 from coxjax.workflow._batches import MOST_ENLARGEMENTS, out_of_room
+from coxjax.workflow._description import defaults_of
 from coxjax.workflow._devices import flat_mesh, is_first_host
-from coxjax.workflow._diagnostics import complaints
+from coxjax.workflow._diagnostics import complaints, convergence, diagnostics_for
 from coxjax.workflow._memory import require_memory
 from coxjax.workflow._messages import check_model, progress_bar, warn, whole
 from coxjax.workflow._result import Fit
@@ -74,11 +75,13 @@ def fit(
             f"chains={chains} cannot be split evenly over {mesh.size} devices. "
             f"Give a multiple of {mesh.size}."
         )
-    model, data, plan = prepared(model, data, method)
+    task = Task.checked(model, data, root)
+    model, plan = task.model, task.model.plan(task.data, method)
     what = f"{settings.chains:,} chains of {settings.draws:,} draws"
     require_memory(4 * settings.draw_bytes(model), what, "Ask for fewer draws or chains.")
     words = key_words(root, Use.CHAINS, settings.chains)
-    problem = model, data.padded()._without_zone()
+    problem = model, task.data.padded()._without_zone()
+    diagnostics_for(settings.chains, settings.draws)
 
     steps = settings.warmup + settings.draws
     with progress_bar(progress if is_first_host(mesh) else False, steps, "step") as bar:
@@ -96,47 +99,48 @@ def fit(
             plan, previous = model.enlarged(plan, outcome.tuning), plan
             if plan == previous or attempt == MOST_ENLARGEMENTS:
                 raise out_of_room("The sampler", previous)
-    result = finished(model, data, plan, root, settings, outcome)
+    result = task.finished(plan, settings, outcome)
     if result.warnings:
         warn("\n".join(result.warnings))
     return result
 
 
-def prepared(model: Model, data: Data, method: str | None) -> tuple[Model, Data, Any]:
-    """Check one data set against a model; return the bound model, the data and the first plan."""
-    check_data(data)
-    if data.is_batch:
-        raise ValueError("The data is a stack. Fit its members with cx.fit_many(model, datasets).")
-    data = data.trimmed()
-    model = model.bind(data)
-    return model, data, model.plan(data, method)
+class Task(NamedTuple):
+    """A data set, the model bound to it, which priors are defaults, and the seed."""
 
+    model: Model
+    defaults: tuple[str, ...]
+    data: Data
+    seed: Seed
 
-def finished(
-    model: Model, data: Data, plan: Any, seed: Seed, settings: Settings, draws: Draws
-) -> Fit:
-    """Check a run's draws, and return them as a fit that holds its warnings."""
-    if draws.paths is not None:
-        model.check_paths(draws.paths)
-    posterior = {name: draws.posterior[name] for name in model.free}
-    messages = model.diagnose(posterior, draws.stats, data)
-    for name, values in posterior.items():
-        if np.isnan(values).any():
-            raise RuntimeError(
-                f"The sampler drew NaN for {name}. Check that the priors and fixed values suit "
-                "the data's scale, and that any class of your own returns finite numbers."
-            )
-    result = Fit(
-        model=model,
-        data=data,
-        posterior=posterior,
-        stats=draws.stats,
-        plan=plan,
-        seed=seed,
-        warmup=settings.warmup,
-        paths=draws.paths,
-        path_draws=None if draws.paths is None else draws.path_draws,
-        most_paths=settings.paths,
-    )
-    result.warnings = [*complaints(result._convergence, draws.stats, settings.warmup), *messages]
-    return result
+    @classmethod
+    def checked(cls, model: Model, data: Data, seed: Seed) -> "Task":
+        """Check one data set against a model, and bind the model to it."""
+        check_data(data)
+        if data.is_batch:
+            raise ValueError("The data is a stack. Fit its members with cx.fit_many(model, data).")
+        data = data.trimmed()
+        return cls(model.bind(data), defaults_of(model), data, seed)
+
+    def finished(self, plan: Any, settings: Settings, draws: Draws) -> Fit:
+        """Check a run's draws, and return them as a fit that holds its warnings."""
+        if draws.paths is not None:
+            self.model.check_paths(draws.paths)
+        posterior = {name: draws.posterior[name] for name in self.model.free}
+        messages = self.model.diagnose(posterior, draws.stats, self.data)
+        for name, values in posterior.items():
+            if np.isnan(values).any():
+                raise RuntimeError(
+                    f"The sampler drew NaN for {name}. Check that the priors and fixed values suit "
+                    "the data's scale, and that any class of your own returns finite numbers."
+                )
+        found = convergence(self.model, posterior, draws.stats)
+        return Fit(
+            **self._asdict(),
+            **draws._replace(posterior=posterior)._asdict(),
+            plan=plan,
+            warmup=settings.warmup,
+            most_paths=settings.paths,
+            warnings=[*complaints(found, draws.stats, settings.warmup), *messages],
+            diagnostics=found,
+        )

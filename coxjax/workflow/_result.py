@@ -11,7 +11,7 @@ from coxjax.core import Model
 from coxjax.core._precision import in_float64
 from coxjax.core._priors import show
 from coxjax.data import Counts, Data
-from coxjax.workflow._diagnostics import Convergence, convergence, shown, summary_columns
+from coxjax.workflow._diagnostics import Convergence, shown, summary_columns
 from coxjax.workflow._messages import check_model
 from coxjax.workflow._paths import Group, PathDraws, draw_paths, flattened, params_at
 from coxjax.workflow._prediction import Prediction, predict
@@ -51,6 +51,7 @@ class Fit:
         self,
         *,
         model: Model,
+        defaults: tuple[str, ...],
         data: Data,
         posterior: dict[str, np.ndarray],
         stats: dict[str, np.ndarray],
@@ -60,14 +61,14 @@ class Fit:
         paths: Any,
         path_draws: np.ndarray | None,
         most_paths: int | None,
-        warnings: list[str] | None = None,
-        diagnostics: Convergence | None = None,
+        warnings: list[str],
+        diagnostics: Convergence,
     ) -> None:
         self.model, self.data, self.posterior, self.stats = model, data, posterior, stats
-        self.plan, self.warmup, self.warnings = plan, warmup, warnings or []
-        self._seed, self._most_paths = seed, most_paths
+        self.plan, self.warmup, self.warnings = plan, warmup, warnings
+        self._defaults, self._seed, self._most_paths = defaults, seed, most_paths
         self._kept = None if paths is None else (paths, path_draws)
-        self._convergence = diagnostics or convergence(model, posterior, stats)
+        self._convergence = diagnostics
 
     def __repr__(self) -> str:
         chains, draws = self.stats["logdensity"].shape
@@ -80,7 +81,8 @@ class Fit:
             "",
         ]
         for slot in self.model._slots():
-            lines.append(f"{slot.name} {'~' if slot.is_free else '='} {show(slot.value)}")
+            note = " (default)" if slot.name in self._defaults else ""
+            lines.append(f"{slot.name} {'~' if slot.is_free else '='} {show(slot.value)}{note}")
         if self.data.axis.is_dated:
             lines.append(f"The unit of time is one {self.data.axis.unit_name}.")
         lines += [f"\nWarning: {message}" for message in self.warnings]

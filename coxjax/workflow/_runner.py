@@ -19,6 +19,7 @@ from jax.sharding import Mesh
 
 from coxjax.core import Model
 from coxjax.data import Data
+from coxjax.workflow._batches import take
 from coxjax.workflow._devices import sharded, spans_hosts, to_devices, to_host
 from coxjax.workflow._memory import exhaustion_explained, require_memory, size_of
 from coxjax.workflow._messages import whole
@@ -104,32 +105,29 @@ class _Chain(NamedTuple):
 
 def _strong(tree: Any) -> Any:
     """Drop weak types, which would compile the second chunk anew."""
-    return jax.tree.map(lambda x: x.astype(x.dtype) if x.weak_type else x, tree)
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)) if _is_weak(x) else x, tree)
+
+
+def _is_weak(leaf: Any) -> bool:
+    return getattr(leaf, "weak_type", isinstance(leaf, int | float))
 
 
 def _lacks_room(tuning: Any) -> jax.Array:
     return jnp.any(jnp.asarray(getattr(tuning, "overflow", False)))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _start(program: Program, words: jax.Array, problem: tuple[Model, Data]) -> _Chain:
-    def start(words: jax.Array, problem: tuple[Model, Data], _: None) -> _Chain:
-        model, data = problem
-        state, tuning = model.initial(jax.random.split(as_key(words))[0], data, program.plan)
-        return _Chain(words, state, tuning, _lacks_room(tuning))
-
-    return _strong(program.over_chains(start)(words, problem, None))
+# The functions of one chain are jitted so that asking for their shapes does not trace them twice.
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _path_of_one(plan: Any, chain: _Chain, problem: tuple[Model, Data]) -> Any:
+def _initial(plan: Any, words: jax.Array, problem: tuple[Model, Data]) -> _Chain:
+    state, tuning = problem[0].initial(jax.random.split(as_key(words))[0], problem[1], plan)
+    return _strong(_Chain(words, state, tuning, _lacks_room(tuning)))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _path(plan: Any, chain: _Chain, problem: tuple[Model, Data]) -> Any:
     return problem[0].path(chain.state, problem[1], plan, chain.tuning)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _paths(program: Program, chains: _Chain, problem: tuple[Model, Data]) -> Any:
-    spread = program.over_chains(lambda *args: _path_of_one(program.plan, *args[:2]))
-    return spread(chains, problem, None)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -156,6 +154,12 @@ def _step(
 
 
 @functools.partial(jax.jit, static_argnums=0)
+def _start(program: Program, words: jax.Array, problem: tuple[Model, Data]) -> _Chain:
+    start = program.over_chains(lambda words, problem, _: _initial(program.plan, words, problem))
+    return start(words, problem, None)
+
+
+@functools.partial(jax.jit, static_argnums=0)
 def _advance(
     program: Program, chains: _Chain, problem: tuple[Model, Data], schedule: Any
 ) -> tuple[_Chain, Any, Any]:
@@ -170,12 +174,11 @@ def _advance(
 
         def leg(index: jax.Array, carry: Any) -> Any:
             chain, records = jax.lax.fori_loop(stops[index], stops[index + 1], step, carry[:2])
-            path = _path_of_one(program.plan, chain, problem)
+            path = _path(program.plan, chain, problem)
             return chain, records, _written(carry[2], path, index)
 
-        # Both functions are jitted so that asking for their shapes does not trace them twice.
         record = _step.eval_shape(program.plan, chain, problem, stops[0], warmup)[1]
-        path = _path_of_one.eval_shape(program.plan, chain, problem)
+        path = _path.eval_shape(program.plan, chain, problem)
         buffers = _buffer(record, _STRIDE), _buffer(path, stops.size - 1)
         return jax.lax.fori_loop(0, legs, leg, (chain, *buffers))
 
@@ -192,11 +195,10 @@ def _written(buffer: Any, entry: Any, index: jax.Array) -> Any:
     )
 
 
-def chain_bytes(model: Model, data: Data, plan: Any) -> tuple[int, int]:
+def chain_bytes(plan: Any, problem: tuple[Model, Data]) -> tuple[int, int]:
     """Estimate one chain's working memory, and measure one path, without compiling."""
-    program = Program(plan, False, None)
-    chain = _start.eval_shape(program, np.zeros((1, 2), np.uint32), (model, data))
-    return _WORKSPACE * size_of(chain), size_of(_paths.eval_shape(program, chain, (model, data)))
+    chain = _initial.eval_shape(plan, np.zeros(2, np.uint32), problem)
+    return _WORKSPACE * size_of((chain, problem)), size_of(_path.eval_shape(plan, chain, problem))
 
 
 class _Recorder:
@@ -249,16 +251,16 @@ def _run_chains(
 ) -> list[Draws | Overflow]:
     mesh, warmup, total = program.mesh, settings.warmup, settings.warmup + settings.draws
     members, lanes = len(words) if program.is_batch else 1, words.size // 2
+    workspace, one_path = chain_bytes(program.plan, take(problem, 0) if program.is_batch else problem)
     keys, problem = to_devices(words, mesh, True), to_devices(problem, mesh, program.is_batch)
 
     def fetched(tree: Any) -> Any:
         tree = to_host(tree, mesh)
         return tree if program.is_batch else jax.tree.map(lambda leaf: leaf[None], tree)
 
-    shapes = _start.eval_shape(program, keys, problem)
-    path_bytes = size_of(_paths.eval_shape(program, shapes, problem))
-    path_draws = settings.path_draws(path_bytes // lanes)
-    size = _WORKSPACE * size_of(shapes) + path_draws.size * path_bytes
+    path_draws = settings.path_draws(one_path)
+    path_bytes = lanes * one_path
+    size = lanes * workspace + path_draws.size * path_bytes
     require_memory(size, f"{lanes:,} chains with {program.plan}", _REMEDY)
     slots = max(1, min(_STRIDE, _CHUNK_PATH_BYTES // max(path_bytes, 1)))
     path_stops = warmup + path_draws + 1 if path_bytes else path_draws[:0]

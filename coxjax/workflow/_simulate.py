@@ -13,6 +13,7 @@ from coxjax.core._priors import Params
 from coxjax.data import Counts, Data, Events
 from coxjax.data._batches import as_template
 from coxjax.workflow._batches import with_room
+from coxjax.workflow._description import defaults_of
 from coxjax.workflow._memory import require_memory, size_of
 from coxjax.workflow._messages import check_model, whole
 from coxjax.workflow._seeds import Use, as_key, key_words
@@ -93,7 +94,7 @@ def simulate(
 
 def require_priors(model: Model, reason: str, alternative: str = "") -> None:
     """Raise if any parameter is left to a default prior."""
-    if unbound := [slot.name for slot in model._slots() if slot.value is None]:
+    if unbound := defaults_of(model):
         raise ValueError(
             f"The default prior of {', '.join(unbound)} follows the data's scale, and {reason}. "
             f"Give each a number or a prior{alternative}."

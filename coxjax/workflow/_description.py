@@ -1,0 +1,144 @@
+"""Models as plain JSON values, to tell one from another and to restore the priors of a saved fit.
+
+An object becomes ``{"class": name, "arguments": {...}}``. Only distributions and their transforms
+are ever rebuilt, from classes that are already imported, so a file cannot run code of its choice.
+A function is known by its name alone.
+"""
+
+import dataclasses
+import inspect
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro.distributions import Distribution
+from numpyro.distributions.constraints import Constraint
+from numpyro.distributions.transforms import Transform
+
+from coxjax.core import Model, Part
+from coxjax.core._parts import Slot
+from coxjax.core._priors import show
+from coxjax.data import Data
+
+_REBUILT = (Distribution, Transform, Constraint)
+_ATTRIBUTES = {"base_distribution": "base_dist"}
+
+
+def describe(value: Any) -> Any:
+    """Return a part, a prior, a number or a container of them as JSON values."""
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return {"array": np.asarray(value).tolist()}
+    if isinstance(value, list | tuple):
+        return [describe(item) for item in value]
+    if isinstance(value, Mapping):
+        return {"mapping": {str(key): describe(item) for key, item in value.items()}}
+    if inspect.isroutine(value):
+        return {"function": value.__name__}
+    if dataclasses.is_dataclass(value):
+        arguments = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    else:
+        arguments = {
+            name: getattr(value, attribute)
+            for name in inspect.signature(type(value).__init__).parameters
+            for attribute in (_ATTRIBUTES.get(name), name)
+            if name != "validate_args" and attribute and hasattr(value, attribute)
+        }
+    described = {name: describe(item) for name, item in arguments.items()}
+    return {"class": type(value).__name__, "arguments": described}
+
+
+def subclasses(cls: type) -> Iterator[type]:
+    """Yield a class and all that derive from it."""
+    yield cls
+    for child in cls.__subclasses__():
+        yield from subclasses(child)
+
+
+def _rebuilt(described: Any) -> Any:
+    if isinstance(described, list):
+        items = [_rebuilt(item) for item in described]
+        return tuple(items) if all(isinstance(item, int) for item in items) else items
+    if not isinstance(described, dict):
+        return described
+    if "array" in described:
+        return np.asarray(described["array"])
+    known = {cls.__name__: cls for base in _REBUILT for cls in subclasses(base)}
+    arguments = {name: _rebuilt(item) for name, item in described["arguments"].items()}
+    return known[described["class"]](**arguments)
+
+
+def _is_same(first: Any, second: Any) -> bool:
+    """Compare descriptions up to rounding; an argument that only one has is from another release."""
+    first, second = (x["array"] if isinstance(x, dict) and "array" in x else x for x in (first, second))
+    if isinstance(first, dict) and isinstance(second, dict):
+        if "class" in first and "class" in second:
+            ours, theirs = first["arguments"], second["arguments"]
+            shared = ours.keys() & theirs.keys()
+            return first["class"] == second["class"] and all(
+                _is_same(ours[name], theirs[name]) for name in shared
+            )
+        return first.keys() == second.keys() and all(_is_same(first[k], second[k]) for k in first)
+    if isinstance(first, list) and isinstance(second, list):
+        return len(first) == len(second) and all(map(_is_same, first, second))
+    if isinstance(first, int | float) and isinstance(second, int | float):
+        return math.isclose(first, second, rel_tol=1e-12) or (first != first and second != second)
+    return bool(first == second)
+
+
+def _structure(model: Part) -> Any:
+    return describe(model._mapped(lambda slot: None))
+
+
+def defaults_of(model: Model) -> tuple[str, ...]:
+    """Name the parameters that are left to default priors."""
+    return tuple(slot.name for slot in model._slots() if slot.value is None)
+
+
+def describe_bound(model: Model, defaults: tuple[str, ...]) -> dict[str, Any]:
+    """Describe a bound model, of which the parameters named had default priors."""
+    return {
+        "text": repr(model),
+        "structure": _structure(model),
+        "parameters": {
+            slot.name: {
+                "text": show(slot.value),
+                "value": describe(slot.value),
+                "is_default": slot.name in defaults,
+            }
+            for slot in model._slots()
+        },
+    }
+
+
+class OtherModelError(ValueError):
+    """A model is not the one described; the message says where they differ."""
+
+
+def restore(model: Model, data: Data, described: Mapping[str, Any]) -> Model:
+    """Return `model` bound to the priors described, or raise `OtherModelError`."""
+    saved, defaults = described["parameters"], defaults_of(model)
+    is_alike = type(model).__name__ == described["structure"]["class"]
+    is_alike = is_alike and {slot.name for slot in model._slots()} == saved.keys()
+    bound = model.bind(data) if is_alike else model
+    if not (is_alike and _is_same(_structure(bound), described["structure"])):
+        raise OtherModelError(f"it is a fit of {described['text']}, not of {model!r}")
+
+    def restored(slot: Slot) -> Any:
+        entry = saved[slot.name]
+        if _is_same(describe(slot.value), entry["value"]):
+            return slot.value
+        if not (slot.name in defaults and entry["is_default"]):
+            given = "its default prior" if slot.name in defaults else show(slot.value)
+            raise OtherModelError(f"{slot.name} was {entry['text']}, and now is {given}")
+        try:
+            return slot.owner._checked(slot.field, _rebuilt(entry["value"]))
+        except (KeyError, TypeError) as error:
+            raise OtherModelError(
+                f"the default prior of {slot.name} has changed, so give it as {entry['text']}"
+            ) from error
+
+    return bound._mapped(restored)
