@@ -73,7 +73,9 @@ def _rebuilt(described: Any) -> Any:
 
 def _is_same(first: Any, second: Any) -> bool:
     """Compare descriptions up to rounding; an argument that only one has is from another release."""
-    first, second = (x["array"] if isinstance(x, dict) and "array" in x else x for x in (first, second))
+    first, second = (
+        x["array"] if isinstance(x, dict) and "array" in x else x for x in (first, second)
+    )
     if isinstance(first, dict) and isinstance(second, dict):
         if "class" in first and "class" in second:
             ours, theirs = first["arguments"], second["arguments"]

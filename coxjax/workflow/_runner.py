@@ -251,7 +251,9 @@ def _run_chains(
 ) -> list[Draws | Overflow]:
     mesh, warmup, total = program.mesh, settings.warmup, settings.warmup + settings.draws
     members, lanes = len(words) if program.is_batch else 1, words.size // 2
-    workspace, one_path = chain_bytes(program.plan, take(problem, 0) if program.is_batch else problem)
+    workspace, one_path = chain_bytes(
+        program.plan, take(problem, 0) if program.is_batch else problem
+    )
     keys, problem = to_devices(words, mesh, True), to_devices(problem, mesh, program.is_batch)
 
     def fetched(tree: Any) -> Any:

@@ -41,7 +41,10 @@ def write_fit(fit: "Fit", path: str | os.PathLike[str]) -> None:
         tree["paths"] = as_dataset(fields, coords)
     record = {
         "model": describe_bound(fit.model, fit._defaults),
-        "data": {"kind": "Counts" if isinstance(data, Counts) else "Events", "zone": data.axis.zone},
+        "data": {
+            "kind": "Counts" if isinstance(data, Counts) else "Events",
+            "zone": data.axis.zone,
+        },
         "plan": {"class": type(fit.plan).__name__, "fields": dataclasses.asdict(fit.plan)},
         "seed": fit._seed,
         "warmup": fit.warmup,
