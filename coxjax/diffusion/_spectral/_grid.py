@@ -1,0 +1,72 @@
+"""A sinc basis on states that are evenly spaced in v = asinh((x - centre) / width).
+
+A function ψ is held as χⱼ = √Jⱼ ψ(xⱼ), where J is the local spacing, so that sums of products are
+integrals. By Liouville's substitution, -½∂² becomes J⁻¹(-½∂ᵤ² - S/4)J⁻¹ in the index u, where S is
+the map's Schwarzian derivative. A large width gives even spacing; a small one spends states near
+the centre and reaches heavy tails at logarithmic cost.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class Grid(NamedTuple):
+    """The states ``centre + width * sinh(v)``, at the middles ``v`` of cells of size `step`."""
+
+    centre: jax.Array
+    width: jax.Array
+    step: jax.Array
+    v: jax.Array
+
+    @classmethod
+    def between(cls, low: Any, high: Any, centre: Any, width: Any, size: int) -> "Grid":
+        """Cover [low, high] with `size` cells."""
+        first, last = jnp.arcsinh((jnp.stack([low, high]) - centre) / width)
+        step = (last - first) / size
+        return cls(centre, width, step, first + step * (np.arange(size) + 0.5))
+
+    def to_state(self, v: jax.Array) -> jax.Array:
+        """Map v to x."""
+        return self.centre + self.width * jnp.sinh(v)
+
+    def from_state(self, x: jax.Array) -> jax.Array:
+        """Map x to v."""
+        return jnp.arcsinh((x - self.centre) / self.width)
+
+    def spacing_at(self, x: jax.Array) -> jax.Array:
+        """Return J."""
+        return self.step * jnp.sqrt(self.width**2 + (x - self.centre) ** 2)
+
+    @property
+    def states(self) -> jax.Array:
+        """The states, in order."""
+        return self.to_state(self.v)
+
+    @property
+    def spacing(self) -> jax.Array:
+        """J at the states."""
+        return self.spacing_at(self.states)
+
+    def kinetic(self) -> jax.Array:
+        """Return the matrix of -½∂²."""
+        lag = np.subtract.outer(*[np.arange(self.v.size)] * 2)
+        even = np.where(lag == 0, np.pi**2 / 6, (-1.0) ** lag / np.maximum(lag**2, 1))
+        schwarzian = self.step**2 * (1 - 1.5 * jnp.tanh(self.v) ** 2)
+        return (even - jnp.diag(schwarzian / 4)) / jnp.outer(self.spacing, self.spacing)
+
+    def interpolation(self, x: jax.Array) -> jax.Array:
+        """Return the ``(x, states)`` matrix that takes χ to ψ(x), and to 0 outside the cells."""
+        index = np.arange(self.v.size)[None, :]
+        place = ((self.from_state(x) - self.v[0]) / self.step)[:, None]
+        # All the sines in a row are equal but for their signs.
+        nearest = jnp.round(place)
+        is_nearest = index == nearest
+        ratio = (place - nearest) / jnp.where(is_nearest, 1.0, place - index)
+        signs = (1 - 2 * (index % 2)) * (1 - 2 * (nearest - 2 * jnp.floor(nearest / 2)))
+        is_inside = (nearest >= 0) & (nearest < self.v.size)
+        height = jnp.where(is_inside, jnp.sinc(place - nearest), 0.0)
+        height *= jnp.sqrt(self.spacing_at(x))[:, None]
+        return height * jnp.where(is_nearest, 1.0, signs * ratio) / self.spacing[None, :]
