@@ -21,6 +21,7 @@ from coxjax.core._adaptation import Moments, StepSize, is_window_end
 from coxjax.core._coordinates import Coordinates
 from coxjax.core._model import Kernel
 from coxjax.core._priors import Params
+from coxjax.core._random import to_normal, uniform
 from coxjax.data import Events
 from coxjax.sequential import _points, _regeneration
 from coxjax.sequential._base import Path
@@ -78,37 +79,53 @@ def initial(key: jax.Array, model: Any, data: Events, plan: Any) -> tuple[State,
     return state, Tuning(covariance, StepSize.start(1.0), Moments.start(vector.size), overflow)
 
 
-def _leap(
+def _regenerate(
     key: jax.Array, model: Any, vector: Any, missing: Any, data: Events, factor: jax.Array
-) -> tuple[jax.Array, jax.Array, MoveInfo]:
-    """Move the parameters and all missing points together."""
+) -> tuple[jax.Array, jax.Array, MoveInfo, MoveInfo]:
+    """Refresh each stretch, leap, and shift the points; report on the refresh and on the leaps.
+
+    A refresh is a leap of length zero that is judged by stretch, so one compiled loop does both.
+    """
     coordinates, stretches = Coordinates(model), Stretches.of(data)
 
     def law_at(vector: jax.Array) -> Any:
         return model._at(coordinates.from_vector(vector)[0]).law
 
-    def stages(vector: jax.Array, missing: jax.Array) -> jax.Array:
+    def weigh(vector: jax.Array, missing: jax.Array) -> tuple[jax.Array, jax.Array]:
         law, log_prior = law_at(vector), coordinates.from_vector(vector)[1]
         rough = stretches.log_fragments(law)
-        weight = _regeneration.log_weights(law, stretches, missing).sum()
-        return jnp.stack([log_prior + stretches.log_whole(law) + rough, weight - rough])
+        weights = _regeneration.log_weights(law, stretches, missing)
+        stages = log_prior + stretches.log_whole(law) + rough, weights.sum() - rough
+        return jnp.stack(stages), weights
 
-    def advance(old: tuple[jax.Array, jax.Array], key: jax.Array) -> Any:
-        step_key, points_key, accept_key = jax.random.split(key, 3)
-        step = 2 / vector.size**0.5 * jax.random.normal(step_key, vector.shape)
-        proposal = old[0] + factor @ step
+    def advance(old: tuple[jax.Array, jax.Array], draws: Any) -> Any:
+        is_leap, (points_key, choice_key), step, thresholds = draws
+        proposal = jnp.where(is_leap, old[0] + factor @ step, old[0])
         points, overflow = _regeneration.propose(
             points_key, law_at(proposal), stretches.gaps, stretches.before, missing.size
         )
-        terms = jax.vmap(stages)(jnp.stack([proposal, old[0]]), jnp.stack([points, old[1]]))
-        passes = -jax.random.exponential(accept_key, (2,)) < terms[0] - terms[1]
+        both = jnp.stack([points, old[1]])
+        stages, weights = jax.vmap(weigh)(jnp.stack([proposal, old[0]]), both)
+        chosen, refreshed = _regeneration.choose(choice_key, stretches, both, weights)
+        refreshed = refreshed._replace(overflow=refreshed.overflow | overflow)
+        passes = thresholds < stages[0] - stages[1]
         is_accepted = passes.all() & ~overflow
-        is_nonfinite = jnp.isnan(terms[0, 0]) | (passes[0] & jnp.isnan(terms[0, 1]))
-        info = MoveInfo(is_accepted, is_nonfinite, passes[0] & overflow)
-        return select(is_accepted, (proposal, points), old), info
+        is_nonfinite = jnp.isnan(stages[0, 0]) | (passes[0] & jnp.isnan(stages[0, 1]))
+        leapt = MoveInfo(is_accepted, is_nonfinite, passes[0] & overflow)
+        new = select(is_leap, select(is_accepted, (proposal, points), old), (old[0], chosen))
+        return new, (refreshed, leapt)
 
-    new, infos = jax.lax.scan(advance, (vector, missing), jax.random.split(key, _LEAPS))
-    return *new, infos.pooled()
+    keys, size = jax.random.split(key, (2 + _LEAPS, 2)), vector.size
+    noise = uniform(keys[0, 0], (1 + _LEAPS, size + 2))
+    steps, thresholds = 2 / size**0.5 * to_normal(noise[:, :size]), jnp.log(noise[:, size:])
+    draws = jnp.arange(1 + _LEAPS) > 0, keys[1:], steps, thresholds
+    (vector, missing), (refreshed, leapt) = jax.lax.scan(advance, (vector, missing), draws)
+    return (
+        vector,
+        _regeneration.shift(keys[0, 1], law_at(vector), stretches, missing),
+        jax.tree.map(lambda leaf: leaf[0], refreshed),
+        jax.tree.map(lambda leaf: leaf[1:], leapt).pooled(),
+    )
 
 
 def _walk(key: jax.Array, logdensity: Any, size: int, step_size: jax.Array) -> Any:
@@ -149,14 +166,16 @@ def as_top_level_api(
         return _init(key, model, position, data, plan)[0]
 
     def step(rng_key: jax.Array, state: Any) -> Any:
-        sweep_key, leap_key, walk_key = jax.random.split(rng_key, 3)
+        sweep_key, walk_key = jax.random.split(rng_key)
         vector, missing = coordinates.to_vector(state.position), state.missing
         factor = jnp.linalg.cholesky(tuning.covariance)
         swept = leapt = walked = MoveInfo(jnp.ones(()), jnp.asarray(False), jnp.asarray(False))
-        if _points.has_gaps(data):
+        if _points.has_gaps(data) and plan.method == "regenerate" and coordinates.size:
+            vector, missing, swept, leapt = _regenerate(
+                sweep_key, model, vector, missing, data, factor
+            )
+        elif _points.has_gaps(data):
             missing, swept = model._at(state.position)._sweep(sweep_key, missing, data, plan)
-            if plan.method == "regenerate" and coordinates.size:
-                vector, missing, leapt = _leap(leap_key, model, vector, missing, data, factor)
         statistics, known = model._statistics(missing, data), model._known(data)
 
         def logdensity(white: jax.Array) -> jax.Array:

@@ -129,7 +129,7 @@ class SequentialModel(Model):
         raise NotImplementedError
 
     def _first_missing(self, key: jax.Array, data: Events, plan: Any) -> tuple[jax.Array, Any]:
-        """Return missing points near their conditional law, and an overflow flag."""
+        """Return missing points to start from, and an overflow flag."""
         raise NotImplementedError
 
     def _sweep(

@@ -7,10 +7,11 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jax.scipy.special import gammaincc, gammaln, log_ndtr, logsumexp, xlogy
+from jax.scipy.special import gammaln, log_ndtr, logsumexp, xlogy
 from numpyro.distributions import Distribution, constraints
 
 from coxjax.core import Parameter, Part, Scale, parameter, static
+from coxjax.sequential._incomplete_gamma import log_upper_gamma
 
 _SHORTEST, _LONGEST = 1e-300, 1e300
 _FEW_PHASES = 16
@@ -116,17 +117,7 @@ class Gamma(Law):
         return constant + xlogy(shape - 1, wait) - self.rate * wait
 
     def log_survival(self, wait: jax.Array) -> jax.Array:
-        # The incomplete gamma function underflows far in the tail, where a few terms of
-        # Legendre's continued fraction reach double precision.
-        shape, scaled = jnp.float64(self.shape), self.rate * wait
-        switch = shape + 30 * jnp.sqrt(shape) + 300
-        is_far = scaled > switch
-        near, far = jnp.where(is_far, switch, scaled), jnp.where(is_far, scaled, switch)
-        fraction = far + 13 - shape
-        for k in range(6, 0, -1):
-            fraction = far + 2 * k - 1 - shape - k * (k - shape) / fraction
-        tail = shape * jnp.log(far) - far - gammaln(shape) - jnp.log(fraction)
-        return jnp.where(is_far, tail, jnp.log(gammaincc(shape, near)))
+        return log_upper_gamma(jnp.float64(self.shape), self.rate * wait)
 
     def sample(self, key: jax.Array) -> jax.Array:
         return jax.random.gamma(key, jnp.float64(self.shape)) / self.rate

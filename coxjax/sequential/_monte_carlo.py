@@ -244,7 +244,7 @@ def _errors(likelihood: MonteCarloLikelihood, vector: jax.Array) -> tuple[Any, .
         params = coordinates.from_vector(vector)[0]
         return jnp.concatenate([params[name].ravel() for name in likelihood.model.free])
 
-    # Hessians are differences, as the incomplete gamma function has no second derivative in JAX.
+    # Hessians are differences, as a user's law may have no second derivative in JAX.
     offsets = spacing * jnp.concatenate([jnp.zeros((1, size)), jnp.eye(size), -jnp.eye(size)])
     slope = jax.jacfwd(lambda vector: likelihood._evaluate(coordinates.from_vector(vector)[0])[0])
     gradients = jax.lax.map(slope, vector[None] + offsets)

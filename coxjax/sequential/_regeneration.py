@@ -94,23 +94,30 @@ def _spliced(
     return jnp.where(slots < stops[-1], times, jnp.inf), stops[-1] > old.size
 
 
+def choose(
+    key: jax.Array, stretches: Stretches, points: jax.Array, weights: jax.Array
+) -> tuple[jax.Array, MoveInfo]:
+    """Accept or reject each stretch; `points` and their `weights` stack the new on the old."""
+    gaps, (new, old) = stretches.gaps, weights[:, :-1]
+    threshold = jnp.log(uniform(key, (len(gaps),)))
+    # A state of no density, as one made under other parameters may be, is always left.
+    is_accepted = ((threshold < new - old) | ~jnp.isfinite(old))[stretches.label]
+    missing, overflow = _spliced(gaps, is_accepted, points[0], points[1])
+    is_real = gaps[:, 1] > gaps[:, 0]
+    rate = jnp.where(is_real.any(), jnp.mean(is_accepted, where=is_real, dtype=jnp.float64), 1.0)
+    return missing, MoveInfo(rate, jnp.isnan(new).any(), overflow)
+
+
 def refresh(
     key: jax.Array, law: Law, stretches: Stretches, missing: jax.Array
 ) -> tuple[jax.Array, MoveInfo]:
     """Propose new points for every stretch, and accept each stretch on its own."""
     proposal_key, accept_key = jax.random.split(key)
-    gaps = stretches.gaps
-    proposal, overflow = propose(proposal_key, law, gaps, stretches.before, missing.size)
-    new, old = jax.vmap(lambda points: log_weights(law, stretches, points))(
-        jnp.stack([proposal, missing])
-    )
-    threshold = jnp.log(uniform(accept_key, (len(gaps),)))
-    # A state of no density, as one made under other parameters may be, is always left.
-    is_accepted = ((threshold < (new - old)[:-1]) | ~jnp.isfinite(old[:-1]))[stretches.label]
-    missing, is_full = _spliced(gaps, is_accepted, proposal, missing)
-    is_real = gaps[:, 1] > gaps[:, 0]
-    rate = jnp.where(is_real.any(), jnp.mean(is_accepted, where=is_real, dtype=jnp.float64), 1.0)
-    return missing, MoveInfo(rate, jnp.isnan(new).any(), overflow | is_full)
+    proposal, overflow = propose(proposal_key, law, stretches.gaps, stretches.before, missing.size)
+    points = jnp.stack([proposal, missing])
+    weights = jax.vmap(lambda points: log_weights(law, stretches, points))(points)
+    missing, info = choose(accept_key, stretches, points, weights)
+    return missing, info._replace(overflow=info.overflow | overflow)
 
 
 def shift(key: jax.Array, law: Law, stretches: Stretches, missing: jax.Array) -> jax.Array:

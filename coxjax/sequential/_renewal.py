@@ -176,7 +176,9 @@ class Renewal(SequentialModel):
         stretches = Stretches.of(data)
 
         def weigh(key: jax.Array) -> tuple[jax.Array, jax.Array]:
-            missing, overflow = self._first_missing(key, data, plan)
+            missing, overflow = _regeneration.propose(
+                key, self.law, stretches.gaps, stretches.before, plan.missing
+            )
             return _regeneration.log_weights(self.law, stretches, missing), overflow
 
         weights, overflow = jax.lax.map(weigh, jax.random.split(key, draws), batch_size=16)
@@ -189,8 +191,10 @@ class Renewal(SequentialModel):
     # The missing points
 
     def _first_missing(self, key: jax.Array, data: Events, plan: Any) -> tuple[jax.Array, Any]:
-        stretches = Stretches.of(data)
-        return _regeneration.propose(key, self.law, stretches.gaps, stretches.before, plan.missing)
+        gaps, mean = _points.gaps_of(data), jnp.exp(self.law._log_mean(data.duration))
+        amounts = mean * (jnp.arange(plan.missing + 1) + jax.random.uniform(key))
+        is_used = amounts < _points.gap_length(gaps)
+        return jnp.where(is_used, _points.from_gap_time(gaps, amounts), jnp.inf)[:-1], is_used[-1]
 
     def _sweep(
         self, key: jax.Array, missing: jax.Array, data: Events, plan: Any
