@@ -4,7 +4,9 @@ It knows no family by name. It validates on the host, turns float64 on for its o
 returns NumPy arrays.
 """
 
+from coxjax.workflow._calibrate import Calibration, calibrate
 from coxjax.workflow._fit import fit
+from coxjax.workflow._many import Fits, fit_many
 from coxjax.workflow._messages import FitWarning
 from coxjax.workflow._mle import Estimate, mle
 from coxjax.workflow._prediction import Prediction
@@ -13,12 +15,16 @@ from coxjax.workflow._result import Fit, load
 from coxjax.workflow._simulate import simulate
 
 __all__ = [
+    "Calibration",
     "Estimate",
     "Fit",
     "FitWarning",
+    "Fits",
     "Prediction",
     "Residuals",
+    "calibrate",
     "fit",
+    "fit_many",
     "load",
     "mle",
     "simulate",

@@ -7,10 +7,12 @@ import jax
 import numpy as np
 
 from coxjax.core import Simulation
+from coxjax.workflow._memory import require_memory
 
 MOST_ENLARGEMENTS = 6
 _BATCH_BYTES = 2**21
 _MOST_LANES = 256
+_EVENT_BYTES = 256
 
 
 def out_of_room(who: str, plan: Any) -> RuntimeError:
@@ -35,7 +37,7 @@ def take(tree: Any, index: Any) -> Any:
 def in_batches(
     function: Callable[[Any], Any], inputs: Any, rows: np.ndarray, size: int
 ) -> Iterator[tuple[np.ndarray, Any]]:
-    """Call `function` on `size` of the `rows` of `inputs` at a time; yield those with their results.
+    """Call `function` on `size` of the `rows` of `inputs` at a time; yield rows and results.
 
     The last batch is filled up with repeats, so that all have one shape.
     """
@@ -67,6 +69,9 @@ def with_room(
         return batch_size(number, bytes_each + 8 * capacity)
 
     def complete(rows: np.ndarray, capacity: int) -> Iterator[Any]:
+        require_memory(
+            _EVENT_BYTES * capacity, f"Room for {capacity:,} events", "Lower max_events."
+        )
         larger, pending = min(4 * capacity, most), rows[:0]
         run = in_batches(lambda batch: function(batch, capacity), inputs, rows, size_at(capacity))
         for batch, result in run:

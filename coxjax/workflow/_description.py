@@ -51,7 +51,7 @@ def describe(value: Any) -> Any:
     return {"class": type(value).__name__, "arguments": described}
 
 
-def subclasses(cls: type) -> Iterator[type]:
+def subclasses(cls: type[Any]) -> Iterator[type[Any]]:
     """Yield a class and all that derive from it."""
     yield cls
     for child in cls.__subclasses__():
@@ -72,7 +72,7 @@ def _rebuilt(described: Any) -> Any:
 
 
 def _is_same(first: Any, second: Any) -> bool:
-    """Compare descriptions up to rounding; an argument that only one has is from another release."""
+    """Compare descriptions up to rounding; an argument in only one is another release's."""
     first, second = (
         x["array"] if isinstance(x, dict) and "array" in x else x for x in (first, second)
     )

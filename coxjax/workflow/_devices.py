@@ -11,6 +11,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from coxjax.data._padding import round_up
+
 _AXIS = "lanes"
 
 
@@ -24,6 +26,11 @@ def flat_mesh(mesh: Any) -> Mesh | None:
             'jax.sharding.Mesh(jax.devices(), "devices").'
         )
     return Mesh(mesh.devices.ravel(), (_AXIS,))
+
+
+def platform(mesh: Mesh | None) -> str:
+    """Name the kind of device that will do the work."""
+    return jax.default_backend() if mesh is None else mesh.devices[0].platform
 
 
 def spans_hosts(mesh: Mesh | None) -> bool:
@@ -72,12 +79,23 @@ def _gather(mesh: Mesh) -> Callable[[Any], Any]:
 
 def to_host(tree: Any, mesh: Mesh | None) -> Any:
     """Return whole NumPy arrays."""
-    return jax.device_get(_gather(mesh)(tree) if spans_hosts(mesh) else tree)
+    return jax.device_get(_gather(mesh)(tree) if mesh and spans_hosts(mesh) else tree)
 
 
-def from_first_host(array: np.ndarray, mesh: Mesh | None) -> np.ndarray:
-    """Return the first host's copy of an array that has one shape on all; they wait for it."""
+def from_first_host(message: bytes, mesh: Mesh | None) -> bytes:
+    """Return the bytes that the first host passes; the others wait for them."""
     if mesh is None or not spans_hosts(mesh):
-        return array
-    copies = np.broadcast_to(array, (mesh.size, *array.shape))
-    return to_host(to_devices(copies, mesh, True), mesh)[0]
+        return message
+
+    def sent(array: np.ndarray) -> np.ndarray:
+        copies = to_devices(np.broadcast_to(array, (mesh.size, *array.shape)), mesh, True)
+        return np.asarray(_first_row(mesh)(copies))
+
+    size = int(sent(np.array([len(message)], dtype=np.int64))[0])
+    padded = np.frombuffer(message.ljust(round_up(size, 1024)), dtype=np.uint8)
+    return sent(padded)[:size].tobytes()
+
+
+@functools.cache
+def _first_row(mesh: Mesh) -> Callable[[Any], Any]:
+    return jax.jit(lambda rows: rows[0], out_shardings=NamedSharding(mesh, _spec(False)))

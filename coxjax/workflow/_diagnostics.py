@@ -171,9 +171,9 @@ def complaints(found: Convergence, stats: Mapping[str, np.ndarray], warmup: int)
         )
     if rejected := int(np.count_nonzero(stats["is_nonfinite"])):
         messages.append(
-            f"{rejected:,} of {steps:,} steps rejected a proposal of NaN density. That does no harm "
-            "if those lie far in the tails; otherwise narrow the priors, and check any class of "
-            "your own."
+            f"{rejected:,} of {steps:,} steps rejected a proposal of NaN density. That does no "
+            "harm if those lie far in the tails; otherwise narrow the priors, and check any class "
+            "of your own."
         )
     if impossible := int(np.sum(~np.isfinite(stats["logdensity"]))):
         messages.append(

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax.sharding import Mesh
+from tqdm import tqdm
 
 from coxjax.core import Model
 from coxjax.core._precision import in_float64
@@ -85,24 +86,32 @@ def fit(
 
     steps = settings.warmup + settings.draws
     with progress_bar(progress if is_first_host(mesh) else False, steps, "step") as bar:
-
-        def report(done: int) -> None:
-            bar.set_description("Warming up" if done < settings.warmup else "Sampling", False)
-            bar.update(done - bar.n)
-
-        for attempt in range(MOST_ENLARGEMENTS + 1):
-            bar.reset()
-            bar.set_description("Compiling with more room" if attempt else "Compiling")
-            (outcome,) = run_chains(Program(plan, False, mesh), words, problem, settings, report)
-            if isinstance(outcome, Draws):
-                break
-            plan, previous = model.enlarged(plan, outcome.tuning), plan
-            if plan == previous or attempt == MOST_ENLARGEMENTS:
-                raise out_of_room("The sampler", previous)
+        plan, outcome = _run_with_room(Program(plan, False, mesh), words, problem, settings, bar)
     result = task.finished(plan, settings, outcome)
     if result.warnings:
         warn("\n".join(result.warnings))
     return result
+
+
+def _run_with_room(
+    program: Program, words: np.ndarray, problem: tuple[Model, Data], settings: Settings, bar: tqdm
+) -> tuple[Any, Draws]:
+    """Run the chains, again with the same keys and a larger plan after each overflow."""
+
+    def report(done: int) -> None:
+        bar.set_description("Warming up" if done < settings.warmup else "Sampling", refresh=False)
+        bar.update(done - bar.n)
+
+    for attempt in range(MOST_ENLARGEMENTS + 1):
+        bar.reset()
+        bar.set_description("Compiling with more room" if attempt else "Compiling")
+        plan, (outcome,) = program.plan, run_chains(program, words, problem, settings, report)
+        if isinstance(outcome, Draws):
+            return plan, outcome
+        program = program._replace(plan=problem[0].enlarged(plan, outcome.tuning))
+        if program.plan == plan:
+            break
+    raise out_of_room("The sampler", plan)
 
 
 class Task(NamedTuple):

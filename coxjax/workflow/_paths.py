@@ -92,6 +92,22 @@ def _evaluate(query: Callable[..., Any], model: Model, clock: jax.Array, inputs:
     return jax.vmap(lambda words, *draw: query(model, as_key(words), *draw, clock))(*inputs)
 
 
+def read_within(
+    axis: Axis, reach: tuple[float, float], times: Any, what: str, remedy: str
+) -> np.ndarray:
+    """Convert times from the user's axis to the clock, and refuse those outside `reach`."""
+    clock, (low, high) = axis.to_clock(times, what), reach
+    # The ends must pass as the user sees them, which is after rounding.
+    slack = np.abs(axis.to_clock(axis.from_clock(reach)) - reach).max() + _ROUNDING * high
+    outside = (clock < low - slack) | (clock > high + slack)
+    if outside.any():
+        raise ValueError(
+            f"{what} has {axis.show(clock[outside][0])}, outside the window ({axis.show(low)}, "
+            f"{axis.show(high)}). {remedy}"
+        )
+    return clock.clip(low, high)
+
+
 class Group(NamedTuple):
     """Paths of one shape, and which rows of the flattened (chain, draw) they are."""
 
@@ -119,17 +135,7 @@ class PathDraws:
 
     def read(self, times: Any, what: str) -> np.ndarray:
         """Convert times from the user's axis, and refuse those out of reach."""
-        clock, (low, high) = self.axis.to_clock(times, what), self.reach
-        # A window's own ends must pass, after the rounding of their way to the user and back.
-        slack = _ROUNDING * high + 2 * np.spacing(abs(float(self.axis.origin)) + high)
-        outside = (clock < low - slack) | (clock > high + slack)
-        if outside.any():
-            show = self.axis.show
-            raise ValueError(
-                f"{what} has {show(clock[outside][0])}, outside the window ({show(low)}, "
-                f"{show(high)}). {self.beyond}"
-            )
-        return clock.clip(low, high)
+        return read_within(self.axis, self.reach, times, what, self.beyond)
 
     def intensity(self, clock: np.ndarray) -> np.ndarray:
         """Return the intensity at times on the clock, in any order."""
@@ -210,7 +216,7 @@ class PathDraws:
                     require_memory(8 * number * columns.size * values[0, 0].size, asked, remedy)
                     result = np.empty((number, columns.size, *values.shape[2:]))
                 result[rows[batch]] = values[:, columns]
-        is_nan = np.isnan(result).any(axis=tuple(range(2, result.ndim)))
+        is_nan = np.asarray(np.isnan(result).any(axis=tuple(range(2, result.ndim))))
         is_nan[np.broadcast_to(self.is_partial, number)] = False
         if is_nan.any():
             time = self.axis.show(clock[columns[is_nan.any(axis=0)].min()])

@@ -1,6 +1,6 @@
 """Plots of a fit. Each returns Matplotlib's axes, and none shows or saves its figure."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -67,7 +67,7 @@ def _band(ax: Any, x: Any, band: np.ndarray, colour: str, label: str, prob: floa
 def _intensity(ax: Any, fit: "Fit", forecast: Any, impute: Any, prob: float) -> None:
     data, axis, end = fit.data, fit.data.axis, float(fit.data.duration)
     clock = np.linspace(0, end, _POINTS)
-    band = _quantiles(fit.intensity(axis.from_clock(clock)), prob)
+    band = _quantiles(fit._queries.intensity(clock), prob)
     _band(ax, axis.from_clock(clock), band, "C0", "Rate", prob)
     top = max(band[2][np.isfinite(band[2])].max(initial=0), _observations(ax, data))
     if impute:
@@ -162,8 +162,8 @@ def _time_axis(ax: Any, data: Data, end: float) -> None:
 
 def _curve(ax: Any, fit: "Fit", name: str, prob: float) -> None:
     curve, end = fit.model.curves()[name], float(fit.data.duration)
-    times = fit.data.axis.from_clock(np.linspace(0, end, _POINTS))
-    draws = fit.curve(name, times)
+    clock = np.linspace(0, end, _POINTS)
+    times, draws = fit.data.axis.from_clock(clock), fit._queries.curve(name, clock)
     if draws.ndim == 3:
         _band(ax, times, _quantiles(draws, prob), "C0", "Posterior", prob)
     else:
@@ -231,3 +231,28 @@ def _probabilities(ax: Any, data: Data, check: Any, prob: float) -> None:
         ax.plot([0, 1], [sign * width, 1 + sign * width], "--", color="0.4", label=label)
     ax.set(xlim=(0, 1), ylim=(0, 1), xlabel="Uniform quantile")
     ax.set_ylabel("1 − exp(−rescaled interval)")
+
+
+def plot_ranks(
+    ranks: Mapping[str, np.ndarray], max_rank: int, pvalues: Mapping[str, float], axes: Any
+) -> Any:
+    """Draw histograms of ranks, over the range that holds a uniform bin 99 times in 100."""
+    from scipy.stats import binom
+
+    if axes is None:
+        columns = min(len(ranks), 4)
+        rows = -(-len(ranks) // columns)
+        axes = new_axes(rows, columns, (1 + 2.6 * columns, 2.6 * rows)).ravel()
+        for spare in axes[len(ranks) :]:
+            spare.remove()
+    elif np.size(axes) != len(ranks):
+        raise ValueError(f"ax has {np.size(axes)} axes. Give {len(ranks)}, or none.")
+    axes = np.ravel(axes)[: len(ranks)]
+    edges = np.unique(np.linspace(0, max_rank + 1, 11).round())
+    for ax, (name, values) in zip(axes, ranks.items(), strict=True):
+        low, high = binom.interval(0.99, values.size, np.diff(edges) / (max_rank + 1))
+        ax.stairs(high, edges, baseline=low, fill=True, color="0.88")
+        ax.stairs(np.histogram(values, edges)[0], edges, color="C0", linewidth=1.5)
+        ax.set(xlabel=f"Rank of {name}", ylabel="Replicates", xlim=(0, max_rank + 1))
+        ax.set_title(f"p = {pvalues[name]:.2g}", fontsize="medium")
+    return axes

@@ -9,7 +9,7 @@ import numpy as np
 
 from coxjax.core import Model, Scale, Simulation
 from coxjax.core._precision import in_float64
-from coxjax.data import Counts, Data, Events
+from coxjax.data import Counts, Data
 from coxjax.data._padding import round_up
 from coxjax.workflow._batches import with_room
 from coxjax.workflow._memory import require_memory, size_of
@@ -17,9 +17,10 @@ from coxjax.workflow._messages import warn, whole
 from coxjax.workflow._paths import Group, PathDraws
 from coxjax.workflow._seeds import Use, as_key, generator, key_words
 
-_LEAST_ROOM = 2**16
+_LEAST_ROOM, _MOST_ROOM = 2**16, 2**24
 _ROOM_PER_EXPECTED_EVENT = 64
 _GROWTH_BYTES = 2**31
+"""By default no draw gets more room once the results exceed their expected size by this."""
 
 
 class Prediction:
@@ -115,32 +116,57 @@ def _draw(
     return None, jax.vmap(draw)(*inputs)
 
 
+class _Collector:
+    """Gathers the groups of finished draws, without their padding, and counts their bytes."""
+
+    def __init__(self, number: int, edges: np.ndarray | None, first_bin: int) -> None:
+        self.groups: list[Group] = []
+        self.censored = np.zeros(number, dtype=bool)
+        self.clocks: np.ndarray | None = None
+        self.binned = None if edges is None else np.zeros((number, edges.size - 1 - first_bin))
+        self.size = 0
+        self._edges, self._first_bin = edges, first_bin
+
+    def add(self, rows: np.ndarray, result: Simulation) -> None:
+        self.groups.append(Group(rows, result.path))
+        self.censored[rows] = result.overflow
+        self.size += size_of(result.path)
+        if isinstance(result.data, Counts) and self.binned is not None:
+            self.binned[rows] = result.data.values[:, self._first_bin :][:, : self.binned.shape[1]]
+            return
+        if self.clocks is None:
+            self.clocks = np.empty(self.censored.size, dtype=object)
+        for row, clock, size in zip(rows, result.data.clock, result.data.size, strict=True):
+            self.clocks[row] = clock[:size].copy()
+            self.size += self.clocks[row].nbytes
+            if self._edges is not None and self.binned is not None:
+                self.binned[row] = np.histogram(clock[:size], self._edges[self._first_bin :])[0]
+
+
 def predict(
     operation: str, source: PathDraws, data: Data, like: Data, seed: int, max_events: int | None
 ) -> Prediction:
-    """Run the model's "forecast" or "impute" from every path, for the times that `like` observes."""
+    """Run the model's "forecast" or "impute" from every path, where `like` observes."""
     model, ((_, paths),) = source.model, source.groups
     is_forecast, number = operation == "forecast", source.shape[0] * source.shape[1]
-    root = (*source.seed, Use.FORECAST if is_forecast else Use.IMPUTE, whole("seed", seed, 0))
-    first_bin = len(data) if is_forecast else 0
+    root = (*source.seed, int(Use[operation.upper()]), whole("seed", seed, 0))
+    # An empty data set's scale counts half an event, so this is the rate times its exposed time.
     expected = Scale.of(data).rate * 0.5 / Scale.of(like).rate
     if max_events is None:
-        most = round_up(min(_ROOM_PER_EXPECTED_EVENT * expected, 2**24), _LEAST_ROOM)
+        most = round_up(min(_ROOM_PER_EXPECTED_EVENT * expected, _MOST_ROOM), _LEAST_ROOM)
     else:
         most = whole("max_events", max_events, 1)
     what = f"To {operation} about {expected:,.0f} events in each of {number:,} draws"
     remedy = "Fit with fewer paths=" + (", or choose an earlier end." if is_forecast else ".")
-    least = 8 * (len(like) if isinstance(like, Counts) else min(expected, most))
-    require_memory(2 * number * least, what, remedy)
+    least = 8 * number * (len(like) if isinstance(like, Counts) else min(expected, most))
+    require_memory(2 * least, what, remedy)
     problem = jax.device_put((model, *(d.padded()._without_zone() for d in (data, like))))
 
     def draw(inputs: Any, capacity: int) -> tuple[None, Simulation]:
-        require_memory(256 * capacity, f"Room for {capacity:,} events", "Lower max_events.")
         return _draw(operation, capacity, *problem, inputs)
 
-    groups, censored, kept = [], np.zeros(number, dtype=bool), 0
-    clocks, has_times = np.empty(number, dtype=object), False
-    binned = np.zeros((number, len(like) - first_bin)) if isinstance(like, Counts) else None
+    first_bin = len(data) if is_forecast else 0
+    found = _Collector(number, like.edge_clock if isinstance(like, Counts) else None, first_bin)
     for rows, (_, result) in with_room(
         draw,
         (key_words(root, Use.SIMULATE, number), source.params, paths),
@@ -149,34 +175,23 @@ def predict(
         capacity=max(model.capacity(like), round_up(min(2 * expected, _LEAST_ROOM), 256)),
         most=most,
         check=model.check_paths,
-        may_grow=lambda: max_events is not None or kept < _GROWTH_BYTES + 8 * number * least,
+        may_grow=lambda: max_events is not None or found.size < _GROWTH_BYTES + 8 * least,
     ):
-        groups.append(Group(rows, result.path))
-        censored[rows], has_times = result.overflow, isinstance(result.data, Events)
-        if has_times:
-            for row, clock, size in zip(rows, result.data.clock, result.data.size, strict=True):
-                clocks[row] = clock[:size].copy()
-                kept += clocks[row].nbytes
-                if binned is not None:
-                    binned[row] = np.histogram(clocks[row], like.edge_clock[first_bin:])[0]  # type: ignore[union-attr]
-        elif binned is not None:
-            binned[rows] = result.data.values[:, first_bin : len(like)]
-        kept += size_of(result.path)
-        require_memory(kept, what, remedy)
-    if censored.any():
+        found.add(rows, result)
+        require_memory(found.size, what, remedy)
+    if found.censored.any():
         warn(
-            f"{censored.sum():,} of {number:,} draws outgrew the room for a {operation} "
-            f"(max_events={most:,}). They are marked in .censored and their counts are lower "
-            "bounds, so use quantiles and not means, or raise max_events."
+            f"{found.censored.sum():,} of {number:,} draws outgrew their room (max_events="
+            f"{most:,}). They are marked in .censored and their counts are lower bounds, so use "
+            "quantiles and not means, or raise max_events."
         )
+    drawn = dataclasses.replace(source, groups=found.groups, seed=root, is_partial=found.censored)
     if is_forecast:
         beyond = "Use fit.intensity before the forecast, or forecast to a later end."
-        source = dataclasses.replace(
-            source, reach=(float(data.duration), float(like.duration)), beyond=beyond
-        )
-    drawn = dataclasses.replace(source, groups=groups, seed=root, is_partial=censored)
-    counts = None if binned is None else _as_counts(binned, censored)
-    return Prediction(drawn, like, first_bin, clocks if has_times else None, counts)
+        reach = float(data.duration), float(like.duration)
+        drawn = dataclasses.replace(drawn, reach=reach, beyond=beyond)
+    binned = None if found.binned is None else _as_counts(found.binned, found.censored)
+    return Prediction(drawn, like, first_bin, found.clocks, binned)
 
 
 def _as_counts(binned: np.ndarray, censored: np.ndarray) -> np.ndarray:

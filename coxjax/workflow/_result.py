@@ -248,7 +248,7 @@ class Fit:
 
     @in_float64
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a NetCDF file that `load` reads. An earlier file is replaced whole or not at all."""
+        """Write a NetCDF file that `load` reads. An old file is replaced whole or not at all."""
         from coxjax.workflow._storage import write_fit
 
         if self._can_have_paths:

@@ -301,6 +301,6 @@ def _run_chains(
         index = end
         report(index)
     return [
-        overflows.get(member) or Draws(*records.of(member), paths.of(member), path_draws)
+        overflows.get(member) or Draws._make((*records.of(member), paths.of(member), path_draws))
         for member in range(members)
     ]

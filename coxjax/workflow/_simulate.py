@@ -83,7 +83,7 @@ def simulate(
     if not isinstance(like, Events | Counts):
         require_priors(model, "a window alone has no scale", ", or pass a data set as `like`")
     datasets: list[Any] = []
-    for rows, _, members in from_prior(model.bind(template), template, seed, number, max_events):
+    for rows, _, _, members in from_prior(model.bind(template), template, seed, number, max_events):
         datasets = datasets or [None] * number
         for row, member in zip(rows.tolist(), members, strict=True):
             if member is None:
@@ -117,8 +117,8 @@ def _draw(model: Model, like: Data, words: jax.Array, capacity: int) -> tuple[Pa
 
 def from_prior(
     model: Model, like: Data, seed: int, number: int, max_events: int
-) -> Iterator[tuple[np.ndarray, Params, list[Data | None]]]:
-    """Yield groups of replicates: their indices, parameters and data; None where too large."""
+) -> Iterator[tuple[np.ndarray, Params, Any, list[Data | None]]]:
+    """Yield groups of replicates: their indices, parameters, paths and data; None if too large."""
     model._require("_simulate", "simulate")
     what, remedy = f"{number:,} replicates", "Ask for fewer, in several calls with other seeds."
     least = _OBJECT_BYTES + (8 * len(like) if isinstance(like, Counts) else 0)
@@ -127,7 +127,6 @@ def from_prior(
     problem = jax.device_put((model, like.padded()._without_zone()))
 
     def draw(words: np.ndarray, capacity: int) -> tuple[Params, Simulation]:
-        require_memory(256 * capacity, f"Room for {capacity:,} events", "Lower max_events.")
         return _draw(*problem, words, capacity)
 
     kept = 0
@@ -147,7 +146,7 @@ def from_prior(
             estimate = 8 * number * sizes.mean() if sizes.size and not kept else 0
             kept += 8 * int(sizes.sum())
             require_memory(max(kept, estimate), what, remedy)
-        yield rows, params, members
+        yield rows, params, simulation.path, members
 
 
 def _members(simulation: Simulation, like: Data) -> list[Data | None]:

@@ -103,9 +103,9 @@ def read_fit(path: str | os.PathLike[str], model: Model) -> dict[str, Any]:
 def _check(path: Path) -> None:
     is_sound, version = is_intact(path), None
     # A newer format may be sealed otherwise, so the version is read whatever the seal says.
-    with contextlib.suppress(OSError, KeyError, RuntimeError, TypeError, ValueError):
-        with h5py.File(path, "r") as file:
-            version = int(np.asarray(file.attrs["format_version"]).item())
+    unreadable = OSError, KeyError, RuntimeError, TypeError, ValueError
+    with contextlib.suppress(*unreadable), h5py.File(path, "r") as file:
+        version = int(np.asarray(file.attrs["format_version"]).item())
     if version is not None and version > FORMAT_VERSION:
         raise ValueError(
             f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "

@@ -1,9 +1,10 @@
 """A model that is cheap to compile and has a known posterior.
 
 The intensity is ``rate * level * (1 + tilt * t)``: `rate` is a parameter, `level` a latent
-Gamma(4, 4) draw, and `tilt` a known number. With a Gamma prior, `rate` is conjugate given `level`.
+Gamma(4, 4) draw, and `tilt` a known number. Each step draws `rate` afresh, from a fine grid.
 """
 
+import contextlib
 import dataclasses
 import types
 from typing import NamedTuple
@@ -13,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 from scipy import integrate, stats
 
 import coxjax as cx
@@ -20,6 +22,7 @@ from coxjax.core import Model, Plan, Simulation, _random, parameter, static
 from coxjax.core._model import Curve
 
 SHAPE = 4.0
+SHORT = {"draws": 400, "warmup": 20}
 
 
 class Path(NamedTuple):
@@ -130,6 +133,7 @@ class Toy(Model):
     path_need: float = 0.0
     draws_times: bool = static(True)
 
+    methods = ("direct", "lazy")
     path_type = Path
 
     def __post_init__(self):
@@ -145,8 +149,8 @@ class Toy(Model):
         if data.total == 13:
             raise ValueError("Thirteen events are refused.")
 
-    def plan(self, data, method=None):
-        return ToyPlan(method or "direct")
+    def _plan(self, data, method):
+        return ToyPlan(method)
 
     def _method(self, plan):
         return METHOD
@@ -201,6 +205,36 @@ class Toy(Model):
         return result
 
     impute = forecast
+
+
+def events(size=30, seed=0):
+    """Uniform events in the 8 observed units of the window (100, 110)."""
+    times = np.random.default_rng(seed).uniform(0, 8, size)
+    return cx.Events(100 + times + 2 * (times > 3), window=(100, 110), gaps=[(103, 105)])
+
+
+def counts():
+    """Daily counts in Tokyo, two of them missing; the exposure is 2."""
+    days = pd.date_range("2020-03-01", periods=20, tz="Asia/Tokyo")
+    values = np.random.default_rng(1).poisson(6, 20).astype(float)
+    values[[4, 11]] = np.nan
+    return cx.Counts(values, days, exposure=2.0)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Collect the name of every program that is compiled, or fetched from a cache on disk."""
+    names = []
+
+    def listen(event, duration, **details):
+        if event == "/jax/core/compile/backend_compile_duration":
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def prior(mean=2.0):

@@ -1,0 +1,66 @@
+import sys
+
+import numpy as np
+import pytest
+from matplotlib import dates, pyplot
+
+import coxjax as cx
+from tests.workflow.toy import SHORT, Toy, events
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    pyplot.close("all")
+
+
+def line(ax, label):
+    return next(line for line in ax.lines if line.get_label().startswith(label))
+
+
+def test_intensity_shows_the_band_the_data_the_gap_and_the_forecast(fit):
+    ax = fit.plot(forecast=115, impute=True)
+    ax.figure.canvas.draw()
+    assert line(ax, "Rate").get_ydata()[0] == pytest.approx(np.median(fit.intensity(100)), rel=1e-2)
+    np.testing.assert_array_equal(line(ax, "Events").get_xdata(), fit.data.times)
+    assert [(patch.get_x(), patch.get_width()) for patch in ax.patches] == [(103, 2)]
+    assert line(ax, "Forecast: median").get_xdata()[[0, -1]].tolist() == [110, 115]
+    assert np.all(abs(line(ax, "Imputed").get_xdata() - 104) < 1)
+    assert (ax.get_xlim(), ax.get_ylabel()) == ((100, 115), "Events per unit of time")
+
+
+def test_counts_are_shown_as_rates_on_real_dates(counts_fit):
+    given = pyplot.subplots()[1]
+    ax = counts_fit.plot(forecast=counts_fit.forecast("2020-03-24"), ax=given)
+    ax.figure.canvas.draw()
+    assert ax is given
+    np.testing.assert_allclose(line(ax, "Observed").get_ydata(), counts_fit.data.counts / 2)
+    assert dates.num2date(ax.get_xlim()[0]) == counts_fit.data.window[0]
+    assert ax.get_xlabel() == "Date (Asia/Tokyo)"
+    assert ax.get_ylabel() == "Events per day and unit of exposure"
+
+
+def test_many_events_are_binned():
+    rates = line(cx.fit(Toy(), events(2040), **SHORT).plot(), "Observed").get_ydata()
+    assert np.isnan(rates).sum() == 40
+    assert np.nanmean(rates) == pytest.approx(255)
+
+
+def test_other_kinds(fit, counts_fit):
+    traces = fit.plot(kind="trace")
+    np.testing.assert_array_equal(traces[0, 0].lines[3].get_ydata(), fit.posterior["rate"][3])
+    assert "KS" in fit.plot(kind="residuals").texts[0].get_text()
+    assert counts_fit.plot(kind="residuals").get_ylabel() == "Pearson residual"
+    assert fit.plot(kind="level").get_ylabel() == "Level"
+    high = line(fit.plot(kind="regime"), "high").get_ydata()
+    np.testing.assert_allclose(high, (fit.paths.level > 1).mean())
+
+
+def test_bad_requests_get_a_remedy(fit, monkeypatch):
+    with pytest.raises(ValueError, match="'residuals', 'level'"):
+        fit.plot(kind="pairs")
+    with pytest.raises(ValueError, match="forecast"):
+        fit.plot(forecast=fit.impute())
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match="pip install matplotlib"):
+        fit.plot()
