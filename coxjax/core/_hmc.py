@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 import blackjax
 import jax
 import jax.numpy as jnp
+from blackjax.mcmc.integrators import IntegratorState
 
+from coxjax.core import _random
 from coxjax.core._adaptation import Moments, StepSize, is_window_end
 from coxjax.core._model import Kernel
 
-_ACCEPTANCE = 0.8
+_ACCEPTANCE = 0.85
 _LENGTH = 1.9
 _JITTER = 0.35
 _MOST_STEPS = 64
@@ -56,6 +58,24 @@ def start(vector: jax.Array, scale: Any = 0.3) -> Tuning:
     )
 
 
+def _rotation(logdensity_fn: Callable[[jax.Array], jax.Array], _: Any) -> Callable[..., Any]:
+    """Return an integrator, for unit mass, that is exact on a standard normal target.
+
+    It rotates position and momentum, between two half kicks from the rest of the gradient. Like
+    the leapfrog it is reversible and keeps volume (Shahbaba, Lan, Johnson and Neal 2014).
+    """
+
+    def one_step(state: Any, step_size: jax.Array) -> IntegratorState:
+        cos, sin = jnp.cos(step_size), jnp.sin(step_size)
+        momentum = state.momentum + step_size / 2 * (state.logdensity_grad + state.position)
+        position = cos * state.position + sin * momentum
+        logdensity, gradient = jax.value_and_grad(logdensity_fn)(position)
+        momentum = cos * momentum - sin * state.position + step_size / 2 * (gradient + position)
+        return IntegratorState(position, momentum, logdensity, gradient)
+
+    return one_step
+
+
 def move(
     key: jax.Array,
     logdensity_fn: Callable[[jax.Array, jax.Array], jax.Array],
@@ -75,12 +95,14 @@ def move(
         return logdensity_fn(*split(flat))
 
     flat = jnp.concatenate([tuning.inverse @ (vector - tuning.centre), latent])
-    jitter_key, move_key = jax.random.split(key)
+    jitter_key, move_key = jax.random.split(_random.quick(key))
     if kernel is None:
         step_size = tuning.step_size.value
-        steps = jnp.clip(jnp.round(tuning.length / step_size), 1, _MOST_STEPS).astype(int)
+        steps = jnp.clip(jnp.ceil(tuning.length / step_size), 2, _MOST_STEPS).astype(int)
+        step_size = jnp.minimum(step_size, tuning.length / steps)
         step_size *= jax.random.uniform(jitter_key, minval=1 - _JITTER, maxval=1 + _JITTER)
-        algorithm = blackjax.hmc(flat_logdensity, step_size, jnp.ones(flat.size), steps)
+        mass = jnp.ones(flat.size)
+        algorithm = blackjax.hmc(flat_logdensity, step_size, mass, steps, integrator=_rotation)
     else:
         algorithm = kernel(flat_logdensity, flat.size)
     state, info = algorithm.step(move_key, algorithm.init(flat))
@@ -120,7 +142,7 @@ def _roots(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
 
 
 def _rescaled(tuning: Tuning) -> Tuning:
-    tuning = tuning._replace(step_size=StepSize.start(tuning.step_size.average))
+    tuning = tuning._replace(step_size=StepSize.start(jnp.minimum(tuning.step_size.average, 1.0)))
     size = tuning.centre.size
     if size == 0:
         return tuning

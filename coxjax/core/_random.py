@@ -1,21 +1,64 @@
-"""Random arrays that extend one another.
+"""Random arrays that extend one another, from a generator that is cheap on a CPU.
 
 Row i depends on the key and on i alone, so a draw repeated with a larger capacity on the first
-axis starts with the same numbers. One call for several columns is cheaper than several calls.
+axis starts with the same numbers.
+
+The numbers are a keyed hash of their index: two rounds of the SplitMix64 finaliser (Steele, Lea and
+Flood 2014), with the key mixed in before each. XLA fuses that into whatever uses it, whereas each
+call of JAX's default generator becomes a loop of its own on a CPU, which made up a quarter of a
+sampler's step and of its compilation.
 """
 
 import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.extend.random import define_prng_impl
+
+
+def _mix(z: jax.Array) -> jax.Array:
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+def _hash(key: jax.Array, index: jax.Array | int) -> jax.Array:
+    count = jnp.asarray(index).astype(jnp.uint64) + np.uint64(1)
+    seed = (key[0].astype(jnp.uint64) << np.uint64(32)) | key[1].astype(jnp.uint64)
+    return _mix(_mix(seed + count * np.uint64(0x9E3779B97F4A7C15)) ^ seed)
+
+
+def _bits(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    return _hash(key, jnp.arange(math.prod(shape)).reshape(shape))
+
+
+def _words(bits: jax.Array) -> jax.Array:
+    return jax.lax.bitcast_convert_type(bits, jnp.uint32)
+
+
+_SPLITMIX = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda seed: _words(seed.astype(jnp.uint64)),
+    split=lambda key, shape: _words(_bits(key, shape)),
+    fold_in=lambda key, index: _words(_hash(key, index)),
+    random_bits=lambda key, width, shape: _bits(key, shape).astype(f"uint{width}"),
+    name="coxjax_splitmix",
+    tag="mix",
+)
+
+
+def quick(key: jax.Array) -> jax.Array:
+    """Turn any key into one of this generator, for `jax.random` (all but `poisson`) and BlackJAX."""
+    words = jax.random.key_data(key)
+    words = words if words.size == 2 else jax.random.bits(key, (2,), jnp.uint32)
+    return jax.random.wrap_key_data(words, impl=_SPLITMIX)  # type: ignore[arg-type]
 
 
 def uniform(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     """Draw uniformly from the open interval (0, 1)."""
-    index = jnp.arange(math.prod(shape), dtype=jnp.uint32)
-    words = jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(key, index))
-    high, low = words[:, 0].astype(jnp.float64), (words[:, 1] >> 12).astype(jnp.float64)
-    return ((high * 2.0**20 + low + 0.5) * 2.0**-52).reshape(shape)
+    bits = jax.random.bits(quick(key), shape, jnp.uint64) >> np.uint64(12)
+    return (bits.astype(jnp.int64).astype(jnp.float64) + 0.5) * 2.0**-52
 
 
 def to_normal(uniforms: jax.Array) -> jax.Array:

@@ -74,7 +74,7 @@ def step(
     key: jax.Array, state: JointState, model: Any, tuning: JointTuning, kernel: Kernel | None
 ) -> tuple[JointState, JointInfo]:
     """Renew the bridges, then move the parameters and the knots."""
-    refresh_key, spare_key, move_key = jax.random.split(key, 3)
+    refresh_key, spare_key, move_key = jax.random.split(_random.quick(key), 3)
     coordinates, current = Coordinates(model), model._at(state.position)
     knots, rates, start = tuning.mesh.knots, tuning.mesh.rates, model.diffusion._fixed_start
     bridges, refresh = _weights.refresh(
@@ -133,7 +133,7 @@ def initial(
     key: jax.Array, model: Any, data: Data, plan: ExactPlan
 ) -> tuple[JointState, JointTuning]:
     """Start near the middle of the priors, at a different place for each key."""
-    position_key, path_key = jax.random.split(key)
+    position_key, path_key = jax.random.split(_random.quick(key))
     coordinates = Coordinates(model)
     vector = coordinates.dispersed(position_key, model.guess(data))
     position = coordinates.from_vector(vector)[0]

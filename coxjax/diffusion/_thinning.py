@@ -129,8 +129,8 @@ def run(
 
     def advance(carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
         index, state = carry
-        first, second, third, fourth, fifth = jax.random.uniform(
-            jax.random.fold_in(key, index), (5, _CHUNK), minval=2.0**-53
+        first, second, third, fourth, fifth = _random.uniform(
+            jax.random.fold_in(_random.quick(key), index), (5, _CHUNK)
         )
         noise = Noise(
             -jnp.log(first), _random.to_normal(second), third, _random.to_normal(fourth), fifth
