@@ -19,7 +19,7 @@ from numpyro.distributions.transforms import Transform
 
 from coxjax.core._parts import Part
 from coxjax.core._precision import in_float64, require_float64
-from coxjax.core._priors import Params, Scale, is_traced
+from coxjax.core._priors import Params, Scale, is_traced, middle
 from coxjax.data import Counts, Data, Events, unstack
 from coxjax.data._batches import as_template, check_data
 from coxjax.data._padding import round_up
@@ -42,7 +42,11 @@ class Plan:
             f.name: (getattr(self, f.name), getattr(other, f.name))
             for f in dataclasses.fields(self)
         }
-        larger = {name: max(pair) for name, pair in pairs.items() if pair[0] != pair[1]}
+        larger = {
+            name: first.merged(second) if isinstance(first, Plan) else max(first, second)
+            for name, (first, second) in pairs.items()
+            if first != second
+        }
         return dataclasses.replace(self, **larger)
 
     def grown(self) -> Self:
@@ -147,16 +151,7 @@ class Model(Part):
 
     def guess(self, data: Data) -> Params:
         """Return parameters of positive density to start from; by default, the priors' middles."""
-        guess = {}
-        for name, prior in self.priors.items():
-            transform = biject_to(prior.support)
-            try:
-                value = prior.icdf(jnp.full(prior.shape(), 0.5))
-            except (NotImplementedError, ImportError):
-                draws = transform.inv(prior.sample(jax.random.key(0), (31,)))
-                value = transform(jnp.median(draws, axis=0))
-            guess[name] = jnp.asarray(value, dtype=jnp.float64)
-        return guess
+        return {name: middle(prior) for name, prior in self.priors.items()}
 
     # Plans
 
@@ -233,7 +228,7 @@ class Model(Part):
 
     # Sampling
 
-    def initial(self, key: jax.Array, data: Data, plan: Any) -> tuple[Any, Any]:
+    def initialise(self, key: jax.Array, data: Data, plan: Any) -> tuple[Any, Any]:
         """Return the state and the tuning that warm-up starts from."""
         require_float64()
         return self._method(plan).initial(key, self, data, plan)
@@ -267,7 +262,7 @@ class Model(Part):
     def warmup(
         self, key: jax.Array, data: Data, plan: Any, num_steps: int = 500
     ) -> tuple[Any, Any]:
-        """Run one chain from `initial`, with `adapt` after each step; return state and tuning."""
+        """Run one chain from `initialise`, with `adapt` after each step; return state and tuning."""
         start_key, loop_key = jax.random.split(key)
 
         def advance(index: jax.Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
@@ -275,7 +270,7 @@ class Model(Part):
             state, info = self.sampler(data, plan, carry[1]).step(step_key, carry[0])
             return self.adapt(adapt_key, state, info, carry[1], data, plan, index, num_steps)
 
-        return jax.lax.fori_loop(0, num_steps, advance, self.initial(start_key, data, plan))
+        return jax.lax.fori_loop(0, num_steps, advance, self.initialise(start_key, data, plan))
 
     def path(self, state: Any, data: Data, plan: Any, tuning: Any) -> Any:
         """Return the path in a sampler's state, or None if the sampler integrates it out."""

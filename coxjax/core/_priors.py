@@ -4,8 +4,10 @@ import inspect
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import Distribution, constraints
+import numpyro.distributions as dist
+from numpyro.distributions import Distribution, biject_to, constraints
 
 from coxjax.data import Counts, Data, unstack
 
@@ -93,6 +95,24 @@ def checked(name: str, value: Parameter, support: constraints.Constraint, ndim: 
     return value
 
 
+def middle(prior: Distribution) -> jax.Array:
+    """Return a central value of a prior: its median where that is cheap."""
+    base = prior
+    while isinstance(base, dist.ExpandedDistribution | dist.Independent):
+        base = base.base_dist
+    if isinstance(base, dist.Gamma | dist.Beta | dist.Dirichlet | dist.MultivariateNormal):
+        value = base.mean
+    else:
+        try:
+            value = base.icdf(jnp.full(base.shape(), 0.5))
+        except (NotImplementedError, ImportError):
+            transform = biject_to(base.support)
+            keys = jax.random.split(jax.random.key(0), 31)
+            draws = jax.vmap(lambda key: transform.inv(base.sample(key)))(keys)
+            value = transform(jnp.median(draws, axis=0))
+    return jnp.broadcast_to(value, prior.shape()).astype(jnp.float64)
+
+
 def _as_float64(leaf: Any) -> Any:
     array = np.asarray(leaf)
     return array.astype(np.float64) if array.dtype.kind in "iuf" else leaf
@@ -100,6 +120,8 @@ def _as_float64(leaf: Any) -> Any:
 
 def show(value: Any) -> str:
     """Write a fixed value or a prior briefly."""
+    if isinstance(value, dist.ExpandedDistribution | dist.Independent):
+        return show(value.base_dist)
     if isinstance(value, Distribution):
         names = [
             name

@@ -1,8 +1,24 @@
 """Cox processes whose intensity is a function of a diffusion."""
 
+from coxjax.diffusion import bridges
 from coxjax.diffusion._links import Cdf, Exp, Link
 from coxjax.diffusion._model import DiffusionCox
 from coxjax.diffusion._path import Path
+from coxjax.diffusion._plans import ExactPlan
 from coxjax.diffusion._processes import OU, Cauchy, Diffusion, DoubleWell
+from coxjax.diffusion._spectral import SpectralPlan
 
-__all__ = ["OU", "Cauchy", "Cdf", "Diffusion", "DiffusionCox", "DoubleWell", "Exp", "Link", "Path"]
+__all__ = [
+    "OU",
+    "Cauchy",
+    "Cdf",
+    "Diffusion",
+    "DiffusionCox",
+    "DoubleWell",
+    "ExactPlan",
+    "Exp",
+    "Link",
+    "Path",
+    "SpectralPlan",
+    "bridges",
+]

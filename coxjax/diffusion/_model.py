@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from coxjax.core._model import Model, Plan, Simulation
+from coxjax.core import _marginal
+from coxjax.core._model import LikelihoodInfo, Model, Plan, Simulation
 from coxjax.core._precision import require_float64
 from coxjax.core._priors import Params
 from coxjax.data import Data, Events
-from coxjax.diffusion import _joint, _killing, _path, _plans, _simulation
+from coxjax.diffusion import _joint, _killing, _path, _plans, _simulation, _spectral
 from coxjax.diffusion._links import Exp, Link
 from coxjax.diffusion._processes import OU, Diffusion
 
@@ -55,20 +56,38 @@ class DiffusionCox(Model):
         super().__post_init__()
 
     def _plan(self, data: Any, method: str) -> Plan:
-        return _plans.plan(self, data, method)
+        return (
+            _spectral.plan(self, data) if method == "marginal" else _plans.plan(self, data, method)
+        )
+
+    def _likelihood_plan(self, params: Params, data: Data, plan: Any) -> Any:
+        plan = super()._likelihood_plan(params, data, plan)
+        return plan.spectral if isinstance(plan, _plans.ExactPlan) else plan
+
+    def _log_likelihood(self, data: Any, plan: Any) -> jax.Array:
+        return _spectral.log_likelihood(self, data, plan)
+
+    def _log_likelihood_with_info(self, data: Any, plan: Any) -> tuple[jax.Array, LikelihoodInfo]:
+        return _spectral.log_likelihood_with_info(self, data, plan)
+
+    def draw_path(self, key: jax.Array, params: Params, data: Data, plan: Any) -> tuple[Any, Any]:
+        plan = self._likelihood_plan(params, data, plan)
+        return _spectral.draw_path(key, self._at(params), data, plan)
 
     def enlarged(self, plan: Any, tuning: Any = None) -> Any:
         return _plans.enlarged(plan, tuning) if isinstance(plan, _plans.ExactPlan) else plan.grown()
 
     def _method(self, plan: Any) -> Any:
-        return {"joint": _joint}[plan.method]
+        return {"joint": _joint, "marginal": _marginal}[plan.method]
 
     def diagnose(
         self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Data
     ) -> list[str]:
-        if np.any(stats.get("is_violation", False)):
+        if "shortfall" not in stats:
+            return _spectral.diagnose(stats)
+        if np.any(stats["is_violation"]):
             raise _killing.bound_error(self)
-        if (shortfall := np.mean(stats.get("shortfall", 0.0))) > _MOST_SHORTFALL:
+        if (shortfall := np.mean(stats["shortfall"])) > _MOST_SHORTFALL:
             return [
                 f"The intensity varies too fast for the knots: on average {shortfall:.2g} segments "
                 "lacked Poisson points, which biases sigma downward. Narrow the priors of sigma "

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from coxjax.core._model import Plan
-from coxjax.core._priors import Scale
+from coxjax.core._priors import Scale, is_traced
 from coxjax.data import Counts, Data
 from coxjax.data._padding import round_up
-from coxjax.diffusion import _killing
+from coxjax.diffusion import _killing, _spectral
 
 _MOST_KNOTS = 2**22
 _MOST_COUNTED = 2**21
+_POINTS_A_KNOT = 1.5
 _GROWTH = 4
 _FREE_GROWTH = 8192
 
@@ -35,6 +36,8 @@ class ExactPlan(Plan):
         The capacity for latent events, which counts need.
     most_knots
         Warm-up asks for more knots only below this number; after that a fit warns.
+    spectral
+        The sizes that `log_likelihood` uses if it is given this plan.
     """
 
     knots: int
@@ -42,22 +45,22 @@ class ExactPlan(Plan):
     room: int
     counted: int
     most_knots: int
+    spectral: _spectral.SpectralPlan
 
-
-def _sized(method: str, knots: int, points: int, counted: int, most_knots: int) -> ExactPlan:
-    room = 32 * int(np.ceil((1.08 * points + 6 * np.sqrt(points)) / 32))
-    return ExactPlan(method, knots, points, room, counted, most_knots)
+    def _resized(self, knots: int, points: float) -> "ExactPlan":
+        room = 32 * int(np.ceil((1.05 * points + 6 * np.sqrt(points)) / 32))
+        return dataclasses.replace(self, knots=knots, points=int(points), room=room)
 
 
 @jax.jit
 def _need(model: Any, duration: Any, rate: Any) -> jax.Array:
-    """Return how many even segments keep one Poisson point each, at typical parameters."""
+    """Return how many even segments want three Poisson points each, at typical parameters."""
     model = model._at(model.guess(None))
-    lengths = duration * 0.5 ** jnp.arange(4.0, 48.0)
+    lengths = duration * 0.5 ** jnp.arange(4.0, 48.0, 0.25)
     zeros = jnp.zeros_like(lengths)
     exposure = rate / _killing.rate(model, zeros)
     upper = _killing.phi_bounds(model, zeros, zeros, 2.3 * jnp.sqrt(lengths), exposure)[1]
-    is_short = (upper - _killing.phi(model, zeros, exposure)) * lengths <= 1
+    is_short = (upper - _killing.phi(model, zeros, exposure)) * lengths <= 3
     return duration / jnp.max(jnp.where(is_short, lengths, lengths[-1]))
 
 
@@ -73,28 +76,32 @@ def plan(model: Any, data: Data, method: str) -> ExactPlan:
         counted = round_up(data.total, 64)
     fixed = data.capacities()[0] + 2 * sum(data.capacities()[1:])
     knots = fixed + max(fixed // 4, 64) + counted // 4
-    scale = Scale.of(data)
-    need = float(
-        _need(model._with_defaults(scale), scale.duration, data.total / scale.duration + 1e-300)
-    )
+    scale, need = Scale.of(data), 0.0
+    if not is_traced(model):
+        bound = model._with_defaults(scale)
+        need = float(_need(bound, np.float64(scale.duration), (data.total + 0.5) / scale.duration))
     if need > _MOST_KNOTS:
         raise ValueError(
             f"{model.diffusion!r} varies so fast that a window of {scale.duration:g} needs about "
             f"{need:.1g} knots. Measure time in a longer unit (see `unit`), or give rho and sigma "
             "values or priors that suit this one."
         )
-    most_knots = max(_GROWTH * knots, _FREE_GROWTH)
-    if need <= knots:
-        return _sized(method, knots, 3 * knots // 4, counted, most_knots)
-    knots = round_up(max(need, knots))
-    return _sized(method, knots, 2 * knots, counted, max(most_knots, _GROWTH * knots))
+    most_knots = max(_GROWTH * max(knots, round_up(need)), _FREE_GROWTH)
+    sizes = ExactPlan(method, 0, 0, 0, counted, most_knots, _spectral.rough_plan(data))
+    if 2 * need <= knots:
+        return sizes._resized(knots, 0.6 * knots)
+    knots = max(round_up(need), knots)
+    return sizes._resized(knots, _POINTS_A_KNOT * knots)
 
 
 def enlarged(plan: ExactPlan, tuning: Any) -> ExactPlan:
     """Add knots and points if warm-up found too few, or else only room."""
     if tuning is None or not np.any(tuning.overflow):
         return dataclasses.replace(plan, room=2 * plan.room)
-    # The points wanted fall as the square root of the number of knots, and each knot gets two.
-    wanted = np.nan_to_num(np.max(tuning.demand), nan=np.inf) * np.sqrt(plan.knots) / 2
-    knots = round_up(min(max(wanted ** (2 / 3), 1.25 * plan.knots), plan.most_knots))
-    return _sized(plan.method, knots, 2 * knots, plan.counted, plan.most_knots)
+    demand = np.nan_to_num(np.max(tuning.demand), nan=np.inf)
+    if demand < _POINTS_A_KNOT * plan.knots:
+        return plan._resized(plan.knots, max(_POINTS_A_KNOT * plan.knots, 2 * plan.points))
+    # The points wanted fall as the square root of the number of knots.
+    wanted = (demand * np.sqrt(plan.knots) / _POINTS_A_KNOT) ** (2 / 3)
+    knots = round_up(min(max(wanted, 1.25 * plan.knots), plan.most_knots))
+    return plan._resized(knots, _POINTS_A_KNOT * knots)

@@ -121,7 +121,7 @@ def _lacks_room(tuning: Any) -> jax.Array:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _initial(plan: Any, words: jax.Array, problem: tuple[Model, Data]) -> _Chain:
-    state, tuning = problem[0].initial(jax.random.split(as_key(words))[0], problem[1], plan)
+    state, tuning = problem[0].initialise(jax.random.split(as_key(words))[0], problem[1], plan)
     return _strong(_Chain(words, state, tuning, _lacks_room(tuning)))
 
 
