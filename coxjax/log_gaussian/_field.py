@@ -1,0 +1,102 @@
+"""The posterior of the log rate, as a density of white noise.
+
+The log rate in bin i is rᵢ = log μᵢ - σ²/2 + xᵢ, where x is a stationary Ornstein-Uhlenbeck process
+at the bins' middles. Samplers move noise that `core._chains` turns into x, given Gaussian
+pseudo-observations of r. With none, the noise is van Lieshout's Γ of (12), scaled to variance 1.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from coxjax.core._chains import Chain, colour, whiten
+from coxjax.data import Counts
+from coxjax.log_gaussian._terms import Bins
+
+
+class FieldPath(NamedTuple):
+    """One draw of the intensity: its log in each bin, with the bins as `Counts` holds them."""
+
+    log_rate: jax.Array
+    edge_clock: jax.Array
+    weekday: jax.Array
+
+    @classmethod
+    def on(cls, log_rate: jax.Array, data: Counts) -> "FieldPath":
+        """Return the path with these log rates in the bins of `data`."""
+        return cls(log_rate, jnp.asarray(data.edge_clock), jnp.asarray(data.weekday, jnp.int8))
+
+    def _bin(self, times: jax.Array) -> jax.Array:
+        last = jnp.sum(self.edge_clock < self.edge_clock[-1]) - 1  # Padding follows it.
+        return jnp.clip(jnp.searchsorted(self.edge_clock, times, side="right") - 1, 0, last)
+
+    def _within(self, times: jax.Array, values: jax.Array) -> jax.Array:
+        return jnp.where((times >= 0) & (times <= self.edge_clock[-1]), values, jnp.nan)
+
+    def pick(self, values: jax.Array, times: jax.Array) -> jax.Array:
+        """Return the entry of `values` for the bin of each time; a bin holds its left edge."""
+        return self._within(times, values[self._bin(times)])
+
+    def area(self, times: jax.Array) -> jax.Array:
+        """Return the intensity's integral from 0 to `times`."""
+        rate, index = jnp.exp(self.log_rate), self._bin(times)
+        totals = jnp.append(0.0, jnp.cumsum(rate * jnp.diff(self.edge_clock)))
+        return self._within(times, totals[index] + rate[index] * (times - self.edge_clock[index]))
+
+
+class Pseudo(NamedTuple):
+    """The factors exp(shift r - precision r² / 2) that imitate each bin's likelihood."""
+
+    precision: jax.Array
+    shift: jax.Array
+
+    @classmethod
+    def none(cls, data: Counts) -> "Pseudo":
+        """Return factors of 1."""
+        return cls(jnp.zeros(data.values.size), jnp.zeros(data.values.size))
+
+
+def exposed(data: Counts) -> jax.Array:
+    """Return the factor from each bin's rate to its mean count; 0 in missing bins."""
+    edges, exposure = data.pieces()
+    return exposure * jnp.diff(edges)
+
+
+def mean_counts(log_rate: jax.Array, data: Counts) -> jax.Array:
+    """Return the mean count in each bin."""
+    return exposed(data) * jnp.exp(jnp.where(exposed(data) > 0, log_rate, 0.0))
+
+
+def log_fit(log_rate: jax.Array, data: Counts) -> jax.Array:
+    """Return the counts' log probability less its largest value, which keeps huge counts' digits."""
+    size, is_seen = jnp.maximum(data.values, 1.0), exposed(data) > 0
+    excess = jnp.where(is_seen, log_rate + jnp.log(jnp.where(is_seen, exposed(data), 1.0) / size), 0)
+    terms = data.values * excess - size * jnp.expm1(excess) + (data.values - size)
+    return jnp.sum(jnp.where(is_seen, terms, 0.0))
+
+
+class Field:
+    """The map between noise and log rates, for a model whose parameters are all fixed."""
+
+    def __init__(self, model: Any, data: Counts, pseudo: Pseudo) -> None:
+        bins = Bins.of(data)
+        self._sigma2 = model.sigma2
+        self.centre = model._log_mean(bins) - model.sigma2 / 2
+        change = jnp.expm1(-model.beta * jnp.diff(bins.time))
+        self.chain = Chain(
+            decay=1 + change,
+            variance=-model.sigma2 * change * (2 + change),
+            precision=pseudo.precision + (jnp.arange(bins.time.size) == 0) / model.sigma2,
+            shift=pseudo.shift - pseudo.precision * self.centre,
+        )
+
+    def colour(self, noise: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return the log rates, and their log prior density as a density of the noise."""
+        values, log_density = colour(self.chain, noise)
+        log_start = -0.5 * (values[0] ** 2 / self._sigma2 + jnp.log(self._sigma2))
+        return self.centre + values, log_density + log_start
+
+    def whiten(self, log_rate: jax.Array, spare: jax.Array) -> jax.Array:
+        """Invert `colour`; the noise of padding is taken from `spare`, a standard normal draw."""
+        return whiten(self.chain, log_rate - self.centre, spare)

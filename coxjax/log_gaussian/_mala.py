@@ -1,0 +1,103 @@
+"""``method="mala"``: van Lieshout's state estimation (section 7.2), with all parameters fixed.
+
+BlackJAX's Metropolis-adjusted Langevin algorithm moves the innovations Γ of the field under (14).
+Where the paper keeps six counts on either side of the gap and sets the proposal's variance by hand,
+this uses every count and tunes it in warm-up. A step is `UPDATES` updates of O(bins) each. Large
+counts make Γ stiff and the chain slow; ``"joint"`` samples the same law and has no such trouble.
+"""
+
+from typing import Any, NamedTuple
+
+import blackjax
+import jax
+import jax.numpy as jnp
+
+from coxjax.core._adaptation import StepSize, is_window_end
+from coxjax.core._model import Kernel
+from coxjax.core._priors import Params
+from coxjax.core._random import normal
+from coxjax.data import Counts
+from coxjax.log_gaussian._field import Field, Pseudo, log_fit, mean_counts
+from coxjax.log_gaussian._joint import FieldInfo, FieldState, path, shrunk
+from coxjax.log_gaussian._terms import Bins
+
+__all__ = ["adapt", "as_top_level_api", "initial", "path"]
+
+UPDATES = 20
+
+_ACCEPTANCE = 0.574
+
+
+class MalaTuning(NamedTuple):
+    """BlackJAX's step size, which is half the paper's h."""
+
+    step_size: StepSize
+
+
+def init(position: Params, model: Any, data: Counts) -> FieldState:
+    """Return a state whose rates lie between the mean's and the counts'."""
+    fixed = model._at(position)
+    return FieldState({}, shrunk(fixed._log_mean(Bins.of(data)), fixed.sigma2, data))
+
+
+def as_top_level_api(
+    model: Any, data: Counts, plan: Any, tuning: MalaTuning, kernel: Kernel | None = None
+) -> blackjax.base.SamplingAlgorithm:
+    """Bind the sampler to a model, its data and a tuning; `kernel` replaces MALA."""
+
+    def init_fn(position: Params, rng_key: jax.Array | None = None) -> FieldState:
+        return init(position, model, data)
+
+    def step(rng_key: jax.Array, state: FieldState) -> tuple[FieldState, FieldInfo]:
+        field = Field(model._at({}), data, Pseudo.none(data))
+
+        def logdensity(noise: jax.Array) -> jax.Array:
+            log_rate, log_field = field.colour(noise)
+            return log_field + log_fit(log_rate, data)
+
+        algorithm: Any = (
+            blackjax.mala(logdensity, tuning.step_size.value)
+            if kernel is None
+            else kernel(logdensity, state.log_rate.size)
+        )
+
+        def update(inner: Any, key: jax.Array) -> tuple[Any, Any]:
+            inner, info = algorithm.step(key, inner)
+            return inner, getattr(info, "acceptance_rate", 1.0)
+
+        keys = jax.random.split(rng_key, UPDATES + 1)
+        noise = field.whiten(state.log_rate, normal(keys[0], state.log_rate.shape))
+        inner, rates = jax.lax.scan(update, algorithm.init(noise), keys[1:])
+        no = jnp.asarray(False)
+        info = FieldInfo(
+            rates.mean(), inner.logdensity, no, jnp.isnan(inner.logdensity), no, jnp.zeros(0)
+        )
+        return FieldState({}, field.colour(inner.position)[0]), info
+
+    return blackjax.base.SamplingAlgorithm(init_fn, step)
+
+
+def initial(key: jax.Array, model: Any, data: Counts, plan: Any) -> tuple[FieldState, MalaTuning]:
+    """Start with a step that suits the largest count."""
+    state = init({}, model, data)
+    stiffness = 1 + model._at({}).sigma2 * mean_counts(state.log_rate, data).max()
+    return state, MalaTuning(StepSize.start(0.05 / stiffness))
+
+
+def adapt(
+    key: jax.Array,
+    model: Any,
+    state: FieldState,
+    info: FieldInfo,
+    tuning: MalaTuning,
+    data: Counts,
+    plan: Any,
+    index: Any,
+    num_steps: Any,
+) -> tuple[FieldState, MalaTuning]:
+    """Tune the step size, afresh in each window."""
+    size = tuning.step_size.updated(info.acceptance_rate, _ACCEPTANCE, index + 1 == num_steps)
+    size = jax.lax.cond(
+        is_window_end(index, num_steps), lambda: StepSize.start(size.average), lambda: size
+    )
+    return state, MalaTuning(size)

@@ -1,0 +1,190 @@
+"""The log-Gaussian Cox process on bins (van Lieshout, section 7).
+
+The intensity is constant within each bin. In bin i, whose middle is tᵢ, it is μᵢ exp(Sᵢ), where
+
+    log μᵢ = level + Σ terms,    Cov(Sᵢ, Sⱼ) = σ² exp(-β |tᵢ - tⱼ|),    E Sᵢ = -σ²/2,
+
+so μ is the mean rate. The count is Poisson with mean exposure × width × intensity. S is Markov, so
+everything here costs O(bins), and bins may be uneven or missing.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+
+from coxjax.core import Model, Parameter, Plan, Scale, Simulation, parameter
+from coxjax.core._chains import recurrence
+from coxjax.core._model import Curve
+from coxjax.core._priors import Params, is_traced
+from coxjax.core._random import normal
+from coxjax.data import Counts, Data
+from coxjax.log_gaussian import _joint, _mala
+from coxjax.log_gaussian._field import Field, FieldPath, Pseudo, mean_counts
+from coxjax.log_gaussian._poisson import poisson
+from coxjax.log_gaussian._terms import Bins, Term
+
+
+class LogGaussian(Model):
+    """Counts whose log rate is a regression plus an Ornstein-Uhlenbeck field, constant in each bin.
+
+    Parameters
+    ----------
+    terms
+        What the log of the mean rate has beside `level`: `Weekday`, `Harmonics`, `Trend`, or a
+        `Term` of your own.
+    sigma2
+        The field's variance. By default the square of a standard normal.
+    beta
+        The rate at which its correlation decays, per unit of time. By default log-normal and wide,
+        around 20 over the window's length.
+    level
+        The log of the mean rate where the terms are 0. By default normal, around the data's.
+
+    Examples
+    --------
+    >>> from coxjax.log_gaussian import Trend, Weekday
+    >>> LogGaussian([Weekday(), Trend()], beta=1.0).free
+    ('weekday', 'trend', 'sigma2', 'level')
+    """
+
+    terms: Any = ()
+    sigma2: Parameter = parameter(constraints.positive)
+    beta: Parameter = parameter(constraints.positive)
+    level: Parameter = parameter()
+
+    methods = ("joint", "mala")
+    takes = (Counts,)
+    path_type = FieldPath
+    is_constant_in_bins = True
+
+    def __post_init__(self) -> None:
+        terms = tuple(self.terms) if isinstance(self.terms, list | tuple) else (self.terms,)
+        for term in terms:
+            if not isinstance(term, Term):
+                raise TypeError(
+                    f"terms has {term!r}, which is not a term. Give a list of instances, such as "
+                    "[cx.log_gaussian.Weekday(), cx.log_gaussian.Trend()], or subclass Term."
+                )
+        self._set("terms", terms)
+        super().__post_init__()
+
+    def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
+        """Return the priors of `sigma2`, `beta` and `level`."""
+        return {
+            "sigma2": dist.Gamma(0.5, 0.5),
+            "beta": dist.LogNormal(math.log(20 / scale.duration), 2.0),
+            "level": dist.Normal(math.log(scale.rate), 2.5),
+        }
+
+    def _log_mean(self, bins: Bins) -> jax.Array:
+        """Return log μ in each bin. Called with every parameter fixed."""
+        total = jnp.full(bins.time.shape, self.level)
+        for term in self.terms:
+            effect = term.effect(bins)
+            if jnp.shape(effect) not in ((), total.shape):
+                raise ValueError(
+                    f"{type(term).__name__}.effect gave shape {jnp.shape(effect)} for {total.size} "
+                    "bins. Compute it from bins.time, since bins are padded and run into forecasts."
+                )
+            total += effect
+        return total
+
+    # Sampling
+
+    def check(self, data: Any) -> None:
+        """Raise if the data are not counts, or do not suit a term."""
+        super().check(data)
+        for term in self.terms:
+            term.check(data)
+
+    def _plan(self, data: Any, method: str) -> Plan:
+        self.check(data)
+        if method == "mala" and self.free:
+            raise ValueError(
+                f"method='mala' samples the field alone, but {', '.join(self.free)} are free. Fix "
+                "them with model.fix(params), from cx.log_gaussian.regression and "
+                "minimum_contrast, or use method='joint'."
+            )
+        return Plan(method)
+
+    def _method(self, plan: Any) -> Any:
+        return _mala if plan.method == "mala" else _joint
+
+    # Paths
+
+    def intensity(self, key: jax.Array, params: Params, path: Any, times: jax.Array) -> jax.Array:
+        """Return the rate, before exposure, in the bin of each of `times`."""
+        return jnp.exp(path.pick(path.log_rate, times))
+
+    def integrated(self, key: jax.Array, params: Params, path: Any, edges: jax.Array) -> jax.Array:
+        """Return the intensity's integral between `edges`, exactly."""
+        return jnp.diff(path.area(edges))
+
+    def curves(self) -> Mapping[str, Curve]:
+        """Offer ``"mean"``, the mean rate μ, and ``"field"``, S."""
+        return {"mean": Curve("Mean rate", _mean_curve), "field": Curve("Field", _field_curve)}
+
+    def check_paths(self, paths: Any) -> None:
+        """Raise if a rate is beyond a float."""
+        if not np.all(paths.log_rate < 700):
+            raise ValueError(
+                f"A log rate is {np.max(paths.log_rate):.4g}, which gives no finite count. Check "
+                "the terms and their priors; a trend is per unit of time."
+            )
+
+    # Simulation
+
+    def capacity(self, like: Data) -> int:
+        """Return one size for all data: only counts are drawn, so nothing can overflow."""
+        return 256
+
+    def _simulate(self, key: jax.Array, like: Any, capacity: int) -> Simulation:
+        if not is_traced(like):
+            self.check(like.trimmed())
+        field_key, count_key = jax.random.split(key)
+        field = Field(self, like, Pseudo.none(like))
+        log_rate, _ = field.colour(normal(field_key, like.values.shape))
+        return _observed(count_key, log_rate, like)
+
+    def forecast(
+        self, key: jax.Array, params: Params, path: Any, data: Any, like: Any, capacity: int
+    ) -> Simulation:
+        """Continue the field from the last bin, and draw the counts."""
+        field_key, count_key = jax.random.split(key)
+        field, index = Field(self._at(params), like, Pseudo.none(like)), jnp.arange(like.values.size)
+        is_new, past = index >= data.size, path.log_rate[jnp.minimum(index, data.size - 1)]
+        steps = jnp.sqrt(jnp.pad(field.chain.variance, (1, 0))) * normal(field_key, index.shape)
+        values = recurrence(
+            is_new * jnp.pad(field.chain.decay, (1, 0)), jnp.where(is_new, steps, past - field.centre)
+        )
+        return _observed(count_key, field.centre + values, like)
+
+    def impute(
+        self, key: jax.Array, params: Params, path: Any, data: Any, like: Any, capacity: int
+    ) -> Simulation:
+        """Draw the counts in the missing bins."""
+        index = jnp.minimum(jnp.arange(like.values.size), data.size - 1)
+        return _observed(key, path.log_rate[index], like)
+
+
+def _observed(key: jax.Array, log_rate: jax.Array, like: Counts) -> Simulation:
+    counts = like.with_counts(poisson(key, mean_counts(log_rate, like)))
+    return Simulation(counts, FieldPath.on(log_rate, like), jnp.asarray(False))
+
+
+def _log_mean_along(model: LogGaussian, params: Params, path: FieldPath) -> jax.Array:
+    return model._at(params)._log_mean(Bins.of(path))
+
+
+def _mean_curve(model: LogGaussian, params: Params, path: Any, times: jax.Array) -> jax.Array:
+    return jnp.exp(path.pick(_log_mean_along(model, params, path), times))
+
+
+def _field_curve(model: LogGaussian, params: Params, path: Any, times: jax.Array) -> jax.Array:
+    return path.pick(path.log_rate - _log_mean_along(model, params, path), times)

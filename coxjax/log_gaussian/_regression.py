@@ -1,0 +1,116 @@
+"""Poisson regression on the observed bins, for the mean rate μ (van Lieshout, section 7.1).
+
+As exp(S) has mean 1, μ is the mean rate whatever the field, so a regression that ignores the field
+estimates it consistently. It is solved by Fisher scoring, which needs no linearity of the terms.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from coxjax.core._coordinates import Coordinates
+from coxjax.core._precision import in_float64
+from coxjax.data import Counts
+from coxjax.log_gaussian._field import exposed, mean_counts
+from coxjax.log_gaussian._terms import Bins
+
+_MOST_STEPS = 100
+
+
+def linearised(model: Any, data: Counts, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return log μ, ``(bins,)``, and its Jacobian in the model's unconstrained vector."""
+
+    def log_mean(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+        value = model._at(Coordinates(model).from_vector(vector)[0])._log_mean(Bins.of(data))
+        return value, value
+
+    jacobian, value = jax.jacfwd(log_mean, has_aux=True)(vector)
+    return value, jacobian
+
+
+def score(model: Any, data: Counts, start: jax.Array, precision: jax.Array) -> tuple[Any, ...]:
+    """Maximise the Poisson likelihood less a penalty of this `precision` on leaving `start`.
+
+    Returns the vector, log μ and its Jacobian there, and whether the steps have come to rest.
+    """
+
+    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        vector = carry[0] + carry[3]
+        log_mean, jacobian = linearised(model, data, vector)
+        mean = mean_counts(log_mean, data)
+        information = jacobian.T @ (mean[:, None] * jacobian) + jnp.diag(precision)
+        slope = (data.values - mean) @ jacobian - precision * (vector - start)
+        step = jnp.linalg.solve(information, slope)
+        change = jnp.max(jnp.abs(jacobian @ step) * (exposed(data) > 0))
+        # A step that changes a rate more than e-fold may overshoot.
+        return vector, log_mean, jacobian, step / jnp.maximum(change, 1.0), change, carry[5] + 1
+
+    bins = data.values.size
+    vector, log_mean, jacobian, _, change, _ = jax.lax.while_loop(
+        lambda carry: (carry[4] > 1e-9) & (carry[5] < _MOST_STEPS),
+        advance,
+        (start, jnp.zeros(bins), jnp.zeros((bins, start.size)), 0 * start, jnp.ones(()), 0),
+    )
+    return vector, log_mean, jacobian, change <= 1e-9
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Regression:
+    """The result of `regression`.
+
+    Attributes
+    ----------
+    params
+        The estimates of `level` and of the terms' free parameters.
+    mean : (bins,)
+        The fitted mean count in each bin, the missing ones too.
+    """
+
+    params: dict[str, np.ndarray]
+    mean: np.ndarray = dataclasses.field(repr=False)
+
+
+@jax.jit
+def _solve(model: Any, data: Counts) -> tuple[Any, ...]:
+    coordinates = Coordinates(model)
+    start = coordinates.to_vector(model.guess(data))
+    vector, log_mean, jacobian, is_done = score(model, data, start, jnp.zeros(start.size))
+    return coordinates.from_vector(vector)[0], log_mean, jacobian, is_done
+
+
+@in_float64
+def regression(model: Any, data: Counts) -> Regression:
+    """Estimate the mean rate by Poisson regression, leaving out missing bins; on the host.
+
+    Parameters
+    ----------
+    model
+        A `LogGaussian`. Its fixed values and its priors' supports hold; `sigma2` and `beta` play
+        no part.
+    data
+        The counts.
+
+    Examples
+    --------
+    >>> import coxjax as cx
+    >>> regression(cx.LogGaussian(), cx.Counts([2, float("nan"), 6], [0, 1, 2])).mean.round(6)
+    array([4., 4., 4.])
+    """
+    if not hasattr(model, "_log_mean"):
+        raise TypeError(f"model is {model!r}. Give a cx.LogGaussian(terms).")
+    model = model.bind(data)._replace(sigma2=np.ones(()), beta=np.ones(()))
+    data = data.trimmed()
+    params, log_mean, jacobian, is_done = jax.device_get(_solve(model, data))
+    seen = jacobian[np.asarray(exposed(data)) > 0]
+    lengths = np.linalg.norm(seen, axis=0)
+    is_singular = seen.size > 0 and np.linalg.matrix_rank(seen / (lengths + 1e-300)) < lengths.size
+    if is_singular or not is_done:
+        raise ValueError(
+            f"The Poisson regression of {data} on {', '.join(model.free)} has no single maximum: "
+            "the terms repeat one another, or the counts that decide a coefficient are all 0 or "
+            "missing. Drop a term, or use cx.fit, whose priors settle it."
+        )
+    return Regression(params, np.exp(log_mean) * data.exposure * np.diff(data.edge_clock))

@@ -1,0 +1,369 @@
+"""Wang and Walker's Cox process, whose intensity is itself a Poisson process.
+
+λ(t) = β₀ + w Y(t), where Y counts the jumps of a Poisson process of rate γ(t). Y is integrated out:
+
+    likelihood = (Σ p_k) exp(-β₀ R(0) - ∫(γ - α)),
+
+with R and α from `_integrals` and p from `_recursion`. Time is not discretised. The parameters are
+sampled from this likelihood alone, and `_paths` draws Y exactly given them.
+"""
+
+import dataclasses
+import functools
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import Transform
+
+from coxjax.core import (
+    LikelihoodInfo,
+    Model,
+    Parameter,
+    Plan,
+    Scale,
+    Simulation,
+    _marginal,
+    parameter,
+)
+from coxjax.core._model import Curve, Kernel
+from coxjax.core._priors import Params, is_traced
+from coxjax.data import Data, Events
+from coxjax.data._batches import as_template
+from coxjax.data._padding import round_up
+from coxjax.poisson_driven._drivers import Driver, Function, Polynomial
+from coxjax.poisson_driven._integrals import Measure, cut, integrals
+from coxjax.poisson_driven._paths import (
+    JumpPath,
+    continued,
+    draw_events,
+    posterior_path,
+    prior_path,
+)
+from coxjax.poisson_driven._positive import PositivePolynomial
+from coxjax.poisson_driven._recursion import log_sum
+
+_LARGEST_ERROR = 1e-10  # beyond which a capped log-likelihood is NaN
+_UNCAPPED_EVENTS = 4096
+_MOST_PRIOR_DRAWS = 10_000
+
+
+@dataclasses.dataclass(frozen=True)
+class JumpPlan(Plan):
+    """The cap on the latent jumps that have an event, and the room for all jumps in a path.
+
+    With `is_watched`, the caller acts on the overflow flag, and gets a lower bound in place of NaN.
+    """
+
+    cap: int
+    room: int
+    is_watched: bool = False
+
+
+class PoissonDriven(Model):
+    """A rate that steps up by `weight` at each jump of a latent Poisson process.
+
+    Parameters
+    ----------
+    driver
+        The rate of the latent jumps: a `Polynomial` (by default a line), a `Driver` of your own, or
+        a plain function of the time since the window's start. Parameters that make it negative
+        anywhere in the window have zero density.
+    baseline
+        The rate before the first jump; it may be 0. By default exponential, with the data's mean
+        rate as its mean.
+    weight
+        The rise at each jump. By default log-normal, around the rise that 2√M jumps need to give
+        M events.
+
+    Examples
+    --------
+    >>> model = PoissonDriven(Polynomial([2.0]), baseline=0.5, weight=1.0)
+    >>> round(float(model.log_likelihood({}, Events([], window=(0, 1)))), 6)
+    -1.235759
+    """
+
+    driver: Any = dataclasses.field(default_factory=Polynomial)
+    baseline: Parameter = parameter(constraints.nonnegative)
+    weight: Parameter = parameter(constraints.positive)
+    _duration: Any = dataclasses.field(default=None, init=False)  # for `transforms`
+
+    methods = ("marginal",)
+    takes = (Events,)
+    path_type = JumpPath
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.driver, Driver):
+            if isinstance(self.driver, type | dist.Distribution) or not callable(self.driver):
+                raise TypeError(
+                    f"driver={self.driver!r} is neither a driver nor a function of time. Use "
+                    "cx.poisson_driven.Polynomial(coefficients, degree), or an instance of a Driver."
+                )
+            self._set("driver", Function(self.driver))
+        super().__post_init__()
+
+    def __repr__(self) -> str:
+        return Model.__repr__(self._replace(_duration=None))
+
+    # Parameters
+
+    def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
+        """Return the priors of `baseline` and `weight`."""
+        return {
+            "baseline": dist.Exponential(1 / scale.rate),
+            "weight": dist.LogNormal(math.log(scale.rate / scale.duration) / 2, 1.0),
+        }
+
+    def _typical_jumps(self, scale: Scale) -> float:
+        """Return about how many jumps a constant driver needs to give the data's events."""
+        alone = self._replace(driver=Polynomial([0.0]), baseline=np.zeros(()))
+        alone = Model._with_defaults(alone, scale)
+        weight = Model.guess(alone, Events([], window=(0, 1))).get("weight", self.weight)
+        return max(2 * scale.rate / float(weight), 1.0)
+
+    def _with_defaults(self, scale: Scale) -> Self:
+        driver = self.driver
+        if any(slot.value is None for slot in driver._slots()):
+            jumps = self._typical_jumps(scale)
+            driver = driver._with_defaults(Scale(scale.duration, jumps / scale.duration))
+        return Model._with_defaults(self._replace(driver=driver), scale)._over(scale.duration)
+
+    def _over(self, duration: Any) -> Self:
+        return self._replace(_duration=duration)
+
+    def _has_free_polynomial(self) -> bool:
+        prior = self.priors.get("coefficients") if type(self.driver) is Polynomial else None
+        if prior is None:
+            return False
+        support = prior.support
+        while hasattr(support, "base_constraint"):
+            support = support.base_constraint
+        return isinstance(support, type(constraints.real))
+
+    def transforms(self) -> dict[str, Transform]:
+        """Return bijections from free space; unbounded coefficients give positive drivers only."""
+        transforms = super().transforms()
+        if self._duration is not None and self._has_free_polynomial():
+            transforms["coefficients"] = PositivePolynomial(self._duration)
+        return transforms
+
+    def guess(self, data: Data) -> Params:
+        """Return the priors' middles, with a driver that is not negative."""
+        guess = super().guess(data)
+        if self._has_free_polynomial():
+            rate = data.total / jnp.maximum(data.exposed_time(data.duration), 1e-9 * data.duration)
+            jumps = jnp.maximum(rate / self._at(guess).weight, 1.0)
+            constant = jnp.zeros_like(guess["coefficients"]).at[0].set(jumps / data.duration)
+            return guess | {"coefficients": constant}
+        names = [slot.name for slot in self.driver._slots() if slot.is_free]
+        if not names:
+            return guess
+        valid = self._valid_draw(jax.random.key(0), data.duration, guess)
+        return guess | {name: valid[name] for name in names}
+
+    def _valid_draw(self, key: jax.Array, duration: Any, first: Params) -> Params:
+        """Return `first`, or else the first draw from the prior whose driver is not negative."""
+
+        def is_negative(carry: tuple[Any, Params]) -> jax.Array:
+            is_valid = self._at(carry[1]).driver.is_nonnegative(duration)
+            return ~is_valid & (carry[0] < _MOST_PRIOR_DRAWS)
+
+        def redraw(carry: tuple[Any, Params]) -> tuple[Any, Params]:
+            return carry[0] + 1, self.sample_prior(jax.random.fold_in(key, carry[0]))
+
+        return jax.lax.while_loop(is_negative, redraw, (0, first))[1]
+
+    # Plans
+
+    def check(self, data: Any) -> None:
+        """Raise if no value of the free parameters could have given the data."""
+        super().check(data)
+        is_fixed = not any(slot.is_free for slot in self.driver._slots())
+        if is_fixed and not is_traced(self.driver):
+            with jax.enable_x64(True), jax.ensure_compile_time_eval():
+                if not self.driver._at({}).is_nonnegative(data.duration):
+                    raise _negative_driver(self.driver)
+        is_zero = isinstance(self.baseline, np.ndarray) and self.baseline == 0
+        if is_zero and len(data) and data.clock[0] == 0:
+            raise ValueError(
+                f"There is an event at the window's start, {data.axis.show(0)}, where baseline=0 "
+                "makes the rate 0. Start the window earlier, or leave baseline free."
+            )
+
+    def _plan(self, data: Any, method: str) -> JumpPlan:
+        events = data.capacities()[0]
+        jumps = 2 * math.sqrt(events)
+        if isinstance(self.weight, np.ndarray):
+            # The rate over the last events is about baseline + weight * jumps.
+            number = min(len(data), int(4 * jumps))
+            clock = np.append(0.0, data.clock)[len(data) - number]
+            hidden = np.diff(data.gap_clock.clip(clock)).sum()
+            rate = number / max(data.duration - clock - hidden, 1e-3 * data.duration)
+            baseline = self.baseline if isinstance(self.baseline, np.ndarray) else 0.0
+            jumps = min(max(rate - baseline, 0) / self.weight, events)
+        cap = round_up(jumps + 10 * math.sqrt(jumps), 128)
+        return JumpPlan(method, min(cap, events), 2 * cap)
+
+    def _likelihood_plan(self, params: Params, data: Data, plan: Any) -> Any:
+        """With no plan, make one for these parameters: one that suffices, if they are concrete."""
+        chosen = super()._likelihood_plan(params, data, plan)
+        if plan is not None:
+            return chosen
+        if self.free and not params:  # A search over the parameters, which watches the flag.
+            return _watched(chosen)
+        events = data.capacities()[0]
+        if is_traced((self, params)):
+            return dataclasses.replace(chosen, cap=min(events, max(_UNCAPPED_EVENTS, chosen.cap)))
+        with jax.ensure_compile_time_eval():
+            while chosen.cap < events and _capped(self._at(params), data, chosen.cap)[1].overflow:
+                chosen = chosen.grown()
+        return chosen
+
+    # The likelihood
+
+    def _log_likelihood(self, data: Any, plan: Any) -> jax.Array:
+        value, info = _capped(self, data, plan.cap)
+        # A product, so that the gradient is NaN with the value.
+        return value * jnp.where(plan.is_watched | (info.error <= _LARGEST_ERROR), 1.0, jnp.nan)
+
+    def _log_likelihood_with_info(self, data: Any, plan: Any) -> tuple[jax.Array, LikelihoodInfo]:
+        value, info = _capped(self, data, plan.cap)
+        if type(self.driver) is Polynomial:
+            return value, info
+        change = jnp.abs(_capped(self, data, plan.cap, refine=3)[0] - value)
+        return value, info._replace(error=info.error + jnp.where(jnp.isfinite(value), change, 0.0))
+
+    # Sampling
+
+    def _method(self, plan: Any) -> Any:
+        return _marginal
+
+    def initial(self, key: jax.Array, data: Data, plan: Any) -> tuple[Any, Any]:
+        """Return the state and the tuning that warm-up starts from."""
+        return Model.initial(self._over(data.duration), key, data, _watched(plan))
+
+    def sampler(self, data: Data, plan: Any, tuning: Any, kernel: Kernel | None = None) -> Any:
+        """Return the sampler of the parameters; see `Model.sampler`."""
+        return Model.sampler(self._over(data.duration), data, _watched(plan), tuning, kernel)
+
+    def adapt(
+        self, key: jax.Array, state: Any, info: Any, tuning: Any, data: Data, *rest: Any, **named: Any
+    ) -> tuple[Any, Any]:
+        """Return the state and the tuning after a step of warm-up; see `Model.adapt`."""
+        return Model.adapt(self._over(data.duration), key, state, info, tuning, data, *rest, **named)
+
+    # Paths
+
+    def draw_path(self, key: jax.Array, params: Params, data: Any, plan: Any) -> tuple[Any, Any]:
+        """Draw the latent jumps exactly; return a `JumpPath` and an overflow flag."""
+        at = self._at(params)
+        return posterior_path(key, at.driver, at.baseline, at.weight, data, plan.cap, plan.room)
+
+    def intensity(self, key: jax.Array, params: Params, path: Any, times: jax.Array) -> jax.Array:
+        """Return β₀ + w Y at `times`."""
+        at = self._at(params)
+        return at.baseline + at.weight * path.count(times)
+
+    def integrated(self, key: jax.Array, params: Params, path: Any, edges: jax.Array) -> jax.Array:
+        """Return the intensity's integral between `edges`, exactly."""
+        at = self._at(params)
+        return at.baseline * jnp.diff(edges) + at.weight * jnp.diff(path.area(edges))
+
+    def curves(self) -> Mapping[str, Curve]:
+        """Offer ``"driver"``, γ; ``"jumps"``, Y; and ``"mean_jumps"``, the integral of γ."""
+        return {
+            "driver": Curve("Rate of latent jumps", _driver_curve),
+            "jumps": Curve("Latent jumps so far", _jumps_curve),
+            "mean_jumps": Curve("Mean number of latent jumps so far", _mean_jumps_curve),
+        }
+
+    def check_paths(self, paths: Any) -> None:
+        """Raise if the driver is negative in the window; warn if it was floored after it."""
+        if not np.all(paths.is_valid):
+            raise _negative_driver(self.driver)
+        if np.any(paths.is_floored):
+            warnings.warn(
+                f"The driver goes negative after the window in {np.mean(paths.is_floored):.1%} of "
+                "the draws, and is floored at zero there. Forecast less far, or lower the degree.",
+                stacklevel=3,
+            )
+
+    # Simulation
+
+    def _simulate(self, key: jax.Array, like: Any, capacity: int) -> Simulation:
+        path_key, event_key = jax.random.split(key)
+        path, overflow = prior_path(path_key, self.driver, like.duration, capacity)
+        if not is_traced(path) and not path.is_valid:
+            raise _negative_driver(self.driver)
+        return self._observed(event_key, path, overflow, like, capacity)
+
+    def _observed(
+        self, key: jax.Array, path: JumpPath, overflow: Any, like: Any, capacity: int
+    ) -> Simulation:
+        events, is_full = draw_events(key, path, self.baseline, self.weight, like, capacity)
+        return Simulation(events, path, overflow | is_full)
+
+    def simulate_prior(self, key: jax.Array, like: Any, capacity: int) -> tuple[Params, Simulation]:
+        """Draw parameters and data; the prior is cut to drivers that are not negative."""
+        first_key, prior_key, data_key = jax.random.split(key, 3)
+        params = self._valid_draw(prior_key, as_template(like).duration, self.sample_prior(first_key))
+        return params, self.simulate(data_key, params, like, capacity)
+
+    def forecast(
+        self, key: jax.Array, params: Params, path: Any, data: Data, like: Data, capacity: int
+    ) -> Simulation:
+        """Continue the jumps, with the driver floored at zero, and draw the events."""
+        at, (path_key, event_key) = self._at(params), jax.random.split(key)
+        path, overflow = continued(path_key, at.driver, path, like.duration, capacity)
+        return at._observed(event_key, path, overflow, like, capacity)
+
+    def impute(
+        self, key: jax.Array, params: Params, path: Any, data: Data, like: Data, capacity: int
+    ) -> Simulation:
+        """Draw the events in the gaps."""
+        return self._at(params)._observed(key, path, False, like, capacity)
+
+
+@functools.partial(jax.jit, static_argnames=("cap", "refine"))
+def _capped(
+    model: PoissonDriven, data: Events, cap: int, refine: int = 1
+) -> tuple[jax.Array, LikelihoodInfo]:
+    """Return the log-likelihood of at most `cap` jumps with an event, which is a lower bound."""
+    logs, deficit = integrals(model.driver, model.weight, data, refine)
+    value, info = log_sum(logs, model.baseline, model.weight, cap, data.size)
+    value -= model.baseline * data.exposed_time(data.duration) + deficit
+    is_valid = model.driver.is_nonnegative(data.duration)
+    info = LikelihoodInfo(jnp.where(is_valid, info.error, 0.0), is_valid & info.overflow)
+    return jnp.where(is_valid, value, -jnp.inf), info
+
+
+def _watched(plan: JumpPlan) -> JumpPlan:
+    return dataclasses.replace(plan, is_watched=True)
+
+
+def _negative_driver(driver: Driver) -> ValueError:
+    return ValueError(
+        f"The driver {driver!r} is negative, or NaN, somewhere in the window, so it is no rate. "
+        "Change its values or its prior, or shorten the window; time counts from the window's start."
+    )
+
+
+def _driver_curve(model: PoissonDriven, params: Params, path: Any, times: jax.Array) -> jax.Array:
+    return jnp.maximum(model._at(params).driver._on(times), 0.0)
+
+
+def _jumps_curve(model: PoissonDriven, params: Params, path: Any, times: jax.Array) -> jax.Array:
+    return path.count(times)
+
+
+def _mean_jumps_curve(
+    model: PoissonDriven, params: Params, path: Any, times: jax.Array
+) -> jax.Array:
+    driver = model._at(params).driver
+    return jnp.exp(Measure(driver, cut(driver, 0.0, path.end)).log_integral(times))

@@ -1,0 +1,122 @@
+"""Exact draws of the latent jumps, and of events given them.
+
+Given the data, the jumps are of two kinds. One whose first event is at tᵢ has a density
+proportional to α on [0, tᵢ]; `_recursion` draws which events those are. The jumps with no event are
+a Poisson process of intensity α. Both, like the jumps of a simulation, come by inversion. Given the
+jumps, the integrated intensity is piecewise linear, and is inverted directly.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from coxjax.core._random import arrivals, uniform
+from coxjax.data import Events
+from coxjax.poisson_driven._drivers import Driver
+from coxjax.poisson_driven._integrals import Measure, cut
+from coxjax.poisson_driven._recursion import draw_first_events
+
+_SIGN_PANELS = 128
+
+
+class JumpPath(NamedTuple):
+    """One draw of the latent process.
+
+    Attributes
+    ----------
+    jumps : (capacity,)
+        Its jump times on the clock, sorted, then padded with inf.
+    end : ()
+        The time up to which it is known.
+    is_valid : ()
+        Whether the driver is nowhere negative in the window.
+    is_floored : ()
+        Whether the driver went negative after the window, and was taken as 0 there.
+    """
+
+    jumps: jax.Array
+    end: jax.Array
+    is_valid: jax.Array
+    is_floored: jax.Array
+
+    def count(self, times: jax.Array) -> jax.Array:
+        """Return Y at `times`; NaN beyond the path's reach."""
+        number = jnp.searchsorted(self.jumps, times, side="right")
+        return jnp.where((times >= 0) & (times <= self.end), number, jnp.nan)
+
+    def area(self, times: jax.Array) -> jax.Array:
+        """Return the integral of Y from 0 to `times`."""
+        sums = jnp.append(0.0, jnp.cumsum(self.jumps))
+        return self.count(times) * times - sums[jnp.searchsorted(self.jumps, times, side="right")]
+
+
+def _on_window(jumps: jax.Array, driver: Driver, duration: Any) -> JumpPath:
+    end = jnp.asarray(duration, dtype=jnp.float64)
+    return JumpPath(jnp.sort(jumps), end, driver.is_nonnegative(duration), jnp.asarray(False))
+
+
+def posterior_path(
+    key: jax.Array, driver: Driver, baseline: Any, weight: Any, data: Events, cap: int, room: int
+) -> tuple[JumpPath, jax.Array]:
+    """Draw at most `room` jumps given the data; return the path and an overflow flag."""
+    first_key, place_key, silent_key = jax.random.split(key, 3)
+    measure = Measure.of(driver, weight, data)
+    logs = measure.log_integral(jnp.append(data.clock, data.duration))
+    is_first, overflow = draw_first_events(first_key, logs, baseline, weight, cap, data.size)
+    heard = logs[jnp.nonzero(is_first, size=room + 1)[0]] + jnp.log(uniform(place_key, (room + 1,)))
+    rank = jnp.arange(room + 1) - is_first.sum()
+    targets = jnp.where(rank < 0, heard, jnp.log(arrivals(silent_key, room + 1))[rank])
+    is_jump = (rank < 0) | (targets < measure.log_total)
+    jumps = measure.invert(targets[:-1], is_jump[:-1])
+    return _on_window(jumps, driver, data.duration), overflow | is_jump[-1]
+
+
+def _poisson(key: jax.Array, measure: Measure, room: int) -> tuple[jax.Array, jax.Array]:
+    targets = jnp.log(arrivals(key, room + 1))
+    is_jump = targets < measure.log_total
+    return measure.invert(targets[:-1], is_jump[:-1]), is_jump[-1]
+
+
+def prior_path(key: jax.Array, driver: Driver, end: Any, room: int) -> tuple[JumpPath, jax.Array]:
+    """Draw at most `room` jumps from 0 to `end`; return the path and an overflow flag."""
+    jumps, overflow = _poisson(key, Measure(driver, cut(driver, 0.0, end)), room)
+    return _on_window(jumps, driver, end), overflow
+
+
+def continued(
+    key: jax.Array, driver: Driver, path: JumpPath, end: Any, room: int
+) -> tuple[JumpPath, jax.Array]:
+    """Add at most `room` jumps up to `end`; return the path and an overflow flag."""
+    # The floor puts a corner wherever the driver changes sign, so the quadrature is cut there.
+    grid = jnp.linspace(path.end, end, _SIGN_PANELS + 1)
+    is_negative = driver._on(grid) < 0
+
+    def halve(_: Any, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        middle = (ends[0] + ends[1]) / 2
+        is_before = (driver._on(middle) < 0) == is_negative[:-1]
+        return jnp.where(is_before, middle, ends[0]), jnp.where(is_before, ends[1], middle)
+
+    roots, _ = jax.lax.fori_loop(0, 30, halve, (grid[:-1], grid[1:]))
+    jumps, overflow = _poisson(key, Measure(driver, cut(driver, path.end, end, roots)), room)
+    joined = jnp.sort(jnp.concatenate([path.jumps, jumps]))
+    return JumpPath(joined, grid[-1], path.is_valid, is_negative.any()), overflow
+
+
+def draw_events(
+    key: jax.Array, path: JumpPath, baseline: Any, weight: Any, like: Events, capacity: int
+) -> tuple[Events, jax.Array]:
+    """Draw what `like` observes of a path; return the events and an overflow flag."""
+    # In observed time the gaps are closed, and the intensity is constant between knots.
+    knots = jnp.append(0.0, like.exposed_time(jnp.append(path.jumps, like.duration)))
+    rates = baseline + weight * jnp.arange(knots.size - 1)
+    totals = jnp.append(0.0, jnp.cumsum(rates * jnp.diff(knots)))
+    targets = arrivals(key, capacity + 1)
+    step = jnp.searchsorted(totals[1:-1], targets[:-1])
+    observed = knots[step] + (targets[:-1] - totals[step]) / rates[step]
+    pieces = like.pieces()[0].reshape(-1, 2)
+    passed = jnp.append(0.0, jnp.cumsum(pieces[:-1, 1] - pieces[:-1, 0]))
+    piece = jnp.searchsorted(passed[1:], observed)
+    clock = jnp.minimum(pieces[piece, 0] + observed - passed[piece], pieces[piece, 1])
+    size = jnp.sum(targets < totals[-1])
+    return like.with_events(clock, size), size > capacity
