@@ -26,6 +26,8 @@ from coxjax.data import Counts
 from coxjax.log_gaussian._field import Field, FieldPath, Pseudo, exposed, log_fit, mean_counts
 from coxjax.log_gaussian._regression import score
 
+_SHORTER = 0.8  # On so Gaussian a target, a longer trajectory mirrors the draw and mixes its tails less.
+
 
 class FieldState(NamedTuple):
     """The free parameters, and the log rate in each bin."""
@@ -72,6 +74,7 @@ def as_top_level_api(
 ) -> blackjax.base.SamplingAlgorithm:
     """Bind the sampler to a model, its data and a tuning; `kernel` replaces HMC."""
     coordinates, pseudo = Coordinates(model), tuning.pseudo(data)
+    hmc = tuning.hmc._replace(length=_SHORTER * tuning.hmc.length)
 
     def logdensity(vector: jax.Array, noise: jax.Array) -> jax.Array:
         params, log_prior = coordinates.from_vector(vector)
@@ -89,7 +92,7 @@ def as_top_level_api(
         vector = jnp.where(jnp.isfinite(vector), vector, jnp.nan_to_num(tuning.hmc.centre))
         field = Field(model._at(coordinates.from_vector(vector)[0]), data, pseudo)
         noise = field.whiten(state.log_rate, spare)
-        move = _hmc.move(move_key, logdensity, vector, noise, tuning.hmc, kernel)
+        move = _hmc.move(move_key, logdensity, vector, noise, hmc, kernel)
         params, _ = coordinates.from_vector(move.vector)
         log_rate, _ = Field(model._at(params), data, pseudo).colour(move.latent)
         return FieldState(params, log_rate), FieldInfo(

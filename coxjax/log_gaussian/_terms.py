@@ -88,7 +88,7 @@ class Weekday(Term):
 
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
         """Return the prior of the effects."""
-        return {"weekday": dist.Normal(np.zeros(6), 1.0)}
+        return {"weekday": dist.Normal(np.zeros(6), np.ones(6))}
 
     def effect(self, bins: Bins) -> jax.Array:
         """Return each bin's day's effect."""
@@ -146,7 +146,8 @@ class Harmonics(Term):
 
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
         """Return the prior of the amplitudes."""
-        return {"harmonics": dist.Normal(np.zeros(2 * self._frequencies().size), 1.0)}
+        size = 2 * self._frequencies().size
+        return {"harmonics": dist.Normal(np.zeros(size), np.ones(size))}
 
     def effect(self, bins: Bins) -> jax.Array:
         """Return the sum at each bin's middle."""

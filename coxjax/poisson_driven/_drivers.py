@@ -32,11 +32,14 @@ class Driver(Part):
         raise NotImplementedError(f"{type(self).__name__} needs a method rate(self, times).")
 
     def breaks(self) -> Any:
-        """Return the times at which γ jumps or has a corner; the quadrature is cut there."""
+        """Return the times at which γ jumps or has a corner.
+
+        The quadrature finds a few by itself, but a jump whose time is a parameter must be given.
+        """
         return ()
 
     def panels(self) -> int:
-        """Return the number of equal panels of the quadrature, each with 24 nodes."""
+        """Return the number of equal panels, of 24 nodes, that the adaptive quadrature starts from."""
         return 32
 
     def is_nonnegative(self, duration: Any) -> jax.Array:
@@ -146,10 +149,6 @@ class Polynomial(Driver):
     def rate(self, times: jax.Array) -> jax.Array:
         """Return the polynomial's values."""
         return _horner(self.coefficients, times)
-
-    def panels(self) -> int:
-        """Return 1: the quadrature is exact to rounding over any length."""
-        return 1
 
     def is_nonnegative(self, duration: Any) -> jax.Array:
         """Say whether γ is nowhere negative up to `duration`, beyond rounding."""

@@ -3,7 +3,7 @@
 Let R(s) be the observed time after s. A latent jump at s has no event with probability exp(-wR(s)),
 so such jumps have the intensity α(s) = γ(s) exp(-wR(s)), with the integral A(t) from 0 to t.
 
-The window is cut into segments on which γ is smooth and R is linear. Gauss-Legendre quadrature
+`_mesh` cuts the window into segments on which γ is smooth and R is linear. Gauss-Legendre quadrature
 covers the last 45 / w of a stretch, before which α has fallen by exp(-45). That is exact to
 rounding for a polynomial, whatever wT, and adds positive terms only, where a closed form cancels.
 """
@@ -17,6 +17,7 @@ import numpy as np
 from coxjax.core._precision import require_float64
 from coxjax.data import Events
 from coxjax.poisson_driven._drivers import Driver
+from coxjax.poisson_driven._mesh import cut
 from coxjax.poisson_driven._recursion import LOG_ZERO
 
 _REACH = 45.0
@@ -31,13 +32,6 @@ def _locate(edges: jax.Array, values: jax.Array) -> jax.Array:
     """Return the segment that holds each value; one on an edge goes to the segment before."""
     method = "compare_all" if edges.size <= 64 else "scan"
     return jnp.searchsorted(edges[1:-1], values, method=method)
-
-
-def cut(driver: Driver, start: Any, end: Any, more: Any = (), refine: int = 1) -> jax.Array:
-    """Return sorted edges from `start` to `end`: the driver's panels and breaks, and `more`."""
-    even = start + (end - start) * np.linspace(0, 1, refine * driver.panels() + 1)[1:-1]
-    inner = jnp.concatenate([even, jnp.ravel(jnp.asarray(driver.breaks())), jnp.asarray(more)])
-    return jnp.hstack([start, jnp.sort(jnp.clip(inner, start, end)), end])
 
 
 class Measure:
@@ -62,7 +56,7 @@ class Measure:
     @classmethod
     def of(cls, driver: Driver, weight: Any, data: Events, refine: int = 1) -> "Measure":
         """Return α on the window of `data`."""
-        edges = cut(driver, 0.0, data.duration, jnp.ravel(data.gap_clock), refine)
+        edges = cut(driver, data.duration, jnp.ravel(data.gap_clock), refine)
         return cls(driver, edges, weight * data.exposure_at((edges[1:] + edges[:-1]) / 2))
 
     def _rate(self, times: jax.Array) -> jax.Array:

@@ -38,7 +38,8 @@ from coxjax.data import Data, Events
 from coxjax.data._batches import as_template
 from coxjax.data._padding import round_up
 from coxjax.poisson_driven._drivers import Driver, Function, Polynomial
-from coxjax.poisson_driven._integrals import Measure, cut, integrals
+from coxjax.poisson_driven._integrals import Measure, integrals
+from coxjax.poisson_driven._mesh import cut
 from coxjax.poisson_driven._paths import (
     JumpPath,
     continued,
@@ -50,6 +51,7 @@ from coxjax.poisson_driven._positive import PositivePolynomial
 from coxjax.poisson_driven._recursion import log_sum
 
 _LARGEST_ERROR = 1e-10  # beyond which a capped log-likelihood is NaN
+_ROUGH_ERROR = 1e-4
 _UNCAPPED_EVENTS = 4096
 _MOST_PRIOR_DRAWS = 10_000
 
@@ -155,12 +157,14 @@ class PoissonDriven(Model):
 
     def guess(self, data: Data) -> Params:
         """Return the priors' middles, with a driver that is not negative."""
-        guess = super().guess(data)
         if self._has_free_polynomial():
+            zeros = jnp.zeros(self.driver.degree + 1)
+            rest = self._replace(driver=self.driver._replace(coefficients=zeros))
+            guess = Model.guess(rest, data)
             rate = data.total / jnp.maximum(data.exposed_time(data.duration), 1e-9 * data.duration)
-            jumps = jnp.maximum(rate / self._at(guess).weight, 1.0)
-            constant = jnp.zeros_like(guess["coefficients"]).at[0].set(jumps / data.duration)
-            return guess | {"coefficients": constant}
+            jumps = jnp.maximum(rate / rest._at(guess).weight, 1.0)
+            return {"coefficients": zeros.at[0].set(jumps / data.duration)} | guess
+        guess = super().guess(data)
         names = [slot.name for slot in self.driver._slots() if slot.is_free]
         if not names:
             return guess
@@ -257,6 +261,19 @@ class PoissonDriven(Model):
     ) -> tuple[Any, Any]:
         """Return the state and the tuning after a step of warm-up; see `Model.adapt`."""
         return Model.adapt(self._over(data.duration), key, state, info, tuning, data, *rest, **named)
+
+    def diagnose(
+        self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Data
+    ) -> list[str]:
+        """Warn if the quadrature has not resolved the driver."""
+        error = np.max(stats["likelihood_error"])
+        if error <= _ROUGH_ERROR:
+            return []
+        return [
+            f"The log-likelihood is off by about {error:.2g}, as the driver has more detail than "
+            "its quadrature resolves. Declare its jumps and corners, or give it more panels; see "
+            "cx.poisson_driven.Function and Driver."
+        ]
 
     # Paths
 
@@ -366,4 +383,4 @@ def _mean_jumps_curve(
     model: PoissonDriven, params: Params, path: Any, times: jax.Array
 ) -> jax.Array:
     driver = model._at(params).driver
-    return jnp.exp(Measure(driver, cut(driver, 0.0, path.end)).log_integral(times))
+    return jnp.exp(Measure(driver, cut(driver, path.end)).log_integral(times))

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from coxjax.core._random import arrivals, uniform
 from coxjax.data import Events
 from coxjax.poisson_driven._drivers import Driver
-from coxjax.poisson_driven._integrals import Measure, cut
+from coxjax.poisson_driven._integrals import Measure
+from coxjax.poisson_driven._mesh import cut, searched
 from coxjax.poisson_driven._recursion import draw_first_events
 
-_SIGN_PANELS = 128
 
 
 class JumpPath(NamedTuple):
@@ -80,7 +80,7 @@ def _poisson(key: jax.Array, measure: Measure, room: int) -> tuple[jax.Array, ja
 
 def prior_path(key: jax.Array, driver: Driver, end: Any, room: int) -> tuple[JumpPath, jax.Array]:
     """Draw at most `room` jumps from 0 to `end`; return the path and an overflow flag."""
-    jumps, overflow = _poisson(key, Measure(driver, cut(driver, 0.0, end)), room)
+    jumps, overflow = _poisson(key, Measure(driver, cut(driver, end)), room)
     return _on_window(jumps, driver, end), overflow
 
 
@@ -88,19 +88,11 @@ def continued(
     key: jax.Array, driver: Driver, path: JumpPath, end: Any, room: int
 ) -> tuple[JumpPath, jax.Array]:
     """Add at most `room` jumps up to `end`; return the path and an overflow flag."""
-    # The floor puts a corner wherever the driver changes sign, so the quadrature is cut there.
-    grid = jnp.linspace(path.end, end, _SIGN_PANELS + 1)
-    is_negative = driver._on(grid) < 0
-
-    def halve(_: Any, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        middle = (ends[0] + ends[1]) / 2
-        is_before = (driver._on(middle) < 0) == is_negative[:-1]
-        return jnp.where(is_before, middle, ends[0]), jnp.where(is_before, ends[1], middle)
-
-    roots, _ = jax.lax.fori_loop(0, 30, halve, (grid[:-1], grid[1:]))
-    jumps, overflow = _poisson(key, Measure(driver, cut(driver, path.end, end, roots)), room)
+    edges = searched(driver, path.end, end, driver.panels())  # The floor makes corners.
+    jumps, overflow = _poisson(key, Measure(driver, edges), room)
+    is_floored = jnp.any(driver._on(jnp.concatenate([edges, (edges[1:] + edges[:-1]) / 2])) < 0)
     joined = jnp.sort(jnp.concatenate([path.jumps, jumps]))
-    return JumpPath(joined, grid[-1], path.is_valid, is_negative.any()), overflow
+    return JumpPath(joined, edges[-1], path.is_valid, is_floored), overflow
 
 
 def draw_events(
