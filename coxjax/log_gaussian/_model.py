@@ -20,13 +20,13 @@ from numpyro.distributions import constraints
 
 from coxjax.core import Model, Parameter, Plan, Scale, Simulation, parameter
 from coxjax.core._chains import recurrence
+from coxjax.core._discrete import poisson
 from coxjax.core._model import Curve
 from coxjax.core._priors import Params, is_traced
 from coxjax.core._random import normal
 from coxjax.data import Counts, Data
 from coxjax.log_gaussian import _joint, _mala
 from coxjax.log_gaussian._field import Field, FieldPath, Pseudo, mean_counts
-from coxjax.log_gaussian._poisson import poisson
 from coxjax.log_gaussian._terms import Bins, Term
 
 
