@@ -22,21 +22,13 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform
 
-from coxjax.core import (
-    LikelihoodInfo,
-    Model,
-    Parameter,
-    Plan,
-    Scale,
-    Simulation,
-    _marginal,
-    parameter,
-)
-from coxjax.core._model import Curve, Kernel
+from coxjax.core import LikelihoodInfo, Model, Parameter, Plan, Scale, Simulation, parameter
+from coxjax.core._model import Curve
 from coxjax.core._priors import Params, is_traced
 from coxjax.data import Data, Events
 from coxjax.data._batches import as_template
 from coxjax.data._padding import round_up
+from coxjax.poisson_driven import _sampler
 from coxjax.poisson_driven._drivers import Driver, Function, Polynomial
 from coxjax.poisson_driven._integrals import Measure, integrals
 from coxjax.poisson_driven._mesh import cut
@@ -66,6 +58,10 @@ class JumpPlan(Plan):
     cap: int
     room: int
     is_watched: bool = False
+
+    def watched(self) -> Self:
+        """Return this plan for a caller that acts on the overflow flag."""
+        return dataclasses.replace(self, is_watched=True)
 
 
 class PoissonDriven(Model):
@@ -220,7 +216,7 @@ class PoissonDriven(Model):
         if plan is not None:
             return chosen
         if self.free and not params:  # A search over the parameters, which watches the flag.
-            return _watched(chosen)
+            return chosen.watched()
         events = data.capacities()[0]
         if is_traced((self, params)):
             return dataclasses.replace(chosen, cap=min(events, max(_UNCAPPED_EVENTS, chosen.cap)))
@@ -246,21 +242,7 @@ class PoissonDriven(Model):
     # Sampling
 
     def _method(self, plan: Any) -> Any:
-        return _marginal
-
-    def initial(self, key: jax.Array, data: Data, plan: Any) -> tuple[Any, Any]:
-        """Return the state and the tuning that warm-up starts from."""
-        return Model.initial(self._over(data.duration), key, data, _watched(plan))
-
-    def sampler(self, data: Data, plan: Any, tuning: Any, kernel: Kernel | None = None) -> Any:
-        """Return the sampler of the parameters; see `Model.sampler`."""
-        return Model.sampler(self._over(data.duration), data, _watched(plan), tuning, kernel)
-
-    def adapt(
-        self, key: jax.Array, state: Any, info: Any, tuning: Any, data: Data, *rest: Any, **named: Any
-    ) -> tuple[Any, Any]:
-        """Return the state and the tuning after a step of warm-up; see `Model.adapt`."""
-        return Model.adapt(self._over(data.duration), key, state, info, tuning, data, *rest, **named)
+        return _sampler
 
     def diagnose(
         self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Data
@@ -358,10 +340,6 @@ def _capped(
     is_valid = model.driver.is_nonnegative(data.duration)
     info = LikelihoodInfo(jnp.where(is_valid, info.error, 0.0), is_valid & info.overflow)
     return jnp.where(is_valid, value, -jnp.inf), info
-
-
-def _watched(plan: JumpPlan) -> JumpPlan:
-    return dataclasses.replace(plan, is_watched=True)
 
 
 def _negative_driver(driver: Driver) -> ValueError:
