@@ -1,0 +1,35 @@
+"""Intensities that switch among simple forms, after Gonçalves, Dutra and Silva.
+
+`Switching` takes any forms. `MarkovModulated` is its case of constant levels, with an exact
+likelihood. `Epidemic` is one rise and one fall. The functions that take a key are the samplers'
+building blocks; they are traceable, and take a model with no free parameters.
+"""
+
+from coxjax.switching._candidates import draw_candidates
+from coxjax.switching._epidemic import Epidemic
+from coxjax.switching._ffbs import draw_trajectory
+from coxjax.switching._forms import Constant, Exponential, Form, Line, Varying
+from coxjax.switching._gibbs import propose_trajectory
+from coxjax.switching._milestones import peak, time_to_fall
+from coxjax.switching._modulated import MarkovModulated
+from coxjax.switching._shifts import shift_jumps
+from coxjax.switching._switching import Switching
+from coxjax.switching._trajectory import Trajectory
+
+__all__ = [
+    "Constant",
+    "Epidemic",
+    "Exponential",
+    "Form",
+    "Line",
+    "MarkovModulated",
+    "Switching",
+    "Trajectory",
+    "Varying",
+    "draw_candidates",
+    "draw_trajectory",
+    "peak",
+    "propose_trajectory",
+    "shift_jumps",
+    "time_to_fall",
+]

@@ -1,0 +1,69 @@
+"""Small array routines that the family shares."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+def rank(ordered: jax.Array, queries: Any, side: str) -> jax.Array:
+    """Return `jnp.searchsorted`, by direct comparison where that beats a loop."""
+    method = "compare_all" if ordered.size * jnp.size(queries) <= 2**12 else "scan"
+    return jnp.searchsorted(ordered, queries, side=side, method=method).astype(int)
+
+
+def add_up(values: jax.Array, groups: jax.Array, size: int) -> jax.Array:
+    """Sum the rows of `values` by their sorted `groups`."""
+    return jax.ops.segment_sum(values, groups, size, indices_are_sorted=True)
+
+
+def running_total(values: jax.Array) -> jax.Array:
+    """Return the sums of the first 0, 1, ..., n rows."""
+    return jnp.concatenate([jnp.zeros((1, *values.shape[1:]), values.dtype), values.cumsum(axis=0)])
+
+
+def safe_log(value: Any, floor: float = -jnp.inf) -> jax.Array:
+    """Return the log, or `floor` with a zero gradient where `value` is not positive."""
+    is_off = value <= 0
+    return jnp.where(is_off, floor, jnp.log(jnp.where(is_off, 1.0, value)))
+
+
+def times_log(count: Any, value: Any) -> jax.Array:
+    """Return ``count * log(value)``, which is 0 for a count of 0."""
+    return count * safe_log(jnp.where(count > 0, value, 1.0))
+
+
+@jax.custom_jvp
+def log_product(factors: jax.Array) -> jax.Array:
+    """Return the sum of logs over a short first axis, for the price of one log."""
+    return jnp.log(functools.reduce(jnp.multiply, [jnp.maximum(row, 0.0) for row in factors]))
+
+
+@log_product.defjvp
+def _log_product_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (factors,), (change,) = primals, tangents
+    return log_product(factors), (change * jnp.where(factors > 0, 1 / factors, 0.0)).sum(axis=0)
+
+
+def pick(uniforms: jax.Array, log_weights: jax.Array) -> jax.Array:
+    """Draw an index of the last axis by inversion; 0 if no weight is positive."""
+    totals = jnp.exp(log_weights - log_weights.max(axis=-1, keepdims=True)).cumsum(axis=-1)
+    return (totals < uniforms[..., None] * totals[..., -1:]).sum(axis=-1)
+
+
+def bisect(is_before: Any, low: jax.Array, high: jax.Array, steps: int = 52) -> jax.Array:
+    """Return the point between `low` and `high` at which ``is_before(point)`` turns false."""
+
+    def halve(_: Any, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        middle = (ends[0] + ends[1]) / 2
+        goes_up = is_before(middle)
+        return jnp.where(goes_up, middle, ends[0]), jnp.where(goes_up, ends[1], middle)
+
+    low, high = jax.lax.fori_loop(0, steps, halve, (low, high))
+    return (low + high) / 2
+
+
+def select(condition: Any, chosen: Any, other: Any) -> Any:
+    """Choose between two pytrees of one structure."""
+    return jax.tree.map(lambda first, second: jnp.where(condition, first, second), chosen, other)
