@@ -26,7 +26,8 @@ from coxjax.data import Counts
 from coxjax.log_gaussian._field import Field, FieldPath, Pseudo, exposed, log_fit, mean_counts
 from coxjax.log_gaussian._regression import score
 
-_SHORTER = 0.8  # On so Gaussian a target, a longer trajectory mirrors the draw and mixes its tails less.
+# About a quarter period. On so Gaussian a target, more mirrors the draw and mixes its tails less.
+_LENGTH = 1.7
 
 
 class FieldState(NamedTuple):
@@ -74,7 +75,7 @@ def as_top_level_api(
 ) -> blackjax.base.SamplingAlgorithm:
     """Bind the sampler to a model, its data and a tuning; `kernel` replaces HMC."""
     coordinates, pseudo = Coordinates(model), tuning.pseudo(data)
-    hmc = tuning.hmc._replace(length=_SHORTER * tuning.hmc.length)
+    hmc = tuning.hmc._replace(length=jnp.asarray(_LENGTH))
 
     def logdensity(vector: jax.Array, noise: jax.Array) -> jax.Array:
         params, log_prior = coordinates.from_vector(vector)

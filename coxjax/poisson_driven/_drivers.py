@@ -10,7 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from coxjax.core import Parameter, Part, Scale, parameter, static
-from coxjax.poisson_driven._positive import chebyshev_to_powers
+from coxjax.poisson_driven._prior import ChebyshevStudentT
 
 
 class Driver(Part):
@@ -139,12 +139,7 @@ class Polynomial(Driver):
 
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
         """Return the prior of the coefficients."""
-        is_constant = np.arange(self.degree + 1) == 0
-        root = chebyshev_to_powers(self.degree) * np.where(is_constant, 2.0, 1.0)
-        lower = np.linalg.qr(root.T, mode="r").T
-        units = scale.rate / scale.duration ** np.arange(self.degree + 1.0)
-        lower = units[:, None] * lower * np.sign(np.diag(lower))
-        return {"coefficients": dist.MultivariateStudentT(3.0, units * is_constant, lower)}
+        return {"coefficients": ChebyshevStudentT(scale.rate, scale.duration, self.degree)}
 
     def rate(self, times: jax.Array) -> jax.Array:
         """Return the polynomial's values."""
