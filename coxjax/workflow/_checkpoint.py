@@ -5,7 +5,6 @@ sets: their draws, or the larger plans with which to try again. With several hos
 and writes, and sends the others what it finds, so they need no shared disk.
 """
 
-import dataclasses
 import hashlib
 import io
 import json
@@ -19,17 +18,17 @@ import numpy as np
 from jax.sharding import Mesh
 
 import coxjax
-from coxjax.core import Model
+from coxjax.core import Model, Plan
 from coxjax.data import Counts, Events
-from coxjax.workflow._description import describe
+from coxjax.workflow._description import describe, rebuilt
 from coxjax.workflow._devices import from_first_host, is_first_host
 from coxjax.workflow._files import PARTIAL, is_intact, replacing
 from coxjax.workflow._runner import Draws
 
 _MANIFEST = "study.json"
 
-Outcome = Draws | dict[str, Any]
-"""A data set's draws, or the fields of the plan to try next."""
+Outcome = Draws | Plan
+"""A data set's draws, or the plan to try next."""
 
 
 def identity(model: Model, datasets: Sequence[Any], **arguments: Any) -> dict[str, Any]:
@@ -100,7 +99,7 @@ class Checkpoint:
         arrays: dict[str, Any] = {}
         for index, outcome in outcomes.items():
             if not isinstance(outcome, Draws):
-                arrays[f"{index}/plan/fields"] = json.dumps(outcome)
+                arrays[f"{index}/plan/next"] = json.dumps(describe(outcome))
                 continue
             parts = {
                 "posterior": outcome.posterior,
@@ -115,11 +114,6 @@ class Checkpoint:
             np.savez(file, **arrays)
 
 
-def plan_fields(plan: Any) -> dict[str, Any]:
-    """Return a plan's fields as plain values."""
-    return {name: np.asarray(value).item() for name, value in dataclasses.asdict(plan).items()}
-
-
 def _contents(path: Path | None) -> bytes:
     return b"" if path is None else path.read_bytes()
 
@@ -130,7 +124,7 @@ def _outcomes(arrays: Mapping[str, np.ndarray], path_type: Any) -> dict[int, Out
         index, part, name = key.split("/")
         members.setdefault(int(index), {}).setdefault(part, {})[name] = array
     return {
-        index: json.loads(parts["plan"]["fields"].item())
+        index: rebuilt(json.loads(parts["plan"]["next"].item()))
         if "plan" in parts
         else Draws(
             parts.get("posterior", {}),

@@ -1,14 +1,14 @@
 """Models as plain JSON values, to tell one from another and to restore the priors of a saved fit.
 
-An object becomes ``{"class": name, "arguments": {...}}``. Only distributions and their transforms
-are ever rebuilt, from classes that are already imported, so a file cannot run code of its choice.
-A function is known by its name alone.
+An object becomes ``{"class": name, "arguments": {...}}``. Only plans, distributions and their
+transforms are ever rebuilt, from classes that are already imported, so a file cannot run code of
+its choice. A function is known by its name alone.
 """
 
 import dataclasses
 import inspect
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -17,20 +17,23 @@ from numpyro.distributions import Distribution
 from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.transforms import Transform
 
-from coxjax.core import Model, Part
+from coxjax.core import Model, Part, Plan
+from coxjax.core._model import _descendants
 from coxjax.core._parts import Slot
 from coxjax.core._priors import show
 from coxjax.data import Data
 
-_REBUILT = (Distribution, Transform, Constraint)
+_REBUILT: tuple[Any, ...] = (Distribution, Transform, Constraint, Plan)
 _ATTRIBUTES = {"base_distribution": "base_dist"}
 
 
 def describe(value: Any) -> Any:
     """Return a part, a prior, a number or a container of them as JSON values."""
+    if isinstance(value, np.generic):
+        return value.item()
     if value is None or isinstance(value, bool | int | float | str):
         return value
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
+    if isinstance(value, np.ndarray | jax.Array):
         return {"array": np.asarray(value).tolist()}
     if isinstance(value, list | tuple):
         return [describe(item) for item in value]
@@ -51,23 +54,17 @@ def describe(value: Any) -> Any:
     return {"class": type(value).__name__, "arguments": described}
 
 
-def subclasses(cls: type[Any]) -> Iterator[type[Any]]:
-    """Yield a class and all that derive from it."""
-    yield cls
-    for child in cls.__subclasses__():
-        yield from subclasses(child)
-
-
-def _rebuilt(described: Any) -> Any:
+def rebuilt(described: Any) -> Any:
+    """Return the prior or the plan described; KeyError or TypeError if its class has changed."""
     if isinstance(described, list):
-        items = [_rebuilt(item) for item in described]
+        items = [rebuilt(item) for item in described]
         return tuple(items) if all(isinstance(item, int) for item in items) else items
     if not isinstance(described, dict):
         return described
     if "array" in described:
         return np.asarray(described["array"])
-    known = {cls.__name__: cls for base in _REBUILT for cls in subclasses(base)}
-    arguments = {name: _rebuilt(item) for name, item in described["arguments"].items()}
+    known = {cls.__name__: cls for base in _REBUILT for cls in (base, *_descendants(base))}
+    arguments = {name: rebuilt(item) for name, item in described["arguments"].items()}
     return known[described["class"]](**arguments)
 
 
@@ -137,7 +134,7 @@ def restore(model: Model, data: Data, described: Mapping[str, Any]) -> Model:
             given = "its default prior" if slot.name in defaults else show(slot.value)
             raise OtherModelError(f"{slot.name} was {entry['text']}, and now is {given}")
         try:
-            return slot.owner._checked(slot.field, _rebuilt(entry["value"]))
+            return slot.owner._checked(slot.field, rebuilt(entry["value"]))
         except (KeyError, TypeError) as error:
             raise OtherModelError(
                 f"the default prior of {slot.name} has changed, so give it as {entry['text']}"

@@ -1,6 +1,5 @@
 """`fit_many`: one model fitted to many data sets, a batch at a time in one compiled program."""
 
-import dataclasses
 import math
 import os
 import warnings
@@ -16,7 +15,7 @@ from coxjax.core import Model
 from coxjax.core._precision import in_float64
 from coxjax.data import Counts, Data, Events, unstack
 from coxjax.workflow._batches import MOST_ENLARGEMENTS, out_of_room, take
-from coxjax.workflow._checkpoint import Checkpoint, Outcome, identity, plan_fields
+from coxjax.workflow._checkpoint import Checkpoint, Outcome, identity
 from coxjax.workflow._devices import flat_mesh, is_first_host, platform
 from coxjax.workflow._diagnostics import diagnostics_for, summary_columns
 from coxjax.workflow._fit import Task
@@ -286,7 +285,7 @@ class _Study:
         outcomes: dict[int, Outcome] = {
             index: result
             if isinstance(result, Draws)
-            else plan_fields(task.model.enlarged(group.plan, result.tuning))
+            else task.model.enlarged(group.plan, result.tuning)
             for index, task, result in zip(members, tasks, results, strict=False)
         }
         bar.update(before + sum(isinstance(x, Draws) for x in outcomes.values()) - bar.n)
@@ -303,9 +302,7 @@ class _Study:
             except _FAILURES as error:
                 # The traceback would keep the draws alive.
                 self.errors[index] = error.with_traceback(None)
-        elif (
-            larger := dataclasses.replace(plan, **outcome)
-        ) == plan or attempt == MOST_ENLARGEMENTS:
+        elif outcome == plan or attempt == MOST_ENLARGEMENTS:
             self.errors[index] = out_of_room("The sampler", plan)
         else:
-            self.plans[index] = larger
+            self.plans[index] = outcome

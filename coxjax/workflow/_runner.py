@@ -18,6 +18,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from coxjax.core import Model
+from coxjax.core._random import quick
 from coxjax.data import Data
 from coxjax.workflow._batches import take
 from coxjax.workflow._devices import sharded, spans_hosts, to_devices, to_host
@@ -121,7 +122,9 @@ def _lacks_room(tuning: Any) -> jax.Array:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _initial(plan: Any, words: jax.Array, problem: tuple[Model, Data]) -> _Chain:
-    state, tuning = problem[0].initialise(jax.random.split(as_key(words))[0], problem[1], plan)
+    state, tuning = problem[0].initialise(
+        jax.random.split(quick(as_key(words)))[0], problem[1], plan
+    )
     return _strong(_Chain(words, state, tuning, _lacks_room(tuning)))
 
 
@@ -136,7 +139,7 @@ def _step(
 ) -> tuple[_Chain, Any]:
     """Take step `index` of one chain; return it with its parameters and statistics."""
     model, data = problem
-    loop_key = jax.random.split(as_key(chain.words))[1]
+    loop_key = jax.random.split(quick(as_key(chain.words)))[1]
     step_key, adapt_key = jax.random.split(jax.random.fold_in(loop_key, index))
     state, info = model.sampler(data, plan, chain.tuning).step(step_key, chain.state)
     stats = {

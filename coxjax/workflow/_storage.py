@@ -1,7 +1,6 @@
 """Saved fits: NetCDF in ArviZ's layout, with further groups. docs/workflow.md has the format."""
 
 import contextlib
-import dataclasses
 import json
 import os
 from pathlib import Path
@@ -15,7 +14,7 @@ from coxjax.core import Model, Plan
 from coxjax.data import Counts, Data, Events
 from coxjax.data._axis import Axis
 from coxjax.workflow._datatree import ARVIZ_NAMES, as_dataset, to_datatree
-from coxjax.workflow._description import OtherModelError, describe_bound, restore, subclasses
+from coxjax.workflow._description import OtherModelError, describe, describe_bound, rebuilt, restore
 from coxjax.workflow._diagnostics import Convergence
 from coxjax.workflow._files import is_intact, replacing
 
@@ -45,7 +44,7 @@ def write_fit(fit: "Fit", path: str | os.PathLike[str]) -> None:
             "kind": "Counts" if isinstance(data, Counts) else "Events",
             "zone": data.axis.zone,
         },
-        "plan": {"class": type(fit.plan).__name__, "fields": dataclasses.asdict(fit.plan)},
+        "plan": describe(fit.plan),
         "seed": fit._seed,
         "warmup": fit.warmup,
         "most_paths": fit._most_paths,
@@ -55,7 +54,7 @@ def write_fit(fit: "Fit", path: str | os.PathLike[str]) -> None:
     tree.attrs = {
         "format": "coxjax fit",
         "format_version": FORMAT_VERSION,
-        "record": json.dumps(record, default=lambda value: np.asarray(value).tolist()),
+        "record": json.dumps(record),
     }
     with replacing(Path(path).expanduser()) as partial:
         tree.to_netcdf(partial, engine="h5netcdf")
@@ -130,9 +129,7 @@ def _paths(arrays: dict[str, np.ndarray], model: Model) -> Any:
 
 def _plan(described: dict[str, Any]) -> Any:
     """Rebuild the plan. No answer depends on it, so if its fields have changed, keep the method."""
-    fields = described["fields"]
-    for cls in subclasses(Plan):
-        if cls.__name__ == described["class"]:
-            with contextlib.suppress(TypeError):
-                return cls(**fields)
-    return Plan(fields["method"])
+    try:
+        return rebuilt(described)
+    except (KeyError, TypeError):
+        return Plan(described["arguments"]["method"])

@@ -5,6 +5,7 @@ import numpyro.distributions as dist
 import pytest
 
 import coxjax as cx
+from coxjax.core._random import quick
 from coxjax.workflow import _diagnostics, _runner
 from coxjax.workflow._seeds import Use, as_key, key_words
 from tests.support import assert_mean
@@ -33,8 +34,9 @@ def test_fit_is_the_public_warm_up_and_steps(fit):
 
     @jax.jit
     def first_draw(words):
-        state, tuning = model.warmup(as_key(words), data, plan, 20)
-        key = jax.random.split(jax.random.fold_in(jax.random.split(as_key(words))[1], 20))[0]
+        key = quick(as_key(words))
+        state, tuning = model.warmup(key, data, plan, 20)
+        key = jax.random.split(jax.random.fold_in(jax.random.split(key)[1], 20))[0]
         return model.sampler(data, plan, tuning).step(key, state)[0].position["rate"]
 
     words = key_words((0,), Use.CHAINS, 4)

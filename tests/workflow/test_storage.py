@@ -8,7 +8,7 @@ import pytest
 import xarray
 
 import coxjax as cx
-from coxjax.workflow._description import _rebuilt, describe
+from coxjax.workflow._description import describe, rebuilt
 from tests.workflow.toy import SHORT, Toy, ToyPlan, events, prior
 
 
@@ -63,8 +63,8 @@ def test_later_defaults_and_plans_change_no_answer(counts_fit, tmp_path, monkeyp
 def test_priors_are_rebuilt(make):
     original = make()
     value = np.full(original.shape(), 0.7)
-    rebuilt = _rebuilt(json.loads(json.dumps(describe(original))))
-    np.testing.assert_allclose(rebuilt.log_prob(value), original.log_prob(value), strict=True)
+    again = rebuilt(json.loads(json.dumps(describe(original))))
+    np.testing.assert_allclose(again.log_prob(value), original.log_prob(value), strict=True)
 
 
 class Other(Toy):
