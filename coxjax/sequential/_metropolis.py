@@ -16,7 +16,7 @@ import blackjax
 import jax
 import jax.numpy as jnp
 
-from coxjax.core._random import uniform
+from coxjax.core._random import quick, uniform
 from coxjax.data import Events
 from coxjax.sequential import _points
 from coxjax.sequential._points import Hereditary, MissingState, MoveInfo
@@ -35,8 +35,10 @@ def update(
     """Propose `num_updates` births or deaths."""
     length = _points.gap_length(gaps)
 
-    def advance(state: MissingState, draws: Any) -> tuple[MissingState, MoveInfo]:
-        is_birth, choice, newborn, log_uniform = draws
+    # Draws and outcomes travel as one array each, since the loop's time goes by its operations.
+    def advance(state: MissingState, draws: jax.Array) -> tuple[MissingState, jax.Array]:
+        kind, choice, newborn, log_uniform = draws
+        is_birth = kind < 0.5
         chosen = state.position[(choice * state.size).astype(jnp.int64)]
         is_possible = jnp.where(is_birth, length > 0, state.size > 0)
         time = jnp.where(is_birth | ~is_possible, newborn, chosen)
@@ -46,13 +48,13 @@ def update(
         is_accepted = is_possible & (log_uniform < jnp.where(is_birth, log_odds, -log_odds))
         overflow = is_accepted & is_birth & (state.size == state.position.size)
         change = jnp.where(is_accepted & ~overflow, jnp.where(is_birth, 1, -1), 0)
-        info = MoveInfo(is_accepted, is_possible & jnp.isnan(log_odds), overflow)
-        return state.changed(time, change), info
+        outcome = jnp.stack([is_accepted, is_possible & jnp.isnan(log_odds), overflow])
+        return state.changed(time, change), outcome
 
     kind, choice, threshold = uniform(key, (num_updates, 3)).T
-    draws = kind < 0.5, choice, _points.from_gap_time(gaps, choice * length), jnp.log(threshold)
-    state, infos = jax.lax.scan(advance, state, draws)
-    return state, infos.pooled()
+    draws = kind, choice, _points.from_gap_time(gaps, choice * length), jnp.log(threshold)
+    state, outcomes = jax.lax.scan(advance, state, jnp.stack(draws, axis=1))
+    return state, MoveInfo(*outcomes.T).pooled()
 
 
 def sweep(
@@ -69,7 +71,9 @@ def sweep(
 
     def advance(index: jax.Array, carry: tuple[MissingState, MoveInfo]) -> Any:
         state, total = carry
-        state, info = update(jax.random.fold_in(key, index), model, state, gaps, duration, _BLOCK)
+        state, info = update(
+            jax.random.fold_in(quick(key), index), model, state, gaps, duration, _BLOCK
+        )
         return state, MoveInfo(
             total.acceptance_rate + info.acceptance_rate / blocks,
             total.is_nonfinite | info.is_nonfinite,

@@ -20,6 +20,7 @@ import numpy as np
 
 from coxjax.core._precision import in_float64, require_float64
 from coxjax.core._priors import Params, is_traced, show
+from coxjax.core._random import quick
 from coxjax.core._supports import declared_coordinates
 from coxjax.data import Events
 from coxjax.sequential import _points
@@ -165,7 +166,7 @@ def monte_carlo_likelihood(
         With ``log_ratio(params)``, ``effective_share(params)`` and ``overflow``.
     """
     model, plan = _prepared(model, data, plan, draws)
-    fixed, keys = model._at(reference), jax.random.split(key)
+    fixed, keys = model._at(reference), jax.random.split(quick(key))
     problems = filter(None, [(data, plan), model._unconditional(data, plan)])
     drawn = [_sample(keys[index], fixed, *problem, draws) for index, problem in enumerate(problems)]
     samples, overflows = zip(*drawn, strict=True)
@@ -201,7 +202,10 @@ def monte_carlo_mle(
     coordinates = declared_coordinates(model)
 
     def draw(index: Any, vector: jax.Array) -> MonteCarloLikelihood:
-        reference, round_key = coordinates.from_vector(vector)[0], jax.random.fold_in(key, index)
+        reference, round_key = (
+            coordinates.from_vector(vector)[0],
+            jax.random.fold_in(quick(key), index),
+        )
         return monte_carlo_likelihood(round_key, model, reference, data, plan, draws)
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -273,7 +277,7 @@ def _maximum(key: Any, model: Any, data: Any, start: Params, plan: Any, draws: i
 
 @functools.partial(jax.jit, static_argnames="plan")
 def _height(key: Any, model: Any, data: Any, params: Params, plan: Any) -> Any:
-    return model._at(params)._estimated_log_likelihood(key, data, plan, _DRAWS)
+    return model._at(params)._estimated_log_likelihood(quick(key), data, plan, _DRAWS)
 
 
 @jax.jit

@@ -19,7 +19,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from coxjax.core._random import to_normal, uniform
+from coxjax.core._random import quick, to_normal, uniform
 from coxjax.sequential import _points
 from coxjax.sequential._laws import Law
 from coxjax.sequential._points import MoveInfo
@@ -36,7 +36,7 @@ def propose(
     key: jax.Array, law: Law, gaps: jax.Array, before: jax.Array, capacity: int
 ) -> tuple[jax.Array, jax.Array]:
     """Run the process through the gaps, each after the event `before`; flag an overflow."""
-    first_key, wait_key = jax.random.split(key)
+    first_key, wait_key = jax.random.split(quick(key))
     slots = jnp.arange(capacity)
     waits = jax.vmap(lambda slot: law.sample(jax.random.fold_in(wait_key, slot)))(slots)
     # The gaps take their waits in turn from one stream. Any wait longer than a gap ends it, and
@@ -112,7 +112,7 @@ def refresh(
     key: jax.Array, law: Law, stretches: Stretches, missing: jax.Array
 ) -> tuple[jax.Array, MoveInfo]:
     """Propose new points for every stretch, and accept each stretch on its own."""
-    proposal_key, accept_key = jax.random.split(key)
+    proposal_key, accept_key = jax.random.split(quick(key))
     proposal, overflow = propose(proposal_key, law, stretches.gaps, stretches.before, missing.size)
     points = jnp.stack([proposal, missing])
     weights = jax.vmap(lambda points: log_weights(law, stretches, points))(points)

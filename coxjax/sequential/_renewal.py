@@ -213,8 +213,9 @@ class Renewal(SequentialModel):
     def intensity(self, key: jax.Array, params: Params, path: Any, times: jax.Array) -> jax.Array:
         law = self._at(params).law
         ages = times - jnp.append(0.0, path.points)[_points.rank(path.points, times)]
-        ages = resolved(ages, path.end)
-        hazard = jnp.exp(law.log_density(ages) - law.log_survival(ages))
+        hazard = jnp.exp(law.log_density(ages) - log_survivals(law, ages))
+        # The hazard is taken from the left, so only the origin has an age of 0, and maybe a pole.
+        hazard = jnp.where((ages == 0) & ~jnp.isfinite(hazard), 0.0, hazard)
         return jnp.where((times >= 0) & (times <= path.end), hazard, jnp.nan)
 
     def integrated(self, key: jax.Array, params: Params, path: Any, edges: jax.Array) -> jax.Array:
@@ -240,6 +241,6 @@ class Renewal(SequentialModel):
     def forecast(
         self, key: jax.Array, params: Params, path: Any, data: Any, like: Any, capacity: int
     ) -> Simulation:
-        last = jnp.max(jnp.where(path.points < jnp.inf, path.points, 0.0), initial=0.0)
-        result = self._at(params)._continued(key, last, data.duration, like, capacity)
+        last = jnp.append(jnp.zeros(2), path.points)[_points.count(path.points) + jnp.arange(2)]
+        result = self._at(params)._continued(key, last[1], data.duration, like, capacity)
         return result._replace(path=Path(jnp.append(last, result.path.points), result.path.end))
