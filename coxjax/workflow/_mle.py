@@ -8,7 +8,6 @@ and carried to the natural scale by the delta method.
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -17,15 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pandas as pd
-from numpyro.distributions import ImproperUniform, constraints
 
-from coxjax.core._coordinates import Coordinates
 from coxjax.core._model import Model
 from coxjax.core._optimise import Peak, climb, typical_scale
-from coxjax.core._parts import Slot
 from coxjax.core._precision import in_float64
 from coxjax.core._priors import Params
+from coxjax.core._supports import declared_coordinates
 from coxjax.data import Data
+from coxjax.workflow._messages import check_model, warn, whole
 
 _TOLERANCE = 1e-3
 """In log-likelihood: the error accepted, and the gain that may be left at a maximum."""
@@ -143,22 +141,21 @@ def mle(
     >>> cx.mle(model, cx.datasets.coal()).converged
     True
     """
-    if not isinstance(model, Model):
-        raise TypeError(f"model is {model!r}. Give a model, such as cx.DiffusionCox().")
+    check_model(model)
     model = model.bind(data)
     if data.is_batch:
         raise ValueError("data is a stack. Call mle on each member of cx.unstack(data).")
-    if restarts < 0 or max_steps < 1:
-        raise ValueError(
-            f"restarts={restarts} and max_steps={max_steps}. Give restarts >= 0 and max_steps >= 1."
-        )
-    own = in_float64(model.estimate)(data, seed) if hasattr(model, "estimate") else None
+    restarts, max_steps = whole("restarts", restarts, 0), whole("max_steps", max_steps, 1)
+    seed, own = whole("seed", seed, 0), None
+    if hasattr(model, "estimate"):
+        given = {k: v for k, v in {"start": start, "plan": plan}.items() if v is not None}
+        own = in_float64(model.estimate)(data, seed, **given)
     if own is None:
         estimate = _maximise(model, data, start or {}, plan, restarts, max_steps, seed)
     else:
         estimate = _wrapped(own, model, data)
     if estimate.warnings:
-        warnings.warn(" ".join(estimate.warnings), UserWarning, stacklevel=2)
+        warn(" ".join(estimate.warnings))
     return estimate
 
 
@@ -174,6 +171,8 @@ def _wrapped(result: Mapping[str, Any], model: Model, data: Data) -> Estimate:
         bool(result["converged"]),
         model,
         data,
+        boundary=tuple(name for name, error in result["stderr"].items() if np.isnan(error).any()),
+        likelihood_error=float(result.get("likelihood_error", 0.0)),
         covariance=None if information is None else _inverse(np.atleast_2d(information)),
         fisher_information=None if information is None else np.atleast_2d(information),
         mc_error=None if mc_error is None else _on_host(mc_error),
@@ -190,30 +189,15 @@ class _Problem(NamedTuple):
     scale: Any
 
     def params(self, u: Any) -> Params:
-        return _coordinates(self.model).from_vector(self.origin + self.scale * u)[0]
+        return declared_coordinates(self.model).from_vector(self.origin + self.scale * u)[0]
 
     def log_likelihood(self, u: Any, plan: Any) -> jax.Array:
         return self.model.log_likelihood(self.params(u), self.data, plan)
 
 
-def _coordinates(model: Model) -> Coordinates:
-    """Return coordinates on the declared supports; a prior with structure keeps its own."""
-
-    def base(support: Any) -> Any:
-        is_repeated = isinstance(support, constraints.independent)
-        return base(support.base_constraint) if is_repeated else support
-
-    def widened(slot: Slot) -> Any:
-        if slot.is_free and base(slot.support).event_dim == base(slot.value.support).event_dim == 0:
-            return ImproperUniform(base(slot.support), (), slot.value.shape())
-        return slot.value
-
-    return Coordinates(model._mapped(widened))
-
-
 @jax.jit
 def _pose(model: Model, data: Data, start: Params) -> _Problem:
-    coordinates = _coordinates(model)
+    coordinates = declared_coordinates(model)
 
     def log_prior(vector: jax.Array) -> jax.Array:
         params, log_jacobian = coordinates.from_vector(vector)

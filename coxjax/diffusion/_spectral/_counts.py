@@ -149,11 +149,8 @@ def evaluate(
     overlaps = jnp.sum(forward * backward, axis=1)
     value = jnp.log(overlaps[-1]) + jnp.log(scales).sum() - drift.lowest * bins.width.sum()
 
-    waves = [side @ ripples(fields.energy.size).T for side in (forward, backward)]
     is_real = jnp.append(True, bins.width > 0)
-    roughness, rounding = (
-        jnp.where(is_real, error, 0.0).sum() for error in suspicion(forward, backward, *waves)
-    )
+    roughness, rounding = suspicion(forward, backward, ripples(fields.energy.size), is_real)
     roughness += 0.3 * jnp.abs(jnp.sum(splitting * backward[1:], axis=1) / overlaps[1:]).sum()
     # The expansions' errors are absolute, so they count against each bin's probability.
     free = jnp.exp(-bins.width[:, None] * drift.levels[None, :])

@@ -79,14 +79,22 @@ class Sweep(NamedTuple):
     is_gap: Any
     value: jax.Array
 
-    def on_states(self, rows: jax.Array, views: Any = None) -> jax.Array:
-        """Take a row for each interval to the states, or to the rows of `views` times them."""
-        maps = [basis if views is None else views @ basis for basis in self.bases]
-        return _by_regime(self.is_gap, [rows @ matrix.T for matrix in maps])
+    def on_states(self, rows: jax.Array) -> jax.Array:
+        """Take a row for each interval from its eigenbasis to the states."""
+        return _by_regime(self.is_gap, [rows @ basis.T for basis in self.bases])
 
 
 def _by_regime(is_gap: Any, choices: Any) -> jax.Array:
     return choices[0] if is_gap is None else jnp.where(is_gap[:, None], choices[1], choices[0])
+
+
+def _row(array: jax.Array, index: jax.Array) -> jax.Array:
+    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def _scale(vectors: jax.Array) -> jax.Array:
+    """Return a size that needs no sum: a positive function holds some of the lowest modes."""
+    return jnp.abs(vectors[..., 0]) + jnp.abs(vectors[..., 1]) + jnp.abs(vectors[..., 2])
 
 
 def sweep(fields: Fields, kinetic: jax.Array, line: Timeline, keep_all: bool) -> Sweep:
@@ -109,26 +117,25 @@ def sweep(fields: Fields, kinetic: jax.Array, line: Timeline, keep_all: bool) ->
         table = jnp.stack([jnp.eye(size), *jumps, change, change.T])
         reverse = jnp.where(reverse >= ENTER, ENTER + LEAVE - reverse, reverse)
 
-    def block(vector: jax.Array, inputs: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, Any]:
-        vectors = []
-        for factor, kind in zip(*inputs, strict=True):
-            vector = vector * factor
-            if has_gaps:
-                vector = vector @ table[kind]
-            else:
-                vector = jnp.where(kind == EVENT, vector @ jumps[0], vector)
-            vectors.append(vector)
-        scale = jnp.abs(vector).max()
-        vector /= scale
-        return vector, (jnp.stack([*vectors[:-1], vector]) if keep_all else vector, scale)
+    def run(vector: jax.Array, kinds: jax.Array, is_reversed: bool) -> jax.Array:
+        def block(vector: jax.Array, first: jax.Array) -> tuple[jax.Array, jax.Array]:
+            vectors, vector = [], vector / _scale(vector)
+            for offset in range(_BLOCK):
+                index = first + offset
+                vector *= _row(decay, kinds.size - index if is_reversed else index)
+                if has_gaps:
+                    vector = vector @ _row(table, _row(kinds, index))
+                else:
+                    vector = jnp.where(_row(kinds, index) == EVENT, vector @ jumps[0], vector)
+                vectors.append(vector)
+            return vector, jnp.stack(vectors) if keep_all else vector
 
-    def run(vector: jax.Array, decay: jax.Array, kinds: jax.Array) -> tuple[jax.Array, jax.Array]:
-        inputs = decay.reshape(-1, _BLOCK, size), kinds.reshape(-1, _BLOCK)
-        rows, scales = jax.lax.scan(block, vector, inputs)[1]
-        return jnp.concatenate([vector[None], rows.reshape(-1, size)]), scales
+        rows = jax.lax.scan(block, vector, np.arange(0, kinds.size, _BLOCK))[1]
+        return jnp.concatenate([vector[None], rows.reshape(-1, size)])
 
-    forward, scales = run(fields.start @ bases[0], decay[:-1], line.kinds)
-    backward = run(fields.end @ bases[0], decay[:0:-1], reverse)[0][::-1]
+    forward = run(fields.start @ bases[0], line.kinds, False)
+    backward = run(fields.end @ bases[0], reverse, True)[::-1]
+    scales = _scale(forward[: -1 : _BLOCK if keep_all else 1])
     value = jnp.log(jnp.sum(forward[-1] * decay[-1] * backward[-1])) + jnp.log(scales).sum()
     value += line.is_event.sum() * log_scale
     value -= jnp.sum(widths * _by_regime(line.is_gap, lowest[:, None, :]))
@@ -144,10 +151,10 @@ def evaluate(fields: Fields, constants: Any, with_gradient: bool) -> tuple[Resul
     if with_gradient:
         rows = jax.tree.map(lambda rows: rows[::_BLOCK], passes[2:6])
         checks = Sweep(*passes[:2], *rows, passes.value)
-    sides = [side * jnp.sqrt(checks.decay) for side in (checks.forward, checks.backward)]
-    waves = [checks.on_states(side, ripples(fields.energy.size)) for side in sides]
+    waves = ripples(fields.energy.size)[:, 0] @ passes.bases
+    waves = [_by_regime(checks.is_gap, waves[:, index, None]) for index in range(2)]
     is_real = jnp.append(True, line.kinds[::_BLOCK] != NOTHING)
-    errors = [jnp.where(is_real, error, 0.0).sum() for error in suspicion(*sides, *waves)]
+    errors = suspicion(checks.forward, checks.backward * checks.decay, waves, is_real)
     return Result(passes.value, *errors), _gradient(fields, line, passes) if with_gradient else None
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from coxjax.data import Counts, Data, Events
+from coxjax.diffusion._spectral._reductions import maxima
 
 
 class Extremes(NamedTuple):
@@ -53,14 +54,17 @@ class Extremes(NamedTuple):
     def rates(self, scale: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return the lowest and the highest rate when averaged over each `scale` or longer."""
         changes = self.excess[:, None] / jnp.maximum(self.span[:, None], scale[None, :])
-        return self.rate + changes.min(axis=0), self.rate + changes.max(axis=0)
+        fall, rise = maxima(-changes, changes, axis=0)
+        return self.rate - fall, self.rate + rise
 
 
 def _differences(totals: jax.Array, size: jax.Array) -> tuple[np.ndarray, jax.Array, jax.Array]:
     """Return lags 1, 2, 4, ..., differences at each lag, and which end by index `size`."""
     lags = 2 ** np.arange((totals.size - 1).bit_length())
-    ends = lags[:, None] + np.arange(totals.size - 1)[None, :]
-    return lags, totals[np.minimum(ends, totals.size - 1)] - totals[None, :-1], ends <= size
+    columns = totals.size - 1
+    longer = jnp.pad(totals, (0, int(lags[-1])))
+    table = jnp.stack([longer[lag : lag + columns] for lag in lags]) - totals[None, :-1]
+    return lags, table, lags[:, None] + jnp.arange(columns)[None, :] <= size
 
 
 def _of_events(data: Events, rate: jax.Array, exposed: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -68,8 +72,8 @@ def _of_events(data: Events, rate: jax.Array, exposed: jax.Array) -> tuple[jax.A
     lags, spans, is_real = _differences(
         jnp.concatenate([jnp.zeros(1), clock, exposed[None]]), data.size + 1
     )
-    shortest = jnp.where(is_real, spans, exposed).min(axis=1)
-    span = jnp.concatenate([shortest, jnp.where(is_real, spans, 0.0).max(axis=1)])
+    shortest, longest = maxima(-spans, spans, where=is_real)
+    span = jnp.maximum(jnp.concatenate([-jnp.maximum(shortest, -exposed), longest]), 0.0)
     excess = np.concatenate([lags + 1, lags - 1]) - rate * span
     return jnp.where(np.tile(lags, 2) <= data.size + 1, excess, 0.0), span
 

@@ -13,6 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 
 
+def sinh(v: jax.Array) -> jax.Array:
+    """Return sinh to a small absolute error, in far less code than a small relative one takes."""
+    return (jnp.exp(v) - 1 / jnp.exp(v)) / 2
+
+
+def asinh(x: jax.Array) -> jax.Array:
+    """Invert `sinh`."""
+    sign = jnp.where(x < 0, -1.0, 1.0)
+    return sign * jnp.log(sign * x + jnp.sqrt(1 + x**2))
+
+
 class Grid(NamedTuple):
     """The states ``centre + width * sinh(v)``, at the middles ``v`` of cells of size `step`."""
 
@@ -24,17 +35,17 @@ class Grid(NamedTuple):
     @classmethod
     def between(cls, low: Any, high: Any, centre: Any, width: Any, size: int) -> "Grid":
         """Cover [low, high] with `size` cells."""
-        first, last = jnp.arcsinh((jnp.stack([low, high]) - centre) / width)
+        first, last = asinh((jnp.stack([low, high]) - centre) / width)
         step = (last - first) / size
         return cls(centre, width, step, first + step * (np.arange(size) + 0.5))
 
     def to_state(self, v: jax.Array) -> jax.Array:
         """Map v to x."""
-        return self.centre + self.width * jnp.sinh(v)
+        return self.centre + self.width * sinh(v)
 
     def from_state(self, x: jax.Array) -> jax.Array:
         """Map x to v."""
-        return jnp.arcsinh((x - self.centre) / self.width)
+        return asinh((x - self.centre) / self.width)
 
     def spacing_at(self, x: jax.Array) -> jax.Array:
         """Return J."""
@@ -54,7 +65,7 @@ class Grid(NamedTuple):
         """Return the matrix of -½∂²."""
         lag = np.subtract.outer(*[np.arange(self.v.size)] * 2)
         even = np.where(lag == 0, np.pi**2 / 6, (-1.0) ** lag / np.maximum(lag**2, 1))
-        schwarzian = self.step**2 * (1 - 1.5 * jnp.tanh(self.v) ** 2)
+        schwarzian = self.step**2 * (1 - 1.5 / (1 + sinh(self.v) ** -2))
         return (even - jnp.diag(schwarzian / 4)) / jnp.outer(self.spacing, self.spacing)
 
     def interpolation(self, x: jax.Array) -> jax.Array:

@@ -21,53 +21,53 @@ import numpy as np
 
 from coxjax.diffusion import _killing
 from coxjax.diffusion._spectral._extremes import Extremes
-from coxjax.diffusion._spectral._grid import Grid
-from coxjax.diffusion._spectral._start import start_range
+from coxjax.diffusion._spectral._grid import Grid, asinh, sinh
+from coxjax.diffusion._spectral._reductions import maxima
+from coxjax.diffusion._spectral._start import bulk, is_sampled
 
-DEPTHS = 5.0 * 1.15 ** np.arange(18)
+DEPTHS = 18.0 * 1.16 ** np.arange(-7, 9)
 
-_PROBES = 81
+_USUAL = 7  # the index of the depth for which the map is chosen
+_PROBES = 64
 _MOST_ZOOMS = 6
-_USUAL_DEPTH = 18.0
 _ONE_SIDED = 1.4  # An end of the window is one instant, and seldom the most extreme.
 _HUGE = 1e60
-_CENTRES = np.array([0.1, 0.3, 0.5, 0.7, 0.85])
-_WIDTHS = np.array([2.0, 0.5, 0.25, 0.12, 0.05, 0.015, 0.003])
+# Candidate maps, as shares of the range; a centre of NaN stands for the state 0.
+_CENTRES, _WIDTHS = np.array(
+    [(0.5, 2.0)]
+    + [(centre, width) for centre in (0.2, 0.5, 0.8) for width in (0.5, 0.25, 0.12)]
+    + [(np.nan, width) for width in (0.25, 0.12, 0.05, 0.02, 0.005, 0.001)]
+).T
 
 
 class Survey(NamedTuple):
-    """Along sorted probe states: S; S while observed; ω of the drift; ω with the data; g."""
+    """At sorted probes: x; its spacing; S; S while observed; ω of the drift; ω with data; g.
+
+    `surprise` is roughly the action of a sudden climb from the mean rate to the top of the core.
+    """
 
     x: jax.Array
+    spacing: jax.Array
     action: jax.Array
     observed_action: jax.Array
     drift_frequency: jax.Array
     frequency: jax.Array
     rate: jax.Array
+    surprise: jax.Array
 
-    def ends(self, depths: Any, margin: int = 1) -> tuple[jax.Array, jax.Array]:
-        """Return the indices of the probes just outside S ≤ each depth."""
-        is_inside = self.action[None, :] <= depths[:, None]
-        index = np.arange(_PROBES)[None, :]
-        first = jnp.where(is_inside, index, _PROBES - 1).min(axis=1) - margin
-        last = jnp.where(is_inside, index, 0).max(axis=1) + margin
-        return jnp.maximum(first, 0), jnp.minimum(last, _PROBES - 1)
-
-    def needs(self, depths: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """Return for each depth the range, and the square of the wavenumber at each probe."""
-        first, last = self.ends(depths)
-        index, depth = np.arange(_PROBES)[None, :], depths[:, None]
+    def squared_wavenumbers(self, depth: Any) -> jax.Array:
+        """Return k² at each probe, 0 outside the range; `depth` is a number or a column."""
+        row = jax.tree.map(lambda values: values[None], self)
         squares = jnp.maximum(
-            self.frequency[None, :] * (depth - self.observed_action[None, :]),
-            self.drift_frequency[None, :] * jnp.maximum(depth - self.action[None, :], 0.2 * depth),
+            row.frequency * jnp.maximum(depth - row.observed_action, 0.0) * (1 + self.surprise / depth),
+            row.drift_frequency * jnp.maximum(depth - row.action, 0.2 * depth),
         )
-        is_inside = (index > first[:, None]) & (index < last[:, None])
-        return self.x[first], self.x[last], jnp.where(is_inside, squares, 0.0)
+        return jnp.where(row.action <= depth, squares, 0.0)
 
     def highest(self, values: jax.Array, depth: float) -> jax.Array:
         """Return the highest of `values` where the path may be found while observed."""
         is_near = jnp.maximum(self.action, self.observed_action) <= depth
-        return jnp.where(is_near, values, 0.0).max()
+        return jnp.maximum(*maxima(values, 0.0, where=is_near))
 
 
 class Layout(NamedTuple):
@@ -84,144 +84,142 @@ class Layout(NamedTuple):
     def of(cls, model: Any, extremes: Extremes) -> "Layout":
         """Lay out the states for a model with every parameter fixed."""
         survey = _zoomed_survey(*jax.lax.stop_gradient((model, extremes)))
-        (low,), (high,), squares = survey.needs(np.array([_USUAL_DEPTH]))
-        centres = jnp.append(low + (high - low) * _CENTRES, jnp.clip(0.0, low, high))
-        centres = jnp.repeat(centres, _WIDTHS.size)
-        widths = (high - low) * np.tile(_WIDTHS, _CENTRES.size + 1)
-        best = jnp.argmin(_sizes(survey.x, low, high, squares, centres, widths, _USUAL_DEPTH))
-        centre, width = centres[best], widths[best]
-        low, high, squares = survey.needs(DEPTHS)
-        sizes = _sizes(survey.x, low, high, squares, centre[None], width[None], DEPTHS)
-        return cls(survey, centre, width, low, high, sizes)
+        x, margin = survey.x[None, :], 0.6 * survey.spacing[None, :]
+        below, high = maxima(margin - x, x + margin, where=survey.action[None] <= DEPTHS[:, None])
+        low = -below
+
+        def sizes(level: Any, centre: jax.Array, width: jax.Array) -> jax.Array:
+            stretch = width[:, None] ** 2 + (x - centre[:, None]) ** 2
+            depth = DEPTHS[level]
+            # The map has detail of its own, which sets a least density of states.
+            squares = maxima(
+                survey.squared_wavenumbers(depth[:, None]) * stretch, (depth[:, None] / 2.5) ** 2
+            )
+            length = asinh((high[level] - centre) / width) - asinh((low[level] - centre) / width)
+            return length * jnp.sqrt(jnp.maximum(*squares)) / np.pi
+
+        length, zero = high[_USUAL] - low[_USUAL], jnp.clip(0.0, low[_USUAL], high[_USUAL])
+        centres = jnp.where(np.isnan(_CENTRES), zero, low[_USUAL] + length * np.nan_to_num(_CENTRES))
+        best = jnp.argmin(sizes(slice(_USUAL, _USUAL + 1), centres, length * _WIDTHS))
+        centre, width = maxima(centres, length * _WIDTHS, where=np.arange(_WIDTHS.size) == best)
+        return cls(survey, centre, width, low, high, sizes(slice(None), centre[None], width[None]))
 
     def grid(self, size: int) -> tuple[Grid, jax.Array]:
         """Return the grid of `size` states, and its depth."""
-        level = jnp.where(self.sizes <= size, np.arange(DEPTHS.size), 0).max()
-        grid = Grid.between(self.low[level], self.high[level], self.centre, self.width, size)
-        return grid, jnp.asarray(DEPTHS)[level]
-
-
-def _sizes(
-    x: jax.Array, low: Any, high: Any, squares: Any, centre: Any, width: Any, depth: Any
-) -> jax.Array:
-    """Return the number of states that each map needs; the map itself must be resolved too."""
-    length = jnp.arcsinh((high - centre) / width) - jnp.arcsinh((low - centre) / width)
-    stretch = width[:, None] ** 2 + (x[None, :] - centre[:, None]) ** 2
-    return length * (jnp.sqrt((squares * stretch).max(axis=1) + (depth / 2.5) ** 2) / np.pi)
+        fits = (self.sizes <= size) | (DEPTHS == DEPTHS[0])
+        below, high, depth = maxima(-self.low, self.high, DEPTHS, where=fits)
+        return Grid.between(-below, high, self.centre, self.width, size), depth
 
 
 def _zoomed_survey(model: Any, extremes: Extremes) -> Survey:
-    """Survey sixteen orders of magnitude, then close in until the range fills the probes."""
-    shares = np.linspace(0, 1, _PROBES)
+    """Survey many orders of magnitude, then close in until the range fills the probes."""
+    index = np.arange(_PROBES)
 
     def zoom(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, _, _, index = carry
-        survey = _survey(model, extremes, x)
-        (first,), (last,) = survey.ends(DEPTHS[-1:], margin=2)
-        low, high = x[first], x[last]
+        (width, first, last), _, _, turn = carry
+        step = (last - first) / (_PROBES - 1)
+        x = width * sinh(first + step * index)
+        survey = _survey(model, extremes, x, step * jnp.sqrt(width**2 + x**2))
         # A drift's fine detail is usually at 0, so the probes stay dense there.
-        detail = 4 / jnp.sqrt(survey.drift_frequency[jnp.argmin(jnp.abs(x))])
-        width = jnp.clip(2 ** jnp.round(jnp.log2(detail)), 1e-4 * (high - low), high - low)
-        ends = jnp.arcsinh(jnp.stack([low, high]) / width)
-        x = width * jnp.sinh(ends[0] + (ends[1] - ends[0]) * shares)
-        return x, survey, (index == 0) | (last - first < _PROBES // 3), index + 1
+        at_zero = jnp.where(jnp.abs(x) <= survey.spacing, survey.drift_frequency, 0.0)
+        lowest, highest, detail = maxima(-index, index, at_zero, where=survey.action <= DEPTHS[-1])
+        ends = width * sinh(first + step * jnp.stack([-lowest - 1.5, highest + 1.5]))
+        length = ends[1] - ends[0]
+        width = length * jnp.exp(jnp.clip(jnp.round(jnp.log(4 / jnp.sqrt(detail) / length)), -9, 0))
+        goes_on = (turn == 0) | (highest + lowest < _PROBES // 3)
+        return (width, *asinh(ends / width)), survey, goes_on, turn + 1
 
-    x = jnp.sqrt(extremes.duration) * (1e-5 * np.sinh(40 * shares - 20))
+    probes = 1e-4 * jnp.sqrt(extremes.duration), jnp.asarray(-18.0), jnp.asarray(18.0)
     return jax.lax.while_loop(
-        lambda carry: carry[2] & (carry[3] < _MOST_ZOOMS), zoom, (x, Survey(*[x] * 6), True, 0)
+        lambda carry: carry[2] & (carry[3] < _MOST_ZOOMS),
+        zoom,
+        (probes, Survey(*[jnp.zeros(_PROBES)] * 7, jnp.zeros(())), True, 0),
     )[1]
 
 
-def _survey(model: Any, data: Extremes, x: jax.Array) -> Survey:
-    diffusion, ones = model.diffusion, jnp.ones_like(x)
-    potential = diffusion.potential(x)
-    drift, drift_slope = jax.jvp(diffusion.drift, (x,), (ones,))
-    log_rate, slope = jax.jvp(lambda x: _killing.log_rate(model, x), (x,), (ones,))
+def _expansion(function: Any, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Return a function that acts on each entry alone, and its first two derivatives."""
+    ones = jnp.ones_like(x)
+    (value, slope), (_, bend) = jax.jvp(lambda x: jax.jvp(function, (x,), (ones,)), (x,), (ones,))
+    return value, slope, bend
+
+
+def _survey(model: Any, data: Extremes, x: jax.Array, spacing: jax.Array) -> Survey:
+    diffusion = model.diffusion
+    potential, drift, drift_slope = _expansion(diffusion.potential, x)
+    log_rate, slope, bend = _expansion(lambda x: _killing.log_rate(model, x), x)
     rate = jnp.exp(jnp.minimum(log_rate, 200.0))
-    before, after = (
-        np.maximum(np.arange(x.size) - 1, 0),
-        np.minimum(np.arange(x.size) + 1, x.size - 1),
-    )
-
-    def derivative(values: jax.Array) -> jax.Array:
-        return (values[after] - values[before]) / (x[after] - x[before])
-
-    stiffness = jnp.abs(derivative(drift * drift_slope))
-    stiffness += jnp.abs(derivative(derivative(drift_slope))) / 2
-    bend = jnp.abs(derivative(slope)) * jnp.minimum(rate / (data.rate + 1e-300), 1.0)
+    stiffness = jnp.maximum(jnp.abs(_expansion(diffusion.energy, x)[2]), drift_slope**2)
+    bend = jnp.abs(bend) * jnp.minimum(rate / (data.rate + 1e-300), 1.0)
     information = rate * slope**2 + data.rate * bend
     memory = jnp.minimum(2 / jnp.sqrt(stiffness + data.exposure * information), data.duration)
-    pulls = data.exposure * slope[None, :] * (rate[None, :] - jnp.stack(data.rates(memory)))
-    forces = drift * drift_slope + pulls.min(axis=0), drift * drift_slope + pulls.max(axis=0)
+    pulls = [data.exposure * slope * (rate - local) for local in data.rates(memory)]
+    # The weakest force that holds the path down, and the weakest that holds it up.
+    down = _tamed(drift * drift_slope + jnp.minimum(*pulls))
+    up = _tamed(-drift * drift_slope - jnp.maximum(*pulls))
 
-    log_start = diffusion._log_start(x)
-    start = start_range(diffusion, x, log_start)
-    horizon = _horizon(model, data, x, potential, log_rate, start.low, start.high)
-    is_reached = horizon <= jnp.maximum(DEPTHS[-1], horizon.min())
-    # Both directions at once: the second row runs from the top down, with x mirrored.
-    one_sided, bridged = jax.vmap(_outward, (0, 0, 0, 0, 0, None))(
-        jnp.stack([x, -x[::-1]]),
-        jnp.stack([forces[0], -forces[1][::-1]]),
-        jnp.stack([potential, potential[::-1]]),
-        jnp.stack([is_reached, is_reached[::-1]]),
-        jnp.stack([start.inner_low, -start.inner_high]),
-        data.gap,
+    horizon, inner = jnp.zeros_like(x), (-jnp.inf, jnp.inf)
+    if not is_sampled(diffusion):
+        horizon, inner = _horizon(model, data, x, spacing), bulk(diffusion, 2.0)
+    is_reached = horizon <= DEPTHS[-1]
+    core = jnp.where(down <= 0, x, -jnp.inf), jnp.where(up <= 0, -x, -jnp.inf)
+    top, bottom, highest, lowest = maxima(*core, x, -x, where=is_reached)
+    top, bottom = jnp.maximum(top, -lowest), -jnp.maximum(bottom, -highest)
+
+    # Integrals outward from the core, in both directions, by the midpoint rule.
+    sides = np.tri(_PROBES) - np.eye(_PROBES) / 2
+
+    def outward(above: jax.Array, below: jax.Array) -> jax.Array:
+        return sides @ (above * spacing) + (below * spacing) @ sides
+
+    height = outward(jnp.where(x > top, down, 0.0), jnp.where(x < bottom, up, 0.0))
+    momentum = jnp.sqrt(2 * jnp.maximum(height, 0.0))
+    # The path must be where it starts, so the action counts from there if that is farther out.
+    top, bottom = jnp.maximum(top, inner[0] + spacing), jnp.minimum(bottom, inner[1] - spacing)
+    action = outward(jnp.where(x > top, momentum, 0.0), jnp.where(x < bottom, momentum, 0.0))
+    # In a gap the variance of a bridge adds to the posterior's, until the drift takes over.
+    edge = jnp.clip(x, jnp.minimum(bottom, top), top)
+    bridged = 1 / (0.5 / action + data.gap / (2 * (x - edge) ** 2 + 1e-300))
+    bridged = jnp.maximum(bridged, 2 * jnp.minimum(action, diffusion.potential(edge) - potential))
+
+    log_start, _, start_bend = _expansion(diffusion._log_start, x)
+    ends = [_tamed(action - potential), _tamed(action + potential - log_start)]
+    frequency = _tamed(jnp.sqrt(stiffness + data.most_exposure * information) + 0.7 * bend)
+    climb = data.exposure * (rate - data.rate * (1 + log_rate - jnp.log(data.rate + 1e-300)))
+    climb = jnp.where((x == edge) & (rate > data.rate), _tamed(climb / frequency), 0.0)
+    *peaks, surprise = maxima(-ends[0], -ends[1], climb, where=is_reached)
+    at_end, at_start = (jnp.where(e < _HUGE, e + p, _HUGE) for e, p in zip(ends, peaks, strict=True))
+    at_ends = _ONE_SIDED * (
+        jnp.minimum(at_end, at_start) if diffusion._fixed_start is None else at_end
     )
-    one_sided, bridged = (jnp.maximum(rows[0], rows[1, ::-1]) for rows in (one_sided, bridged))
-
-    at_ends = jnp.stack([one_sided - potential, one_sided + potential - log_start])
-    at_ends = jnp.where(jnp.isfinite(at_ends) & is_reached[None, :], at_ends, jnp.inf)
-    at_ends -= jnp.minimum(at_ends.min(axis=1, keepdims=True), _HUGE)
-    at_ends = _ONE_SIDED * (at_ends[0] if diffusion._fixed_start is not None else at_ends.min(0))
-    action = jnp.minimum(bridged, at_ends)
-
-    # A path that Brownian motion alone confines must be resolved on that scale.
-    is_confined = jnp.any((horizon > _USUAL_DEPTH / 2) & (action < _USUAL_DEPTH / 2))
-    least = jnp.where(is_confined, 2 / data.duration, 0.0)
-    if start.is_sampled:
-        curvature = jnp.abs(derivative(derivative(log_start - potential)))
-        least = jnp.maximum(least, jnp.where(log_start > log_start.max() - 12, curvature, 0.0))
+    either = jnp.minimum(bridged, at_ends)
+    if is_sampled(diffusion):
+        least = jnp.where(at_start < 12, jnp.abs(start_bend - drift_slope), 0.0)
+    else:
+        # A path that Brownian motion alone confines must be resolved on that scale.
+        least = jnp.where(jnp.any((horizon > 9) & (either < 9)), 2 / data.duration, 0.0)
     return Survey(
         x,
-        _tamed(jnp.maximum(action, horizon)),
-        _tamed(jnp.minimum(2 * one_sided, at_ends)),
+        spacing,
+        _tamed(jnp.maximum(either, horizon)),
+        _tamed(jnp.minimum(2 * action, at_ends)),
         _tamed(jnp.maximum(jnp.sqrt(stiffness), least)),
-        _tamed(jnp.sqrt(stiffness + data.most_exposure * information) + 0.7 * bend),
+        frequency,
         rate,
+        jnp.clip(2 * surprise - 6, 0.0, 30.0),
     )
 
 
-def _outward(
-    x: jax.Array, force: jax.Array, potential: jax.Array, is_reached: Any, start: Any, gap: Any
-) -> tuple[jax.Array, jax.Array]:
-    """Return ∫√(2W) upward from the core or from `start`, and S with the longest gap."""
-    index = np.arange(x.size)
-    force = _tamed(force)
-    last = jnp.where((force <= 0) & is_reached, index, jnp.argmax(is_reached)).max()
-    areas = jnp.where(index[1:] > last, jnp.diff(x) / 2, 0.0)
-
-    def integral(values: jax.Array) -> jax.Array:
-        return np.tri(x.size, x.size - 1, -1) @ jnp.maximum(areas * (values[1:] + values[:-1]), 0)
-
-    action = integral(jnp.sqrt(2 * integral(force)))
-    last = jnp.maximum(last, jnp.minimum(jnp.sum(x < start), x.size - 1))
-    action = jnp.maximum(action - action[last], 0.0)
-    # In a gap the variance of a bridge adds to the posterior's, until the drift takes over.
-    bridged = 1 / (0.5 / action + gap / (2 * (x - x[last]) ** 2))
-    drifting = 2 * jnp.minimum(action, potential[last] - potential)
-    return action, jnp.where(index > last, jnp.maximum(bridged, drifting), 0.0)
-
-
-def _horizon(
-    model: Any, data: Extremes, x: Any, potential: Any, log_rate: Any, low: Any, high: Any
-) -> jax.Array:
-    """Return the action of reaching x from the start's range, less all that drift and data repay."""
-    origin = jnp.clip(x, low, high)
+def _horizon(model: Any, data: Extremes, x: jax.Array, spacing: jax.Array) -> jax.Array:
+    """Return the action of reaching x from the start, less all that drift and data could repay."""
+    diffusion = model.diffusion
+    origin = jnp.clip(x, *bulk(diffusion, 8.0))
     log_origin = _killing.log_rate(model, origin)
     events = data.total + data.exposure * data.duration * jnp.exp(log_origin)
-    gain = jnp.maximum(potential - model.diffusion.potential(origin), 0.0)
-    gain += jnp.minimum(events * jnp.abs(log_rate - log_origin) / 2, 4 * events)
-    return _tamed(jnp.where(x == origin, 0.0, (x - origin) ** 2 / (2 * data.duration) - gain))
+    gain = jnp.maximum(diffusion.potential(x) - diffusion.potential(origin), 0.0)
+    gain += events * jnp.minimum(jnp.abs(_killing.log_rate(model, x) - log_origin) / 2, 4.0)
+    action = (x - origin) ** 2 / (2 * data.duration) - gain
+    return _tamed(jnp.where(jnp.abs(x - origin) <= spacing, 0.0, action))
 
 
 def _tamed(values: jax.Array) -> jax.Array:

@@ -45,7 +45,8 @@ def _result(
     else:
         result = differentiable(_events.evaluate, fields, (kinetic, _events.Timeline.of(data)))
     value = result.value + log_scale
-    is_sound = jnp.isfinite(value) & (result.roughness + result.rounding < 1)
+    limit = jnp.where(depth > 12, 0.5, 0.01)  # A coarse basis hides more than its ripples show.
+    is_sound = jnp.isfinite(value) & (result.roughness + result.rounding < limit)
     has_nan = jnp.stack([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(model) or [0.0]]).any()
     return result._replace(
         value=jnp.where(is_sound, value, jnp.where(has_nan, jnp.nan, -jnp.inf))

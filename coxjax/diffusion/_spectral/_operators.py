@@ -17,6 +17,7 @@ import numpy as np
 from coxjax.diffusion import _killing
 from coxjax.diffusion._spectral._grid import Grid
 from coxjax.diffusion._spectral._layout import Survey
+from coxjax.diffusion._spectral._reductions import sums
 from coxjax.diffusion._spectral._start import start_vector
 
 _WALL = 1e4
@@ -46,7 +47,7 @@ def discretise(
     x, kinetic = grid.states, grid.kinetic()
     energy, potential = model.diffusion.energy(x), model.diffusion.potential(x)
     # Beyond this height a wall is no harder to cross, and would only cost the eigenvalues digits.
-    height = jnp.diag(kinetic).max() + exposure * survey.highest(survey.rate, 1.0)
+    height = 2 / grid.spacing.min() ** 2 + exposure * survey.highest(survey.rate, 1.0)
     height = jax.lax.stop_gradient(_WALL * (height + jnp.abs(energy).min()))
     log_rate = jnp.minimum(_killing.log_rate(model, x), jnp.log(height / exposure))
     start, log_scale = start_vector(model.diffusion, grid)
@@ -57,25 +58,28 @@ def discretise(
 
 
 def ripples(size: int) -> np.ndarray:
-    """Return the two shortest waves on a grid, ``(2, size)``, scaled to give a spike about 1."""
-    return np.sin(np.pi * np.outer([size, size - 1], np.arange(size) + 1) / (size + 1))
+    """Return the two shortest waves on a grid, ``(2, 1, size)``, scaled to give a spike about 1."""
+    return np.sin(np.pi * np.outer([size, size - 1], np.arange(size) + 1) / (size + 1))[:, None]
 
 
 def suspicion(
-    forward: jax.Array, backward: jax.Array, forward_ripple: jax.Array, backward_ripple: jax.Array
+    forward: jax.Array, backward: jax.Array, waves: Any, is_real: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """Return the relative errors, from resolution and from rounding, of products of two rows.
+    """Return the relative errors, from resolution and from rounding, of the rows' products.
 
-    A truncated basis errs by the product of what the two sides hold at its shortest wavelength.
+    A truncated basis errs by the product of what the two sides hold of the `ripples` in `waves`.
     Both errors are relative to the sides' peaks, so they swamp a product of two distant tails.
     """
-
-    def norm(rows: jax.Array) -> jax.Array:
-        return jnp.sqrt(jnp.sum(rows**2, axis=1))
-
-    overlap = jnp.maximum(jnp.sum(forward * backward, axis=1), 0.0)
-    roughness = norm(forward_ripple) * norm(backward_ripple) / overlap
-    return roughness, 1e-15 * norm(forward) * norm(backward) / overlap
+    overlap, left, right, *parts = sums(
+        forward * backward,
+        forward**2,
+        backward**2,
+        *(side * wave for side in (forward, backward) for wave in waves),
+    )
+    rough = jnp.sqrt((parts[0] ** 2 + parts[1] ** 2) * (parts[2] ** 2 + parts[3] ** 2))
+    errors = rough, 1e-15 * jnp.sqrt(left * right)
+    first, second = sums(*(jnp.where(is_real, e / jnp.maximum(overlap, 0.0), 0.0) for e in errors))
+    return first, second
 
 
 Evaluate = Callable[[Fields, Any, bool], tuple[Result, Any]]

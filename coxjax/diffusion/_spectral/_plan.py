@@ -91,11 +91,11 @@ def plan(model: Any, data: Data) -> SpectralPlan:
     model = model._with_defaults(Scale.of(data))
     sizes, substeps, knots = map(np.asarray, _needs(model, data.padded()._without_zone()))
     # Errors add up over events. A start that is not smooth meets their first power, not the second.
-    depth = 12.5 + math.log(1 + float(data.total)) + (0 if is_sampled(model.diffusion) else 6)
+    depth = 7 + math.log(1 + float(data.total)) + (0 if is_sampled(model.diffusion) else 6)
     states = np.nan_to_num([np.interp(depth, DEPTHS, row) for row in sizes], nan=0.0).max()
     return SpectralPlan(
         "marginal",
-        _rounded(min(states, MOST_STATES), 24),
+        _rounded(min(states, MOST_STATES), 16 if data.total >= 256 else 32),
         rough.frequencies,
         _rounded(min(np.nan_to_num(substeps).max(), 16), 1),
         round_up(min(2 * np.nan_to_num(knots).max(), 2**16), 4 if isinstance(data, Counts) else 64),

@@ -5,7 +5,7 @@ for a point mass, or a density that is narrow or has edges, as for any other. On
 default law, which is taken to be smooth, is simply sampled at the states.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,32 +18,13 @@ from coxjax.diffusion._spectral._grid import Grid
 _REACH = 12.0  # standard deviations
 
 
-class StartRange(NamedTuple):
-    """Where X can start, where it mostly does, and whether its density is sampled."""
-
-    low: Any
-    high: Any
-    inner_low: Any
-    inner_high: Any
-    is_sampled: bool
-
-
 def is_sampled(diffusion: Diffusion) -> bool:
     """Say whether the start is the diffusion's own default law."""
     is_own = type(diffusion).log_default_start is not Diffusion.log_default_start
     return diffusion.start is None and is_own
 
 
-def start_range(diffusion: Diffusion, x: jax.Array, log_start: jax.Array) -> StartRange:
-    """Return the start's range; a sampled one is read off its log density at the probes `x`."""
-    if not is_sampled(diffusion):
-        return StartRange(*_bulk(diffusion, 8.0), *_bulk(diffusion, 2.0), False)
-    is_likely = log_start >= jnp.nanmax(log_start) - 40
-    low = jnp.where(is_likely[1:], x[:-1], x[-1]).min()
-    return StartRange(low, jnp.where(is_likely[:-1], x[1:], x[0]).max(), -jnp.inf, jnp.inf, True)
-
-
-def _bulk(diffusion: Diffusion, reach: float) -> tuple[Any, Any]:
+def bulk(diffusion: Diffusion, reach: float) -> tuple[Any, Any]:
     """Return the part of the support within `reach` standard deviations of the mean."""
     start = diffusion.start
     if start is None:
@@ -68,7 +49,7 @@ def start_span(diffusion: Diffusion, grid: Grid) -> tuple[jax.Array, jax.Array]:
     if is_sampled(diffusion):
         return edges
     # Skewed laws have mass beyond any few standard deviations, so the reach is generous.
-    ends = jnp.stack(_bulk(diffusion, _REACH if diffusion.start is None else 2 * _REACH))
+    ends = jnp.stack(bulk(diffusion, _REACH if diffusion.start is None else 2 * _REACH))
     low, high = grid.from_state(jnp.clip(ends, *grid.to_state(jnp.stack(edges))))
     return low, high
 
