@@ -23,9 +23,9 @@ from coxjax.core._coordinates import Coordinates
 from coxjax.core._model import Kernel
 from coxjax.core._priors import Params
 from coxjax.data import Data
-from coxjax.diffusion import _killing, _mesh, _surrogate, _weights
+from coxjax.diffusion import _mesh, _surrogate, _weights
 from coxjax.diffusion._mesh import Mesh
-from coxjax.diffusion._path import Path
+from coxjax.diffusion._mesh import path as path
 from coxjax.diffusion._plans import ExactPlan
 from coxjax.diffusion._weights import Bridges
 
@@ -53,21 +53,15 @@ class JointInfo(NamedTuple):
 
 
 class JointTuning(NamedTuple):
-    """The mesh, HMC's settings, the Poisson points wanted, and whether the plan has too few."""
+    """The mesh, and HMC's settings."""
 
     mesh: Mesh
     hmc: _hmc.Tuning
-    demand: jax.Array
-    overflow: jax.Array
 
-
-def init(
-    position: Params, key: jax.Array, model: Any, data: Data, plan: ExactPlan, mesh: Mesh
-) -> JointState:
-    """Start at these parameters, with a plausible path."""
-    position = {name: jnp.asarray(value, dtype=jnp.float64) for name, value in position.items()}
-    values, bridges = _mesh.first_path(key, model._at(position), data, plan, mesh)
-    return JointState(position, values, bridges, jnp.zeros(Coordinates(model).size))
+    @property
+    def overflow(self) -> jax.Array:
+        """Whether warm-up found the plan too small."""
+        return self.mesh.overflow
 
 
 def step(
@@ -91,9 +85,8 @@ def step(
     def logdensity(vector: jax.Array, noise: jax.Array) -> jax.Array:
         params, values, total = unpack(vector, noise)
         fixed = model._at(params)
-        total += _killing.log_ends(fixed, values[0], values[-1])
-        total += _killing.exposed(knots.events, _killing.log_rate(fixed, values)).sum()
-        return total + _weights.log_weights(fixed, knots, rates, values, bridges).total()
+        weights = _weights.log_weights(fixed, knots, rates, values, bridges)[0]
+        return total + _weights.log_knots(fixed, knots, values) + weights.total()
 
     spare = _random.normal(spare_key, state.values.shape)
     noise = _chains.whiten(_surrogate.chain(current, knots, observed), state.values, spare, start)
@@ -119,8 +112,8 @@ def as_top_level_api(
     """Bind the sampler. `kernel` moves the parameters and the whitened knots, as one vector."""
 
     def init_fn(position: Params, rng_key: jax.Array | None = None) -> JointState:
-        key = jax.random.key(0) if rng_key is None else rng_key
-        return init(position, key, model, data, plan, tuning.mesh)
+        start = _mesh.restart(rng_key, position, model, data, plan, tuning.mesh)
+        return JointState(*start, jnp.zeros_like(tuning.hmc.centre))
 
     def step_fn(rng_key: jax.Array, state: JointState) -> tuple[JointState, JointInfo]:
         state, info = step(rng_key, state, model, tuning, kernel)
@@ -133,14 +126,10 @@ def initial(
     key: jax.Array, model: Any, data: Data, plan: ExactPlan
 ) -> tuple[JointState, JointTuning]:
     """Start near the middle of the priors, at a different place for each key."""
-    position_key, path_key = jax.random.split(_random.quick(key))
-    coordinates = Coordinates(model)
-    vector = coordinates.dispersed(position_key, model.guess(data))
-    position = coordinates.from_vector(vector)[0]
-    mesh = _mesh.first_mesh(model._at(position), data, plan)
-    state = init(position, path_key, model, data, plan, mesh)
-    mesh = _mesh.settled(model._at(position), mesh, state.values, plan)
-    return state, JointTuning(mesh, _hmc.start(vector), mesh.demand, jnp.asarray(False))
+    mesh, position, values, bridges = _mesh.start(key, model, data, plan)
+    vector = Coordinates(model).to_vector(position)
+    state = JointState(position, values, bridges, jnp.zeros_like(vector))
+    return state, JointTuning(mesh, _hmc.start(vector))
 
 
 def adapt(
@@ -157,15 +146,8 @@ def adapt(
     """Tune HMC, the Poisson rates and the knots."""
     vector = Coordinates(model).to_vector(state.position)
     hmc = _hmc.adapt(tuning.hmc, vector, state.gradient, info.acceptance_rate, index, num_steps)
-    overflow = tuning.overflow | _mesh.is_short(tuning.mesh, plan, index, num_steps)
-    demand = jnp.where(tuning.overflow, tuning.demand, tuning.mesh.demand)
     current = tuning.mesh, state.values, state.bridges
     mesh, values, bridges = _mesh.adapt(
         key, model._at(state.position), data, plan, current, index, num_steps
     )
-    return state._replace(values=values, bridges=bridges), JointTuning(mesh, hmc, demand, overflow)
-
-
-def path(model: Any, state: JointState, data: Data, plan: ExactPlan, tuning: JointTuning) -> Path:
-    """Return the path in a state."""
-    return _mesh.as_path(tuning.mesh.knots, state.values, state.bridges)
+    return state._replace(values=values, bridges=bridges), JointTuning(mesh, hmc)

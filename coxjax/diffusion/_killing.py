@@ -47,10 +47,10 @@ def phi_bounds(
     return exposed(exposure, rates[0]) + energies[0], exposed(exposure, rates[1]) + energies[1]
 
 
-def log_ends(model: Any, first: jax.Array, last: jax.Array) -> jax.Array:
-    """Return log f₀(X₀) + A(X_T) - A(X₀)."""
+def log_ends(model: Any, first: jax.Array, last: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return log f₀(X₀) - A(X₀), and A(X_T)."""
     diffusion = model.diffusion
-    return diffusion._log_start(first) + diffusion.potential(last) - diffusion.potential(first)
+    return diffusion._log_start(first) - diffusion.potential(first), diffusion.potential(last)
 
 
 def exceeds(value: jax.Array, bound: Any) -> jax.Array:

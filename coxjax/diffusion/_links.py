@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +12,20 @@ from numpyro.distributions import constraints
 from coxjax.core._parts import Part, parameter
 from coxjax.core._priors import Parameter, Scale
 
+FAR_TAIL = 30.0
+
+
+def mills_ratio(y: jax.Array) -> jax.Array:
+    """Return Φ(-y) over the normal density at y, to twelve digits for y beyond `FAR_TAIL`."""
+    r = y**-2
+    return (1 - r * (1 - 3 * r * (1 - 5 * r * (1 - 7 * r)))) / y
+
 
 class Link(Part):
-    """A positive function of Y. A subclass gives `log_intensity`, and `bounds` unless it is monotone."""
+    """A positive function of Y.
+
+    A subclass gives `log_intensity`, and also `bounds` unless it is monotone.
+    """
 
     def log_intensity(self, y: jax.Array) -> jax.Array:
         """Return the log intensity, entry by entry."""
@@ -27,6 +39,11 @@ class Link(Part):
         """Return a lower and an upper bound on `intensity` over [low, high]."""
         ends = self.intensity(low), self.intensity(high)
         return jnp.minimum(*ends), jnp.maximum(*ends)
+
+    @property
+    def _shift(self) -> Any:
+        """What the link adds to Y before anything else."""
+        return 0.0
 
 
 class _Increasing(Link):
@@ -51,6 +68,10 @@ class Exp(_Increasing):
     def log_intensity(self, y: jax.Array) -> jax.Array:
         return self.level + y
 
+    @property
+    def _shift(self) -> Any:
+        return self.level
+
 
 class Cdf(_Increasing):
     """The intensity ceiling × Φ(Y), where Φ is the standard normal distribution function.
@@ -71,9 +92,6 @@ class Cdf(_Increasing):
 
     def log_intensity(self, y: jax.Array) -> jax.Array:
         # log_ndtr's value at a third of its cost: one logarithm serves the body and the far tail.
-        is_tail = y < -30
-        tail = jnp.minimum(y, -30.0)
-        r = tail**-2
-        mills = (1 - r * (1 - 3 * r * (1 - 5 * r * (1 - 7 * r)))) / (-tail * math.sqrt(2 * math.pi))
-        value = jnp.where(is_tail, self.ceiling * mills, self.intensity(y))
-        return jnp.log(value) - jnp.where(is_tail, tail**2 / 2, 0.0)
+        is_tail, tail = y < -FAR_TAIL, jnp.maximum(-y, FAR_TAIL)
+        far = self.ceiling * mills_ratio(tail) / math.sqrt(2 * math.pi)
+        return jnp.log(jnp.where(is_tail, far, self.intensity(y))) - is_tail * tail**2 / 2

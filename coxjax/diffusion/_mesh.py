@@ -1,6 +1,6 @@
 """The knots and Poisson rates of the exact samplers, and how warm-up tunes them.
 
-Each segment's rate follows the range of φ over its usual layers, scaled so that all rates together
+Each segment's rate follows the root mean square of φ's range over its usual layers, scaled so that all rates together
 spend the plan's points. At the end of the early windows of warm-up the knots move, so that every
 segment wants about as many points as any other.
 """
@@ -12,6 +12,8 @@ import jax.numpy as jnp
 
 from coxjax.core import _chains, _random
 from coxjax.core._adaptation import is_window_end
+from coxjax.core._coordinates import Coordinates
+from coxjax.core._priors import Params
 from coxjax.data import Counts, Data
 from coxjax.diffusion import _killing, _knots, _surrogate, _weights
 from coxjax.diffusion._knots import Knots
@@ -22,24 +24,24 @@ from coxjax.diffusion._surrogate import Reference
 from coxjax.diffusion._weights import Bridges, Points
 from coxjax.diffusion.bridges._layers import sample_points
 
-_LEAST_SHARE = 0.7
+_LEAST_SHARE = 0.75
 """Rates below this share of those wanted call for a larger plan."""
 
 
 class Mesh(NamedTuple):
-    """The knots, the Poisson rates and the surrogate's reference, then running means for warm-up."""
+    """The knots, the Poisson rates and the surrogate's reference; the rest serves warm-up.
+
+    `overflow` says that the plan is too small, and `demand` how many Poisson points were wanted.
+    """
 
     knots: Knots
     rates: jax.Array
     reference: Reference
-    mean_wanted: jax.Array
+    mean_square: jax.Array
     mean_reference: Reference
     number: jax.Array
-
-    @property
-    def demand(self) -> jax.Array:
-        """The number of Poisson points wanted."""
-        return jnp.sum(self.mean_wanted * self.knots.lengths, axis=-1)
+    demand: jax.Array
+    overflow: jax.Array
 
 
 def _spread(wanted: jax.Array, knots: Knots, plan: ExactPlan) -> jax.Array:
@@ -48,11 +50,13 @@ def _spread(wanted: jax.Array, knots: Knots, plan: ExactPlan) -> jax.Array:
     return plan.points * (0.95 * wanted / jnp.sum(wanted * knots.lengths) + 0.05 / knots.times[-1])
 
 
-def _assembled(
-    model: Any, knots: Knots, values: jax.Array, reference: Reference, plan: ExactPlan
-) -> Mesh:
-    wanted = _weights.wanted_rates(model, knots, values)
-    return Mesh(knots, _spread(wanted, knots, plan), reference, wanted, reference, jnp.ones(()))
+def _settled(model: Any, mesh: Mesh, values: jax.Array, plan: ExactPlan) -> Mesh:
+    """Set the rates from one path, and begin the running means."""
+    wanted = _weights.wanted_rates(model, mesh.knots, values)
+    rates = _spread(wanted, mesh.knots, plan)
+    return mesh._replace(
+        rates=rates, mean_square=wanted**2, mean_reference=mesh.reference, number=jnp.ones(())
+    )
 
 
 def _bare(knots: Knots, plan: ExactPlan, times: jax.Array, is_used: jax.Array) -> Bridges:
@@ -63,27 +67,29 @@ def _bare(knots: Knots, plan: ExactPlan, times: jax.Array, is_used: jax.Array) -
     return Bridges(Points.empty(plan.room, segments), events, jnp.zeros(segments, jnp.int32))
 
 
-def first_mesh(model: Any, data: Data, plan: ExactPlan) -> Mesh:
-    """Return even knots with a rough reference; `settled` gives them rates."""
-    ends = jnp.array([0.0, 1.0]) * data.duration
-    knots = _knots.place(data, plan.knots, ends, jnp.ones(1))
-    centre = jnp.zeros(plan.knots) + _surrogate.start_moments(model.diffusion)[0]
+def start(key: jax.Array, model: Any, data: Data, plan: ExactPlan) -> Any:
+    """Return a first mesh, with even knots and a rough reference, and then what `restart` does."""
+    position_key, path_key = jax.random.split(_random.quick(key))
+    coordinates = Coordinates(model)
+    position = coordinates.from_vector(coordinates.dispersed(position_key, model.guess(data)))[0]
+    fixed = model._at(position)
+    knots = _knots.place(data, plan.knots, jnp.array([0.0, 1.0]) * data.duration, jnp.ones(1))
+    centre = jnp.zeros(plan.knots) + _surrogate.start_moments(fixed.diffusion)[0]
     log_rate = _knots.rough_log_rate(data, knots.times)
-    reference = Reference(model.diffusion.transform(centre), log_rate, log_rate**2)
-    rates = jnp.ones(plan.knots - 1)
-    return Mesh(knots, rates, reference, rates, reference, jnp.ones(()))
+    reference = Reference(fixed.diffusion.transform(centre), log_rate, log_rate**2)
+    unset, zero = jnp.ones(plan.knots - 1), jnp.zeros(())
+    mesh = Mesh(knots, unset, reference, unset, reference, zero, zero, jnp.asarray(False))
+    position, values, bridges = restart(path_key, position, model, data, plan, mesh)
+    return _settled(fixed, mesh, values, plan), position, values, bridges
 
 
-def settled(model: Any, mesh: Mesh, values: jax.Array, plan: ExactPlan) -> Mesh:
-    """Set the rates from one path."""
-    return _assembled(model, mesh.knots, values, mesh.reference, plan)
-
-
-def first_path(
-    key: jax.Array, model: Any, data: Data, plan: ExactPlan, mesh: Mesh
-) -> tuple[jax.Array, Bridges]:
-    """Draw knot values from the surrogate, with counted events spread evenly over their bins."""
-    time_key, value_key = jax.random.split(key)
+def restart(
+    key: jax.Array | None, position: Params, model: Any, data: Data, plan: ExactPlan, mesh: Mesh
+) -> tuple[Params, jax.Array, Bridges]:
+    """Return the parameters, knot values from the surrogate, and bridges with no Poisson point."""
+    position = {name: jnp.asarray(value, dtype=jnp.float64) for name, value in position.items()}
+    model = model._at(position)
+    time_key, value_key = jax.random.split(_random.quick(jax.random.key(0) if key is None else key))
     times, is_used = jnp.zeros(0), jnp.zeros(0, dtype=bool)
     if isinstance(data, Counts):
         index = jnp.arange(plan.counted)
@@ -93,9 +99,13 @@ def first_path(
     bridges = _bare(mesh.knots, plan, times, is_used)
     observed = _surrogate.observed(mesh.knots, mesh.reference, bridges.events)
     chain = _surrogate.chain(model, mesh.knots, observed)
-    start = model.diffusion.start
-    start = None if start is None else _surrogate.start_moments(model.diffusion)[0]
-    return _chains.colour(chain, _random.normal(value_key, (plan.knots,)), start)[0], bridges
+    is_given = model.diffusion.start is not None
+    first = _surrogate.start_moments(model.diffusion)[0] if is_given else None
+    return (
+        position,
+        _chains.colour(chain, _random.normal(value_key, (plan.knots,)), first)[0],
+        bridges,
+    )
 
 
 def adapt(
@@ -109,24 +119,29 @@ def adapt(
 ) -> tuple[Mesh, jax.Array, Bridges]:
     """Learn from warm-up step `index`; return the mesh, with the knot values and bridges on it."""
     mesh, values, bridges = current
-    seen = (_weights.wanted_rates(model, mesh.knots, values), Reference.at(model, values))
-    wanted, reference = jax.tree.map(
+    seen = (_weights.wanted_rates(model, mesh.knots, values) ** 2, Reference.at(model, values))
+    mean_square, reference = jax.tree.map(
         lambda mean, new: mean + (new - mean) / (mesh.number + 1),
-        (mesh.mean_wanted, mesh.mean_reference),
+        (mesh.mean_square, mesh.mean_reference),
         seen,
     )
     is_end = is_window_end(index, num_steps)
+    wanted = jnp.sqrt(mean_square)
+    demand = jnp.sum(wanted * mesh.knots.lengths)
+    can_grow = is_end & (index >= 0.2 * num_steps) & (plan.knots < plan.most_knots)
     mesh = Mesh(
         knots=mesh.knots,
         rates=_spread(wanted, mesh.knots, plan),
         reference=jax.tree.map(lambda a, b: jnp.where(is_end, a, b), reference, mesh.reference),
-        mean_wanted=wanted,
+        mean_square=mean_square,
         mean_reference=reference,
         number=mesh.number + 1,
+        demand=jnp.where(mesh.overflow, mesh.demand, demand),
+        overflow=mesh.overflow | (can_grow & ~(_LEAST_SHARE * demand < plan.points)),
     )
     return jax.lax.cond(
         is_end & (index < 0.6 * num_steps),
-        lambda *current: _moved(key, model, data, plan, *current),
+        lambda *current: _moved(_random.quick(key), model, data, plan, *current),
         lambda *current: current,
         mesh,
         values,
@@ -147,7 +162,7 @@ def _moved(
     # Points wanted grow as length^1.5. The log intensity should also move little in a segment,
     # in gaps too, or the thinning that fills them would be slow.
     slope = derivative(lambda x: _killing.log_rate(model, x), values[:-1])
-    need = jnp.maximum((mesh.mean_wanted * lengths) ** (2 / 3), slope**2 * lengths)
+    need = jnp.maximum((mesh.mean_square * lengths**2) ** (1 / 3), slope**2 * lengths)
     need = jnp.clip(jnp.nan_to_num(need), 0.0, 64.0) + 1e-3 * lengths / old.times[-1]
     knots = _knots.place(data, plan.knots, old.times, need)
     segment, fraction = old.locate(knots.times)
@@ -155,18 +170,18 @@ def _moved(
     moved = points.values(old, values)
     reference = jax.tree.map(lambda r: points._replace(offset=0.0).values(old, r), mesh.reference)
     is_used = bridges.events.segment < lengths.size
-    bridges = _bare(knots, plan, bridges.events.times(old), is_used)
-    return _assembled(model, knots, moved, reference, plan), moved, bridges
+    bare = _bare(knots, plan, bridges.events.times(old), is_used)
+    bare = bare._replace(points=bare.points._replace(height=bridges.points.height))
+    return (
+        _settled(model, mesh._replace(knots=knots, reference=reference), moved, plan),
+        moved,
+        bare,
+    )
 
 
-def is_short(mesh: Mesh, plan: ExactPlan, index: Any, num_steps: Any) -> jax.Array:
-    """Say whether a window of warm-up, about to close, has shown that the plan should grow."""
-    is_due = is_window_end(index, num_steps) & (index >= 0.2 * num_steps)
-    return is_due & ~(_LEAST_SHARE * mesh.demand < plan.points) & (plan.knots < plan.most_knots)
-
-
-def as_path(knots: Knots, values: jax.Array, bridges: Bridges) -> Path:
-    """Return the path at the knots and the latent events."""
+def path(model: Any, state: Any, data: Data, plan: ExactPlan, tuning: Any) -> Path:
+    """Return the path in a sampler's state: at the knots and the latent events."""
+    knots, values, bridges = tuning.mesh.knots, state.values, state.bridges
     path = Path(knots.times, values, knots.exposure, jnp.asarray(True))
     events = bridges.events
     if events.segment.size == 0:

@@ -12,7 +12,7 @@ from coxjax.core._model import LikelihoodInfo, Model, Plan, Simulation
 from coxjax.core._precision import require_float64
 from coxjax.core._priors import Params
 from coxjax.data import Data, Events
-from coxjax.diffusion import _joint, _killing, _path, _plans, _simulation, _spectral
+from coxjax.diffusion import _gibbs, _joint, _killing, _path, _plans, _simulation, _spectral
 from coxjax.diffusion._links import Exp, Link
 from coxjax.diffusion._processes import OU, Diffusion
 
@@ -78,16 +78,16 @@ class DiffusionCox(Model):
         return _plans.enlarged(plan, tuning) if isinstance(plan, _plans.ExactPlan) else plan.grown()
 
     def _method(self, plan: Any) -> Any:
-        return {"joint": _joint, "marginal": _marginal}[plan.method]
+        return {"joint": _joint, "gibbs": _gibbs, "marginal": _marginal}[plan.method]
 
     def diagnose(
         self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Data
     ) -> list[str]:
-        if "shortfall" not in stats:
+        if "is_violation" not in stats:
             return _spectral.diagnose(stats)
         if np.any(stats["is_violation"]):
             raise _killing.bound_error(self)
-        if (shortfall := np.mean(stats["shortfall"])) > _MOST_SHORTFALL:
+        if (shortfall := np.mean(stats.get("shortfall", 0.0))) > _MOST_SHORTFALL:
             return [
                 f"The intensity varies too fast for the knots: on average {shortfall:.2g} segments "
                 "lacked Poisson points, which biases sigma downward. Narrow the priors of sigma "

@@ -15,7 +15,7 @@ from coxjax.diffusion import _killing, _spectral
 
 _MOST_KNOTS = 2**22
 _MOST_COUNTED = 2**21
-_POINTS_A_KNOT = 1.5
+_POINTS_A_KNOT = 2
 _GROWTH = 4
 _FREE_GROWTH = 8192
 
@@ -89,7 +89,7 @@ def plan(model: Any, data: Data, method: str) -> ExactPlan:
     most_knots = max(_GROWTH * max(knots, round_up(need)), _FREE_GROWTH)
     sizes = ExactPlan(method, 0, 0, 0, counted, most_knots, _spectral.rough_plan(data))
     if 2 * need <= knots:
-        return sizes._resized(knots, 0.6 * knots)
+        return sizes._resized(knots, 0.7 * knots)
     knots = max(round_up(need), knots)
     return sizes._resized(knots, _POINTS_A_KNOT * knots)
 
@@ -98,7 +98,7 @@ def enlarged(plan: ExactPlan, tuning: Any) -> ExactPlan:
     """Add knots and points if warm-up found too few, or else only room."""
     if tuning is None or not np.any(tuning.overflow):
         return dataclasses.replace(plan, room=2 * plan.room)
-    demand = np.nan_to_num(np.max(tuning.demand), nan=np.inf)
+    demand = np.nan_to_num(np.max(tuning.mesh.demand), nan=np.inf)
     if demand < _POINTS_A_KNOT * plan.knots:
         return plan._resized(plan.knots, max(_POINTS_A_KNOT * plan.knots, 2 * plan.points))
     # The points wanted fall as the square root of the number of knots.

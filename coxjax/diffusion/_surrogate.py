@@ -72,17 +72,27 @@ def start_moments(diffusion: Any) -> tuple[Any, Any]:
     ), diffusion._default_start_variance()
 
 
+def end_tilts(
+    diffusion: Any, x: jax.Array, push: Any, reversion: Any
+) -> tuple[jax.Array, jax.Array]:
+    """Return (a, b) by knot: exp(-a X² + b X) imitates f₀ e^-A at the first and e^A at the last."""
+    mean, variance = start_moments(diffusion)
+    is_first, is_last = jnp.arange(x.size) == 0, jnp.arange(x.size) == x.size - 1
+    first = jnp.maximum(1 / variance - reversion, 1e-3 / variance)
+    return (is_first * first + is_last * reversion) / 2, is_first * (
+        mean / variance - push
+    ) + is_last * push
+
+
 def chain(model: Any, knots: Knots, data: Observed) -> Chain:
     """Return the imitation at the model's parameters, as Brownian steps and pseudo-observations."""
     x = model.diffusion.lamperti(data.y)
     log_rate, slope = jax.jvp(lambda x: _killing.log_rate(model, x), (x,), (jnp.ones_like(x),))
     push, reversion = model.diffusion._linear_drift(x)
-    mean, variance = start_moments(model.diffusion)
-    index = jnp.arange(x.size)
-    is_first, is_last = index == 0, index == x.size - 1
-    # The linear drift's energy, and its potential at the two ends.
-    pull = reversion * _halves(knots.lengths) + is_last - is_first * 1.0
-    precision = data.weight * slope**2 + reversion * pull
-    precision += is_first * jnp.maximum(1 / variance, reversion)
-    shift = slope * (data.score - data.weight * (log_rate - slope * x)) + push * pull
-    return Chain(jnp.ones(x.size - 1), knots.lengths, precision, shift + is_first * mean / variance)
+    end_a, end_b = end_tilts(model.diffusion, x, push, reversion)
+    pull = reversion * _halves(
+        knots.lengths
+    )  # The linear drift's energy is (push - reversion X)² / 2.
+    precision = data.weight * slope**2 + reversion * pull + 2 * end_a
+    shift = slope * (data.score - data.weight * (log_rate - slope * x)) + push * pull + end_b
+    return Chain(jnp.ones(x.size - 1), knots.lengths, precision, shift)

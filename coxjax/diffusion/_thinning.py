@@ -1,14 +1,14 @@
 """Retrospective rejection and thinning along one Brownian bridge, a point at a time.
 
-A bridge of length Δ lies in a layer: within REACH √Δ of the line between its ends. Over the layer,
+A bridge of length Δ lies in a layer: within 4.5 √Δ of the line between its ends. Over the layer,
 φ and the intensity are bounded. Points arrive at the sum of two rates, and the bridge is revealed
 at each. A point of the first kind kills the attempt with probability (φ - floor) / its rate, so an
 attempt survives with probability exp(-∫(φ - floor)); one of the second kind becomes an event with
 probability intensity / its rate. A surviving attempt is an exact draw of the tilted bridge with
 its events (Beskos, Papaspiliopoulos and Roberts 2008; Appendix B of the diffusion paper).
 
-Only one layer is used, so wide that a bridge leaves it with probability 5e-18, less than a double
-can draw. That costs more points than narrow layers, but none needs conditioning on the layer.
+Only the widest layer is used, which holds the bridge to double precision. That costs more points
+than narrow layers, but no point needs conditioning on the layer.
 
 One point a step keeps all lanes of a `vmap` busy, whatever each is attempting.
 """
@@ -21,8 +21,8 @@ import jax.numpy as jnp
 
 from coxjax.core import _random
 from coxjax.diffusion import _killing
+from coxjax.diffusion.bridges._layers import LAYERS
 
-REACH = 4.5
 _CHUNK = 256
 
 
@@ -72,7 +72,7 @@ def attempt(
     `seen` is the exposure in φ: that under which no event occurred. `drawn` is the exposure for new
     events. With a free end, `floor` must bound φ for every end; otherwise the layer's bound serves.
     """
-    reach = REACH * jnp.sqrt(length)
+    reach = LAYERS[-1] * jnp.sqrt(length)
     lower, upper = _killing.phi_bounds(model, first, target, reach, seen)
     low, high = jnp.minimum(first, target) - reach, jnp.maximum(first, target) + reach
     event_rate = _killing.exposed(drawn, _killing.rate_bounds(model, low, high)[1])

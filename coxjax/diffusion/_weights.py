@@ -33,11 +33,15 @@ _USUAL_REACH = 2.3
 
 
 class Points(NamedTuple):
-    """Points on the segments' standard bridges; `segment` is past the last one in padding."""
+    """Points on the segments' standard bridges; `segment` is past the last one in padding.
+
+    Only the Gibbs sampler's Poisson points have a `height`.
+    """
 
     segment: jax.Array
     fraction: jax.Array
     offset: jax.Array
+    height: Any = None
 
     @classmethod
     def empty(cls, capacity: int, segments: int) -> "Points":
@@ -71,12 +75,12 @@ class Bridges(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """The log weights' terms by segment, Poisson point and latent event; and a violated bound."""
+    """The log weights' terms by segment, Poisson point and latent event; and φ at the points."""
 
     segments: jax.Array
     points: jax.Array
     events: jax.Array
-    is_violation: jax.Array
+    phi: jax.Array
 
     def total(self) -> jax.Array:
         """Return the sum of the log weights."""
@@ -93,34 +97,69 @@ def _mean_phi(model: Any, knots: Knots, values: jax.Array) -> jax.Array:
     return (_killing.exposed(knots.exposure, rate[:-1] + rate[1:]) + energy[:-1] + energy[1:]) / 2
 
 
-def _bound(model: Any, knots: Knots, values: jax.Array, reach: Any) -> jax.Array:
+def bounds(model: Any, knots: Knots, values: jax.Array, reach: Any) -> tuple[jax.Array, jax.Array]:
+    """Bound φ on each segment whose standard bridge stays within `reach`."""
     reach = reach * jnp.sqrt(knots.lengths)
-    return _killing.phi_bounds(model, values[:-1], values[1:], reach, knots.exposure)[1]
+    return _killing.phi_bounds(model, values[:-1], values[1:], reach, knots.exposure)
+
+
+def _bound(model: Any, knots: Knots, values: jax.Array, reach: Any) -> jax.Array:
+    """Bound φ from above, with the corner at equal knots rounded off for HMC."""
+    middle, lengths = (values[:-1] + values[1:]) / 2, knots.lengths
+    half = jnp.sqrt(jnp.diff(values) ** 2 + lengths / 4 + 1e-300) / 2
+    return _killing.phi_bounds(
+        model, middle, middle, half + reach * jnp.sqrt(lengths), knots.exposure
+    )[1]
+
+
+def log_knots(model: Any, knots: Knots, values: jax.Array) -> jax.Array:
+    """Return the log of the posterior's factors at the two ends and at the observed events."""
+    events = _killing.exposed(knots.events, _killing.log_rate(model, values))
+    return sum(_killing.log_ends(model, values[0], values[-1]), events.sum())
+
+
+def terms(
+    model: Any,
+    knots: Knots,
+    rates: jax.Array,
+    upper: jax.Array,
+    values: jax.Array,
+    bridges: Bridges,
+) -> Terms:
+    """Return log W, times g at the latent events, for `rates` c, `upper` U and knot `values`."""
+    points, events, segments = bridges.points, bridges.events, rates.size
+    phi = _killing.phi(model, points.values(knots, values), points.of(knots.exposure))
+    factors = (points.of(upper) - phi) * points.of(1 / rates)
+    log_rates = _killing.log_rate(model, events.values(knots, values))
+    return Terms(
+        segments=(rates - upper) * knots.lengths,
+        points=jnp.log(jnp.where(points.segment < segments, factors, 1.0)),
+        events=jnp.where(events.segment < segments, log_rates, 0.0),
+        phi=phi,
+    )
 
 
 def log_weights(
     model: Any, knots: Knots, rates: jax.Array, values: jax.Array, bridges: Bridges
-) -> Terms:
-    """Return log W, times g at the latent events, for Poisson `rates` c and knot `values`."""
-    points, events, segments = bridges.points, bridges.events, rates.size
-    bound = _bound(model, knots, values, reach_of(bridges.layer))
-    upper = jnp.maximum(bound, _mean_phi(model, knots, values) + rates)
-    is_used = points.segment < segments
-    phi = _killing.phi(model, points.values(knots, values), points.of(knots.exposure))
-    log_rates = _killing.log_rate(model, events.values(knots, values))
-    return Terms(
-        segments=(rates - upper) * knots.lengths,
-        points=jnp.log(jnp.where(is_used, (points.of(upper) - phi) * points.of(1 / rates), 1.0)),
-        events=jnp.where(events.segment < segments, log_rates, 0.0),
-        is_violation=jnp.any(is_used & _killing.exceeds(phi, points.of(bound))),
+) -> tuple[Terms, jax.Array]:
+    """Return `terms` with U at least φ̄ + c, and whether a point violates the model's bound."""
+    bound, points = _bound(model, knots, values, reach_of(bridges.layer)), bridges.points
+    mean = _mean_phi(model, knots, values)
+    # A smooth maximum of the bound and φ̄ + c: a corner in every segment would stall HMC.
+    upper = mean + rates * jnp.sqrt(jnp.sqrt(1 + ((bound - mean) / rates) ** 4))
+    result = terms(model, knots, rates, upper, values, bridges)
+    return result, jnp.any(
+        (points.segment < rates.size) & _killing.exceeds(result.phi, points.of(bound))
     )
 
 
 def wanted_rates(model: Any, knots: Knots, values: jax.Array) -> jax.Array:
-    """Return how far φ can rise above φ̄ in all but the rarest layers: the rate c to aim for."""
-    return jnp.maximum(
-        _bound(model, knots, values, _USUAL_REACH) - _mean_phi(model, knots, values), 0
-    )
+    """Return the rate c to aim for: a little over how far φ can rise in all but the rarest layers.
+
+    With less, segments that hold many points stick, and `sigma` with them.
+    """
+    rise = _bound(model, knots, values, _USUAL_REACH) - _mean_phi(model, knots, values)
+    return 1.25 * jnp.maximum(rise, 0.0)
 
 
 def shortfall(model: Any, knots: Knots, rates: jax.Array, values: jax.Array) -> jax.Array:
@@ -147,39 +186,39 @@ def poisson_points(key: jax.Array, means: jax.Array, capacity: int) -> tuple[Poi
     return points._replace(fraction=fraction), arrivals[-1] < totals[-1]
 
 
-def merged(old: Points, new: Points, is_new: jax.Array) -> tuple[Points, jax.Array]:
+def _merged(old: Points, new: Points, is_new: jax.Array) -> tuple[Points, jax.Array]:
     """Take the points of the segments marked `is_new` from `new`; also flag an overflow."""
     capacity, segments = old.segment.size, is_new.size
     both = jax.tree.map(jnp.append, old, new)
-    keep = (both.segment < segments) & (both.of(is_new) == (jnp.arange(2 * capacity) >= capacity))
-    order, count = compact(keep, capacity)
-    segment = jnp.where(jnp.arange(capacity) < count, both.segment[order], segments)
-    return Points(segment, both.fraction[order], both.offset[order]), count > capacity
+    is_right = both.of(is_new) == (jnp.arange(both.segment.size) >= capacity)
+    order, count = compact((both.segment < segments) & is_right, capacity)
+    points = jax.tree.map(lambda field: field[order], both)
+    segment = jnp.where(jnp.arange(capacity) < count, points.segment, segments)
+    return points._replace(segment=segment), count > capacity
 
 
-def _groups(key: jax.Array, knots: Knots) -> jax.Array:
-    """Label each segment by the first of a random run of neighbours in its bin."""
-    index = jnp.arange(knots.piece.size, dtype=jnp.int32)
-    power, shift = jax.random.uniform(key, (2,))
-    size = 2 ** (1 + jnp.floor(3 * power**2).astype(jnp.int32))
-    is_first = (index % size == (shift * size).astype(jnp.int32)) | (
-        jnp.diff(knots.piece, prepend=-1) > 0
-    )
-    return jax.lax.cummax(jnp.where(is_first, index, 0))
+def runs(is_first: jax.Array) -> jax.Array:
+    """Label each segment by the first of its run."""
+    return jax.lax.cummax(jnp.where(is_first, jnp.arange(is_first.size, dtype=jnp.int32), 0))
 
 
-def _scattered(key: jax.Array, knots: Knots, events: Points, group: jax.Array) -> Points:
-    """Move each latent event to a uniform time in its group of segments."""
-    segments = group.size
+def scattered(
+    key: jax.Array, knots: Knots, events: Points, is_first: jax.Array
+) -> tuple[Points, jax.Array]:
+    """Move each latent event to a uniform time in its run of segments, cut at the bins' edges.
+
+    Also returns the labels of those runs.
+    """
+    segments, group = is_first.size, runs(is_first | (jnp.diff(knots.piece, prepend=-1) > 0))
     last = jnp.zeros_like(group).at[group].max(jnp.arange(segments, dtype=group.dtype))
     first, last = events.of(group), events.of(last[group])
     start, end = knots.times[first], knots.times[last + 1]
     segment, fraction = knots.locate(start + (end - start) * _random.uniform(key, first.shape))
     segment = jnp.where(events.segment < segments, jnp.clip(segment, first, last), segments)
-    return Points(segment, fraction, events.offset)
+    return Points(segment, fraction, events.offset), group
 
 
-def _bridges_through(key: jax.Array, points: Points, events: Points, segments: int) -> Bridges:
+def bridges_through(key: jax.Array, points: Points, events: Points, segments: int) -> Bridges:
     """Draw the bridges at the Poisson points and latent events, and then their layers."""
     offset_key, layer_key = jax.random.split(key)
     segment, fraction, size = points.segment, points.fraction, points.segment.size
@@ -204,42 +243,53 @@ class RefreshInfo(NamedTuple):
     is_violation: jax.Array
 
 
+def renewed(
+    knots: Knots,
+    bridges: Bridges,
+    proposal: Bridges,
+    is_accepted: jax.Array,
+    overflow: jax.Array,
+    is_violation: jax.Array,
+) -> tuple[Bridges, RefreshInfo]:
+    """Take the accepted segments from the proposal; after an overflow, take none."""
+    points, is_crowded = _merged(bridges.points, proposal.points, is_accepted)
+    is_moved = proposal.events.of(is_accepted)
+    events = jax.tree.map(lambda a, b: jnp.where(is_moved, a, b), proposal.events, bridges.events)
+    result = Bridges(points, events, jnp.where(is_accepted, proposal.layer, bridges.layer))
+    overflow, is_real = overflow | is_crowded, knots.lengths > 0
+    result = jax.tree.map(lambda a, b: jnp.where(overflow, a, b), bridges, result)
+    return result, RefreshInfo(
+        jnp.sum(is_accepted & is_real) / is_real.sum(), overflow, is_violation
+    )
+
+
 def refresh(
     key: jax.Array, model: Any, knots: Knots, rates: jax.Array, values: jax.Array, bridges: Bridges
 ) -> tuple[Bridges, RefreshInfo]:
     """Renew the bridges by Metropolis-Hastings, segment by segment.
 
-    With counts, short runs of segments in a bin are renewed together, and share their events anew.
+    With counts, runs of 2, 4 or 8 segments in a bin are renewed together, and share their events.
     """
-    point_key, group_key, event_key, bridge_key, accept_key = jax.random.split(key, 5)
-    lengths, events, segments = knots.lengths, bridges.events, rates.size
-    points, is_full = poisson_points(point_key, rates * lengths, bridges.points.segment.size)
+    point_key, run_key, event_key, bridge_key, accept_key = jax.random.split(key, 5)
+    events, segments = bridges.events, rates.size
+    points, is_full = poisson_points(point_key, rates * knots.lengths, bridges.points.segment.size)
     if events.segment.size:
-        group = _groups(group_key, knots)
-        events = _scattered(event_key, knots, events, group)
-    proposal = _bridges_through(bridge_key, points, events, segments)
+        power, shift = _random.uniform(run_key, (2,))
+        size = 2 << (3 * power**2).astype(int)
+        is_first = jnp.arange(segments) % size == (shift * size).astype(int)
+        events, group = scattered(event_key, knots, events, is_first)
+    proposal = bridges_through(bridge_key, points, events, segments)
 
     def weigh(bridges: Bridges) -> tuple[jax.Array, jax.Array]:
-        terms = log_weights(model, knots, rates, values, bridges)
-        return terms.by_segment(bridges), terms.is_violation
+        weights, is_violation = log_weights(model, knots, rates, values, bridges)
+        return weights.by_segment(bridges), is_violation
 
     (old, new), violations = jax.vmap(weigh)(
         jax.tree.map(lambda *b: jnp.stack(b), bridges, proposal)
     )
-    log_ratio = new - old
+    log_ratio, uniform = new - old, _random.uniform(accept_key, (segments,))
     if events.segment.size:
-        log_ratio = jnp.zeros(segments).at[group].add(log_ratio)
-    is_accepted = _random.uniform(accept_key, (segments,)) < jnp.exp(log_ratio)
-    if events.segment.size:
-        is_accepted = is_accepted[group]
-    points, is_crowded = merged(bridges.points, proposal.points, is_accepted)
-    events = jax.tree.map(
-        lambda new, old: jnp.where(events.of(is_accepted), new, old),
-        proposal.events,
-        bridges.events,
+        log_ratio, uniform = jnp.zeros(segments).at[group].add(log_ratio)[group], uniform[group]
+    return renewed(
+        knots, bridges, proposal, uniform < jnp.exp(log_ratio), is_full, violations.any()
     )
-    renewed = Bridges(points, events, jnp.where(is_accepted, proposal.layer, bridges.layer))
-    overflow = is_full | is_crowded
-    rate = jnp.sum(is_accepted & (lengths > 0)) / jnp.sum(lengths > 0)
-    bridges = jax.tree.map(lambda old, new: jnp.where(overflow, old, new), bridges, renewed)
-    return bridges, RefreshInfo(rate, overflow, violations.any())

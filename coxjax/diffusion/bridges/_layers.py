@@ -14,8 +14,9 @@ import numpy as np
 from coxjax.core import _random
 from coxjax.core._chains import recurrence
 
-LAYERS = (1.0, 1.4, 1.8, 2.3, 3.0, 7.0)
-"""Layer i is the first of these that bounds |bridge|. The last is left with probability 5e-43."""
+LAYERS = (1.0, 1.4, 1.8, 2.3, 3.0, 4.5)
+"""Layer i is the first of these that bounds |bridge|. A bridge leaves the last with probability
+5e-18, which is less than a uniform double can draw."""
 
 
 def stay_probability(reach: float, first: Any, second: Any, length: Any) -> jax.Array:
