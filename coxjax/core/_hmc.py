@@ -3,7 +3,8 @@
 The latent values keep unit mass. The parameters' inverse mass matrix is the geometric mean of
 their covariance and the inverse covariance of their gradient: the first is how far they must
 travel, the second how stiff they are. The trajectory is a little over a quarter period of the
-slowest direction, and the step size is jittered so that no region is too stiff for every step.
+slowest direction, and the step size is jittered, now and then by much, so that a chain does not
+stick where the target is stiff.
 """
 
 from collections.abc import Callable
@@ -19,8 +20,9 @@ from coxjax.core._adaptation import Moments, StepSize, is_window_end
 from coxjax.core._model import Kernel
 
 _ACCEPTANCE = 0.85
-_LENGTH = 1.9
+_LENGTH = 1.75
 _JITTER = 0.35
+_CAUTIOUS = 0.08
 _MOST_STEPS = 64
 
 
@@ -98,9 +100,10 @@ def move(
     jitter_key, move_key = jax.random.split(_random.quick(key))
     if kernel is None:
         step_size = tuning.step_size.value
-        steps = jnp.clip(jnp.ceil(tuning.length / step_size), 2, _MOST_STEPS).astype(int)
+        steps = jnp.clip(jnp.ceil(tuning.length / step_size), 3, _MOST_STEPS).astype(int)
         step_size = jnp.minimum(step_size, tuning.length / steps)
-        step_size *= jax.random.uniform(jitter_key, minval=1 - _JITTER, maxval=1 + _JITTER)
+        jitter, caution = _random.uniform(jitter_key, (2,))
+        step_size *= (1 + _JITTER * (2 * jitter - 1)) * jnp.where(caution < _CAUTIOUS, 0.3, 1.0)
         mass = jnp.ones(flat.size)
         algorithm = blackjax.hmc(flat_logdensity, step_size, mass, steps, integrator=_rotation)
     else:

@@ -383,5 +383,9 @@ def _descendants(cls: type[Model]) -> Iterator[type[Model]]:
 
 
 def _families(is_able: Callable[[type[Model]], bool]) -> str:
-    public = (family for family in _descendants(Model) if family.methods)
+    public = (
+        family
+        for family in _descendants(Model)
+        if family.methods and family.__module__.startswith("coxjax.")
+    )
     return ", ".join(sorted({family.__name__ for family in public if is_able(family)}))

@@ -95,7 +95,7 @@ class Counts(Observations):
         cls, counts: np.ndarray, clock: np.ndarray, axis: Axis, exposure: Any = None
     ) -> Self:
         middles = axis.from_clock((clock[1:] + clock[:-1]) / 2)
-        weekday = middles.dayofweek if axis.is_dated else np.full(counts.size, -1)
+        weekday = middles.day_of_week if axis.is_dated else np.full(counts.size, -1)
         return cls._from_leaves(
             values=np.nan_to_num(counts).astype(np.float64),
             exposure=np.ones(counts.size) if exposure is None else exposure,

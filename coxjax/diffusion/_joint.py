@@ -40,7 +40,7 @@ class JointState(NamedTuple):
 
 
 class JointInfo(NamedTuple):
-    """What a step did; `shortfall` is that of `_weights.shortfall`."""
+    """What a step did; `shortfall` counts the segments that lacked Poisson points."""
 
     acceptance_rate: jax.Array
     refresh_rate: jax.Array
@@ -71,7 +71,7 @@ def step(
     refresh_key, spare_key, move_key = jax.random.split(_random.quick(key), 3)
     coordinates, current = Coordinates(model), model._at(state.position)
     knots, rates, start = tuning.mesh.knots, tuning.mesh.rates, model.diffusion._fixed_start
-    bridges, refresh = _weights.refresh(
+    bridges, refresh, shortfall = _weights.refresh(
         refresh_key, current, knots, rates, state.values, state.bridges
     )
     observed = _surrogate.observed(knots, tuning.mesh.reference, bridges.events)
@@ -97,7 +97,7 @@ def step(
         acceptance_rate=move.acceptance_rate,
         refresh_rate=refresh.acceptance_rate,
         logdensity=move.logdensity,
-        shortfall=_weights.shortfall(current, knots, rates, state.values),
+        shortfall=shortfall,
         is_divergent=move.is_divergent,
         is_nonfinite=move.is_nonfinite,
         is_violation=refresh.is_violation,

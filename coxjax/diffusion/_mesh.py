@@ -24,7 +24,7 @@ from coxjax.diffusion._surrogate import Reference
 from coxjax.diffusion._weights import Bridges, Points
 from coxjax.diffusion.bridges._layers import sample_points
 
-_LEAST_SHARE = 0.75
+_LEAST_SHARE = 0.85
 """Rates below this share of those wanted call for a larger plan."""
 
 

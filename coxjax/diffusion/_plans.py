@@ -12,10 +12,11 @@ from coxjax.core._priors import Scale, is_traced
 from coxjax.data import Counts, Data
 from coxjax.data._padding import round_up
 from coxjax.diffusion import _killing, _spectral
+from coxjax.diffusion._weights import HEADROOM
 
 _MOST_KNOTS = 2**22
 _MOST_COUNTED = 2**21
-_POINTS_A_KNOT = 2
+_POINTS_A_KNOT = 1.75
 _GROWTH = 4
 _FREE_GROWTH = 8192
 
@@ -48,7 +49,7 @@ class ExactPlan(Plan):
     spectral: _spectral.SpectralPlan
 
     def _resized(self, knots: int, points: float) -> "ExactPlan":
-        room = 32 * int(np.ceil((1.05 * points + 6 * np.sqrt(points)) / 32))
+        room = 32 * int(np.ceil((HEADROOM * points + 6 * np.sqrt(points)) / 32))
         return dataclasses.replace(self, knots=knots, points=int(points), room=room)
 
 
@@ -75,7 +76,7 @@ def plan(model: Any, data: Data, method: str) -> ExactPlan:
             )
         counted = round_up(data.total, 64)
     fixed = data.capacities()[0] + 2 * sum(data.capacities()[1:])
-    knots = fixed + max(fixed // 4, 64) + counted // 4
+    knots = fixed + max(fixed // 4, 128) + counted // 4
     scale, need = Scale.of(data), 0.0
     if not is_traced(model):
         bound = model._with_defaults(scale)
@@ -89,7 +90,7 @@ def plan(model: Any, data: Data, method: str) -> ExactPlan:
     most_knots = max(_GROWTH * max(knots, round_up(need)), _FREE_GROWTH)
     sizes = ExactPlan(method, 0, 0, 0, counted, most_knots, _spectral.rough_plan(data))
     if 2 * need <= knots:
-        return sizes._resized(knots, 0.7 * knots)
+        return sizes._resized(knots, max(0.65 * knots, 400))
     knots = max(round_up(need), knots)
     return sizes._resized(knots, _POINTS_A_KNOT * knots)
 

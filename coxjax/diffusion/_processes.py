@@ -116,7 +116,7 @@ def _squares(low: jax.Array, high: jax.Array) -> tuple[jax.Array, jax.Array]:
 def _slow_priors(scale: Scale) -> dict[str, dist.Distribution]:
     """About ten correlation times in the window, and Y's spread near a half."""
     return {
-        "rho": dist.LogNormal(math.log(10 / scale.duration), 1.5),
+        "rho": dist.LogNormal(math.log(10 / scale.duration), 1.25),
         "sigma": dist.LogNormal(math.log(2 / math.sqrt(scale.duration)), 1.0),
     }
 
@@ -127,7 +127,7 @@ class OU(Diffusion):
     Parameters
     ----------
     rho
-        The rate of return to 0, per unit of time. Default: LogNormal(log(10 / T), 1.5), where T is
+        The rate of return to 0, per unit of time. Default: LogNormal(log(10 / T), 1.25), where T is
         the window's length.
     sigma
         Y's volatility. Default: LogNormal(log(2 / √T), 1).

@@ -13,8 +13,9 @@ least φ̄ + c, where φ̄ is the mean of φ at the two knots, which keeps W nea
 With counts, each counted event has a latent time, uniform in its bin: one more point on its
 segment's bridge, which contributes g.
 
-The points and layers depend on neither the parameters nor the knots' values. So `refresh` can
-propose them from their prior for all segments at once, and accept each by the ratio of weights.
+As a density of the points, W times their Poisson law does not depend on c. So `refresh` can propose
+them at any rate, with bridges and layers from their prior, for all segments at once, and accept
+each by the ratio of weights.
 """
 
 from typing import Any, NamedTuple
@@ -29,6 +30,8 @@ from coxjax.diffusion._knots import Knots
 from coxjax.diffusion._path import compact
 from coxjax.diffusion.bridges._layers import LAYERS, reach_of, sample_layers, sample_points
 
+HEADROOM = 1.3
+"""How many more points than the tuned rates give may be proposed, where the path calls for them."""
 _USUAL_REACH = 2.3
 
 
@@ -139,41 +142,56 @@ def terms(
     )
 
 
+def _excess(rise: jax.Array, rates: jax.Array) -> jax.Array:
+    """Return U - φ̄, a smooth maximum: a corner in every segment would stall HMC."""
+    return rates * jnp.sqrt(jnp.sqrt(1 + (rise / rates) ** 4))
+
+
 def log_weights(
-    model: Any, knots: Knots, rates: jax.Array, values: jax.Array, bridges: Bridges
+    model: Any,
+    knots: Knots,
+    rates: jax.Array,
+    values: jax.Array,
+    bridges: Bridges,
+    proposed: jax.Array | None = None,
 ) -> tuple[Terms, jax.Array]:
-    """Return `terms` with U at least φ̄ + c, and whether a point violates the model's bound."""
+    """Return `terms` with U at least φ̄ + `rates`, and whether a point violates the model's bound.
+
+    The weights are those of points drawn at the `proposed` rates, if any are given.
+    """
     bound, points = _bound(model, knots, values, reach_of(bridges.layer)), bridges.points
     mean = _mean_phi(model, knots, values)
-    # A smooth maximum of the bound and φ̄ + c: a corner in every segment would stall HMC.
-    upper = mean + rates * jnp.sqrt(jnp.sqrt(1 + ((bound - mean) / rates) ** 4))
-    result = terms(model, knots, rates, upper, values, bridges)
-    return result, jnp.any(
-        (points.segment < rates.size) & _killing.exceeds(result.phi, points.of(bound))
-    )
+    upper = mean + _excess(bound - mean, rates)
+    result = terms(model, knots, rates if proposed is None else proposed, upper, values, bridges)
+    is_above = _killing.exceeds(result.phi, points.of(bound))
+    return result, jnp.any((points.segment < rates.size) & is_above)
 
 
-def wanted_rates(model: Any, knots: Knots, values: jax.Array) -> jax.Array:
-    """Return the rate c to aim for: a little over how far φ can rise in all but the rarest layers.
+def _proposed_rates(
+    model: Any, knots: Knots, rates: jax.Array, values: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Return the rates to propose points at, and the shortfall.
 
-    With less, segments that hold many points stick, and `sigma` with them.
-    """
-    rise = _bound(model, knots, values, _USUAL_REACH) - _mean_phi(model, knots, values)
-    return 1.25 * jnp.maximum(rise, 0.0)
-
-
-def shortfall(model: Any, knots: Knots, rates: jax.Array, values: jax.Array) -> jax.Array:
-    """Return the expected number of segments that are in a layer that `refresh` cannot reach.
-
-    In a layer, the points have intensity U - φ. Where that is far above c, no proposal holds
-    enough of them, so the layer is never visited, and the bias does not show in R-hat.
+    In a layer, the points have intensity U - φ. The rates follow that of a typical layer, as far
+    as there is room. Where a layer's is still far higher, no proposal holds enough points, so it
+    is never visited, and the bias does not show in R-hat. The shortfall is the expected number of
+    segments that should be in such a layer.
     """
     reach = np.array(LAYERS[:4])[:, None]
     bounds = jax.vmap(lambda reach: _bound(model, knots, values, reach))(reach)
-    needed = jnp.maximum(bounds - _mean_phi(model, knots, values)[None], rates[None])
-    distance = knots.lengths[None] * (jnp.sqrt(needed) - jnp.sqrt(rates)[None]) ** 2
+    needed = _excess(bounds - _mean_phi(model, knots, values)[None], rates[None])
+    extra = jnp.nan_to_num(needed[1] - rates, posinf=1e100)
+    room = (HEADROOM - 1) * jnp.sum(rates * knots.lengths)
+    proposed = rates + extra * jnp.minimum(1, room / jnp.sum(extra * knots.lengths))
+    lack = jnp.maximum(jnp.sqrt(needed) - jnp.sqrt(proposed)[None], 0)
     beyond = np.minimum(2 * np.exp(-2 * np.array([0.0, *LAYERS[:3]]) ** 2), 1.0)[:, None]
-    return jnp.where(distance < 4, 0.0, beyond).max(axis=0).sum()
+    return proposed, jnp.where(knots.lengths[None] * lack**2 < 4, 0.0, beyond).max(axis=0).sum()
+
+
+def wanted_rates(model: Any, knots: Knots, values: jax.Array) -> jax.Array:
+    """Return the rate to aim for: how far φ can rise above φ̄ in all but the rarest layers."""
+    rise = _bound(model, knots, values, _USUAL_REACH) - _mean_phi(model, knots, values)
+    return jnp.maximum(rise, 0.0)
 
 
 def poisson_points(key: jax.Array, means: jax.Array, capacity: int) -> tuple[Points, jax.Array]:
@@ -265,14 +283,17 @@ def renewed(
 
 def refresh(
     key: jax.Array, model: Any, knots: Knots, rates: jax.Array, values: jax.Array, bridges: Bridges
-) -> tuple[Bridges, RefreshInfo]:
-    """Renew the bridges by Metropolis-Hastings, segment by segment.
+) -> tuple[Bridges, RefreshInfo, jax.Array]:
+    """Renew the bridges by Metropolis-Hastings, segment by segment; also return the shortfall.
 
     With counts, runs of 2, 4 or 8 segments in a bin are renewed together, and share their events.
     """
     point_key, run_key, event_key, bridge_key, accept_key = jax.random.split(key, 5)
     events, segments = bridges.events, rates.size
-    points, is_full = poisson_points(point_key, rates * knots.lengths, bridges.points.segment.size)
+    proposed, shortfall = _proposed_rates(model, knots, rates, values)
+    points, is_full = poisson_points(
+        point_key, proposed * knots.lengths, bridges.points.segment.size
+    )
     if events.segment.size:
         power, shift = _random.uniform(run_key, (2,))
         size = 2 << (3 * power**2).astype(int)
@@ -281,7 +302,7 @@ def refresh(
     proposal = bridges_through(bridge_key, points, events, segments)
 
     def weigh(bridges: Bridges) -> tuple[jax.Array, jax.Array]:
-        weights, is_violation = log_weights(model, knots, rates, values, bridges)
+        weights, is_violation = log_weights(model, knots, rates, values, bridges, proposed)
         return weights.by_segment(bridges), is_violation
 
     (old, new), violations = jax.vmap(weigh)(
@@ -290,6 +311,5 @@ def refresh(
     log_ratio, uniform = new - old, _random.uniform(accept_key, (segments,))
     if events.segment.size:
         log_ratio, uniform = jnp.zeros(segments).at[group].add(log_ratio)[group], uniform[group]
-    return renewed(
-        knots, bridges, proposal, uniform < jnp.exp(log_ratio), is_full, violations.any()
-    )
+    is_accepted = uniform < jnp.exp(log_ratio)
+    return *renewed(knots, bridges, proposal, is_accepted, is_full, violations.any()), shortfall
