@@ -1,0 +1,32 @@
+"""Several reductions in one pass.
+
+XLA's CPU backend makes three kernels of an ordinary reduction, and one of a joint reduction however
+many arrays it has. The arrays here are small, so kernels are what compiling and running cost.
+Neither function is differentiable.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+def _reduce(combine: Any, identity: float, arrays: Any, axis: int) -> tuple[jax.Array, ...]:
+    arrays = tuple(array.astype(float) for array in jnp.broadcast_arrays(*arrays))
+    return jax.lax.reduce(
+        arrays,
+        (identity,) * len(arrays),
+        lambda first, second: tuple(map(combine, first, second)),
+        (axis % arrays[0].ndim,),
+    )
+
+
+def maxima(*arrays: Any, axis: int = -1, where: Any = True) -> tuple[jax.Array, ...]:
+    """Return the maximum of each array; -inf if `where` holds nowhere."""
+    arrays = tuple(jnp.where(where, array, -jnp.inf) for array in arrays)
+    return _reduce(jax.lax.max, -jnp.inf, arrays, axis)
+
+
+def sums(*arrays: Any, axis: int = -1) -> tuple[jax.Array, ...]:
+    """Return the sum of each array."""
+    return _reduce(jax.lax.add, 0.0, arrays, axis)
