@@ -6,9 +6,10 @@
 with γ set by continuity. Given T₁ nothing is latent, so T₁ is a parameter like the others. As
 ∫Φ = xΦ + φ, the likelihood costs O(bins) for counts of any size, and O(events) for events.
 
-The steepest slopes, ac₁/√(2π) and γc₂/√(2π), are better determined than c₁ and c₂. The sampler
-works with the logs of a, c₁ and c₂ and a full covariance, in which the first is a linear direction.
-The rise's middle, -d₁/c₁, is well determined too, and sampling asinh d₁ makes that nearly linear.
+The paper samples the steepest slopes in place of c₁ and c₂. That leaves a curved ridge when the
+rise is cut off before its steepest point, as a can then grow freely. So the sampler here moves what
+the data determine in either case: the height aΦ(x) at x = d₁ + c₁T₁, and the durations of the rise
+and the fall, each an area divided by its height.
 """
 
 import math
@@ -21,7 +22,6 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln
 from numpyro.distributions import constraints
-from numpyro.distributions.transforms import ParameterFreeTransform, Transform
 from scipy import special
 
 from coxjax.core import _marginal
@@ -35,6 +35,7 @@ from coxjax.switching._observe import observe, rough_rates
 from coxjax.switching._priors import middle
 
 _CELLS = 64
+_LEAST_ARGUMENT = -30.0  # Φ underflows soon after.
 _MOST_DISPERSION = 2.0
 
 
@@ -43,17 +44,6 @@ class Turn(NamedTuple):
 
     time: Any
     rate: Any
-
-
-class _Sinh(ParameterFreeTransform):
-    def __call__(self, x: Any) -> Any:
-        return jnp.sinh(x)
-
-    def _inverse(self, y: Any) -> Any:
-        return jnp.arcsinh(y)
-
-    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Any:
-        return jnp.log(jnp.cosh(x))
 
 
 class Epidemic(Model):
@@ -106,11 +96,30 @@ class Epidemic(Model):
             "change_time": dist.Uniform(0.0, scale.duration),
         }
 
-    def transforms(self) -> dict[str, Transform]:
-        transforms = super().transforms()
-        if "d1" in transforms and self.d1.support is constraints.real:
-            transforms["d1"] = _Sinh()
-        return transforms
+    def _sheared(self, free: Params, sign: int) -> Params:
+        """Trade d1, a, c1 and c2 for the rise's progress, its height, and the two durations."""
+        free, transforms = dict(free), self.transforms()
+
+        def value(name: str) -> jax.Array:
+            return transforms[name](free[name]) if name in free else getattr(self, name)
+
+        def shift(name: str, amount: jax.Array) -> None:
+            # A shift suits a log or the value itself, but not the logit of a bounded one.
+            if name in free and not hasattr(self.priors[name].support, "upper_bound"):
+                free[name] += sign * amount
+
+        has_progress = "d1" in free and self.d1.support is constraints.real
+        if has_progress and sign > 0:
+            shift("d1", value("c1") * value("change_time"))
+        if has_progress:
+            progress = jnp.maximum(free["d1"], _LEAST_ARGUMENT)
+            shift("a", jnp.log(_cdf(progress)))
+            shift("c1", jnp.log(_cdf(progress) / _cdf_integral(progress)))
+        if has_progress and sign < 0:
+            shift("d1", value("c1") * value("change_time"))
+        plateau = jnp.maximum(value("d2"), _LEAST_ARGUMENT)
+        shift("c2", jnp.log(_cdf(plateau) / _cdf_integral(plateau)))
+        return free
 
     def guess(self, data: Data) -> Params:
         """Match the height of the binned rates, and the areas before and after their peak."""

@@ -12,6 +12,7 @@ count²) for each distinct pair of bin width and exposure.
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +27,7 @@ from coxjax.switching._trajectory import Trajectory
 
 _NEVER = -1e200  # The log of zero, kept finite so that no derivative is NaN.
 _TERMS = 19
+_PLAIN_SQUARINGS = 9
 _MOST_SQUARINGS = 44
 _SURE = 50.0  # A hazard that no exponential draw from 52 bits can pass.
 
@@ -74,14 +76,22 @@ def log_likelihood(chain: Chain, data: Data, terms: int, kinds: int) -> jax.Arra
 
 
 def _total(chain: Chain, cells: Cells, terms: int, kinds: int) -> jax.Array:
-    matrices, rest = _transfers(chain, cells, terms, kinds), []
-    while matrices.shape[-1] > 1:
-        if matrices.shape[-1] % 2:
-            rest.append(matrices[..., -1])
-        matrices = _product(matrices[..., :-1:2], matrices[..., 1::2])
-    weights = safe_log(chain.initial, _NEVER)
-    for matrix in [matrices[..., 0], *reversed(rest)]:
-        weights = _log_sum(weights[:, None] + matrix, 0)
+    """Multiply about √cells runs of matrices side by side, then apply their products in turn."""
+    matrices = _transfers(chain, cells, terms, kinds)
+    size, _, count = matrices.shape
+    runs = math.isqrt(count - 1) + 1
+    identity = safe_log(jnp.eye(size), _NEVER)[..., None]
+    matrices = jnp.concatenate([matrices, jnp.tile(identity, -count % runs)], axis=-1)
+    products, _ = jax.lax.scan(
+        lambda product, factor: (_product(product, factor), None),
+        jnp.tile(identity, runs),
+        matrices.reshape(size, size, runs, -1).transpose(3, 0, 1, 2),
+    )
+    weights, _ = jax.lax.scan(
+        lambda weights, product: (_log_sum(weights[:, None] + product, 0), None),
+        safe_log(chain.initial, _NEVER),
+        products.transpose(2, 0, 1),
+    )
     return _log_sum(weights, 0)
 
 
@@ -146,6 +156,15 @@ def _exponential(chain: Chain, widths: jax.Array, exposure: jax.Array, terms: in
         return first + (moved + (events * step[None])[None, :, None] * raised) / (_TERMS - index)
 
     series = jax.lax.fori_loop(0, _TERMS, horner, first)
+    if terms == 1:  # The first squarings cannot overflow, so they need no logs.
+        plain = jnp.minimum(squarings, _PLAIN_SQUARINGS)
+
+        def square_plainly(index: jax.Array, series: jax.Array) -> jax.Array:
+            squared = sum(series[:, :, k, None] * series[:, None, k] for k in range(size))
+            return jnp.where((index < plain)[None, None, None], squared, series)
+
+        series = jax.lax.fori_loop(0, plain.max().astype(int), square_plainly, series)
+        step, squarings = step * jnp.exp2(plain), squarings - plain
     series = jnp.pad(series, [(0, terms - len(series))] + 3 * [(0, 0)])
     logs = safe_log(series, _NEVER) - (shift * step)[None, None, None]
 
