@@ -4,11 +4,11 @@ The target is prior × `Model.log_likelihood`, on the unconstrained vector x of 
 whitened as z = L⁻¹(x - m). The centre m and the factor L start as Laplace's approximation at the
 best of a few modes, and warm-up refits them to its draws. A step is made of two invariant parts:
 
-1. A few Metropolis-Hastings moves. Most propose z from a Student t, whatever the current z; on a
-   near-Gaussian posterior each gives an almost independent draw for one likelihood and no gradient.
-   The others are random-walk moves, which leave a tail that the t underweights, and keep the chain
-   moving when a Gibbs sweep has shifted the target since warm-up.
-2. One trajectory of Hamiltonian Monte Carlo of random length, if warm-up saw too few of the t
+1. A few Metropolis-Hastings moves. Most propose z whatever the current z, from a Student t that
+   `_proposals` bends toward the posterior; each gives an almost independent draw for one likelihood
+   and no gradient. The others are random-walk moves, which leave a tail that the t underweights,
+   and keep the chain moving when a Gibbs sweep has shifted the target since warm-up.
+2. One trajectory of Hamiltonian Monte Carlo of random length, if warm-up saw too few of those
    proposals accepted: on curved ridges, against walls of zero density, or in many dimensions.
 
 The draws are as accurate as the likelihood. Its error estimate may cost more than its value, so it
@@ -29,13 +29,14 @@ from coxjax.core._coordinates import Coordinates
 from coxjax.core._model import Kernel, LikelihoodInfo, Model
 from coxjax.core._optimise import Density, climb, typical_scale
 from coxjax.core._priors import Params
-from coxjax.core._random import normal, to_normal, uniform
+from coxjax.core._proposals import Proposal, Surrogate
+from coxjax.core._random import normal, quick, to_normal, uniform
 
 CHECK_INTERVAL = 32
 
 _STARTS = 3
-_DEGREES = 5  # of freedom of the Student t
-_WALK_SHARE = 0.08
+_HISTORY = 256
+_WALK_SHARE = 0.04
 _MOST_MOVES = 8
 _TRAJECTORY = 2.0  # mean length, in posterior standard deviations
 _MOST_LEAPS = 48
@@ -84,23 +85,29 @@ class MarginalTuning(NamedTuple):
     ----------
     centre, factor : (d,), (d, d)
         The posterior's mean, and the lower Cholesky factor of its covariance, unconstrained.
+    surrogate
+        The fitted log ratio of the posterior to the Student t.
     moves
         The number of Metropolis-Hastings moves in a step.
     has_trajectory, step_size
         Whether a Hamiltonian trajectory follows them, and its step size.
     moments, acceptance : Moments, (2,)
         The draws so far; the sum and the number of this window's acceptance rates.
+    history : (256, d + 1)
+        The latest draws, each followed by its log density.
     overflow
         Whether the likelihood ran out of capacity at any draw.
     """
 
     centre: jax.Array
     factor: jax.Array
+    surrogate: Surrogate
     moves: jax.Array
     has_trajectory: jax.Array
     step_size: StepSize
     moments: Moments
     acceptance: jax.Array
+    history: jax.Array
     overflow: jax.Array
 
 
@@ -129,17 +136,17 @@ def build_kernel(kernel: Kernel | None = None) -> Callable[..., tuple[MarginalSt
         def density(white: jax.Array) -> jax.Array:
             return posterior(tuning.centre + tuning.factor @ white)
 
-        start = _whitened(coordinates.to_vector(state.position), tuning)
+        start = _whitened(coordinates.to_vector(state.position)[None], *tuning[:2])[0]
         # A state made under another prior may lie outside this one's support.
         white = jnp.where(jnp.isfinite(start).all(), start, 0.0)
-        first_key, second_key = jax.random.split(key)
+        first_key, second_key = jax.random.split(quick(key))
         trajectory_rate, left_support = jnp.zeros(()), jnp.asarray(False)
         if coordinates.size == 0:
             move = _Move(white, density(white), jnp.ones(()), jnp.asarray(False))
         elif kernel is not None:
-            move = _users_move(first_key, white, density, kernel)
+            move = _users_move(key, white, density, kernel)
         else:
-            move = _metropolis_moves(first_key, white, density, tuning.moves)
+            move = _metropolis_moves(first_key, white, density, tuning)
             end, left_support = _trajectory(second_key, move, density, tuning)
             trajectory_rate = end.acceptance_rate
             move = end._replace(acceptance_rate=move.acceptance_rate)
@@ -195,11 +202,13 @@ def initial(
     tuning = MarginalTuning(
         centre,
         factor,
+        Surrogate.flat(size),
         jnp.full((), 4, int),
         jnp.asarray(True),
         StepSize.start(0.5),
         Moments.start(size),
         jnp.zeros(2),
+        jnp.full((_HISTORY, size + 1), jnp.nan, float),
         jnp.asarray(False),
     )
     return init(coordinates.from_vector(centre)[0]), tuning
@@ -226,6 +235,7 @@ def adapt(
         step_size=_select(tuning.has_trajectory, step_size, tuning.step_size),
         moments=tuning.moments.updated(vector),
         acceptance=tuning.acceptance + jnp.stack([info.acceptance_rate, 1.0]),
+        history=tuning.history.at[index % _HISTORY].set(jnp.append(vector, info.logdensity)),
         overflow=tuning.overflow | info.overflow,
     )
     acceptance = tuning.acceptance[0] / tuning.acceptance[1]
@@ -235,9 +245,13 @@ def adapt(
         moments, weight = tuning.moments, 2.0 + 8 * vector.size * acceptance**2
         covariance = moments.covariance(tuning.factor @ tuning.factor.T, weight)
         share = moments.number / (moments.number + weight)
+        centre = tuning.centre + share * (moments.mean - tuning.centre)
+        factor = _cholesky(covariance, tuning.factor)
+        white = _whitened(tuning.history[:, :-1], centre, factor)
         return tuning._replace(
-            centre=tuning.centre + share * (moments.mean - tuning.centre),
-            factor=_cholesky(covariance, tuning.factor),
+            centre=centre,
+            factor=factor,
+            surrogate=Surrogate.fitted(white, tuning.history[:, -1]),
             moves=_moves_for(acceptance),
             has_trajectory=acceptance < 0.6,
             step_size=StepSize.start(tuning.step_size.average),
@@ -270,30 +284,33 @@ def _log_posterior(model: Model, data: Any, plan: Any) -> Density:
     return posterior
 
 
-def _metropolis_moves(key: jax.Array, white: jax.Array, density: Density, moves: Any) -> _Move:
-    """Make `moves` moves. Turn 0 only evaluates the start, with the loop's one copy of `density`."""
-    size = white.size
-    uniforms = uniform(key, (_MOST_MOVES + 1, size + _DEGREES + 1))
-    normals, is_walk = to_normal(uniforms[:, 1:]), uniforms[:, 0] < _WALK_SHARE
-    students = normals[:, :size] / jnp.sqrt(jnp.mean(normals[:, size:] ** 2, axis=1, keepdims=True))
+def _metropolis_moves(
+    key: jax.Array, white: jax.Array, density: Density, tuning: MarginalTuning
+) -> _Move:
+    """Make the moves. Turn 0 only evaluates the start, with the loop's one copy of `density`."""
+    size, moves = white.size, tuning.moves
 
     def advance(turn: jax.Array, move: _Move) -> _Move:
-        walked = move.position + 2.0 / size**0.5 * normals[turn, :size]
-        candidate = jnp.where(turn == 0, white, jnp.where(is_walk[turn], walked, students[turn]))
-        value = density(candidate)
-
-        def log_proposal(_: RWState, to: RWState) -> jax.Array:
-            student = (
-                -(_DEGREES + size) / 2 * jnp.log1p(jnp.sum(jnp.square(to.position)) / _DEGREES)
-            )
-            return jnp.where(is_walk[turn], 0.0, student)
-
+        walk_key, draw_key, accept_key = jax.random.split(jax.random.fold_in(key, turn), 3)
+        uniforms = uniform(walk_key, (size + 1,))
+        walk = jnp.where(turn == 0, 0.0, 2.0 / size**0.5 * to_normal(uniforms[1:]))
+        proposal = _select(
+            (turn == 0) | (uniforms[0] < _WALK_SHARE),
+            Proposal(move.position + walk, jnp.zeros(()), jnp.zeros(())),
+            tuning.surrogate.propose(draw_key, move.position),
+        )
+        value = density(proposal.position)
         state, info = build_rmh()(
-            jax.random.fold_in(jax.random.fold_in(key, 2**31), turn),
+            accept_key,
             RWState(move.position, move.logdensity),
             lambda _: value,
-            lambda *_: candidate,
-            log_proposal,
+            lambda *_: proposal.position,
+            # BlackJAX asks for the density of its second argument.
+            lambda _, to: jnp.where(
+                jnp.all(to.position == proposal.position),
+                proposal.log_forward,
+                proposal.log_backward,
+            ),
         )
         return _Move(
             state.position,
@@ -378,15 +395,13 @@ _with_finite_gradient.defvjp(
 
 
 def _moves_for(acceptance: jax.Array) -> jax.Array:
-    """Return the number of moves that leaves about one step in eight where it was."""
-    moves = jnp.log(0.125) / jnp.log1p(-jnp.clip(acceptance, 0.01, 0.99))
-    return jnp.clip(jnp.ceil(moves), 2, _MOST_MOVES).astype(int)
+    """Return the number of moves that leaves at most one step in six where it was."""
+    moves = jnp.log(1 / 6) / jnp.log1p(-jnp.clip(acceptance, 0.01, 0.99))
+    return jnp.clip(jnp.ceil(moves), 1, _MOST_MOVES).astype(int)
 
 
-def _whitened(vector: jax.Array, tuning: MarginalTuning) -> jax.Array:
-    if vector.size == 0:
-        return vector
-    return jax.scipy.linalg.solve_triangular(tuning.factor, vector - tuning.centre, lower=True)
+def _whitened(rows: jax.Array, centre: jax.Array, factor: jax.Array) -> jax.Array:
+    return jax.scipy.linalg.solve_triangular(factor, (rows - centre[None]).T, lower=True).T
 
 
 def _cholesky(covariance: jax.Array, fallback: jax.Array) -> jax.Array:

@@ -59,7 +59,9 @@ class Survey(NamedTuple):
         """Return k² at each probe, 0 outside the range; `depth` is a number or a column."""
         row = jax.tree.map(lambda values: values[None], self)
         squares = jnp.maximum(
-            row.frequency * jnp.maximum(depth - row.observed_action, 0.0) * (1 + self.surprise / depth),
+            row.frequency
+            * jnp.maximum(depth - row.observed_action, 0.0)
+            * (1 + self.surprise / depth),
             row.drift_frequency * jnp.maximum(depth - row.action, 0.2 * depth),
         )
         return jnp.where(row.action <= depth, squares, 0.0)
@@ -99,7 +101,9 @@ class Layout(NamedTuple):
             return length * jnp.sqrt(jnp.maximum(*squares)) / np.pi
 
         length, zero = high[_USUAL] - low[_USUAL], jnp.clip(0.0, low[_USUAL], high[_USUAL])
-        centres = jnp.where(np.isnan(_CENTRES), zero, low[_USUAL] + length * np.nan_to_num(_CENTRES))
+        centres = jnp.where(
+            np.isnan(_CENTRES), zero, low[_USUAL] + length * np.nan_to_num(_CENTRES)
+        )
         best = jnp.argmin(sizes(slice(_USUAL, _USUAL + 1), centres, length * _WIDTHS))
         centre, width = maxima(centres, length * _WIDTHS, where=np.arange(_WIDTHS.size) == best)
         return cls(survey, centre, width, low, high, sizes(slice(None), centre[None], width[None]))
@@ -188,7 +192,9 @@ def _survey(model: Any, data: Extremes, x: jax.Array, spacing: jax.Array) -> Sur
     climb = data.exposure * (rate - data.rate * (1 + log_rate - jnp.log(data.rate + 1e-300)))
     climb = jnp.where((x == edge) & (rate > data.rate), _tamed(climb / frequency), 0.0)
     *peaks, surprise = maxima(-ends[0], -ends[1], climb, where=is_reached)
-    at_end, at_start = (jnp.where(e < _HUGE, e + p, _HUGE) for e, p in zip(ends, peaks, strict=True))
+    at_end, at_start = (
+        jnp.where(e < _HUGE, e + p, _HUGE) for e, p in zip(ends, peaks, strict=True)
+    )
     at_ends = _ONE_SIDED * (
         jnp.minimum(at_end, at_start) if diffusion._fixed_start is None else at_end
     )

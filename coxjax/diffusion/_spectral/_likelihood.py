@@ -6,14 +6,14 @@ end. Time is not discretised for events; the state is, in a basis whose error fa
 with its size K. The cost is O(K³ + nK²). So this is accurate to a tolerance, and not exact.
 
 Errors are relative to the filter's peak. Under parameters that make the data very surprising, they
-would let the path jump for free, and give too high a value. Where they may reach 1 in the
+would let the path jump for free, and give too high a value. Where they may reach ½ in the
 log-likelihood, the result is therefore -inf, and the error estimate is infinite.
 """
 
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,40 +24,46 @@ from coxjax.data import Counts, Data
 from coxjax.diffusion._spectral import _counts, _events
 from coxjax.diffusion._spectral._extremes import Extremes
 from coxjax.diffusion._spectral._layout import Layout
-from coxjax.diffusion._spectral._operators import Result, differentiable, discretise
+from coxjax.diffusion._spectral._operators import differentiable, discretise
 from coxjax.diffusion._spectral._plan import MOST_STATES, SpectralPlan
 
 TOLERANCE = 0.01
 """The error in a log-likelihood above which a larger plan is asked for: 1% of a density."""
 
 
-def _result(
+class _Answer(NamedTuple):
+    """A value, the depth of its basis, and its errors as shares of what would void it."""
+
+    value: jax.Array
+    depth: jax.Array
+    roughness: jax.Array
+    rounding: jax.Array
+
+
+def _answer(
     model: Any, data: Data, extremes: Extremes, layout: Layout, plan: SpectralPlan
-) -> tuple[Result, jax.Array]:
-    """Return the result on one basis, with -inf for a value not to be trusted, and the depth."""
+) -> _Answer:
     grid, depth = layout.grid(plan.states)
     fields, kinetic, log_scale = discretise(model, grid, layout.survey, extremes.exposure)
     if isinstance(data, Counts):
         evaluate: Any = functools.partial(_counts.evaluate, plan.substeps)
-        result = differentiable(
-            evaluate, fields, (kinetic, _counts.Bins.of(data, plan.frequencies))
-        )
+        steps: Any = _counts.Bins.of(data, plan.frequencies)
     else:
-        result = differentiable(_events.evaluate, fields, (kinetic, _events.Timeline.of(data)))
-    value = result.value + log_scale
-    limit = jnp.where(depth > 12, 0.5, 0.01)  # A coarse basis hides more than its ripples show.
-    is_sound = jnp.isfinite(value) & (result.roughness + result.rounding < limit)
-    has_nan = jnp.stack([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(model) or [0.0]]).any()
-    return result._replace(
-        value=jnp.where(is_sound, value, jnp.where(has_nan, jnp.nan, -jnp.inf))
-    ), depth
+        evaluate, steps = _events.evaluate, _events.Timeline.of(data)
+    value, roughness, rounding = differentiable(evaluate, fields, (kinetic, steps))
+    # A coarse basis hides more than its ripples show.
+    roughness, rounding = roughness / jnp.where(depth > 10, 0.5, 0.02), rounding / 0.5
+    is_sound = jnp.isfinite(value + log_scale) & (roughness + rounding < 1)
+    has_nan = jnp.isnan(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(model)))
+    value = jnp.where(is_sound, value + log_scale, jnp.where(has_nan, jnp.nan, -jnp.inf))
+    return _Answer(value, depth, roughness, rounding)
 
 
 @functools.partial(jax.jit, static_argnames="plan")
 def log_likelihood(model: Any, data: Data, plan: SpectralPlan) -> jax.Array:
     """Return the log-likelihood of a model with every parameter fixed."""
     extremes = Extremes.of(data)
-    return _result(model, data, extremes, Layout.of(model, extremes), plan)[0].value
+    return _answer(model, data, extremes, Layout.of(model, extremes), plan).value
 
 
 @functools.partial(jax.jit, static_argnames="plan")
@@ -66,22 +72,25 @@ def log_likelihood_with_info(
 ) -> tuple[jax.Array, LikelihoodInfo]:
     """Return it with its distance from that on a wider and finer basis, as its error.
 
-    It overflows if the error is above `TOLERANCE` and a larger plan might help.
+    It overflows if a larger plan might help, and the error is above `TOLERANCE` or the value is close
+    to being void. So a chain reports the edge of the region that it can compute before it meets it.
     """
     extremes = Extremes.of(data)
     layout = Layout.of(model, extremes)
-    value = _result(model, data, extremes, layout, plan)[0].value
+    answer = _answer(model, data, extremes, layout, plan)
     finer = SpectralPlan(
         states=math.ceil(4 * plan.states / 3),
         frequencies=math.ceil(1.2 * plan.frequencies),
         substeps=math.ceil(1.4 * plan.substeps),
     )
-    check, depth = _result(jax.lax.stop_gradient(model), data, extremes, layout, finer)
-    error = jnp.maximum(jnp.abs(jax.lax.stop_gradient(value) - check.value), jnp.exp(-depth))
+    check = _answer(jax.lax.stop_gradient(model), data, extremes, layout, finer)
+    error = jnp.abs(jax.lax.stop_gradient(answer.value) - check.value)
+    error = jnp.maximum(jnp.maximum(error, jnp.exp(-check.depth)), answer.rounding / 2)
     error = jnp.where(jnp.isnan(error), jnp.inf, error)
-    is_hopeless = (check.rounding > 10 * TOLERANCE) & (depth > 40)
-    overflow = (error > TOLERANCE) & ~is_hopeless & (plan.states < MOST_STATES)
-    return value, LikelihoodInfo(error, overflow)
+    is_hopeless = (check.rounding > TOLERANCE) & (check.roughness < check.rounding)
+    is_poor = (error > TOLERANCE) | (answer.roughness > 0.1)
+    overflow = is_poor & ~is_hopeless & (plan.states < MOST_STATES)
+    return answer.value, LikelihoodInfo(error, overflow)
 
 
 def diagnose(stats: Mapping[str, np.ndarray]) -> list[str]:

@@ -20,6 +20,7 @@ from coxjax.diffusion._spectral._layout import DEPTHS, Layout
 from coxjax.diffusion._spectral._start import is_sampled
 
 MOST_STATES = 384
+_SIZES = (20, 32, 48, 64, 96, 128, 192, 256, MOST_STATES)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,9 +94,10 @@ def plan(model: Any, data: Data) -> SpectralPlan:
     # Errors add up over events. A start that is not smooth meets their first power, not the second.
     depth = 7 + math.log(1 + float(data.total)) + (0 if is_sampled(model.diffusion) else 6)
     states = np.nan_to_num([np.interp(depth, DEPTHS, row) for row in sizes], nan=0.0).max()
+    fewest = 32 if data.total < 256 else 0  # There a margin costs next to nothing.
     return SpectralPlan(
         "marginal",
-        _rounded(min(states, MOST_STATES), 16 if data.total >= 256 else 32),
+        min(size for size in _SIZES if size >= min(max(states, fewest), MOST_STATES)),
         rough.frequencies,
         _rounded(min(np.nan_to_num(substeps).max(), 16), 1),
         round_up(min(2 * np.nan_to_num(knots).max(), 2**16), 4 if isinstance(data, Counts) else 64),
