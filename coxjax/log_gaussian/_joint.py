@@ -110,7 +110,9 @@ def as_top_level_api(
 
 def shrunk(log_mean: jax.Array, sigma2: Any, data: Counts) -> jax.Array:
     """Return log rates between the mean's and the counts', as a gamma prior would give."""
-    return log_mean + jnp.log1p(sigma2 * data.values) - jnp.log1p(sigma2 * mean_counts(log_mean, data))
+    return (
+        log_mean + jnp.log1p(sigma2 * data.values) - jnp.log1p(sigma2 * mean_counts(log_mean, data))
+    )
 
 
 def initial(key: jax.Array, model: Any, data: Counts, plan: Any) -> tuple[FieldState, JointTuning]:
@@ -131,7 +133,9 @@ def initial(key: jax.Array, model: Any, data: Counts, plan: Any) -> tuple[FieldS
     sigma2 = model._at(coordinates.from_vector(vector)[0]).sigma2
     spread = jnp.where(jacobian.any(axis=0), spread, jnp.minimum(spread, 0.3))
     weights = mean / (1 + sigma2 * mean)
-    inverse = jnp.linalg.cholesky(jacobian.T @ (weights[:, None] * jacobian) + jnp.diag(spread**-2)).T
+    inverse = jnp.linalg.cholesky(
+        jacobian.T @ (weights[:, None] * jacobian) + jnp.diag(spread**-2)
+    ).T
     scale = jnp.linalg.inv(inverse)
     log_rate = shrunk(log_mean, sigma2, data)
     hmc = _hmc.start(vector)._replace(scale=scale, inverse=inverse)

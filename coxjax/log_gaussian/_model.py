@@ -157,11 +157,15 @@ class LogGaussian(Model):
     ) -> Simulation:
         """Continue the field from the last bin, and draw the counts."""
         field_key, count_key = jax.random.split(key)
-        field, index = Field(self._at(params), like, Pseudo.none(like)), jnp.arange(like.values.size)
+        field, index = (
+            Field(self._at(params), like, Pseudo.none(like)),
+            jnp.arange(like.values.size),
+        )
         is_new, past = index >= data.size, path.log_rate[jnp.minimum(index, data.size - 1)]
         steps = jnp.sqrt(jnp.pad(field.chain.variance, (1, 0))) * normal(field_key, index.shape)
         values = recurrence(
-            is_new * jnp.pad(field.chain.decay, (1, 0)), jnp.where(is_new, steps, past - field.centre)
+            is_new * jnp.pad(field.chain.decay, (1, 0)),
+            jnp.where(is_new, steps, past - field.centre),
         )
         return _observed(count_key, field.centre + values, like)
 

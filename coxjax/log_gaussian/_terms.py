@@ -132,7 +132,11 @@ class Harmonics(Term):
         is_numbers = periods.dtype.kind in "iuf" and periods.ndim <= 1 and periods.size > 0
         if not (is_numbers and np.all(np.isfinite(periods) & (periods > 0))):
             raise ValueError(f"period={self.period!r}. Give a positive number, in the data's unit.")
-        if orders.dtype.kind not in "iu" or orders.shape not in ((), periods.shape) or orders.min() < 1:
+        if (
+            orders.dtype.kind not in "iu"
+            or orders.shape not in ((), periods.shape)
+            or orders.min() < 1
+        ):
             raise ValueError(
                 f"order={self.order!r}. Give a whole number of 1 or more, or one for each period."
             )

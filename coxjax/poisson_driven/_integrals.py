@@ -31,7 +31,8 @@ def _safe_log(value: jax.Array) -> jax.Array:
 def _locate(edges: jax.Array, values: jax.Array) -> jax.Array:
     """Return the segment that holds each value; one on an edge goes to the segment before."""
     method = "compare_all" if edges.size <= 64 else "scan"
-    return jnp.searchsorted(edges[1:-1], values, method=method)
+    # Not a search of edges[1:-1]: JAX 0.10 can miscompile a program with an empty slice.
+    return jnp.maximum(jnp.searchsorted(edges[:-1], values, method=method) - 1, 0)
 
 
 class Measure:
@@ -44,7 +45,9 @@ class Measure:
         self._driver, self._edges = driver, edges
         self._decay = jnp.broadcast_to(decay, edges.size - 1)
         drops = self._decay * jnp.diff(edges)
-        self._after = jnp.append(jnp.cumsum(drops[:0:-1])[::-1], 0.0)  # wR at each right edge
+        self._after = jax.lax.cumsum(jnp.append(drops, 0.0), reverse=True)[
+            1:
+        ]  # wR at each right edge
         masses = self._log_within(jnp.arange(edges.size - 1), edges[1:])
 
         def add(total: jax.Array, mass: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -65,6 +65,11 @@ def _cuts(driver: Driver, edges: jax.Array, number: int) -> jax.Array:
     low, *_ = jax.lax.while_loop(
         lambda carry: (carry[2].max() > _TOLERANCE * masses.sum()) & (carry[3] < number),
         halve,
-        (jnp.append(edges[:-1], spare), jnp.append(edges[1:], spare), jnp.pad(errors, (0, number)), 0),
+        (
+            jnp.append(edges[:-1], spare),
+            jnp.append(edges[1:], spare),
+            jnp.pad(errors, (0, number)),
+            0,
+        ),
     )
     return low[size:]

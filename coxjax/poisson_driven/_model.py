@@ -288,8 +288,8 @@ class PoissonDriven(Model):
             raise _negative_driver(self.driver)
         if np.any(paths.is_floored):
             warnings.warn(
-                f"The driver goes negative after the window in {np.mean(paths.is_floored):.1%} of "
-                "the draws, and is floored at zero there. Forecast less far, or lower the degree.",
+                "The driver goes negative after the window in some draws, and is floored at zero "
+                "there. Forecast less far, or lower the degree.",
                 stacklevel=3,
             )
 
@@ -311,7 +311,9 @@ class PoissonDriven(Model):
     def simulate_prior(self, key: jax.Array, like: Any, capacity: int) -> tuple[Params, Simulation]:
         """Draw parameters and data; the prior is cut to drivers that are not negative."""
         first_key, prior_key, data_key = jax.random.split(key, 3)
-        params = self._valid_draw(prior_key, as_template(like).duration, self.sample_prior(first_key))
+        params = self._valid_draw(
+            prior_key, as_template(like).duration, self.sample_prior(first_key)
+        )
         return params, self.simulate(data_key, params, like, capacity)
 
     def forecast(

@@ -19,7 +19,6 @@ from coxjax.poisson_driven._mesh import cut, searched
 from coxjax.poisson_driven._recursion import draw_first_events
 
 
-
 class JumpPath(NamedTuple):
     """One draw of the latent process.
 
@@ -107,8 +106,8 @@ def draw_events(
     step = jnp.searchsorted(totals[1:-1], targets[:-1])
     observed = knots[step] + (targets[:-1] - totals[step]) / rates[step]
     pieces = like.pieces()[0].reshape(-1, 2)
-    passed = jnp.append(0.0, jnp.cumsum(pieces[:-1, 1] - pieces[:-1, 0]))
-    piece = jnp.searchsorted(passed[1:], observed)
+    passed = jnp.append(0.0, jnp.cumsum(pieces[:, 1] - pieces[:, 0]))
+    piece = jnp.minimum(jnp.searchsorted(passed[1:], observed), len(pieces) - 1)
     clock = jnp.minimum(pieces[piece, 0] + observed - passed[piece], pieces[piece, 1])
     size = jnp.sum(targets < totals[-1])
     return like.with_events(clock, size), size > capacity

@@ -35,20 +35,6 @@ def _lagged(h: jax.Array, sign: int) -> jax.Array:
     return jnp.pad(h, h.size)[index + h.size]
 
 
-def _solve(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    """Eliminate with partial pivoting. XLA's CPU backend cannot call LAPACK from so small a loop."""
-    index = jnp.arange(vector.size)
-
-    def eliminate(column: jax.Array, rows: jax.Array) -> jax.Array:
-        best = jnp.argmax(jnp.abs(rows[:, column]) * (index >= column))
-        pivot = rows[best] / rows[best, column]
-        rows = jnp.where((index == best)[:, None], rows[column][None, :], rows)
-        rows -= jnp.outer(rows[:, column], pivot)
-        return jnp.where((index == column)[:, None], pivot[None, :], rows)
-
-    return jax.lax.fori_loop(0, vector.size, eliminate, jnp.column_stack([matrix, vector]))[:, -1]
-
-
 def _factor(autocorrelation: jax.Array) -> jax.Array:
     """Find h by Newton's method, which keeps the roots outside the disc; NaN if there is none."""
 
@@ -56,7 +42,7 @@ def _factor(autocorrelation: jax.Array) -> jax.Array:
         h, _, steps = carry
         ahead = _lagged(h, 1)
         residual = autocorrelation - ahead @ h
-        change = _solve(ahead + _lagged(h, -1), residual)
+        change = jnp.linalg.solve(ahead + _lagged(h, -1), residual)
         return h + change, jnp.abs(residual).max(), steps + 1
 
     h, residual, _ = jax.lax.while_loop(

@@ -79,7 +79,9 @@ class _Recursion:
         capacity = log_integrals.size
         self.size = capacity if size is None else size
         self.cap = max(capacity if cap is None else min(cap, capacity), 1)
-        self.length = max(capacity if capacity * self.cap <= _ONE_BLOCK else math.isqrt(capacity), 1)
+        self.length = max(
+            capacity if capacity * self.cap <= _ONE_BLOCK else math.isqrt(capacity), 1
+        )
         self.blocks = max(-(-capacity // self.length), 1)
         logs = jnp.pad(log_integrals, (0, self.blocks * self.length - capacity))
         is_event = jnp.arange(logs.size) < self.size
@@ -167,7 +169,9 @@ def draw_first_events(
 
     def block_back(k: jax.Array, block: Any) -> tuple[jax.Array, jax.Array]:
         start, events, draws = block
-        return jax.lax.scan(step_back, k, (recursion.through(start, events)[1], draws), reverse=True)
+        return jax.lax.scan(
+            step_back, k, (recursion.through(start, events)[1], draws), reverse=True
+        )
 
     blocks = starts, recursion.events, uniforms[1:].reshape(recursion.blocks, -1)
     _, is_first = jax.lax.scan(block_back, last, blocks, reverse=True)
