@@ -29,8 +29,9 @@ from coxjax.switching._priors import DirichletRows, gamma_parameters, normalised
 from coxjax.switching._trajectory import Tally, Trajectory, restarted
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
-_LEAPS = 3
-_LONGEST_LEAP = 0.7
+_LENGTH = 1.7  # of a trajectory, in standard deviations
+_LONGEST_LEAP = 0.9
+_MOST_LEAPS = 6
 _CHAIN = ("rates", "transitions", "initial")
 
 
@@ -141,9 +142,11 @@ def move_smooth(
     density = jax.jit(lambda white: logdensity_fn(reference + root @ white))
     jitter_key, init_key, step_key = jax.random.split(key, 3)
     if kernel is None:
+        step_size = jnp.minimum(step_size, _LONGEST_LEAP)
+        leaps = jnp.minimum(jnp.ceil(_LENGTH / step_size), _MOST_LEAPS).astype(int)
         # Some short steps are needed beside the wall at which an intensity turns negative.
-        step_size = jnp.minimum(step_size, _LONGEST_LEAP) * 1.3 * uniform(jitter_key, ()) ** 0.5
-        algorithm: Any = blackjax.hmc(density, step_size, jnp.ones(vector.size), _LEAPS)
+        step_size *= 1.3 * uniform(jitter_key, ()) ** 0.5
+        algorithm: Any = blackjax.hmc(density, step_size, jnp.ones(vector.size), leaps)
     else:
         algorithm = kernel(density, vector.size)
     state, info = algorithm.step(step_key, algorithm.init(white, init_key))

@@ -21,6 +21,8 @@ from coxjax.switching._numerics import rank, select
 from coxjax.switching._parameters import Smooth
 from coxjax.switching._trajectory import Tally, Trajectory, restarted
 
+_DELAYS = 2  # for each form in a step
+
 
 def shift_jumps(
     key: jax.Array, model: Any, path: Trajectory, data: Data, rounds: int = 4, heat: Any = 1.0
@@ -38,7 +40,9 @@ def shift_jumps(
         edges, terms = carry
         uniforms = uniform(jax.random.fold_in(key, turn), (capacity, 3))
         before, now, after = edges[jnp.maximum(index - 1, 0)], edges[:-1], edges[1:]
-        moved = now + _step(uniforms[:, 0], uniforms[:, 1], data, (after - before) / 3)
+        longest = (after - before) / 3
+        shortest = jnp.minimum(data.duration / (data.total + 1), longest / 2)
+        moved = now + _step(uniforms[:, 0], uniforms[:, 1], shortest, longest)
         is_moved = path.mask & (index > 0) & (index % 2 == turn % 2) & (turn > 0)
         is_moved &= (before < moved) & (moved < after)
         if isinstance(data, Counts):
@@ -63,36 +67,36 @@ def shift_form(
     path: Trajectory,
     log_likelihood: jax.Array,
     data: Data,
+    forms: list[int],
     compensation: jax.Array,
     heat: Any,
 ) -> tuple[jax.Array, Trajectory]:
-    """Delay each form in turn, with the vector following its row of `compensation`."""
-    count = compensation.shape[0]
-    uniforms = uniform(key, (count, 3))
-    delays = _step(uniforms[:, 0], uniforms[:, 1], data, data.duration / (4 * path.size))
+    """Delay each of `forms` in turn, with the vector following its row of `compensation`."""
+    count, turns = compensation.shape[0], jnp.tile(jnp.array(forms), _DELAYS)
+    uniforms, longest = uniform(key, (turns.size, 3)), data.duration / (4 * path.size)
+    delays = _step(uniforms[:, 0], uniforms[:, 1], longest / (data.total + 4) ** 0.25, longest)
 
     def log_prior(vector: jax.Array, path: Trajectory) -> tuple[Any, jax.Array]:
         model, value = smooth.at(vector)
         return model, value + Tally.of(path, count).log_density(model)
 
-    def advance(form: jax.Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        vector, edges, old = carry
+    def advance(turn: jax.Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        (vector, edges, old), form = carry, turns[turn]
         is_moved = path.mask & (path.forms == form) & (edges[:-1] > 0)
-        moved = edges.at[:-1].add(is_moved * delays[form])
+        moved = edges.at[:-1].add(is_moved * delays[turn])
         is_ordered = jnp.all((jnp.diff(moved) > 0) | ~path.mask)
         proposal = path._replace(edges=jnp.where(is_ordered, moved, edges))
-        vector = vector + delays[form] * compensation[form]
+        vector = vector + delays[turn] * compensation[form]
         model, new = log_prior(vector, proposal)
         evidence = Evidence.of(data, proposal.edges)
         new += heat * visit_terms(model, restarted(model, proposal), data, evidence).sum()
-        is_taken = is_ordered & (jnp.log(uniforms[form, 2]) < new - old)
+        is_taken = is_ordered & (jnp.log(uniforms[turn, 2]) < new - old)
         return select(is_taken, (vector, proposal.edges, new), carry)
 
     start = (vector, path.edges, log_prior(vector, path)[1] + heat * log_likelihood)
-    vector, edges, _ = jax.lax.fori_loop(0, count, advance, start)
+    vector, edges, _ = jax.lax.fori_loop(0, turns.size, advance, start)
     return vector, path._replace(edges=edges)
 
 
-def _step(size: jax.Array, direction: jax.Array, data: Data, longest: jax.Array) -> jax.Array:
-    shortest = jnp.minimum(data.duration / (data.total + 1), longest / 2)
+def _step(size: jax.Array, direction: jax.Array, shortest: Any, longest: Any) -> jax.Array:
     return shortest * (longest / shortest) ** size * to_normal(direction)

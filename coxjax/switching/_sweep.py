@@ -4,8 +4,9 @@ A step updates the trajectory on fresh candidate times, by `_ffbs` or by `_gibbs
 moves the jump times directly; and then updates the parameters. Every part leaves the exact
 posterior invariant.
 
-With many events, the first forms to fit a stretch would keep it for good. So the first half of
-warm-up raises the likelihood to a power that climbs from that of about 50 events to 1.
+With many events, the first forms to fit a stretch would keep it for good, even in the wrong order.
+So most of warm-up goes to a few rounds of annealing. Each raises the likelihood to a power that
+climbs from that of about 20 events to 1, and the chain goes on from the round that fitted best.
 """
 
 import dataclasses
@@ -24,6 +25,7 @@ from coxjax.data import Data
 from coxjax.switching._candidates import Update, draw_candidates
 from coxjax.switching._evidence import Evidence, visit_terms
 from coxjax.switching._ffbs import draw_trajectory
+from coxjax.switching._forms import Constant
 from coxjax.switching._gibbs import propose_trajectory
 from coxjax.switching._numerics import select
 from coxjax.switching._parameters import Smooth, draw_conjugate, move_smooth
@@ -31,7 +33,10 @@ from coxjax.switching._prior_paths import attempt
 from coxjax.switching._shifts import shift_form, shift_jumps
 from coxjax.switching._trajectory import Tally, Trajectory, log_start_density, restarted
 
-_COLD_EVENTS = 50
+_COLD_EVENTS = 20
+_ANNEALING_SHARE = 0.7
+_ROUND = 50
+_MOST_ROUNDS = 10
 _PARAMETER_ACCEPTANCE = 0.7
 _BLOCK_ACCEPTANCE = 0.25
 _BLOCK_WINDOW = 10
@@ -73,6 +78,8 @@ class SweepInfo(NamedTuple):
         That of the parameters' kernel, and that of the trajectory's blocks.
     logdensity
         The log posterior density of parameters and trajectory, up to a constant.
+    fit
+        The log-likelihood given the trajectory, up to a constant.
     jumps
         The number of jumps.
     is_held
@@ -86,6 +93,7 @@ class SweepInfo(NamedTuple):
     acceptance_rate: jax.Array
     trajectory_acceptance_rate: jax.Array
     logdensity: jax.Array
+    fit: jax.Array
     jumps: jax.Array
     is_held: jax.Array
     is_nonfinite: jax.Array
@@ -99,6 +107,8 @@ class SweepTuning(NamedTuple):
     ----------
     heat
         The power on the likelihood; 1 outside warm-up.
+    best, score
+        The best state that a round of annealing has ended in, and its penalised fit.
     reference, scale : (d,)
         A typical vector of the non-conjugate parameters, and the width of their prior.
     compensation : (forms, d)
@@ -116,6 +126,8 @@ class SweepTuning(NamedTuple):
     """
 
     heat: jax.Array
+    best: SweepState
+    score: jax.Array
     reference: jax.Array
     scale: jax.Array
     compensation: jax.Array
@@ -149,21 +161,28 @@ def build_kernel(kernel: Kernel | None = None) -> Callable[..., tuple[SweepState
         vector = jnp.where(jnp.isfinite(smooth.vector), smooth.vector, tuning.reference)
         if plan.method == "ffbs":
             trajectory, value = shift_jumps(keys[1], fixed, trajectory, data, heat=heat)
-            if smooth.size:
+            if forms := _tied_forms(model):
                 vector, trajectory = shift_form(
-                    keys[2], smooth, vector, trajectory, value, data, tuning.compensation, heat
+                    keys[2],
+                    smooth,
+                    vector,
+                    trajectory,
+                    value,
+                    data,
+                    forms,
+                    tuning.compensation,
+                    heat,
                 )
         tally, evidence = Tally.of(trajectory, count), Evidence.of(data, trajectory.edges)
         position = position | draw_conjugate(keys[3], model, tally)
         smooth = Smooth(model, position)
 
-        def given_trajectory(fixed: Any) -> jax.Array:
-            terms = visit_terms(fixed, restarted(fixed, trajectory), data, evidence)
-            return tally.log_density(fixed) + heat * terms.sum()
+        def log_likelihood(fixed: Any) -> jax.Array:
+            return visit_terms(fixed, restarted(fixed, trajectory), data, evidence).sum()
 
         def logdensity_fn(vector: jax.Array) -> jax.Array:
             fixed, log_prior = smooth.at(vector)
-            return log_prior + given_trajectory(fixed)
+            return log_prior + tally.log_density(fixed) + heat * log_likelihood(fixed)
 
         rate, is_nonfinite = update.acceptance_rate, jnp.asarray(False)
         if smooth.size:
@@ -176,11 +195,13 @@ def build_kernel(kernel: Kernel | None = None) -> Callable[..., tuple[SweepState
             position = smooth.position(vector)
         fixed = model._at(position)
         trajectory = restarted(fixed, trajectory)
+        fit = log_likelihood(fixed)
         logdensity = model.log_prior(position) + log_start_density(fixed, trajectory)
         return SweepState(position, trajectory), SweepInfo(
             rate,
             update.acceptance_rate,
-            logdensity + given_trajectory(fixed),
+            logdensity + tally.log_density(fixed) + heat * fit,
+            fit,
             trajectory.size - 1,
             update.is_held,
             update.is_nonfinite | is_nonfinite,
@@ -215,6 +236,8 @@ def initial(key: jax.Array, model: Any, data: Data, plan: Any) -> tuple[SweepSta
     zero, no = jnp.zeros(()), jnp.asarray(False)
     return state, SweepTuning(
         heat=jnp.ones(()),
+        best=state,
+        score=zero - jnp.inf,
         reference=smooth.vector,
         scale=scale,
         compensation=jnp.zeros((len(model.forms), smooth.size)),
@@ -239,10 +262,10 @@ def adapt(
     index: Any,
     num_steps: Any,
 ) -> tuple[SweepState, SweepTuning]:
-    """Raise the heat; follow the parameters; add blocks until a quarter are accepted."""
-    smooth, half, is_last = Smooth(model, state.position), num_steps // 2, index + 1 == num_steps
-    coldness = jnp.maximum(1 - (index + 1) / jnp.maximum(half, 1), 0.0)
-    gain = jnp.where(index < half, 0.3, 2 / (jnp.maximum(index - half, 0) + 6))
+    """Anneal; follow the parameters; add blocks until a quarter are accepted."""
+    state, tuning, since = _annealed(state, info, tuning, data, index + 1, num_steps)
+    smooth, is_chosen, is_last = Smooth(model, state.position), since == 0, index + 1 == num_steps
+    gain = jnp.where(since < 0, 0.5, 2 / (jnp.maximum(since, 0) + 2))
 
     def followed(mean: jax.Array, value: jax.Array) -> jax.Array:
         return mean + gain * jnp.where(jnp.isfinite(value), value - mean, 0.0)
@@ -250,24 +273,24 @@ def adapt(
     step_size = tuning.step_size.updated(info.acceptance_rate, _PARAMETER_ACCEPTANCE, is_last)
     restart = StepSize.start(jnp.clip(step_size.average, 0.05, 1.0))
     tuning = tuning._replace(
-        heat=jnp.minimum(_COLD_EVENTS / (data.total + 1.0), 1.0) ** coldness,
         reference=followed(tuning.reference, smooth.vector),
-        step_size=select(index == half, restart, step_size),
+        step_size=select(is_chosen, restart, step_size),
         is_crowded=tuning.is_crowded | info.overflow,
     )
     if plan.method == "gibbs":
         acceptance = tuning.acceptance + info.trajectory_acceptance_rate
         is_due = (index + 1) % _BLOCK_WINDOW == 0
         is_low = is_due & (acceptance < _BLOCK_ACCEPTANCE * _BLOCK_WINDOW)
+        blocks = tuning.blocks + is_low * (1 + tuning.blocks // 4)
         tuning = tuning._replace(
-            blocks=tuning.blocks + is_low * (1 + tuning.blocks // 4),
+            blocks=jnp.where(is_chosen, (blocks + 1) // 2, blocks),
             acceptance=jnp.where(is_due, 0.0, acceptance),
         )
     else:
         held = tuning.held + 0.02 * (info.is_held - tuning.held)
-        is_narrow = tuning.is_narrow | ((held > _MOST_HELD) & (index > half))
+        is_narrow = tuning.is_narrow | ((held > _MOST_HELD) & (since > _ROUND))
         tuning = tuning._replace(held=held, is_narrow=is_narrow)
-        if smooth.size:
+        if _tied_forms(model):
             exposed = tuning.heat * jnp.diff(data.exposed_time(state.trajectory.edges))
             found = smooth.information(tuning.reference, tuning.scale, state.trajectory, exposed)
             tuning = tuning._replace(
@@ -279,6 +302,36 @@ def adapt(
 def path(model: Any, state: SweepState, data: Data, plan: Any, tuning: Any) -> Trajectory:
     """Return the state's trajectory."""
     return state.trajectory
+
+
+def _annealed(
+    state: SweepState, info: SweepInfo, tuning: SweepTuning, data: Data, done: Any, num_steps: Any
+) -> tuple[SweepState, SweepTuning, jax.Array]:
+    """Set the next heat and keep the best round; return too the steps done since the last round."""
+    steps = jnp.floor(_ANNEALING_SHARE * num_steps).astype(int)
+    rounds = jnp.clip(steps // _ROUND, 1, _MOST_ROUNDS)
+    length = jnp.maximum(steps // rounds, 1)
+    since, phase = done - rounds * length, done % length / length
+    coldness = jnp.where(since < 0, jnp.maximum(1 - phase / 0.8, 0.0), 0.0)
+    # Densities with different numbers of jumps cannot be compared, as they carry the unit of time.
+    score = info.fit - info.jumps * jnp.log(data.total + 2.0) / 2
+    is_better = (since <= 0) & (phase == 0) & ~(score < tuning.score)
+    best, score = select(is_better, (state, score), (tuning.best, tuning.score))
+    heat = jnp.minimum(_COLD_EVENTS / (data.total + 1.0), 1.0) ** coldness
+    return (
+        select(since == 0, best, state),
+        tuning._replace(heat=heat, best=best, score=score),
+        since,
+    )
+
+
+def _tied_forms(model: Any) -> list[int]:
+    """Return the forms whose parameters are tied to the times at which their visits begin."""
+    return [
+        index
+        for index, form in enumerate(model.forms)
+        if type(form) is not Constant and any(slot.is_free for slot in form._slots())
+    ]
 
 
 def _renew(
