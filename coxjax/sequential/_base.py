@@ -154,6 +154,10 @@ class SequentialModel(Model):
         """Return data and a plan for draws of the normalising constant, if it is unknown."""
         return None
 
+    def _is_affordable(self, data: Events) -> jax.Array:
+        """Say whether a search for the maximum may draw a sample at these parameters."""
+        return jnp.asarray(True)
+
     def _estimated_log_likelihood(
         self, key: jax.Array, data: Events, plan: Any, draws: int
     ) -> tuple[jax.Array, jax.Array, jax.Array]:

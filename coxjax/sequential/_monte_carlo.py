@@ -208,6 +208,11 @@ def monte_carlo_mle(
         )
         return monte_carlo_likelihood(round_key, model, reference, data, plan, draws)
 
+    def is_running(carry: tuple[Any, ...]) -> jax.Array:
+        index, vector, _, is_settled, overflow, _ = carry
+        is_affordable = model._at(coordinates.from_vector(vector)[0])._is_affordable(data)
+        return (index < max_rounds) & ~is_settled & ~overflow & is_affordable
+
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         index, vector, *_ = carry
         likelihood = draw(index, vector)
@@ -226,7 +231,7 @@ def monte_carlo_mle(
     shapes = jax.eval_shape(draw, 0, vector).samples
     empty = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     rounds, vector, share, is_settled, overflow, samples = jax.lax.while_loop(
-        lambda carry: (carry[0] < max_rounds) & ~carry[3] & ~carry[4],
+        is_running,
         advance,
         (0, vector, jnp.zeros(()), False, False, empty),
     )
@@ -324,6 +329,12 @@ def estimate(
         while result.converged and _noise(result) > _TOLERANCE and 4 * draws <= most:
             draws *= 4
             result = with_room(maximum, result.params)
+        if not model._at(result.params)._is_affordable(data):
+            raise ValueError(
+                f"The events are packed so tightly that the estimate ran to "
+                f"{model.fix(result.params)!r}, where sampling is too slow. Shorten the radius, "
+                "raise sweeps, or describe such regular events with cx.Renewal."
+            )
         report = result._asdict() | {"warnings": _warnings(result, draws)}
         for field in ("params", "stderr", "mc_error"):
             report[field] = {name: report[field][name] for name in model.free}

@@ -44,8 +44,11 @@ def _run(function: Callable[..., Any], model: Any, data: Events, *args: Any) -> 
     if is_traced((model, data, args)):
         require_float64()
         return function(model, data, *args)
-    with jax.enable_x64(True), jax.ensure_compile_time_eval():
-        result = jax.device_get(function(model.bind(data), data.padded()._without_zone(), *args))
+    with jax.enable_x64(True):
+        result = function(model.bind(data), data.padded()._without_zone(), *args)
+    if is_traced(result):
+        return result
+    result = jax.device_get(result)
     if not np.all(result.num_waits):
         raise ValueError(
             f"{data!r} has no two events without a gap between them, so no whole wait. Use cx.mle."

@@ -62,7 +62,7 @@ class Pairwise(SequentialModel):
         The reach of the interaction, a number of units of time.
     sweeps
         A simulation runs `metropolis` from no points until each has been replaced about this many
-        times.
+        times. ``cx.mle`` gives up at an activity this many times the events' rate.
 
     Examples
     --------
@@ -236,6 +236,10 @@ class Pairwise(SequentialModel):
         hidden = data._replace(clock=jnp.zeros(0), size=jnp.int64(0), gap_clock=gaps)
         return hidden, dataclasses.replace(plan, missing=plan.unconditional)
 
+    def _is_affordable(self, data: Events) -> jax.Array:
+        # A sweep's length follows the activity, which is astronomical for tightly packed events.
+        return self.activity * data.exposed_time(data.duration) <= self.sweeps * (data.size + 1)
+
     def _free_time(self, times: jax.Array, points: jax.Array) -> jax.Array:
         """Return the mean of ∏φ(|t − tᵢ|) over `times`."""
 
@@ -307,7 +311,7 @@ class Pairwise(SequentialModel):
         return missing, info.overflow
 
     def _first_missing(self, key: jax.Array, data: Events, plan: Any) -> tuple[jax.Array, Any]:
-        return self._run(key, data, plan.missing, _BURN_IN)
+        return self._run(key, data, plan.missing, self.sweeps // 4 + 1)
 
     def _sweep(
         self, key: jax.Array, missing: jax.Array, data: Events, plan: Any

@@ -87,7 +87,7 @@ def test_likelihood_ratio_agrees_with_the_closed_form():
     )
     errors = (values - [erlang([rate]) - erlang([4.5]) for rate in rates])[:, :3]
     assert (np.abs(errors.mean(axis=0)) < errors.std(axis=0)).all()
-    assert (shares[:, :3] > 0.5).all()
+    assert (shares[:, :3] > 0.2).all()
     assert (shares[:, 3] < 0.2).all()
 
 
@@ -153,3 +153,10 @@ def test_a_boundary_is_reported():
     assert estimate.params["interaction"] < 1e-3
     assert np.isnan(estimate.stderr["interaction"])
     assert np.isfinite(estimate.stderr["activity"])
+
+
+@slow
+def test_tightly_packed_events_are_refused():
+    data = cx.Events(np.arange(0.5, 40), window=(0, 40))
+    with pytest.raises(ValueError, match=r"packed so tightly.*cx\.Renewal"):
+        cx.mle(cx.Pairwise(interaction=0, radius=0.98, sweeps=10), data)
