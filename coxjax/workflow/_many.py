@@ -1,9 +1,11 @@
 """`fit_many`: one model fitted to many data sets, a batch at a time in one compiled program."""
 
+import contextlib
+import functools
 import math
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, overload
 
 import numpy as np
@@ -20,15 +22,16 @@ from coxjax.workflow._devices import flat_mesh, is_first_host, platform
 from coxjax.workflow._diagnostics import diagnostics_for, summary_columns
 from coxjax.workflow._fit import Task
 from coxjax.workflow._grouping import Group, grouped
-from coxjax.workflow._memory import require_memory
+from coxjax.workflow._memory import machine_memory, require_memory
 from coxjax.workflow._messages import check_model, progress_bar, warn, whole
 from coxjax.workflow._result import Fit
 from coxjax.workflow._runner import Draws, Program, Settings, chain_bytes, run_chains
 from coxjax.workflow._seeds import Use, key_words
+from coxjax.workflow._threads import cores, in_threads
 
-_CPU_LANES, _ACCELERATOR_LANES = 64, 4096
-"""Chains that a device runs at once by default."""
-_BATCH_BYTES = 2**30
+_CPU_LANES, _CPU_BYTES = 64, 2**20
+_ACCELERATOR_LANES, _ACCELERATOR_BYTES = 4096, 2**30
+"""The most chains, and working memory, in one device's share of a call."""
 _FAILURES = (ValueError, TypeError, RuntimeError, MemoryError)
 
 
@@ -133,8 +136,8 @@ def fit_many(
     paths
         Latent paths to keep for each chain. The default is low, as paths take most of the memory.
     batch_size
-        The most data sets that run at once. By default, what fills the devices, within about 1 GB
-        of working memory each.
+        The most data sets that run at once. By default a few for each core of a CPU, or up to
+        4,096 chains, within 1 GB, for each accelerator.
     checkpoint
         A folder for finished batches. The same call resumes from it; another study is refused.
     mesh
@@ -222,8 +225,10 @@ class _Study:
             groups, self.plans = grouped(self.tasks, self.plans), {}
             saved = self.folder.read(attempt, self.model.path_type) if self.folder else {}
             for group in groups:
-                for index, outcome in self._outcomes(group, attempt, saved, bar):
-                    self._settle(index, group.plan, outcome, attempt)
+                # Closing stops the threads at once if the user interrupts.
+                with contextlib.closing(self._outcomes(group, attempt, saved, bar)) as outcomes:
+                    for index, outcome in outcomes:
+                        self._settle(index, group.plan, outcome, attempt)
             if not self.plans:
                 return
 
@@ -233,62 +238,88 @@ class _Study:
 
     def _outcomes(
         self, group: Group, attempt: int, saved: dict[int, Outcome], bar: tqdm
-    ) -> Iterator[tuple[int, Outcome]]:
+    ) -> Generator[tuple[int, Outcome], None, None]:
         """Yield what the checkpoint has of a group, then run the rest."""
         remaining = [index for index in group.members if index not in saved]
         for index in group.members:
             if index in saved:
                 bar.update(isinstance(saved[index], Draws))
                 yield index, saved.pop(index)
-        size = self._batch_size(group) if remaining else 1
-        for start in range(0, len(remaining), size):
-            members = remaining[start : start + size]
-            try:
-                outcomes = self._run_batch(group, members, size, bar)
-            except MemoryError as error:
-                self.errors |= dict.fromkeys(members, error)
-                continue
-            if self.folder:
-                self.folder.write(attempt, outcomes)
-            yield from outcomes.items()
+        if not remaining:
+            return
+        width, threads = self._layout(group)
+        calls = [remaining[start : start + width] for start in range(0, len(remaining), width)]
+        call = functools.partial(self._call, group, attempt, width, bar)
+        with contextlib.closing(in_threads(call, calls, threads)) as results:
+            for outcomes in results:
+                yield from outcomes.items()
 
-    def _batch_size(self, group: Group) -> int:
-        """Cut a group into equal batches, each a multiple of the number of devices."""
+    def _layout(self, group: Group) -> tuple[int, int]:
+        """Choose how many data sets share a call, and how many calls run at once.
+
+        Under vmap every chain waits for the slowest. An accelerator gains far more than that loses,
+        but a CPU gains only while the arrays are too small to outweigh the cost of an operation.
+        """
         settings, mesh, task = self.settings, self.options.mesh, self.tasks[group.members[0]]
-        devices = 1 if mesh is None else mesh.size
         workspace, path_bytes = chain_bytes(group.plan, take(group.problem([task]), 0))
         result = settings.draw_bytes(task.model)
         result += settings.chains * settings.path_draws(path_bytes).size * path_bytes
         if len(group.members) > 1:
             self._require_memory(len(group.members) * result)
-        lanes = _CPU_LANES if platform(mesh) == "cpu" else _ACCELERATOR_LANES
-        each = min(lanes // settings.chains, _BATCH_BYTES // (settings.chains * workspace + result))
-        most = max(
-            each if self.options.batch_size is None else self.options.batch_size // devices, 1
-        )
-        batches = math.ceil(len(group.members) / (devices * most))
-        return devices * math.ceil(len(group.members) / (devices * batches))
+        workspace *= settings.chains
+        is_cpu, devices, threads = platform(mesh) == "cpu", 1 if mesh is None else mesh.size, 1
+        if is_cpu and mesh is None:
+            threads = max(1, min(cores(), machine_memory() // (4 * workspace)))
+        if (asked := self.options.batch_size) is not None:
+            threads = min(threads, asked)
+            most = asked // (devices * threads)
+        elif is_cpu:
+            most = min(_CPU_LANES // settings.chains, _CPU_BYTES // workspace)
+        else:
+            most = min(_ACCELERATOR_LANES // settings.chains, _ACCELERATOR_BYTES // workspace)
+        calls = math.ceil(len(group.members) / (devices * max(most, 1)))
+        return devices * math.ceil(len(group.members) / (devices * calls)), threads
 
-    def _run_batch(
-        self, group: Group, members: list[int], size: int, bar: tqdm
+    def _call(
+        self,
+        group: Group,
+        attempt: int,
+        width: int,
+        bar: tqdm,
+        members: list[int],
+        pulse: Callable[[], None],
     ) -> dict[int, Outcome]:
-        tasks = [self.tasks[index] for index in np.resize(members, size).tolist()]
-        words = np.stack([key_words(task.seed, Use.CHAINS, self.settings.chains) for task in tasks])
-        before, steps = bar.n, self.settings.warmup + self.settings.draws
-        results = run_chains(
-            Program(group.plan, True, self.options.mesh),
-            words,
-            group.problem(tasks),
-            self.settings,
-            lambda done: bar.update(before + len(members) * done // steps - bar.n),
-        )
+        """Run some members, filled up to `width` with repeats, and keep what becomes of them."""
+        settings, mesh, shown = self.settings, self.options.mesh, 0
+
+        def show(fits: int) -> None:
+            nonlocal shown
+            bar.update(fits - shown)
+            shown = fits
+
+        def report(steps: int) -> None:
+            pulse()
+            show(len(members) * steps // (settings.warmup + settings.draws))
+
+        tasks = [self.tasks[index] for index in np.resize(members, width).tolist()]
+        words = np.stack([key_words(task.seed, Use.CHAINS, settings.chains) for task in tasks])
+        program = Program(group.plan, width > 1 or mesh is not None, mesh)
+        inputs = words, group.problem(tasks)
+        words, problem = inputs if program.is_batch else take(inputs, 0)
+        try:
+            results = run_chains(program, words, problem, settings, report)
+        except MemoryError as error:
+            self.errors.update(dict.fromkeys(members, error.with_traceback(None)))
+            return {}
         outcomes: dict[int, Outcome] = {
             index: result
             if isinstance(result, Draws)
             else task.model.enlarged(group.plan, result.tuning)
             for index, task, result in zip(members, tasks, results, strict=False)
         }
-        bar.update(before + sum(isinstance(x, Draws) for x in outcomes.values()) - bar.n)
+        if self.folder:
+            self.folder.write(attempt, outcomes)
+        show(sum(isinstance(outcome, Draws) for outcome in outcomes.values()))
         return outcomes
 
     def _settle(self, index: int, plan: Any, outcome: Outcome, attempt: int) -> None:

@@ -292,7 +292,8 @@ def _run_chains(
         schedule = stops.astype(np.int64), np.int64(legs.size), np.int64(warmup)
 
         started = time.perf_counter()
-        chains, record, path = _advance(program, chains, problem, to_devices(schedule, mesh, False))
+        schedule = schedule if mesh is None else to_devices(schedule, mesh, False)
+        chains, record, path = _advance(program, chains, problem, schedule)
         jax.block_until_ready(chains.overflow)
         if not spans_hosts(mesh):
             affordable = _CHUNK_SECONDS * (end - index) / (time.perf_counter() - started + 1e-9)

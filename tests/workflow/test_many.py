@@ -32,11 +32,18 @@ def study():
 def run(**options):
     with pytest.warns(cx.FitWarning) as caught:
         fits = cx.fit_many(
-            **{"model": MODEL, "datasets": study(), "batch_size": 3} | SHORT | options
+            **{"model": MODEL, "datasets": study(), "batch_size": 6} | SHORT | options
         )
     assert len(caught) == 1
     assert str(caught[0].message) in repr(fits)
     return fits
+
+
+@pytest.fixture(scope="module", autouse=True)
+def two_cores():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_many, "cores", lambda: 2)
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -133,15 +140,16 @@ class Batches:
 @pytest.mark.parametrize("limit", [2, 4])
 def test_an_interrupted_study_resumes_to_the_same_result(fits, tmp_path, monkeypatch, limit):
     """There are three batches, and then one of the data sets that needed more room."""
+    monkeypatch.setattr(_many, "cores", lambda: 1)
     Batches(monkeypatch, limit)
     with pytest.raises(KeyboardInterrupt):
         cx.fit_many(MODEL, study(), batch_size=3, checkpoint=tmp_path / "study", **SHORT)
     batches = Batches(monkeypatch)
-    assert_identical(fits, run(checkpoint=tmp_path / "study"))
+    assert_identical(fits, run(batch_size=3, checkpoint=tmp_path / "study"))
     assert batches.number == 5 - limit
     first = min((tmp_path / "study").glob("batch-*"))
     first.write_bytes(first.read_bytes()[:-200])
-    assert_identical(fits, run(checkpoint=tmp_path / "study"))
+    assert_identical(fits, run(batch_size=3, checkpoint=tmp_path / "study"))
     assert batches.number == 6 - limit
 
 
