@@ -13,6 +13,7 @@ The loops carry one number each and have hand-written adjoints, because XLA's CP
 a loop that small into a single kernel: ten times as fast as the adjoint that autodiff writes.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -97,6 +98,21 @@ def _filtered(chain: Chain) -> tuple[jax.Array, jax.Array, jax.Array]:
     return precision, shift, shrink
 
 
+@jax.custom_jvp
+def sum_of_logs(factors: jax.Array) -> jax.Array:
+    """Return Σ log(factors) with one logarithm for every eight, as logarithms do not vectorise.
+
+    The factors must lie between 1e-38 and 1e38; a negative one gives NaN.
+    """
+    factors = jnp.pad(
+        jnp.where(factors < 0, jnp.nan, factors), (0, -factors.size % 8), constant_values=1
+    )
+    return jnp.log(math.prod(factors.reshape(8, -1), start=jnp.ones(()))).sum()
+
+
+sum_of_logs.defjvps(lambda tangent, _, factors: jnp.sum(tangent / factors))
+
+
 def _root(variance: jax.Array) -> jax.Array:
     return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1.0)), 0.0)
 
@@ -118,7 +134,7 @@ def colour(chain: Chain, noise: jax.Array, start: Any = None) -> tuple[jax.Array
     values = recurrence(jnp.pad(chain.decay * shrink, (1, 0)), jnp.append(first, terms))
     pull = shift[1:] - precision[1:] * chain.decay * values[:-1]
     innovations = root * shrink * pull + root_shrink * noise[1:]
-    return values, log_first + 0.5 * jnp.sum(jnp.log(shrink) - innovations**2)
+    return values, log_first + 0.5 * (sum_of_logs(shrink) - jnp.sum(innovations**2))
 
 
 def whiten(chain: Chain, values: jax.Array, spare: jax.Array, start: Any = None) -> jax.Array:

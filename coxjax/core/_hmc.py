@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import blackjax
 import jax
 import jax.numpy as jnp
+from blackjax.mcmc.hmc import HMCState
 from blackjax.mcmc.integrators import IntegratorState
 
 from coxjax.core import _random
@@ -23,7 +24,7 @@ _ACCEPTANCE = 0.85
 _LENGTH = 1.75
 _JITTER = 0.35
 _CAUTIOUS = 0.08
-_MOST_STEPS = 64
+_MOST_STEPS = 48
 
 
 class Tuning(NamedTuple):
@@ -78,6 +79,28 @@ def _rotation(logdensity_fn: Callable[[jax.Array], jax.Array], _: Any) -> Callab
     return one_step
 
 
+def _hmc_step(
+    key: jax.Array, logdensity_fn: Callable[[jax.Array], jax.Array], flat: jax.Array, tuning: Tuning
+) -> tuple[HMCState, Any]:
+    jitter_key, move_key = jax.random.split(key)
+    steps = jnp.clip(jnp.ceil(tuning.length / tuning.step_size.value), 3, _MOST_STEPS).astype(int)
+    jitter, caution = _random.uniform(jitter_key, (2,))
+    step_size = jnp.minimum(tuning.step_size.value, tuning.length / steps)
+    step_size *= (1 + _JITTER * (2 * jitter - 1)) * jnp.where(caution < _CAUTIOUS, 0.3, 1.0)
+    kernel, mass = blackjax.hmc.build_kernel(_rotation), jnp.ones(flat.size)
+
+    # The first turn takes one step of size 0 from a state of density 0, and so does what `init`
+    # would. That way the gradient is compiled once and not twice.
+    def turn(state: HMCState, is_real: jax.Array) -> tuple[HMCState, Any]:
+        settings = is_real * step_size, mass, jnp.where(is_real, steps, 1)
+        state, info = kernel(move_key, state, logdensity_fn, *settings)
+        return state, info._replace(momentum=None, proposal=None)
+
+    blank = HMCState(flat, jnp.float64(-jnp.inf), jnp.zeros_like(flat))
+    state, infos = jax.lax.scan(turn, blank, jnp.array([False, True]))
+    return state, jax.tree.map(lambda both: both[1], infos)
+
+
 def move(
     key: jax.Array,
     logdensity_fn: Callable[[jax.Array, jax.Array], jax.Array],
@@ -92,23 +115,15 @@ def move(
     def split(flat: jax.Array) -> tuple[jax.Array, jax.Array]:
         return tuning.centre + (tuning.scale * flat[None, :size]).sum(axis=1), flat[size:]
 
-    @jax.jit  # Traced once, though BlackJAX calls it in two places.
     def flat_logdensity(flat: jax.Array) -> jax.Array:
         return logdensity_fn(*split(flat))
 
     flat = jnp.concatenate([tuning.inverse @ (vector - tuning.centre), latent])
-    jitter_key, move_key = jax.random.split(_random.quick(key))
     if kernel is None:
-        step_size = tuning.step_size.value
-        steps = jnp.clip(jnp.ceil(tuning.length / step_size), 3, _MOST_STEPS).astype(int)
-        step_size = jnp.minimum(step_size, tuning.length / steps)
-        jitter, caution = _random.uniform(jitter_key, (2,))
-        step_size *= (1 + _JITTER * (2 * jitter - 1)) * jnp.where(caution < _CAUTIOUS, 0.3, 1.0)
-        mass = jnp.ones(flat.size)
-        algorithm = blackjax.hmc(flat_logdensity, step_size, mass, steps, integrator=_rotation)
+        state, info = _hmc_step(_random.quick(key), flat_logdensity, flat, tuning)
     else:
         algorithm = kernel(flat_logdensity, flat.size)
-    state, info = algorithm.step(move_key, algorithm.init(flat))
+        state, info = algorithm.step(key, algorithm.init(flat))
     is_nonfinite = jnp.isnan(getattr(info, "energy", state.logdensity))
     return Move(
         *split(state.position),

@@ -25,6 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from coxjax.core import _random
+from coxjax.core._chains import sum_of_logs
 from coxjax.diffusion import _killing
 from coxjax.diffusion._knots import Knots
 from coxjax.diffusion._path import compact
@@ -78,20 +79,20 @@ class Bridges(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """The log weights' terms by segment, Poisson point and latent event; and φ at the points."""
+    """The weights' parts: logs by segment, factors by Poisson point, logs by latent event."""
 
     segments: jax.Array
-    points: jax.Array
+    factors: jax.Array
     events: jax.Array
     phi: jax.Array
 
     def total(self) -> jax.Array:
         """Return the sum of the log weights."""
-        return self.segments.sum() + self.points.sum() + self.events.sum()
+        return self.segments.sum() + sum_of_logs(self.factors) + self.events.sum()
 
     def by_segment(self, bridges: Bridges) -> jax.Array:
         """Return each segment's log weight."""
-        sums = self.segments.at[bridges.points.segment].add(self.points, mode="drop")
+        sums = self.segments.at[bridges.points.segment].add(jnp.log(self.factors), mode="drop")
         return sums.at[bridges.events.segment].add(self.events, mode="drop")
 
 
@@ -136,7 +137,7 @@ def terms(
     log_rates = _killing.log_rate(model, events.values(knots, values))
     return Terms(
         segments=(rates - upper) * knots.lengths,
-        points=jnp.log(jnp.where(points.segment < segments, factors, 1.0)),
+        factors=jnp.where(points.segment < segments, factors, 1.0),
         events=jnp.where(events.segment < segments, log_rates, 0.0),
         phi=phi,
     )
