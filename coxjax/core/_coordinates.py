@@ -23,20 +23,25 @@ class Coordinates:
 
     def to_vector(self, params: Params) -> jax.Array:
         """Return the vector of `params`."""
-        parts = [
-            jnp.ravel(self._transforms[name].inv(jnp.asarray(params[name], dtype=jnp.float64)))
+        free = {
+            name: self._transforms[name].inv(jnp.asarray(params[name], dtype=jnp.float64))
             for name in self._shapes
-        ]
+        }
+        free = self._model._sheared(free, 1)
+        parts = [jnp.ravel(free[name]) for name in self._shapes]
         return jnp.concatenate([jnp.zeros(0), *parts])
 
     def from_vector(self, vector: jax.Array) -> tuple[Params, jax.Array]:
         """Return the parameters, and the log prior density of the vector, Jacobian included."""
-        params, log_jacobian, start = {}, jnp.zeros(()), 0
+        free, start = {}, 0
         for name, shape in self._shapes.items():
-            free = vector[start : start + math.prod(shape)].reshape(shape)
-            params[name] = self._transforms[name](free)
-            log_jacobian += self._transforms[name].log_abs_det_jacobian(free, params[name]).sum()
+            free[name] = vector[start : start + math.prod(shape)].reshape(shape)
             start += math.prod(shape)
+        free, params, log_jacobian = self._model._sheared(free, -1), {}, jnp.zeros(())
+        for name in self._shapes:
+            transform = self._transforms[name]
+            params[name] = transform(free[name])
+            log_jacobian += transform.log_abs_det_jacobian(free[name], params[name]).sum()
         return params, self._model.log_prior(params) + log_jacobian
 
     def dispersed(self, key: jax.Array, guess: Params) -> jax.Array:

@@ -152,11 +152,11 @@ def adapt(
     return jax.lax.cond(is_window_end(index, num_steps), _rescaled, lambda same: same, tuning)
 
 
-def _roots(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Return a covariance's square root, the inverse of that, and the root's largest eigenvalue."""
+def _roots(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return a covariance's square root, and the inverse of that."""
     values, vectors = jnp.linalg.eigh(matrix)
     roots = jnp.sqrt(jnp.maximum(values, 1e-14 * values[-1]))[None, :]
-    return (vectors * roots) @ vectors.T, (vectors / roots) @ vectors.T, roots[0, -1]
+    return (vectors * roots) @ vectors.T, (vectors / roots) @ vectors.T
 
 
 def _rescaled(tuning: Tuning) -> Tuning:
@@ -165,10 +165,10 @@ def _rescaled(tuning: Tuning) -> Tuning:
     if size == 0:
         return tuning
     draws = tuning.draws.covariance(jnp.eye(size))
-    root, inverse_root, _ = _roots(tuning.gradients.covariance(jnp.eye(size)))
-    change, inverse_change, widest = _roots(_roots(root @ draws @ root)[0])
+    root, inverse_root = _roots(tuning.gradients.covariance(jnp.eye(size)))
+    change, inverse_change = _roots(_roots(root @ draws @ root)[0])
     return tuning._replace(
-        length=_LENGTH * jnp.clip(widest, 1.0, 3.0),
+        length=_LENGTH * jnp.clip(jnp.diag(change).max(), 1.0, 3.0),
         centre=tuning.centre + tuning.scale @ tuning.draws.mean,
         scale=tuning.scale @ inverse_root @ change,
         inverse=inverse_change @ root @ tuning.inverse,

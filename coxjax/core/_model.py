@@ -20,6 +20,7 @@ from numpyro.distributions.transforms import Transform
 from coxjax.core._parts import Part
 from coxjax.core._precision import in_float64, require_float64
 from coxjax.core._priors import Params, Scale, is_traced, middle
+from coxjax.core._random import quick
 from coxjax.data import Counts, Data, Events, unstack
 from coxjax.data._batches import as_template, check_data
 from coxjax.data._padding import round_up
@@ -149,6 +150,10 @@ class Model(Part):
         """Return, for each free parameter, a bijection from unconstrained space to its support."""
         return {name: biject_to(prior.support) for name, prior in self.priors.items()}
 
+    def _sheared(self, free: Params, sign: int) -> Params:
+        """Straighten ridges among the unconstrained values, keeping volume; -1 undoes it."""
+        return free
+
     def guess(self, data: Data) -> Params:
         """Return parameters of positive density to start from; by default, the priors' middles."""
         return {name: middle(prior) for name, prior in self.priors.items()}
@@ -263,7 +268,7 @@ class Model(Part):
         self, key: jax.Array, data: Data, plan: Any, num_steps: int = 500
     ) -> tuple[Any, Any]:
         """Run one chain from `initialise`, with `adapt` after each step; return state and tuning."""
-        start_key, loop_key = jax.random.split(key)
+        start_key, loop_key = jax.random.split(quick(key))
 
         def advance(index: jax.Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
             step_key, adapt_key = jax.random.split(jax.random.fold_in(loop_key, index))

@@ -113,14 +113,14 @@ class Observations:
         """Integrate the exposure from 0 to `clock`: for events, the time observed. Traceable."""
         edges, exposure = self.pieces()
         totals = jnp.concatenate([jnp.zeros(1), jnp.cumsum(exposure * jnp.diff(edges))])
-        piece = _piece_at(edges, clock)
+        piece = piece_at(edges, clock)
         within = jnp.clip(clock, 0, edges[-1]) - edges[piece]
         return totals[piece] + exposure[piece] * within
 
     def exposure_at(self, clock: Any) -> jax.Array:
         """Return the exposure just after `clock`. Traceable."""
         edges, exposure = self.pieces()
-        return exposure[_piece_at(edges, clock)]
+        return exposure[piece_at(edges, clock)]
 
     @property
     def is_batch(self) -> bool:
@@ -161,5 +161,6 @@ class Observations:
         )
 
 
-def _piece_at(edges: jax.Array, clock: Any) -> jax.Array:
+def piece_at(edges: jax.Array, clock: Any) -> jax.Array:
+    """Return the last piece between sorted `edges` that starts at or before each time."""
     return jnp.clip(jnp.searchsorted(edges, clock, side="right") - 1, 0, edges.size - 2)

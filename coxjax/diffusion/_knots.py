@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from coxjax.data import Data, Events
+from coxjax.data._windows import piece_at
 
 
 class Knots(NamedTuple):
@@ -36,7 +37,7 @@ class Knots(NamedTuple):
 
     def locate(self, times: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return the segment of each time, and the fraction of it that has passed."""
-        segment = jnp.searchsorted(self.times[1:-1], times, side="right").astype(jnp.int32)
+        segment = piece_at(self.times, times).astype(jnp.int32)
         length = self.lengths[segment]
         return segment, jnp.where(length > 0, (times - self.times[segment]) / length, 0.0)
 
@@ -77,7 +78,7 @@ def place(data: Data, capacity: int, times: jax.Array, need: jax.Array) -> Knots
 def at_times(data: Data, times: jax.Array) -> Knots:
     """Return the knots at sorted `times`, which include all the required ones."""
     edges, exposure = data.pieces()
-    piece = jnp.searchsorted(edges[1:-1], times[:-1], side="right").astype(jnp.int32)
+    piece = piece_at(edges, times[:-1]).astype(jnp.int32)
     events = jnp.zeros(times.size)
     if isinstance(data, Events):
         events = events.at[jnp.searchsorted(times, data.clock)].add(data.mask * 1.0)

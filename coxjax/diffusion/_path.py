@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from coxjax.core import _random
+from coxjax.data._windows import piece_at
 from coxjax.diffusion import _killing, _thinning
 
 _STEPS_A_QUERY = 4096
@@ -49,9 +50,7 @@ def with_knots(path: Path, times: jax.Array, values: jax.Array) -> Path:
     times, values = jax.lax.sort(
         (jnp.append(path.times, times), jnp.append(path.values, values)), num_keys=1
     )
-    piece = jnp.searchsorted(path.times, times[:-1], side="right") - 1
-    exposure = path.exposure[jnp.minimum(piece, path.exposure.size - 1)]
-    return Path(times, values, exposure, path.is_valid)
+    return Path(times, values, path.exposure[piece_at(path.times, times[:-1])], path.is_valid)
 
 
 def piece_attempt(model: Any, path: Path, piece: jax.Array, drawn: Any) -> _thinning.Attempt:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from coxjax.data import Data
+from coxjax.data._windows import piece_at
 from coxjax.diffusion import _thinning
 from coxjax.diffusion._path import Path, compact, piece_attempt, with_knots
 
@@ -83,10 +84,7 @@ def forward(key: jax.Array, model: Any, time: Any, value: Any, like: Data, capac
     edges, exposure = like.pieces()
     knots = 2 * capacity + exposure.size + 1024
 
-    def piece_at(time: jax.Array) -> jax.Array:
-        return jnp.minimum(jnp.searchsorted(edges, time, side="right") - 1, exposure.size - 1)
-
-    following = piece_at(edges[1:])
+    following = piece_at(edges, edges[1:])
 
     def is_running(state: _Forward) -> jax.Array:
         return (state.time < edges[-1]) & (state.record.settled <= knots) & ~state.is_violation
@@ -137,14 +135,16 @@ def forward(key: jax.Array, model: Any, time: Any, value: Any, like: Data, capac
     time, value, no = jnp.float64(time), jnp.float64(value), jnp.asarray(False)
     blank = _thinning.Attempt(*[jnp.zeros(())] * len(_thinning.Attempt._fields))
     stride = (edges[-1] - time) / 64
-    state = _Forward(time, value, piece_at(time), stride, blank, no, _Record.start(knots), no)
+    state = _Forward(
+        time, value, piece_at(edges, time), stride, blank, no, _Record.start(knots), no
+    )
     state = _thinning.run(key, step, state, is_running, _STEPS_A_KNOT * knots)
 
     record = state.record
     used = jnp.minimum(record.settled, knots)
     source = jnp.minimum(jnp.arange(knots + 1), used)
     times, values = jnp.append(time, record.times)[source], jnp.append(value, record.values)[source]
-    path = Path(times, values, exposure[piece_at(times[:-1])], ~state.is_violation)
+    path = Path(times, values, exposure[piece_at(edges, times[:-1])], ~state.is_violation)
     order, size = compact(record.is_event & (jnp.arange(knots) < used), capacity)
     overflow = (size > capacity) | (state.time < edges[-1]) | (record.settled > knots)
     return Drawn(record.times[order], size, path, overflow)
