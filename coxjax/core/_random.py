@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.random import define_prng_impl
 
+_SHIFTS = np.array([32, 0], dtype=np.uint64)
+
 
 def _mix(z: jax.Array) -> jax.Array:
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -25,7 +27,8 @@ def _mix(z: jax.Array) -> jax.Array:
 
 def _hash(key: jax.Array, index: jax.Array | int) -> jax.Array:
     count = jnp.asarray(index).astype(jnp.uint64) + np.uint64(1)
-    seed = (key[0].astype(jnp.uint64) << np.uint64(32)) | key[1].astype(jnp.uint64)
+    # XLA does not fuse past a sum, so a chain of splits is not copied into all that uses it.
+    seed = jnp.sum(key.astype(jnp.uint64) << _SHIFTS)
     return _mix(_mix(seed + count * np.uint64(0x9E3779B97F4A7C15)) ^ seed)
 
 
@@ -34,7 +37,7 @@ def _bits(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
 
 
 def _words(bits: jax.Array) -> jax.Array:
-    return jax.lax.bitcast_convert_type(bits, jnp.uint32)
+    return (bits[..., None] >> _SHIFTS.reshape((1,) * bits.ndim + (2,))).astype(jnp.uint32)
 
 
 _SPLITMIX = define_prng_impl(
