@@ -8,6 +8,7 @@ import numpy as np
 
 from coxjax.core import Simulation
 from coxjax.workflow._memory import require_memory
+from coxjax.workflow._messages import collecting, warn
 
 MOST_ENLARGEMENTS = 6
 _BATCH_BYTES = 2**21
@@ -62,8 +63,10 @@ def with_room(
 
     A draw that overflows is repeated, with its own key and four times the capacity, up to `most`.
     Those repeats run as soon as they fill a batch, so a hopeless draw shows early. `check` sees
-    every path, also one that overflowed.
+    every path, also one that overflowed; its warnings are given once, at the end.
     """
+
+    messages: list[str] = []
 
     def size_at(capacity: int) -> int:
         return batch_size(number, bytes_each + 8 * capacity)
@@ -75,7 +78,8 @@ def with_room(
         larger, pending = min(4 * capacity, most), rows[:0]
         run = in_batches(lambda batch: function(batch, capacity), inputs, rows, size_at(capacity))
         for batch, result in run:
-            check(result[1].path)
+            with collecting(messages):
+                check(result[1].path)
             repeats = np.asarray(result[1].overflow, dtype=bool) & (capacity < most and may_grow())
             if not repeats.all():
                 yield batch[~repeats], take(result, ~repeats)
@@ -86,4 +90,6 @@ def with_room(
         if pending.size:
             yield from complete(pending, larger)
 
-    return complete(np.arange(number), min(capacity, most))
+    yield from complete(np.arange(number), min(capacity, most))
+    if messages:
+        warn("\n".join(messages))

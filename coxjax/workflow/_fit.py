@@ -15,7 +15,7 @@ from coxjax.workflow._description import defaults_of
 from coxjax.workflow._devices import flat_mesh, is_first_host
 from coxjax.workflow._diagnostics import complaints, convergence, diagnostics_for
 from coxjax.workflow._memory import require_memory
-from coxjax.workflow._messages import check_model, progress_bar, warn, whole
+from coxjax.workflow._messages import check_model, collecting, progress_bar, warn, whole
 from coxjax.workflow._result import Fit
 from coxjax.workflow._runner import Draws, Program, Settings, run_chains
 from coxjax.workflow._seeds import Seed, Use, key_words
@@ -133,10 +133,12 @@ class Task(NamedTuple):
 
     def finished(self, plan: Any, settings: Settings, draws: Draws) -> Fit:
         """Check a run's draws, and return them as a fit that holds its warnings."""
+        messages: list[str] = []
         if draws.paths is not None:
-            self.model.check_paths(draws.paths)
+            with collecting(messages):
+                self.model.check_paths(draws.paths)
         posterior = {name: draws.posterior[name] for name in self.model.free}
-        messages = self.model.diagnose(posterior, draws.stats, self.data)
+        messages += self.model.diagnose(posterior, draws.stats, self.data)
         for name, values in posterior.items():
             if np.isnan(values).any():
                 raise RuntimeError(

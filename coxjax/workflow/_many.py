@@ -4,7 +4,6 @@ import contextlib
 import functools
 import math
 import os
-import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, overload
 
@@ -29,9 +28,8 @@ from coxjax.workflow._runner import Draws, Program, Settings, chain_bytes, run_c
 from coxjax.workflow._seeds import Use, key_words
 from coxjax.workflow._threads import cores, in_threads
 
-_CPU_LANES, _CPU_BYTES = 64, 2**20
 _ACCELERATOR_LANES, _ACCELERATOR_BYTES = 4096, 2**30
-"""The most chains, and working memory, in one device's share of a call."""
+"""The most chains, and working memory, in one accelerator's share of a call."""
 _FAILURES = (ValueError, TypeError, RuntimeError, MemoryError)
 
 
@@ -136,7 +134,7 @@ def fit_many(
     paths
         Latent paths to keep for each chain. The default is low, as paths take most of the memory.
     batch_size
-        The most data sets that run at once. By default a few for each core of a CPU, or up to
+        The most data sets that run at once. By default one for each core of a CPU, or up to
         4,096 chains, within 1 GB, for each accelerator.
     checkpoint
         A folder for finished batches. The same call resumes from it; another study is refused.
@@ -257,8 +255,8 @@ class _Study:
     def _layout(self, group: Group) -> tuple[int, int]:
         """Choose how many data sets share a call, and how many calls run at once.
 
-        Under vmap every chain waits for the slowest. An accelerator gains far more than that loses,
-        but a CPU gains only while the arrays are too small to outweigh the cost of an operation.
+        Under vmap every chain waits for the slowest. An accelerator has lanes to spare; on a CPU
+        that wait costs more than the larger arrays save, so each core takes one data set.
         """
         settings, mesh, task = self.settings, self.options.mesh, self.tasks[group.members[0]]
         workspace, path_bytes = chain_bytes(group.plan, take(group.problem([task]), 0))
@@ -274,7 +272,7 @@ class _Study:
             threads = min(threads, asked)
             most = asked // (devices * threads)
         elif is_cpu:
-            most = min(_CPU_LANES // settings.chains, _CPU_BYTES // workspace)
+            most = 1
         else:
             most = min(_ACCELERATOR_LANES // settings.chains, _ACCELERATOR_BYTES // workspace)
         calls = math.ceil(len(group.members) / (devices * max(most, 1)))
@@ -326,10 +324,7 @@ class _Study:
         """Make a data set's fit, or note its failure, or enter it for the next round."""
         if isinstance(outcome, Draws):
             try:
-                with warnings.catch_warnings(record=True) as caught:
-                    warnings.simplefilter("always", UserWarning)
-                    self.fits[index] = self.tasks[index].finished(plan, self.settings, outcome)
-                self.fits[index].warnings += [str(warning.message) for warning in caught]
+                self.fits[index] = self.tasks[index].finished(plan, self.settings, outcome)
             except _FAILURES as error:
                 # The traceback would keep the draws alive.
                 self.errors[index] = error.with_traceback(None)

@@ -1,10 +1,12 @@
 """What the workflow tells its user: argument errors, warnings and progress."""
 
+import contextlib
 import inspect
 import numbers
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +27,15 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FitWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def collecting(messages: list[str]) -> Iterator[None]:
+    """Hold back the warnings given inside, and add to `messages` those that it lacks."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield
+    messages[:] = dict.fromkeys([*messages, *(str(warning.message) for warning in caught)])
 
 
 def whole(name: str, value: Any, lowest: int) -> int:

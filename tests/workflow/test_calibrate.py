@@ -14,7 +14,9 @@ class Lenient(Toy):
 
 
 def calibrated(**faults):
-    return cx.calibrate(Lenient(prior(), **faults), events(), 150, times=[104], **SHORT)
+    return cx.calibrate(
+        Lenient(prior(), **faults), events(), 150, times=[104], batch_size=30, **SHORT
+    )
 
 
 @pytest.fixture(scope="module")

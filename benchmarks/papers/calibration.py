@@ -1,0 +1,104 @@
+"""Simulation-based calibration of every family's default sampler, and of one that is broken.
+
+    python -m benchmarks.papers.calibration [FOLDER [NAME ...]]
+
+The data sets are small, so that the priors, and any mistake about them, matter. Each has a gap, and
+the intensity is ranked once in observed time and once in the gap.
+"""
+
+import sys
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+
+import coxjax as cx
+from benchmarks.measure import print_table
+from coxjax.workflow._calibrate import uniformity
+
+REPLICATES = 300
+SETTINGS: dict[str, Any] = {"chains": 1, "draws": 400, "warmup": 200}
+GAP = (8, 11)
+EVENTS = cx.Events([], window=(0, 20), gaps=[GAP])
+COUNTS = cx.Counts(np.zeros(20), np.arange(21), gaps=[GAP])
+TIMES = [4.5, 9.5]
+COLUMNS = ["Model", "Quantity", "Replicates", "p", "Coverage", "Bias", "Its s.e.", "Contraction"]
+
+
+def around(median: float, spread: float = 0.3) -> dist.Distribution:
+    """Return a log-normal prior."""
+    return dist.LogNormal(np.log(median), spread)
+
+
+class NoJacobian(cx.Epidemic):
+    """Broken on purpose: its sampler's target has a stray factor of 1/a, as if a Jacobian were lost."""
+
+    def log_prior(self, params: dict[str, Any]) -> jax.Array:
+        return super().log_prior(params) - jax.numpy.log(params["a"])
+
+
+def epidemic(family: type[cx.Epidemic] = cx.Epidemic) -> cx.Epidemic:
+    """Return a wave of some tens of cases, whose height the data leave uncertain."""
+    rise = {"b1": around(0.3), "a": around(3, 0.6), "d1": dist.Normal(-2, 0.5), "c1": around(0.3)}
+    fall = {"d2": dist.Uniform(0, 2), "c2": around(0.4), "b2": around(0.3)}
+    return family(**rise, **fall, change_time=dist.Uniform(7, 13))
+
+
+def studies() -> dict[str, tuple[Any, Any]]:
+    """Return each model with the data that it is calibrated on."""
+    diffusion = cx.diffusion.OU(around(0.3, 0.5), around(0.4))
+    forms = [cx.switching.Constant(around(0.5)), cx.switching.Line(around(2), dist.Normal(0, 0.15))]
+    driver = cx.poisson_driven.Polynomial(dist.Normal(np.array([0.5, 0]), np.array([0.15, 0.02])))
+    trend = cx.log_gaussian.Trend(dist.Normal(0, 0.05))
+    return {
+        "DiffusionCox": (cx.DiffusionCox(diffusion, cx.diffusion.Exp(dist.Normal(0, 0.2))), EVENTS),
+        "Switching": (cx.Switching(forms, rates=dist.Gamma(4, 20)), EVENTS),
+        "MarkovModulated": (cx.MarkovModulated(2, around(1, 0.45), dist.Gamma(4, 20)), EVENTS),
+        "Epidemic": (epidemic(), COUNTS),
+        "PoissonDriven": (cx.PoissonDriven(driver, around(0.5), around(0.1)), EVENTS),
+        "LogGaussian": (
+            cx.LogGaussian([trend], around(0.4, 0.6), around(0.3, 0.6), dist.Normal(1, 0.5)),
+            COUNTS,
+        ),
+        "Renewal": (cx.Renewal(cx.sequential.Gamma(around(2), around(2))), EVENTS),
+        "Broken": (epidemic(NoJacobian), COUNTS),
+    }
+
+
+def calibrated(name: str, out: Path) -> list[list[Any]]:
+    """Calibrate one model; write its plot, and return its rows."""
+    model, like = studies()[name]
+    result = cx.calibrate(model, like, REPLICATES, times=TIMES, **SETTINGS)
+    result.plot()[0].figure.savefig(out / f"calibration-{name}.png", dpi=80)
+    fitted = REPLICATES - len(result.fits.failures)
+    return [[name, f"`{row[0]}`", fitted, *row[1:]] for row in result.summary().itertuples()]
+
+
+def pairwise(name: str, out: Path) -> list[list[Any]]:
+    """Its sampler has no free parameter, so rank the number of points that the gap hides."""
+    model, random = cx.Pairwise(3.0, 0.4, radius=0.5), np.random.default_rng(0)
+    wholes = [data.times for data in cx.simulate(model, EVENTS.window, replicates=REPLICATES)]
+    masks = [(times > GAP[0]) & (times < GAP[1]) for times in wholes]
+    seen = [cx.Events(t[~m], EVENTS.window, [GAP]) for t, m in zip(wholes, masks, strict=True)]
+    fits = cx.fit_many(model, seen, paths=99, **SETTINGS)
+    draws = np.array([fit.impute().counts.ravel() for fit in fits])
+    errors = draws - np.array([mask.sum() for mask in masks])[:, None]
+    ranks = (errors < 0).sum(axis=1) + random.integers((errors == 0).sum(axis=1) + 1)
+    bias, coverage = errors.mean(axis=1), np.mean((ranks >= 5) & (ranks < 95))
+    figures = uniformity(ranks, 99, random), coverage, bias.mean(), bias.std() / REPLICATES**0.5
+    return [[name, "points in the gap", REPLICATES, *figures, ""]]
+
+
+def main(data: Path | None, out: Path, names: Iterable[str] = ()) -> None:
+    """Print the table, and write a plot of each model's ranks."""
+    runs: dict[str, Callable[..., list[list[Any]]]] = dict.fromkeys(studies(), calibrated)
+    runs["Pairwise"] = pairwise
+    rows = (row for name in names or runs for row in runs[name](name, out))
+    print_table("Calibration of the default samplers; coverage is of 90% intervals", COLUMNS, rows)
+
+
+if __name__ == "__main__":
+    main(None, Path(sys.argv[1] if len(sys.argv) > 1 else "."), sys.argv[2:])
