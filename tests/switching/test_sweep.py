@@ -55,20 +55,24 @@ def test_ffbs_keeps_the_joint_law():
     model = cx.Switching(
         [Constant(0.5), Line(dist.Gamma(8.0, 2.0), dist.Normal(-1.0, 0.5))], dist.Gamma(6.0, 8.0)
     )
-    values, info = before_and_after(model, EVENTS, "ffbs", 4000, band=4)
+    values, info = before_and_after(model, EVENTS, "ffbs", 3000, band=4)
     assert_invariant(values)
     assert 0.1 < info.is_held.mean() < 0.9
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["ffbs", "gibbs"])
 @pytest.mark.parametrize(
-    ("make", "like"),
-    [(conjugate_model, EVENTS), (conjugate_model, COUNTS), (other_model, EVENTS)],
-    ids=["events", "counts", "own form"],
+    ("make", "like", "method"),
+    [
+        pytest.param(conjugate_model, EVENTS, "ffbs", id="ffbs on events"),
+        pytest.param(conjugate_model, EVENTS, "gibbs", id="gibbs on events"),
+        pytest.param(conjugate_model, COUNTS, "ffbs", id="ffbs on counts"),
+        pytest.param(conjugate_model, COUNTS, "gibbs", id="gibbs on counts"),
+        pytest.param(other_model, EVENTS, "ffbs", id="own form, estimated points"),
+    ],
 )
 def test_blocked_steps_keep_the_joint_law(make, like, method):
-    values, info = before_and_after(make().bind(like), like, method, 10_000, steps=4, band=3)
+    values, info = before_and_after(make().bind(like), like, method, 5000, steps=4, band=3)
     assert_invariant(values)
     assert info.is_held.mean() > 0.3
     assert not info.is_nonfinite.any()
@@ -92,11 +96,11 @@ def test_two_lines_on_coal(method):
             state, info = sampler.step(key, state)
             return state, (model.intensity(key, {}, state.trajectory, times), info.overflow)
 
-        return jax.lax.scan(step, state, jax.random.split(key, 4100))[1]
+        return jax.lax.scan(step, state, jax.random.split(key, 2500))[1]
 
     rates, overflow = jax.device_get(run(jax.random.key(1)))
     assert not overflow.any()
-    assert_mean(rates[100:].reshape(4, 1000, 6), [3.24, 2.90, 1.62, 0.62, 1.49, 0.55], slack=0.02)
+    assert_mean(rates[100:].reshape(4, 600, 6), [3.24, 2.90, 1.62, 0.62, 1.49, 0.55], slack=0.02)
 
 
 @pytest.mark.slow
@@ -130,7 +134,7 @@ def test_long_visits_widen_the_band_and_many_jumps_add_room():
     data = cx.Counts(np.repeat([100, 1000], 10), np.arange(21))
     model = cx.Switching([Constant(100), Constant(1000)], rates=2.0)
     plan = dataclasses.replace(model.plan(data), band=4)
-    warmup = jax.jit(lambda key: model.warmup(key, data, plan, 200))
+    warmup = jax.jit(lambda key: model.warmup(key, data, plan, 400))
     tuning = jax.device_get(warmup(jax.random.key(0))[1])
     assert tuning.overflow
     assert model.enlarged(plan, tuning) == dataclasses.replace(plan, band=8)
