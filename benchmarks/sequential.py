@@ -18,8 +18,8 @@ import jax
 import numpy as np
 
 import coxjax as cx
-from benchmarks.measure import RUN_COLUMNS, machine, print_table, run_coxjax, timed
-from coxjax.sequential import Erlang, Gamma, birth_death, metropolis
+from benchmarks.measure import machine, print_table, timed
+from coxjax.sequential import Erlang, birth_death, metropolis
 
 RATE, START, END, CAPACITY = 40.0, 1.0, 3.0, 64
 UPDATES_PER_DRAW = 80
@@ -114,7 +114,7 @@ def time_kernel(build: Callable[..., Any], data: cx.Events, chains: int, draws: 
 
 
 def main(draws: int = 2000) -> None:
-    """Print the tables."""
+    """Print the table."""
     print(machine())
     like = cx.Events([], window=(0, 4), gaps=[(START, END)])
     data = cx.simulate(cx.Renewal(Erlang(2, RATE)), like, seed=1)
@@ -130,12 +130,6 @@ def main(draws: int = 2000) -> None:
             rows.append([f"`{name}`", chains, *row, row[0] / plain[0]])
     columns = ["Updates/s", "ESS/s of the count", "Mean count", "Compile (s)", "Times the loop"]
     print_table("Sampling the missing points", ["Sampler", "Chains", *columns], rows)
-    model = cx.Renewal(Gamma())
-    rows = [
-        [f'`"{method}"`', *run_coxjax(model, data, method, draws=500, warmup=300).cells()]
-        for method in model.methods
-    ]
-    print_table("Gamma shape and rate, on the same events", ["Method", *RUN_COLUMNS], rows)
 
 
 if __name__ == "__main__":

@@ -45,7 +45,7 @@ def test_erlang_count_in_one_gap(name):
     oracles.assert_law(state.size, oracles.erlang_count_law(2, 4.0, 2.31, (2.5, 4), 4.1, 24))
 
 
-@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize("name", [pytest.param("metropolis", marks=slow), "birth_death"])
 def test_hard_core_count_in_two_gaps(name):
     data = cx.Events([0.9, 3.1, 3.8], window=(0, 6), gaps=[(1, 3), (4, 6)]).padded((4, 4))
     state, info = run(KERNELS[name](cx.Pairwise(2.0, 0.0, radius=0.3), data))
