@@ -2,7 +2,7 @@
 
 Hessians are central differences of gradients. Every gradient is taken in one loop, so the compiled
 program holds a single copy of the density. An iteration costs 2d + 1 gradients in d dimensions, and
-a rejected one costs one. The method is affine-invariant near the mode, which the long, narrow ridges
+a rejected one costs one. The method is affine-invariant near the mode, which the narrow ridges
 of large data sets call for, and it backs away from points of zero or NaN density.
 """
 

@@ -1,6 +1,6 @@
 """Maximum likelihood, for every model that has a likelihood.
 
-Optax's L-BFGS climbs the log-likelihood in unconstrained coordinates, from the model's guess and from
+Optax's L-BFGS climbs the log-likelihood in unconstrained coordinates, from the model's guess and
 a few points around it, and Newton steps polish the best result. Priors only say where to start and
 on what scale. Standard errors come from the observed information, taken by differencing gradients
 and carried to the natural scale by the delta method.
@@ -269,13 +269,15 @@ def _maximise(
     starts = 0.7 * np.random.default_rng(seed).normal(size=(restarts + 1, size))
     starts[0] = 0.0
 
+    last_error = np.inf
     for refinement in range(_REFINEMENTS + 1):
         peak = _search(problem, starts, max_steps, plan)
         value, info, params, slopes = jax.device_get(_assess(problem, peak.position, plan))
         is_accurate = not info.overflow and info.error <= _TOLERANCE
-        if is_accurate or refinement == _REFINEMENTS or model.enlarged(plan) == plan:
+        may_improve = (info.overflow or info.error < last_error / 2) and refinement < _REFINEMENTS
+        if is_accurate or not may_improve or model.enlarged(plan) == plan:
             break
-        plan, starts[-1] = model.enlarged(plan), peak.position
+        plan, starts[-1], last_error = model.enlarged(plan), peak.position, info.error
     if not np.isfinite(value):
         raise ValueError(
             f"The log-likelihood is {value} at {_on_host(params)} and at every restart. Check that "
@@ -340,7 +342,7 @@ def _search(problem: _Problem, starts: np.ndarray, max_steps: int, plan: Any) ->
 
 
 def _is_unbounded(problem: _Problem, peak: Peak, plan: Any) -> np.ndarray:
-    """Say along which coordinates the likelihood fails to fall, far out on one side or the other."""
+    """Say along which coordinates the likelihood fails to fall, far out on either side."""
     curvature = np.diag(peak.curvature)
     is_unbounded = np.zeros(curvature.size, dtype=bool)
     for axis in np.flatnonzero(curvature < 1.0):

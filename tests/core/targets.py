@@ -1,45 +1,25 @@
 """Models whose likelihoods are awkward densities with known moments."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.stats import norm
 
 import coxjax as cx
-from coxjax.core import Model, Parameter, _marginal, parameter
-from coxjax.core._parts import static
+from coxjax.core import LikelihoodInfo, Model, Parameter, _marginal, parameter
 
 NOTHING = cx.Events([], window=(0, 1))
 
 
-class Target(Model):
-    """The likelihood is `shape` of the vector x, whatever the data."""
-
-    x: Parameter = parameter(ndim=1)
-    shape: object = static(None)
-
-    def _log_likelihood(self, data, plan):
-        return self.shape(self.x)
-
-    def _method(self, plan):
-        return _marginal
-
-    def plan(self, data, method=None):
-        return cx.core.Plan("marginal")
-
-
-def target(shape, size, scale=10.0):
-    return Target(dist.Normal(np.zeros(size), np.full(size, scale)), shape)
-
-
 def banana(x):
-    return norm.logpdf(x[0]) + norm.logpdf(x[1], x[0] ** 2, 0.4)
+    return norm.logpdf(x[0]) + norm.logpdf(x[1:], x[0] ** 2, 0.4).sum()
 
 
 def walled(x):
-    """Half a normal law in each of x0 and x1 - x0; -inf beyond one wall and NaN beyond the other."""
-    value = jnp.where(x[1] < x[0], -jnp.inf, norm.logpdf(x[0]) + norm.logpdf(x[1] - x[0]))
-    return value + 0 * jnp.sqrt(x[0] + 0.0)
+    """Half-normal laws for x₀ and the steps from it; NaN beyond one wall, -inf beyond the rest."""
+    value = norm.logpdf(x[0]) + norm.logpdf(jnp.diff(x)).sum() + 0 * jnp.sqrt(x[0] + 1e-9)
+    return jnp.where(jnp.any(jnp.diff(x) < 0), -jnp.inf, value)
 
 
 def skewed(x):
@@ -49,4 +29,40 @@ def skewed(x):
 
 def ridge(x):
     """A narrow, correlated normal law, far from the prior's middle."""
-    return jnp.sum(norm.logpdf(jnp.cumsum(x - 3.0), 0.0, jnp.logspace(-4, 0, x.size)))
+    return jnp.sum(norm.logpdf(jnp.cumsum(x - 3.0), 0.0, np.logspace(-4, 0, x.size)))
+
+
+def unidentified(x):
+    return norm.logpdf(x.sum())
+
+
+SHAPES = (banana, walled, skewed, ridge, unidentified)
+
+
+class Target(Model):
+    """The likelihood is one of `SHAPES`, whatever the data; it overflows for x₀ above `limit`."""
+
+    x: Parameter = parameter(ndim=1)
+    shape: object = 0
+    limit: object = np.inf
+
+    def _log_likelihood(self, data, plan):
+        return jax.lax.switch(self.shape, SHAPES, self.x)
+
+    def _log_likelihood_with_info(self, data, plan):
+        is_far = self.x[0] > self.limit
+        return self._log_likelihood(data, plan), LikelihoodInfo(1.0 * is_far, is_far)
+
+    def _method(self, plan):
+        return _marginal
+
+    def plan(self, data, method=None):
+        return cx.core.Plan("marginal")
+
+    def enlarged(self, plan, tuning=None):
+        return plan
+
+
+def target(shape, size=2, limit=np.inf, mean=0.0, scale=100.0):
+    prior = dist.Normal(np.full(size, mean), np.full(size, scale))
+    return Target(prior, np.int64(SHAPES.index(shape)), np.float64(limit))

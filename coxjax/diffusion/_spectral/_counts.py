@@ -62,7 +62,7 @@ def frequencies_for(count: float) -> int:
 
 
 class Drift(NamedTuple):
-    """The eigenvalues of H₀ = -½∂² + (α² + α') / 2 less the lowest; its eigenvectors; the lowest."""
+    """Of H₀ = -½∂² + (α² + α') / 2: eigenvalues less the lowest; eigenvectors; the lowest."""
 
     levels: jax.Array
     basis: jax.Array

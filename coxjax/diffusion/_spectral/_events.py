@@ -1,7 +1,7 @@
 """The likelihood of event times: exp(-ΔH) between events, and g at each.
 
-In H's eigenbasis the first is diagonal, so an event costs one product of a matrix and a vector. Gaps
-have their own H and basis, and their edges are steps that change basis. One loop runs the product
+In H's eigenbasis the first is diagonal, so an event costs one matrix-vector product. Gaps
+have their own H and basis, and their edges are steps that change basis. The product is run
 from both ends; the two passes together give the gradient, and show whether to trust the value.
 """
 

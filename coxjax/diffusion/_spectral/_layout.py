@@ -110,7 +110,7 @@ class Layout(NamedTuple):
 
     def grid(self, size: int) -> tuple[Grid, jax.Array]:
         """Return the grid of `size` states, and its depth."""
-        fits = (self.sizes <= size) | (DEPTHS == DEPTHS[0])
+        fits = (self.sizes <= size) | (np.arange(DEPTHS.size) == 0)
         below, high, depth = maxima(-self.low, self.high, DEPTHS, where=fits)
         return Grid.between(-below, high, self.centre, self.width, size), depth
 

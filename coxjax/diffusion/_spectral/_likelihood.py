@@ -72,8 +72,8 @@ def log_likelihood_with_info(
 ) -> tuple[jax.Array, LikelihoodInfo]:
     """Return it with its distance from that on a wider and finer basis, as its error.
 
-    It overflows if a larger plan might help, and the error is above `TOLERANCE` or the value is close
-    to being void. So a chain reports the edge of the region that it can compute before it meets it.
+    It overflows if a larger plan might help, and the error is above `TOLERANCE` or the value is
+    close to void. So a chain reports the edge of the region that it can compute before meeting it.
     """
     extremes = Extremes.of(data)
     layout = Layout.of(model, extremes)

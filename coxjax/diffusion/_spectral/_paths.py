@@ -11,7 +11,7 @@ rule, which hardly depends on the offset, so y has the right continuous law.
 
 For counts the knots cut each bin evenly, and b depends also on the intensity integrated so far in
 the bin. The pieces are so short that, given their ends, the count says almost nothing more: they
-are recorded with exposure 0, which leaves bridges of the diffusion itself, and no events are placed.
+are recorded with exposure 0, which leaves bridges of the diffusion itself, and hold no events.
 """
 
 import functools

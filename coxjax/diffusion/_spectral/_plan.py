@@ -94,13 +94,14 @@ def plan(model: Any, data: Data) -> SpectralPlan:
     # Errors add up over events. A start that is not smooth meets their first power, not the second.
     depth = 7 + math.log(1 + float(data.total)) + (0 if is_sampled(model.diffusion) else 6)
     states = np.nan_to_num([np.interp(depth, DEPTHS, row) for row in sizes], nan=0.0).max()
+    knots = np.nan_to_num(knots).max()
     fewest = 32 if data.total < 256 else 0  # There a margin costs next to nothing.
     return SpectralPlan(
         "marginal",
         min(size for size in _SIZES if size >= min(max(states, fewest), MOST_STATES)),
         rough.frequencies,
         _rounded(min(np.nan_to_num(substeps).max(), 16), 1),
-        round_up(min(2 * np.nan_to_num(knots).max(), 2**16), 4 if isinstance(data, Counts) else 64),
+        round_up(min(knots + min(knots, 512), 2**16), 4 if isinstance(data, Counts) else 64),
     )
 
 

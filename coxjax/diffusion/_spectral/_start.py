@@ -1,7 +1,7 @@
 """The law of X at time 0, as a vector on a grid.
 
-The backward function is smooth, so a start enters by integrating its interpolant. That is as accurate
-for a point mass, or a density that is narrow or has edges, as for any other. Only a diffusion's own
+The backward function is smooth, so a start enters by integrating its interpolant. That serves a
+point mass, or a density that is narrow or has edges, as well as any other. Only a diffusion's own
 default law, which is taken to be smooth, is simply sampled at the states.
 """
 
