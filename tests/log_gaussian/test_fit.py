@@ -1,0 +1,110 @@
+"""Every fit here has one model structure and 32 padded bins, and so shares one compilation."""
+
+import jax
+import numpy as np
+import pytest
+from scipy.stats import poisson
+
+import coxjax as cx
+from coxjax.core._adaptation import StepSize
+from coxjax.log_gaussian import Trend, _joint, _mala
+from tests.support import assert_mean
+
+MODEL = cx.LogGaussian([Trend()])
+EDGES = np.array([0, 1, 1.5, 3, 4, 5, 6, 7.0])
+EXPOSURE = np.array([1, 2, 0.5, 1, 1, 1, 1.0])
+SMALL = cx.Counts([np.nan, 7, 1, np.nan, 4], EDGES[:6], exposure=EXPOSURE[:5])
+
+# With so few counts the posterior has walls, at which a trajectory now and then diverges.
+pytestmark = pytest.mark.filterwarnings("ignore:.* steps diverged")
+
+
+def log_rates(rng, edges, level, trend, sigma2, beta):
+    """Draw the log rate in each bin, (draws, bins), one step at a time."""
+    times = (edges[1:] + edges[:-1]) / 2
+    field = [np.sqrt(sigma2) * rng.normal(size=level.size)]
+    for step in np.diff(times):
+        decay = np.exp(-beta * step)
+        field.append(decay * field[-1] + np.sqrt(sigma2 * (1 - decay**2)) * rng.normal(size=level.size))
+    return (np.array(field) + level - sigma2 / 2 + np.outer(times, trend)).T
+
+
+def assert_weighted(draws, theirs, weights):
+    mean = weights @ theirs
+    assert_mean(draws, mean, slack=2 * np.sqrt(weights**2 @ (theirs - mean) ** 2))
+
+
+def test_posterior_imputation_and_forecast_match_importance_sampling():
+    fit, rng, size = cx.fit(MODEL, SMALL, paths=1000), np.random.default_rng(0), 1_000_000
+    prior = {
+        "level": rng.normal(np.log(12.5 / 2.75), 2.5, size),
+        "trend": rng.normal(0, 0.4, size),
+        "sigma2": rng.normal(size=size) ** 2,
+        "beta": rng.lognormal(np.log(4), 2, size),
+    }
+    logs = log_rates(rng, EDGES, **prior)
+    means = np.exp(logs) * EXPOSURE * np.diff(EDGES)
+    weights = poisson.pmf([7, 1, 4], means[:, [1, 2, 4]]).prod(axis=1)
+    weights /= weights.sum()
+    for name, values in prior.items():
+        scaled = np.log if name in ("sigma2", "beta") else np.asarray
+        for power in 1, 2:
+            assert_weighted(scaled(fit.posterior[name]) ** power, scaled(values) ** power, weights)
+    forecast = fit.forecast(7)
+    rates = np.concatenate([fit.intensity(EDGES[:5]), forecast.intensity(EDGES[5:7] + 0.1)], axis=2)
+    for power in 1, 2:
+        assert_weighted(np.log(rates) ** power, logs**power, weights)
+    assert_weighted(fit.impute().binned[..., [0, 3]] == 0, np.exp(-means[:, [0, 3]]), weights)
+    assert_weighted(forecast.binned == 0, np.exp(-means[:, 5:]), weights)
+    np.testing.assert_allclose(fit.integrated(0.5, 2), rates[..., :3].sum(axis=2) / 2)
+    parts = fit.curve("mean", [0.2, 5]) * np.exp(fit.curve("field", [0.2, 5]))
+    np.testing.assert_allclose(parts, rates[..., [0, 4]])
+
+
+def test_counts_of_zero_throughout():
+    edges, rng, size = np.arange(31.0), np.random.default_rng(0), 200_000
+    fit = cx.fit(MODEL, cx.Counts(np.zeros(30), edges), paths=1000)
+    level, trend = rng.normal(np.log(0.5 / 30), 2.5, size), rng.normal(0, 2 / 30, size)
+    beta = rng.lognormal(np.log(20 / 30), 2, size)
+    total = np.exp(log_rates(rng, edges, level, trend, rng.normal(size=size) ** 2, beta)).sum(axis=1)
+    weights = np.exp(-total) / np.exp(-total).sum()
+    assert_weighted(fit.posterior["level"], level, weights)
+    assert_weighted(fit.integrated(), total, weights)
+
+
+@pytest.mark.parametrize("spread", [0.3, 0.0])
+def test_counts_near_a_billion_with_a_gap_at_each_end(spread):
+    rng = np.random.default_rng(1)
+    counts = rng.poisson(1e9 * np.exp(spread * rng.normal(size=32))).astype(float)
+    counts[:2] = counts[-2:] = np.nan
+    fit = cx.fit(MODEL, cx.Counts(counts, np.arange(32)), paths=1000)
+    rates = fit.intensity(np.arange(32))
+    errors = (rates[..., 2:-2] - counts[2:-2]) / np.sqrt(counts[2:-2])
+    if spread:  # Each count then speaks for itself.
+        assert_mean(errors.mean(axis=2), 0)
+        assert_mean((errors**2).mean(axis=2), 1)
+        assert 0.04 < np.median(fit.posterior["sigma2"]) < 0.2
+    else:
+        assert np.abs(np.median(rates, axis=(0, 1)) / 1e9 - 1).max() < 1e-4
+    noise = (fit.impute().binned - rates)[..., [0, 1, -2, -1]] / np.sqrt(rates[..., [0, 1, -2, -1]])
+    assert_mean(noise**2, 1)
+
+
+def test_mala_preserves_the_joint_law():
+    model = cx.LogGaussian([Trend(0.1)], sigma2=0.5, beta=0.7, level=1.0)
+    plan, tuning = model.plan(SMALL, "mala"), _mala.MalaTuning(StepSize.start(0.3))
+
+    def move(key):
+        first, second = jax.random.split(key)
+        data, path, _ = model.simulate(first, {}, SMALL, 0)
+        state, _ = model.sampler(data, plan, tuning).step(second, _joint.FieldState({}, path.log_rate))
+        return data.values, path.log_rate, state.log_rate
+
+    counts, before, after = jax.jit(jax.vmap(move))(jax.random.split(jax.random.key(0), 8000))
+    rng, ones = np.random.default_rng(0), np.ones(100_000)
+    exact = log_rates(rng, EDGES[:6], ones, 0.1 * ones, 0.5, 0.7)
+    assert np.mean(before != after) > 0.9
+    np.testing.assert_allclose(np.cov(before.T), np.cov(exact.T), atol=0.035)
+    assert_mean(np.asarray(before).reshape(4, -1, 5), exact.mean(axis=0), slack=0.005)
+    for change in after - before, after**2 - before**2, counts * (after - before):
+        assert np.all(np.abs(change.mean(axis=0)) <= 4 * change.std(axis=0) / np.sqrt(len(change)))
