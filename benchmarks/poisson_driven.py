@@ -66,19 +66,28 @@ def main() -> None:
     print_table("1,000 events from 60 latent jumps", columns, rows)
 
     rows = []
-    for events, jumps, cap in (1000, 60, 256), (10_000, 60, 256), (10_000, 600, 1024), (100_000, 600, 1024):
+    for events, jumps, cap in (
+        (1000, 60, 256),
+        (10_000, 60, 256),
+        (10_000, 600, 1024),
+        (100_000, 600, 1024),
+    ):
         params, data = problem(events, jumps)
         value = timed(capped(data, cap), params, data, repeats=2)
         both = timed(jax.value_and_grad(capped(data, cap)), params, data, repeats=2)
         assert np.isfinite(value.result), "The cap overflowed."
         cell = 1e9 / (events * cap)
-        rows.append([f"{events:,}", jumps, cap, value.run, value.run * cell, both.run, both.run * cell])
+        rows.append(
+            [f"{events:,}", jumps, cap, value.run, value.run * cell, both.run, both.run * cell]
+        )
     columns = ["Events M", "Jumps", "Cap K", "Value (s)", "ns / (M K)", "With gradient (s)"]
     print_table("The cost law", [*columns, "ns / (M K)"], rows)
 
     peak, printed = in_new_process("benchmarks.poisson_driven", "largest()")
     columns = ["Cap", "All finite", "Peak memory of the process (GB)"]
-    print_table("Value and gradient at 100,000 events from 600 jumps", columns, [[*printed.split(), peak]])
+    print_table(
+        "Value and gradient at 100,000 events from 600 jumps", columns, [[*printed.split(), peak]]
+    )
 
 
 if __name__ == "__main__":

@@ -46,7 +46,9 @@ def main(data: Path | None, out: Path) -> None:
     axes[1, 0].set(xlabel="Week", ylabel="Calls a day")
 
     fits = {
-        "MALA, at the estimates": cx.fit(MODEL.fix(mean.params | contrast.params), counts, method="mala"),
+        "MALA, at the estimates": cx.fit(
+            MODEL.fix(mean.params | contrast.params), counts, method="mala"
+        ),
         "Full posterior": cx.fit(MODEL, counts),
     }
     rows = [["Regression alone", mean.mean[~counts.is_observed].sum(), "-", "-", "-"]]

@@ -21,13 +21,14 @@ from coxjax.core._coordinates import Coordinates
 from coxjax.core._model import Kernel
 from coxjax.core._optimise import typical_scale
 from coxjax.core._priors import Params
-from coxjax.core._random import normal
+from coxjax.core._random import normal, quick
 from coxjax.data import Counts
 from coxjax.log_gaussian._field import Field, FieldPath, Pseudo, exposed, log_fit, mean_counts
 from coxjax.log_gaussian._regression import score
 
-# About a quarter period. On so Gaussian a target, more mirrors the draw and mixes its tails less.
-_LENGTH = 1.7
+_LENGTH = 1.7  # about a quarter period; more mirrors a Gaussian draw, and mixes its tails less
+_CAUTION = 0.09  # added to the acceptance rate aimed at: few counts give log σ² a steep wall
+_DRAWS = 40  # about how many independent ones warm-up measures the slowest direction from
 
 
 class FieldState(NamedTuple):
@@ -75,7 +76,9 @@ def as_top_level_api(
 ) -> blackjax.base.SamplingAlgorithm:
     """Bind the sampler to a model, its data and a tuning; `kernel` replaces HMC."""
     coordinates, pseudo = Coordinates(model), tuning.pseudo(data)
-    hmc = tuning.hmc._replace(length=jnp.asarray(_LENGTH))
+    # Noise inflates the tuned length, and the more so the more parameters there are.
+    length = tuning.hmc.length / (1 + (coordinates.size / _DRAWS) ** 0.5)
+    hmc = tuning.hmc._replace(length=jnp.maximum(length, _LENGTH))
 
     def logdensity(vector: jax.Array, noise: jax.Array) -> jax.Array:
         params, log_prior = coordinates.from_vector(vector)
@@ -86,7 +89,7 @@ def as_top_level_api(
         return init(position, rng_key, model, data, pseudo)
 
     def step(rng_key: jax.Array, state: FieldState) -> tuple[FieldState, FieldInfo]:
-        spare_key, move_key = jax.random.split(rng_key)
+        spare_key, move_key = jax.random.split(quick(rng_key))
         spare = normal(spare_key, state.log_rate.shape)
         vector = coordinates.to_vector(state.position)
         # A state made under another prior may lie outside this one's support.
@@ -140,7 +143,7 @@ def initial(key: jax.Array, model: Any, data: Counts, plan: Any) -> tuple[FieldS
     log_rate = shrunk(log_mean, sigma2, data)
     hmc = _hmc.start(vector)._replace(scale=scale, inverse=inverse)
     tuning = JointTuning(hmc, log_rate, mean_counts(log_rate, data))
-    start_key, field_key = jax.random.split(key)
+    start_key, field_key = jax.random.split(quick(key))
     position, _ = coordinates.from_vector(vector + scale @ normal(start_key, vector.shape))
     return init(position, field_key, model, data, tuning.pseudo(data)), tuning
 
@@ -158,8 +161,9 @@ def adapt(
 ) -> tuple[FieldState, JointTuning]:
     """Tune HMC, and update the averages, in which late steps weigh most."""
     vector, share = Coordinates(model).to_vector(state.position), 3 / (index + 12)
+    acceptance_rate = info.acceptance_rate - _CAUTION
     return state, JointTuning(
-        _hmc.adapt(tuning.hmc, vector, info.gradient, info.acceptance_rate, index, num_steps),
+        _hmc.adapt(tuning.hmc, vector, info.gradient, acceptance_rate, index, num_steps),
         tuning.log_rate + share * (state.log_rate - tuning.log_rate),
         tuning.mean + share * (mean_counts(state.log_rate, data) - tuning.mean),
     )

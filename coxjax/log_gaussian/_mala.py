@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from coxjax.core._adaptation import StepSize, is_window_end
 from coxjax.core._model import Kernel
 from coxjax.core._priors import Params
-from coxjax.core._random import normal
+from coxjax.core._random import normal, quick
 from coxjax.data import Counts
 from coxjax.log_gaussian._field import Field, Pseudo, log_fit, mean_counts
 from coxjax.log_gaussian._joint import FieldInfo, FieldState, path, shrunk
@@ -65,7 +65,7 @@ def as_top_level_api(
             inner, info = algorithm.step(key, inner)
             return inner, getattr(info, "acceptance_rate", 1.0)
 
-        keys = jax.random.split(rng_key, UPDATES + 1)
+        keys = jax.random.split(quick(rng_key), UPDATES + 1)
         noise = field.whiten(state.log_rate, normal(keys[0], state.log_rate.shape))
         inner, rates = jax.lax.scan(update, algorithm.init(noise), keys[1:])
         no = jnp.asarray(False)

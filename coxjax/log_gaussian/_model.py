@@ -23,7 +23,7 @@ from coxjax.core._chains import recurrence
 from coxjax.core._discrete import poisson
 from coxjax.core._model import Curve
 from coxjax.core._priors import Params, is_traced
-from coxjax.core._random import normal
+from coxjax.core._random import normal, quick
 from coxjax.data import Counts, Data
 from coxjax.log_gaussian import _joint, _mala
 from coxjax.log_gaussian._field import Field, FieldPath, Pseudo, mean_counts
@@ -42,7 +42,7 @@ class LogGaussian(Model):
         The field's variance. By default the square of a standard normal.
     beta
         The rate at which its correlation decays, per unit of time. By default log-normal and wide,
-        around 20 over the window's length.
+        around 50 over the window's length.
     level
         The log of the mean rate where the terms are 0. By default normal, around the data's.
 
@@ -78,7 +78,7 @@ class LogGaussian(Model):
         """Return the priors of `sigma2`, `beta` and `level`."""
         return {
             "sigma2": dist.Gamma(0.5, 0.5),
-            "beta": dist.LogNormal(math.log(20 / scale.duration), 2.0),
+            "beta": dist.LogNormal(math.log(50 / scale.duration), 1.5),
             "level": dist.Normal(math.log(scale.rate), 2.5),
         }
 
@@ -147,7 +147,7 @@ class LogGaussian(Model):
     def _simulate(self, key: jax.Array, like: Any, capacity: int) -> Simulation:
         if not is_traced(like):
             self.check(like.trimmed())
-        field_key, count_key = jax.random.split(key)
+        field_key, count_key = jax.random.split(quick(key))
         field = Field(self, like, Pseudo.none(like))
         log_rate, _ = field.colour(normal(field_key, like.values.shape))
         return _observed(count_key, log_rate, like)
@@ -156,7 +156,7 @@ class LogGaussian(Model):
         self, key: jax.Array, params: Params, path: Any, data: Any, like: Any, capacity: int
     ) -> Simulation:
         """Continue the field from the last bin, and draw the counts."""
-        field_key, count_key = jax.random.split(key)
+        field_key, count_key = jax.random.split(quick(key))
         field, index = (
             Field(self._at(params), like, Pseudo.none(like)),
             jnp.arange(like.values.size),

@@ -28,7 +28,6 @@ LOG_ZERO = -1e12
 """Stands for log 0, whose derivatives would be NaN."""
 
 _TOLERANCE = 1e-16  # the share of the sum that a cap may omit
-_TINY = 1e-200  # stands for a baseline of 0, in weights, and so keeps the derivative there
 _ONE_BLOCK = 2**18  # entries of the table that are stored rather than recomputed
 _LOG_2 = math.log(2)
 
@@ -54,16 +53,17 @@ def _power_of_two(exponent: jax.Array) -> jax.Array:
     return jax.lax.bitcast_convert_type(jnp.maximum(exponent + 1023, 0) << 52, jnp.float64)
 
 
-def _advance(p: _Wide, rates: jax.Array, event: Any) -> tuple[_Wide, jax.Array]:
+def _advance(p: _Wide, rates: _Wide, event: Any) -> tuple[_Wide, jax.Array]:
     """Take one event; return the new p and the share of each entry that stepped up."""
     integral, is_event = event
     below = _Wide(
         jnp.pad(p.mantissa[:-1], (1, 0)) * integral.mantissa,
         jnp.pad(p.exponent[:-1], (1, 0), constant_values=-(2**60)) + integral.exponent,
     )
-    exponent = jnp.maximum(p.exponent, below.exponent)
+    same = _Wide(p.mantissa * rates.mantissa, p.exponent + rates.exponent)
+    exponent = jnp.maximum(same.exponent, below.exponent)
     up = below.mantissa * _power_of_two(below.exponent - exponent)
-    total = up + rates * p.mantissa * _power_of_two(p.exponent - exponent)
+    total = up + same.mantissa * _power_of_two(same.exponent - exponent)
     shift = (jax.lax.bitcast_convert_type(total, jnp.int64) >> 52) - 1023
     new = _Wide(
         jnp.where(is_event, total * _power_of_two(-shift), p.mantissa),
@@ -88,7 +88,10 @@ class _Recursion:
         events = _Wide.exp(jnp.where(is_event, logs, 0.0)), is_event
         self.events = jax.tree.map(lambda leaf: leaf.reshape(self.blocks, self.length), events)
         k = jnp.arange(self.cap + 1)
-        self.rates = ratio + jnp.where(k == 0, _TINY, k)
+        # A baseline of 0 becomes 2**-100 of A(t₁): too little to count, but it keeps a derivative.
+        is_zero, tiny = (k == 0) & (ratio == 0), events[0].exponent[0] - 100
+        stand_in = 1 + ratio * _power_of_two(jnp.minimum(-tiny, 1000))
+        self.rates = _Wide(jnp.where(is_zero, stand_in, ratio + k), jnp.where(is_zero, tiny, 0))
         self.start = _Wide(jnp.ones(k.size), jnp.where(k == 0, 0, -(2**59)))
 
     def through(self, p: _Wide, block: Any) -> tuple[_Wide, jax.Array]:

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from scipy.stats import poisson
 
@@ -25,7 +26,9 @@ def log_rates(rng, edges, level, trend, sigma2, beta):
     field = [np.sqrt(sigma2) * rng.normal(size=level.size)]
     for step in np.diff(times):
         decay = np.exp(-beta * step)
-        field.append(decay * field[-1] + np.sqrt(sigma2 * (1 - decay**2)) * rng.normal(size=level.size))
+        field.append(
+            decay * field[-1] + np.sqrt(sigma2 * (1 - decay**2)) * rng.normal(size=level.size)
+        )
     return (np.array(field) + level - sigma2 / 2 + np.outer(times, trend)).T
 
 
@@ -35,12 +38,13 @@ def assert_weighted(draws, theirs, weights):
 
 
 def test_posterior_imputation_and_forecast_match_importance_sampling():
-    fit, rng, size = cx.fit(MODEL, SMALL, paths=1000), np.random.default_rng(0), 1_000_000
+    model = cx.LogGaussian([Trend()], beta=dist.LogNormal(-0.5, 1.0))
+    fit, rng, size = cx.fit(model, SMALL, paths=1000), np.random.default_rng(0), 1_000_000
     prior = {
         "level": rng.normal(np.log(12.5 / 2.75), 2.5, size),
         "trend": rng.normal(0, 0.4, size),
         "sigma2": rng.normal(size=size) ** 2,
-        "beta": rng.lognormal(np.log(4), 2, size),
+        "beta": rng.lognormal(-0.5, 1, size),
     }
     logs = log_rates(rng, EDGES, **prior)
     means = np.exp(logs) * EXPOSURE * np.diff(EDGES)
@@ -65,8 +69,10 @@ def test_counts_of_zero_throughout():
     edges, rng, size = np.arange(31.0), np.random.default_rng(0), 200_000
     fit = cx.fit(MODEL, cx.Counts(np.zeros(30), edges), paths=1000)
     level, trend = rng.normal(np.log(0.5 / 30), 2.5, size), rng.normal(0, 2 / 30, size)
-    beta = rng.lognormal(np.log(20 / 30), 2, size)
-    total = np.exp(log_rates(rng, edges, level, trend, rng.normal(size=size) ** 2, beta)).sum(axis=1)
+    beta = rng.lognormal(np.log(50 / 30), 1.5, size)
+    total = np.exp(log_rates(rng, edges, level, trend, rng.normal(size=size) ** 2, beta)).sum(
+        axis=1
+    )
     weights = np.exp(-total) / np.exp(-total).sum()
     assert_weighted(fit.posterior["level"], level, weights)
     assert_weighted(fit.integrated(), total, weights)
@@ -97,7 +103,9 @@ def test_mala_preserves_the_joint_law():
     def move(key):
         first, second = jax.random.split(key)
         data, path, _ = model.simulate(first, {}, SMALL, 0)
-        state, _ = model.sampler(data, plan, tuning).step(second, _joint.FieldState({}, path.log_rate))
+        state, _ = model.sampler(data, plan, tuning).step(
+            second, _joint.FieldState({}, path.log_rate)
+        )
         return data.values, path.log_rate, state.log_rate
 
     counts, before, after = jax.jit(jax.vmap(move))(jax.random.split(jax.random.key(0), 8000))

@@ -45,7 +45,7 @@ def test_regression_solves_the_score_equations_without_the_gap():
     model = cx.LogGaussian([Weekday(), Harmonics(60, 2), Trend()])
     result = regression(model, cx.Counts(counts, DAYS, exposure=exposure))
     waves = [f(2 * np.pi * k * time / 60) for k in (1, 2) for f in (np.cos, np.sin)]
-    days = [DAYS.dayofweek == day for day in range(1, 7)]
+    days = [DAYS.day_of_week == day for day in range(1, 7)]
     design, seen = np.column_stack([*days, *waves, time / 120, np.ones(120)]), ~np.isnan(counts)
     score = lambda x: (counts - exposure * np.exp(design @ x))[seen] @ design[seen]  # noqa: E731
     expected = root(score, 3.0 * (np.arange(12) == 11), tol=1e-12).x

@@ -5,6 +5,11 @@ from decimal import Decimal, localcontext
 
 import numpy as np
 
+import coxjax as cx
+from tests.support import FEW
+
+BROKEN = cx.Events([t for t in FEW if not 2.5 < t < 4], window=(0, 5), gaps=[(2.5, 4)])
+
 
 def theorem_4(pieces, baseline, weight, times):
     """The paper's log-likelihood in 150 digits; `pieces` are (start, end, coefficients) of γ."""
@@ -33,7 +38,9 @@ def theorem_4(pieces, baseline, weight, times):
         size = len(times)
         total = sum(x * w**j * (base ** (size - j) if j < size else 1) for j, x in enumerate(c))
         jumps = sum(
-            x * (b ** (n + 1) - a ** (n + 1)) / (n + 1) for a, b, cs in exact for n, x in enumerate(cs)
+            x * (b ** (n + 1) - a ** (n + 1)) / (n + 1)
+            for a, b, cs in exact
+            for n, x in enumerate(cs)
         )
         return float(total.ln() - base * end - jumps + integral(end))
 
@@ -43,7 +50,9 @@ def latent_draws(rng, coefficients, end, number):
     top = np.polynomial.polynomial.polyval(end, coefficients)
     counts = rng.poisson(top * end, number)
     times = rng.uniform(0, end, (number, counts.max()))
-    is_kept = rng.uniform(0, top, times.shape) < np.polynomial.polynomial.polyval(times, coefficients)
+    is_kept = rng.uniform(0, top, times.shape) < np.polynomial.polynomial.polyval(
+        times, coefficients
+    )
     return np.where(is_kept & (np.arange(counts.max()) < counts[:, None]), times, np.inf)
 
 

@@ -7,7 +7,7 @@ import pytest
 import coxjax as cx
 from coxjax.poisson_driven import Driver, Polynomial, monotone
 from tests.poisson_driven import oracles
-from tests.poisson_driven.test_likelihood import BROKEN
+from tests.poisson_driven.oracles import BROKEN
 from tests.support import assert_mean
 
 

@@ -9,10 +9,10 @@ from scipy.special import logsumexp
 import coxjax as cx
 from coxjax.poisson_driven import Polynomial, integrals, log_coefficients, log_sum
 from tests.poisson_driven import oracles
+from tests.poisson_driven.oracles import BROKEN
 from tests.support import FEW
 
 DATA = cx.Events(FEW, window=(0, 5))
-BROKEN = cx.Events([t for t in FEW if not 2.5 < t < 4], window=(0, 5), gaps=[(2.5, 4)])
 MODEL = cx.PoissonDriven(Polynomial(degree=3))
 PLAN = MODEL.plan(DATA)
 
@@ -24,7 +24,11 @@ def _value_and_grad(params, data):
 
 def with_gradient(coefficients, baseline, weight, data=DATA):
     padded = np.pad(np.asarray(coefficients, float), (0, 4 - len(coefficients)))
-    params = {"coefficients": padded, "baseline": np.float64(baseline), "weight": np.float64(weight)}
+    params = {
+        "coefficients": padded,
+        "baseline": np.float64(baseline),
+        "weight": np.float64(weight),
+    }
     return jax.device_get(_value_and_grad(params, data.padded((64, 1))))
 
 
@@ -65,7 +69,9 @@ def test_no_events():
 def test_an_event_with_no_cause_is_impossible():
     data = cx.Events([0.0, 1.0], window=(0, 5))
     assert value([2], 0, 1, data) == -np.inf
-    assert value([2], 0.5, 1, data) == pytest.approx(oracles.theorem_4([(0, 5, [2])], 0.5, 1, [0, 1]))
+    assert value([2], 0.5, 1, data) == pytest.approx(
+        oracles.theorem_4([(0, 5, [2])], 0.5, 1, [0, 1])
+    )
     assert value([0], 0.5, 1) == pytest.approx(10 * np.log(0.5) - 2.5)
 
 
@@ -106,7 +112,7 @@ def _both_sums(logs, baseline, weight):
 def test_the_two_recursions_agree(seed, spread, log_baseline, log_weight):
     logs = np.sort(np.random.default_rng(seed).uniform(-spread, 5, 40))
     slow, fast = _both_sums(logs, np.exp(log_baseline), np.exp(log_weight))
-    assert fast == pytest.approx(slow, abs=1e-9)
+    assert fast == pytest.approx(float(slow), abs=1e-9)
 
 
 def test_long_series_in_blocks_and_the_bound_on_a_cap():
@@ -132,7 +138,7 @@ def test_an_overflowed_cap_does_not_pass_for_right():
     plan = model.plan(data)
     assert plan.cap < 200
     logs, deficit = jax.jit(integrals)(model.driver, 0.1, data)
-    expected = logsumexp(oracles.log_sum(np.asarray(logs), 0.5, 0.1)) - 2.5 - deficit
+    expected = logsumexp(oracles.log_sum(np.asarray(logs), 0.5, 0.1)) - 2.5 - float(deficit)
     assert np.isnan(model.log_likelihood(params, data, plan))
     bound, info = model.log_likelihood_with_info(params, data, plan)
     assert info.overflow
@@ -142,7 +148,9 @@ def test_an_overflowed_cap_does_not_pass_for_right():
 
 
 def test_a_plain_function_with_undeclared_jumps():
-    model = cx.PoissonDriven(lambda t: jnp.where((t > 1.2345) & (t < 3.3), 0.0, 1 + t), baseline=0.5)
+    model = cx.PoissonDriven(
+        lambda t: jnp.where((t > 1.2345) & (t < 3.3), 0.0, 1 + t), baseline=0.5
+    )
     pieces = [(0, 1.2345, [1, 1]), (3.3, 5, [1, 1])]
     function = jax.jit(lambda w: model.log_likelihood_with_info({"weight": w}, DATA))
     for weight in 0.8, 1000.0:

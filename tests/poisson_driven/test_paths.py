@@ -5,7 +5,7 @@ import pytest
 import coxjax as cx
 from coxjax.poisson_driven import Polynomial, _recursion
 from tests.poisson_driven import oracles
-from tests.poisson_driven.test_likelihood import BROKEN
+from tests.poisson_driven.oracles import BROKEN
 
 MODEL = cx.PoissonDriven(Polynomial([1, 0.3]), baseline=0.5, weight=0.8)
 KEYS = jax.random.split(jax.random.key(0), 4000)
@@ -22,7 +22,11 @@ def test_posterior_paths_match_importance_sampling():
 
     def draw(key):
         path, overflow = MODEL.draw_path(key, {}, BROKEN, plan)
-        return MODEL.intensity(key, {}, path, TIMES), MODEL.integrated(key, {}, path, TIMES), overflow
+        return (
+            MODEL.intensity(key, {}, path, TIMES),
+            MODEL.integrated(key, {}, path, TIMES),
+            overflow,
+        )
 
     rates, areas, overflow = jax.jit(jax.vmap(draw))(KEYS)
     assert not overflow.any()
