@@ -28,7 +28,7 @@ from coxjax.diffusion._knots import Knots
 from coxjax.diffusion._links import Cdf
 from coxjax.diffusion._mesh import Mesh
 from coxjax.diffusion._processes import Diffusion, derivative
-from coxjax.diffusion._weights import Bridges, RefreshInfo
+from coxjax.diffusion._weights import Bridges, Lines, RefreshInfo
 from coxjax.diffusion.bridges._biased import skew_tilt, tilted
 from coxjax.diffusion.bridges._layers import LAYERS, reach_of
 
@@ -46,7 +46,7 @@ class Band(NamedTuple):
     @classmethod
     def of(cls, model: Any, mesh: Mesh, values: jax.Array, reach: Any) -> "Band":
         """Bound φ within `reach` standard units of the line between the knots."""
-        lower, upper = _weights.bounds(model, mesh.knots, values, reach)
+        lower, upper = _weights.bounds(model, mesh.knots, Lines.of(values), reach)
         return cls(lower, upper, jnp.clip((upper - lower) / 2, 1e-9 * mesh.rates, mesh.rates))
 
 
@@ -88,7 +88,7 @@ def _proposed(
 def _log_bound(model: Any, knots: Knots, values: jax.Array, bridges: Bridges, band: Band) -> Any:
     """Return each segment's share of log c."""
     events = bridges.events
-    log_rates = _killing.log_rate(model, events.values(knots, values))
+    log_rates = _killing.log_rate(model, events.values(knots, Lines.of(values)))
     return (-band.lower * knots.lengths).at[events.segment].add(log_rates, mode="drop")
 
 
@@ -120,7 +120,7 @@ def sweep(
     proposal = _weights.bridges_through(bridge_key, points, events, segments)
     points, band = proposal.points, Band.of(model, mesh, moved, reach_of(proposal.layer))
     lower, upper, rates = (points.of(bound) for bound in band)
-    phi = _killing.phi(model, points.values(knots, moved), points.of(knots.exposure))
+    phi = _killing.phi(model, points.values(knots, Lines.of(moved)), points.of(knots.exposure))
     mark = lower + points.of(ceiling) * _random.uniform(mark_key, (capacity,))
     height = jnp.where(mark < upper, rates * (mark - phi) / (upper - phi), rates + mark - upper)
     is_used = points.segment < segments

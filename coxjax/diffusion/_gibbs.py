@@ -26,7 +26,7 @@ from coxjax.diffusion._mesh import Mesh
 from coxjax.diffusion._mesh import path as path
 from coxjax.diffusion._plans import ExactPlan
 from coxjax.diffusion._processes import derivative
-from coxjax.diffusion._weights import Bridges
+from coxjax.diffusion._weights import Bridges, Lines
 from coxjax.diffusion.bridges._layers import reach_of
 
 _SWEEPS = 8
@@ -78,7 +78,9 @@ def _log_posterior(model: Any, mesh: Mesh, values: jax.Array, bridges: Bridges) 
     band = _blocks.Band.of(model, mesh, values, reach_of(bridges.layer))
     counted = jnp.where(points.height < points.of(band.rates), points.segment, band.rates.size)
     bridges = bridges._replace(points=points._replace(segment=counted))
-    weights = _weights.terms(model, knots, band.rates, band.upper, values, bridges).total()
+    weights = _weights.terms(
+        model, knots, band.rates, band.upper, Lines.of(values), bridges
+    ).total()
     steps = jnp.where(
         knots.lengths > 0, jnp.diff(values) ** 2 / jnp.maximum(knots.lengths, 1e-300), 0
     )

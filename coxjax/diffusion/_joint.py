@@ -27,7 +27,7 @@ from coxjax.diffusion import _mesh, _surrogate, _weights
 from coxjax.diffusion._mesh import Mesh
 from coxjax.diffusion._mesh import path as path
 from coxjax.diffusion._plans import ExactPlan
-from coxjax.diffusion._weights import Bridges
+from coxjax.diffusion._weights import Bridges, Lines
 
 
 class JointState(NamedTuple):
@@ -72,7 +72,7 @@ def step(
     coordinates, current = Coordinates(model), model._at(state.position)
     knots, rates, start = tuning.mesh.knots, tuning.mesh.rates, model.diffusion._fixed_start
     bridges, refresh, shortfall = _weights.refresh(
-        refresh_key, current, knots, rates, state.values, state.bridges
+        refresh_key, current, knots, rates, Lines.of(state.values), state.bridges
     )
     observed = _surrogate.observed(knots, tuning.mesh.reference, bridges.events)
 
@@ -85,7 +85,7 @@ def step(
     def logdensity(vector: jax.Array, noise: jax.Array) -> jax.Array:
         params, values, total = unpack(vector, noise)
         fixed = model._at(params)
-        weights = _weights.log_weights(fixed, knots, rates, values, bridges)[0]
+        weights = _weights.log_weights(fixed, knots, rates, Lines.of(values), bridges)[0]
         return total + _weights.log_knots(fixed, knots, values) + weights.total()
 
     spare = _random.normal(spare_key, state.values.shape)

@@ -39,10 +39,9 @@ def phi(model: Any, x: jax.Array, exposure: Any) -> jax.Array:
 
 
 def phi_bounds(
-    model: Any, first: jax.Array, second: jax.Array, reach: Any, exposure: Any
+    model: Any, low: jax.Array, high: jax.Array, exposure: Any
 ) -> tuple[jax.Array, jax.Array]:
-    """Bound φ along any path that stays within `reach` of the line between two states."""
-    low, high = jnp.minimum(first, second) - reach, jnp.maximum(first, second) + reach
+    """Return a lower and an upper bound on φ over [low, high]."""
     rates, energies = rate_bounds(model, low, high), model.diffusion.energy_bounds(low, high)
     return exposed(exposure, rates[0]) + energies[0], exposed(exposure, rates[1]) + energies[1]
 

@@ -21,7 +21,7 @@ from coxjax.diffusion._path import Path, with_knots
 from coxjax.diffusion._plans import ExactPlan
 from coxjax.diffusion._processes import derivative
 from coxjax.diffusion._surrogate import Reference
-from coxjax.diffusion._weights import Bridges, Points
+from coxjax.diffusion._weights import Bridges, Lines, Points
 from coxjax.diffusion.bridges._layers import sample_points
 
 _LEAST_SHARE = 0.85
@@ -52,7 +52,7 @@ def _spread(wanted: jax.Array, knots: Knots, plan: ExactPlan) -> jax.Array:
 
 def _settled(model: Any, mesh: Mesh, values: jax.Array, plan: ExactPlan) -> Mesh:
     """Set the rates from one path, and begin the running means."""
-    wanted = _weights.wanted_rates(model, mesh.knots, values)
+    wanted = _weights.wanted_rates(model, mesh.knots, Lines.of(values))
     rates = _spread(wanted, mesh.knots, plan)
     return mesh._replace(
         rates=rates, mean_square=wanted**2, mean_reference=mesh.reference, number=jnp.ones(())
@@ -119,7 +119,10 @@ def adapt(
 ) -> tuple[Mesh, jax.Array, Bridges]:
     """Learn from warm-up step `index`; return the mesh, with the knot values and bridges on it."""
     mesh, values, bridges = current
-    seen = (_weights.wanted_rates(model, mesh.knots, values) ** 2, Reference.at(model, values))
+    seen = (
+        _weights.wanted_rates(model, mesh.knots, Lines.of(values)) ** 2,
+        Reference.at(model, values),
+    )
     mean_square, reference = jax.tree.map(
         lambda mean, new: mean + (new - mean) / (mesh.number + 1),
         (mesh.mean_square, mesh.mean_reference),
@@ -167,8 +170,10 @@ def _moved(
     knots = _knots.place(data, plan.knots, old.times, need)
     segment, fraction = old.locate(knots.times)
     points = Points(segment, fraction, sample_points(key, segment, fraction))
-    moved = points.values(old, values)
-    reference = jax.tree.map(lambda r: points._replace(offset=0.0).values(old, r), mesh.reference)
+    moved = points.values(old, Lines.of(values))
+    reference = jax.tree.map(
+        lambda r: points._replace(offset=0.0).values(old, Lines.of(r)), mesh.reference
+    )
     is_used = bridges.events.segment < lengths.size
     bare = _bare(knots, plan, bridges.events.times(old), is_used)
     bare = bare._replace(points=bare.points._replace(height=bridges.points.height))
@@ -188,7 +193,9 @@ def path(model: Any, state: Any, data: Data, plan: ExactPlan, tuning: Any) -> Pa
         return path
     is_used = events.segment < knots.exposure.size
     return with_knots(
-        path, events.times(knots), jnp.where(is_used, events.values(knots, values), values[-1])
+        path,
+        events.times(knots),
+        jnp.where(is_used, events.values(knots, Lines.of(values)), values[-1]),
     )
 
 

@@ -60,7 +60,8 @@ def _need(model: Any, duration: Any, rate: Any) -> jax.Array:
     lengths = duration * 0.5 ** jnp.arange(4.0, 48.0, 0.25)
     zeros = jnp.zeros_like(lengths)
     exposure = rate / _killing.rate(model, zeros)
-    upper = _killing.phi_bounds(model, zeros, zeros, 2.3 * jnp.sqrt(lengths), exposure)[1]
+    reach = 2.3 * jnp.sqrt(lengths)
+    upper = _killing.phi_bounds(model, -reach, reach, exposure)[1]
     is_short = (upper - _killing.phi(model, zeros, exposure)) * lengths <= 3
     return duration / jnp.max(jnp.where(is_short, lengths, lengths[-1]))
 

@@ -73,8 +73,8 @@ def attempt(
     events. With a free end, `floor` must bound φ for every end; otherwise the layer's bound serves.
     """
     reach = LAYERS[-1] * jnp.sqrt(length)
-    lower, upper = _killing.phi_bounds(model, first, target, reach, seen)
     low, high = jnp.minimum(first, target) - reach, jnp.maximum(first, target) + reach
+    lower, upper = _killing.phi_bounds(model, low, high, seen)
     event_rate = _killing.exposed(drawn, _killing.rate_bounds(model, low, high)[1])
     floor = lower if floor is None else floor + jnp.zeros_like(lower)
     kill_rate = jnp.maximum(upper - floor, 0.0)

@@ -8,7 +8,7 @@ Poisson process of rate c,
 
 is positive with mean exp(-∫φ). With W in that factor's place, the law of the knots and parameters
 is the exact posterior: Theorem 1 of the diffusion paper, which takes the tightest U. Here U is at
-least φ̄ + c, where φ̄ is the mean of φ at the two knots, which keeps W near exp(-φ̄ Δ) and smooth.
+least φ̄ + c, where φ̄ is φ at the middle of the line, which keeps W near exp(-φ̄ Δ) and smooth.
 
 With counts, each counted event has a latent time, uniform in its bin: one more point on its
 segment's bridge, which contributes g.
@@ -36,6 +36,19 @@ HEADROOM = 1.3
 _USUAL_REACH = 2.3
 
 
+class Lines(NamedTuple):
+    """The straight line between the knots' values on each segment."""
+
+    middle: jax.Array
+    rise: jax.Array
+
+    @classmethod
+    def of(cls, values: jax.Array) -> "Lines":
+        """Join X at the knots."""
+        first, second = values[:-1], values[1:]
+        return cls((first + second) / 2, second - first)
+
+
 class Points(NamedTuple):
     """Points on the segments' standard bridges; `segment` is past the last one in padding.
 
@@ -58,9 +71,9 @@ class Points(NamedTuple):
         """Return each point's entry in an array over the segments."""
         return values.at[self.segment].get(mode="clip")
 
-    def values(self, knots: Knots, values: jax.Array) -> jax.Array:
-        """Return X at the points, given X at the knots."""
-        line = self.of(values[:-1]) * (1 - self.fraction) + self.of(values[1:]) * self.fraction
+    def values(self, knots: Knots, lines: Lines) -> jax.Array:
+        """Return X at the points."""
+        line = self.of(lines.middle) + self.of(lines.rise) * (self.fraction - 0.5)
         return line + self.of(jnp.sqrt(knots.lengths)) * self.offset
 
     def times(self, knots: Knots) -> jax.Array:
@@ -96,24 +109,16 @@ class Terms(NamedTuple):
         return sums.at[bridges.events.segment].add(self.events, mode="drop")
 
 
-def _mean_phi(model: Any, knots: Knots, values: jax.Array) -> jax.Array:
-    rate, energy = _killing.rate(model, values), model.diffusion.energy(values)
-    return (_killing.exposed(knots.exposure, rate[:-1] + rate[1:]) + energy[:-1] + energy[1:]) / 2
+def _middle_phi(model: Any, knots: Knots, lines: Lines) -> jax.Array:
+    return _killing.phi(model, lines.middle, knots.exposure)
 
 
-def bounds(model: Any, knots: Knots, values: jax.Array, reach: Any) -> tuple[jax.Array, jax.Array]:
+def bounds(model: Any, knots: Knots, lines: Lines, reach: Any) -> tuple[jax.Array, jax.Array]:
     """Bound φ on each segment whose standard bridge stays within `reach`."""
-    reach = reach * jnp.sqrt(knots.lengths)
-    return _killing.phi_bounds(model, values[:-1], values[1:], reach, knots.exposure)
-
-
-def _bound(model: Any, knots: Knots, values: jax.Array, reach: Any) -> jax.Array:
-    """Bound φ from above, with the corner at equal knots rounded off for HMC."""
-    middle, lengths = (values[:-1] + values[1:]) / 2, knots.lengths
-    half = jnp.sqrt(jnp.diff(values) ** 2 + lengths / 4 + 1e-300) / 2
-    return _killing.phi_bounds(
-        model, middle, middle, half + reach * jnp.sqrt(lengths), knots.exposure
-    )[1]
+    # The corner of |rise| is rounded off, as a corner in every segment would stall HMC.
+    half = jnp.sqrt(lines.rise**2 + knots.lengths / 8 + 1e-300) / 2
+    reach = half + reach * jnp.sqrt(knots.lengths)
+    return _killing.phi_bounds(model, lines.middle - reach, lines.middle + reach, knots.exposure)
 
 
 def log_knots(model: Any, knots: Knots, values: jax.Array) -> jax.Array:
@@ -127,14 +132,14 @@ def terms(
     knots: Knots,
     rates: jax.Array,
     upper: jax.Array,
-    values: jax.Array,
+    lines: Lines,
     bridges: Bridges,
 ) -> Terms:
-    """Return log W, times g at the latent events, for `rates` c, `upper` U and knot `values`."""
+    """Return log W, times g at the latent events, for `rates` c, `upper` U."""
     points, events, segments = bridges.points, bridges.events, rates.size
-    phi = _killing.phi(model, points.values(knots, values), points.of(knots.exposure))
+    phi = _killing.phi(model, points.values(knots, lines), points.of(knots.exposure))
     factors = (points.of(upper) - phi) * points.of(1 / rates)
-    log_rates = _killing.log_rate(model, events.values(knots, values))
+    log_rates = _killing.log_rate(model, events.values(knots, lines))
     return Terms(
         segments=(rates - upper) * knots.lengths,
         factors=jnp.where(points.segment < segments, factors, 1.0),
@@ -152,7 +157,7 @@ def log_weights(
     model: Any,
     knots: Knots,
     rates: jax.Array,
-    values: jax.Array,
+    lines: Lines,
     bridges: Bridges,
     proposed: jax.Array | None = None,
 ) -> tuple[Terms, jax.Array]:
@@ -160,16 +165,16 @@ def log_weights(
 
     The weights are those of points drawn at the `proposed` rates, if any are given.
     """
-    bound, points = _bound(model, knots, values, reach_of(bridges.layer)), bridges.points
-    mean = _mean_phi(model, knots, values)
-    upper = mean + _excess(bound - mean, rates)
-    result = terms(model, knots, rates if proposed is None else proposed, upper, values, bridges)
+    bound, points = bounds(model, knots, lines, reach_of(bridges.layer))[1], bridges.points
+    middle = _middle_phi(model, knots, lines)
+    upper = middle + _excess(bound - middle, rates)
+    result = terms(model, knots, rates if proposed is None else proposed, upper, lines, bridges)
     is_above = _killing.exceeds(result.phi, points.of(bound))
     return result, jnp.any((points.segment < rates.size) & is_above)
 
 
 def _proposed_rates(
-    model: Any, knots: Knots, rates: jax.Array, values: jax.Array
+    model: Any, knots: Knots, rates: jax.Array, lines: Lines
 ) -> tuple[jax.Array, jax.Array]:
     """Return the rates to propose points at, and the shortfall.
 
@@ -179,8 +184,8 @@ def _proposed_rates(
     segments that should be in such a layer.
     """
     reach = np.array(LAYERS[:4])[:, None]
-    bounds = jax.vmap(lambda reach: _bound(model, knots, values, reach))(reach)
-    needed = _excess(bounds - _mean_phi(model, knots, values)[None], rates[None])
+    uppers = jax.vmap(lambda reach: bounds(model, knots, lines, reach)[1])(reach)
+    needed = _excess(uppers - _middle_phi(model, knots, lines)[None], rates[None])
     extra = jnp.nan_to_num(needed[1] - rates, posinf=1e100)
     room = (HEADROOM - 1) * jnp.sum(rates * knots.lengths)
     proposed = rates + extra * jnp.minimum(1, room / jnp.sum(extra * knots.lengths))
@@ -189,9 +194,9 @@ def _proposed_rates(
     return proposed, jnp.where(knots.lengths[None] * lack**2 < 4, 0.0, beyond).max(axis=0).sum()
 
 
-def wanted_rates(model: Any, knots: Knots, values: jax.Array) -> jax.Array:
+def wanted_rates(model: Any, knots: Knots, lines: Lines) -> jax.Array:
     """Return the rate to aim for: how far φ can rise above φ̄ in all but the rarest layers."""
-    rise = _bound(model, knots, values, _USUAL_REACH) - _mean_phi(model, knots, values)
+    rise = bounds(model, knots, lines, _USUAL_REACH)[1] - _middle_phi(model, knots, lines)
     return jnp.maximum(rise, 0.0)
 
 
@@ -283,7 +288,7 @@ def renewed(
 
 
 def refresh(
-    key: jax.Array, model: Any, knots: Knots, rates: jax.Array, values: jax.Array, bridges: Bridges
+    key: jax.Array, model: Any, knots: Knots, rates: jax.Array, lines: Lines, bridges: Bridges
 ) -> tuple[Bridges, RefreshInfo, jax.Array]:
     """Renew the bridges by Metropolis-Hastings, segment by segment; also return the shortfall.
 
@@ -291,7 +296,7 @@ def refresh(
     """
     point_key, run_key, event_key, bridge_key, accept_key = jax.random.split(key, 5)
     events, segments = bridges.events, rates.size
-    proposed, shortfall = _proposed_rates(model, knots, rates, values)
+    proposed, shortfall = _proposed_rates(model, knots, rates, lines)
     points, is_full = poisson_points(
         point_key, proposed * knots.lengths, bridges.points.segment.size
     )
@@ -303,7 +308,7 @@ def refresh(
     proposal = bridges_through(bridge_key, points, events, segments)
 
     def weigh(bridges: Bridges) -> tuple[jax.Array, jax.Array]:
-        weights, is_violation = log_weights(model, knots, rates, values, bridges, proposed)
+        weights, is_violation = log_weights(model, knots, rates, lines, bridges, proposed)
         return weights.by_segment(bridges), is_violation
 
     (old, new), violations = jax.vmap(weigh)(
