@@ -96,4 +96,4 @@ def main(data: Path | None = None) -> None:
 
 if __name__ == "__main__":
     print(machine())
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]) if len(sys.argv) > 1 else None)

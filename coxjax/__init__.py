@@ -1,22 +1,66 @@
-"""Exact, fast inference for Cox processes in time, on JAX."""
+"""Exact, fast inference for Cox processes in time, on JAX.
 
-import importlib.util
-from typing import Any
+Wrap the data in `Events` or `Counts`, choose a model, and call `fit`. Importing this package
+changes no JAX setting.
+"""
 
-from coxjax import core
+from coxjax import core, diffusion, log_gaussian, poisson_driven, sequential, switching
 from coxjax.data import Counts, DataWarning, Events, datasets, stack, unstack
+from coxjax.diffusion import DiffusionCox
+from coxjax.log_gaussian import LogGaussian
+from coxjax.poisson_driven import PoissonDriven
+from coxjax.sequential import Pairwise, Renewal
+from coxjax.switching import Epidemic, MarkovModulated, Switching
+from coxjax.workflow import (
+    Calibration,
+    Estimate,
+    Fit,
+    Fits,
+    FitWarning,
+    Prediction,
+    Residuals,
+    calibrate,
+    fit,
+    fit_many,
+    load,
+    mle,
+    simulate,
+)
 
 __version__ = "0.1.0"
 
-__all__ = ["Counts", "DataWarning", "Events", "core", "datasets", "stack", "unstack"]
-
-_PACKAGES = ("workflow", "diffusion", "switching", "poisson_driven", "log_gaussian", "sequential")
-
-
-def __getattr__(name: str) -> Any:
-    for package in _PACKAGES:
-        if importlib.util.find_spec(f"coxjax.{package}") is not None:
-            module = importlib.import_module(f"coxjax.{package}")
-            if name == package or name in getattr(module, "__all__", ()):
-                return module if name == package else getattr(module, name)
-    raise AttributeError(f"module 'coxjax' has no attribute {name!r}")
+__all__ = [
+    "Calibration",
+    "Counts",
+    "DataWarning",
+    "DiffusionCox",
+    "Epidemic",
+    "Estimate",
+    "Events",
+    "Fit",
+    "FitWarning",
+    "Fits",
+    "LogGaussian",
+    "MarkovModulated",
+    "Pairwise",
+    "PoissonDriven",
+    "Prediction",
+    "Renewal",
+    "Residuals",
+    "Switching",
+    "calibrate",
+    "core",
+    "datasets",
+    "diffusion",
+    "fit",
+    "fit_many",
+    "load",
+    "log_gaussian",
+    "mle",
+    "poisson_driven",
+    "sequential",
+    "simulate",
+    "stack",
+    "switching",
+    "unstack",
+]

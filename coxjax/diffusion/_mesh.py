@@ -1,6 +1,6 @@
 """The knots and Poisson rates of the exact samplers, and how warm-up tunes them.
 
-Each segment's rate follows the root mean square of φ's range over its usual layers, scaled so that all rates together
+Each segment's rate follows φ's range over its usual layers, scaled so that all rates together
 spend the plan's points. At the end of the early windows of warm-up the knots move, so that every
 segment wants about as many points as any other.
 """
