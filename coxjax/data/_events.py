@@ -107,8 +107,7 @@ class Events(Observations):
                 DataWarning,
                 stacklevel=2,
             )
-        ties = int((np.diff(self.clock) == 0).sum())
-        if ties > max(2, _MANY_TIES * clock.size):
+        if ties := self._many_ties():
             warnings.warn(
                 f"{ties} of {clock.size} events are ties with an earlier one, which a model reads "
                 "as bursts. If the times are rounded, use data.binned(edges) or "
@@ -183,6 +182,12 @@ class Events(Observations):
         """Remove all padding, and hold NumPy arrays."""
         data = self._on_host()
         return data._replace(clock=data.clock[: data.size], gap_clock=data._gap_array())
+
+    def _many_ties(self) -> int:
+        """Return the number of events at the time of an earlier one, or 0 if they are few."""
+        clock = self.trimmed().clock
+        ties = int((np.diff(clock) == 0).sum())
+        return ties if ties > max(2, _MANY_TIES * clock.size) else 0
 
     def _gap_array(self) -> np.ndarray:
         gaps = self._on_host().gap_clock

@@ -83,17 +83,23 @@ class DiffusionCox(Model):
     def diagnose(
         self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Data
     ) -> list[str]:
-        if "is_violation" not in stats:
-            return _spectral.diagnose(stats)
-        if np.any(stats["is_violation"]):
+        if np.any(stats.get("is_violation", False)):
             raise _killing.bound_error(self)
+        messages = [] if "is_violation" in stats else _spectral.diagnose(stats)
         if (shortfall := np.mean(stats.get("shortfall", 0.0))) > _MOST_SHORTFALL:
-            return [
+            messages.append(
                 f"The intensity varies too fast for the knots: on average {shortfall:.2g} segments "
                 "lacked Poisson points, which biases sigma downward. Narrow the priors of sigma "
-                "and rho, or, if the times are rounded, bin or jitter them."
-            ]
-        return []
+                "and rho."
+            )
+        if isinstance(data, Events) and "sigma" in posterior and (ties := data._many_ties()):
+            messages.append(
+                f"{ties} events are ties, which a very rough intensity explains best. With sigma "
+                "free the posterior may have a far mode there, which R-hat cannot see if no chain "
+                "finds it. If the times are rounded, use data.jittered(resolution) or "
+                "data.binned(edges)."
+            )
+        return messages
 
     def intensity(self, key: jax.Array, params: Params, path: Any, times: jax.Array) -> jax.Array:
         require_float64()

@@ -1,0 +1,15 @@
+"""How the workflow's outermost programs are compiled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+# XLA's older CPU emitters compile a sampler's many small kernels in two thirds of the time, and the
+# result runs faster. XLA refuses an option that it does not know, so only known versions get it.
+OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 13) else {}
+
+
+def program(**static: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Return `jax.jit` with those options, for a function that no other traced function calls."""
+    return lambda function: jax.jit(function, compiler_options=OPTIONS, **static)
