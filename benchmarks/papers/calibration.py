@@ -34,7 +34,7 @@ def around(median: float, spread: float = 0.3) -> dist.Distribution:
 
 
 class NoJacobian(cx.Epidemic):
-    """Broken on purpose: its sampler's target has a stray factor of 1/a, as if a Jacobian were lost."""
+    """Broken on purpose: the sampler's target has a stray 1/a, as if a Jacobian were lost."""
 
     def log_prior(self, params: dict[str, Any]) -> jax.Array:
         return super().log_prior(params) - jax.numpy.log(params["a"])

@@ -1,0 +1,152 @@
+"""Many small data sets: `fit_many` against a loop over `fit`, and against a grid under vmap.
+
+    python -m benchmarks.replication [speed | devices | memory]
+
+The data sets come from the exp-OU model. Speed is the sum over data sets of the lower bulk ESS of
+the two parameters, over the time of the whole call: checks, warm-up and diagnostics included, and
+compilation apart. The slower ways run on the first data sets only.
+"""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import blackjax
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.infer import NUTS
+
+import coxjax as cx
+from benchmarks import grid
+from benchmarks.measure import in_new_process, machine, print_table
+
+SETTINGS: dict[str, Any] = {"chains": 4, "draws": 300, "warmup": 200}
+COLUMNS = ["", "Data sets", "Seconds a data set", "ESS/s", "Ratio", "Compilation (s)"]
+
+
+def datasets(number: int) -> list[cx.Events]:
+    """Return the first data sets with 65 to 128 events, which share one capacity."""
+    truth = {"rho": 0.1, "level": 0.0}
+    drawn = cx.simulate(grid.exp_ou_model(), (0, 90), truth, replicates=384)
+    return [data for data in drawn if 64 < len(data) <= 128][:number]
+
+
+def lowest_ess(fits: Any) -> list[float]:
+    """Return each fit's lower bulk ESS."""
+    return [fit.summary()["ess_bulk"].min() for fit in fits]
+
+
+def measured(name: str, warm: Callable[[], Any], run: Callable[[], Any]) -> list[Any]:
+    """Compile with `warm`, then time `run`, which returns fits."""
+    start = time.perf_counter()
+    warm()
+    middle = time.perf_counter()
+    fits = run()
+    seconds = time.perf_counter() - middle
+    return [name, len(fits), seconds / len(fits), sum(lowest_ess(fits)) / seconds, middle - start]
+
+
+def grid_under_vmap(sets: list[cx.Events], step: float) -> list[Any]:
+    """Time NUTS on a grid, with every chain of every data set under vmap."""
+    warmup, draws = SETTINGS["warmup"], SETTINGS["draws"]
+
+    def chain(key: jax.Array, counts: jax.Array) -> jax.Array:
+        kernel, arguments = NUTS(grid.exp_ou), (counts, step)
+
+        def advance(state: Any, _: None) -> Any:
+            state = kernel.sample(state, arguments, {})
+            return state, jax.numpy.stack([state.z["level"], state.z["rho"]])
+
+        state = kernel.init(key, warmup, None, arguments, {})
+        return jax.lax.scan(advance, state, length=warmup + draws)[1][warmup:]
+
+    keys = jax.random.split(jax.random.key(0), (len(sets), SETTINGS["chains"]))
+    counts = np.stack([grid.binned(data, step) for data in sets])
+    start = time.perf_counter()
+    compiled = jax.jit(jax.vmap(jax.vmap(chain, (0, None)))).lower(keys, counts).compile()
+    middle = time.perf_counter()
+    chains = jax.block_until_ready(compiled(keys, counts))
+    seconds = time.perf_counter() - middle
+    ess = jax.jit(jax.vmap(blackjax.diagnostics.ess_bulk))(chains).min(axis=1).sum()
+    name = f"NumPyro grid, step {step:g}, under `vmap`"
+    return [name, len(sets), seconds / len(sets), float(ess) / seconds, middle - start]
+
+
+def with_ratios(rows: list[list[Any]]) -> list[list[Any]]:
+    """Add each row's speed over the first's."""
+    return [[*row[:4], row[3] / rows[0][3], row[4]] for row in rows]
+
+
+def speed(number: int = 256, looped: int = 64, gridded: int = 16) -> None:
+    """Compare the ways of fitting many data sets."""
+    model, sets = grid.exp_ou_model(), datasets(number)
+
+    def loop(sets: list[cx.Events]) -> list[cx.Fit]:
+        return [cx.fit(model, data, seed, paths=10, **SETTINGS) for seed, data in enumerate(sets)]
+
+    def many(sets: list[cx.Events]) -> Any:
+        return cx.fit_many(model, sets, **SETTINGS)
+
+    rows = [
+        measured("Loop over `cx.fit`", lambda: loop(sets[:1]), lambda: loop(sets[:looped])),
+        measured("`cx.fit_many`", lambda: many(sets[:1]), lambda: many(sets)),
+        grid_under_vmap(sets[:gridded], 1.0),
+    ]
+    print_table("Many data sets of about 100 events", COLUMNS, with_ratios(rows))
+
+
+def devices(number: int = 16) -> None:
+    """Compare meshes of one and of two CPU devices; JAX must not have started yet."""
+    jax.config.update("jax_num_cpu_devices", 2)
+    model, sets, rows = grid.exp_ou_model(), datasets(number), []
+    for size in (1, 2):
+        mesh = jax.sharding.Mesh(jax.devices("cpu")[:size], "devices")
+        many = partial(cx.fit_many, model, mesh=mesh, **SETTINGS)
+        name = f"`cx.fit_many` on a mesh of {size}"
+        rows.append(measured(name, partial(many, sets[:size]), partial(many, sets)))
+    print_table("The gain from a second device", COLUMNS, with_ratios(rows))
+
+
+def result_size(number: int) -> None:
+    """Fit a study with short chains, which need as much working memory; print its results' GB."""
+    model, random = cx.Renewal(cx.sequential.Erlang(2, dist.Gamma(4, 2))), np.random.default_rng(0)
+    sets = [cx.Events(random.uniform(0, 45, 100), (0, 50), [(45, 50)]) for _ in range(number)]
+    fits = cx.fit_many(model, sets, draws=10, warmup=0)
+    results = [(fit.posterior, fit.stats, fit.paths, fit.data) for fit in fits]
+    print(sum(leaf.nbytes for leaf in jax.tree.leaves(results)) / 1e9)
+
+
+def memory() -> None:
+    """Compare peak memory, each study in a new process."""
+    rows: list[list[Any]] = []
+    for number in (256, 2560):
+        peak, printed = in_new_process("benchmarks.replication", f"quietly(result_size, {number})")
+        rest = peak - float(printed)
+        rows.append([number, peak, float(printed), rest / (rows[0][1] - rows[0][2]) if rows else 1])
+    print_table(
+        "Peak memory", ["Data sets", "Peak (GB)", "Results (GB)", "Ratio, less results"], rows
+    )
+
+
+def main() -> None:
+    """Print all three tables."""
+    quietly(speed)
+    print(in_new_process("benchmarks.replication", "quietly(devices)")[1])
+    memory()
+
+
+def quietly(part: Callable[..., None], *arguments: Any) -> None:
+    """Run a part without the warnings that such short chains give."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cx.FitWarning)
+        part(*arguments)
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ["main"]:
+        quietly({"main": main, "speed": speed, "devices": devices, "memory": memory}[part])
+    print(f"\n{machine()}")
