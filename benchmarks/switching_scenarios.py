@@ -1,9 +1,11 @@
 """Simulated switching intensities, and the paper's models of real data, for the benchmarks."""
 
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 
 import coxjax as cx
 from coxjax.switching import Constant, Line, Varying
@@ -75,3 +77,8 @@ def coal_model() -> cx.Switching:
 def exchange_model() -> cx.Switching:
     """Starts of 5, 5.2, ..., 12 for the falling line, and 0, 0.2, ..., 6 for the rising one."""
     return two_lines(np.linspace(5, 12, 36), np.linspace(0, 6, 31), 1.0, 40.0)
+
+
+def exchange(folder: Path) -> cx.Events:
+    """The days of 2000 to 2017 on which BRL/USD moved by over 1%, in months."""
+    return cx.Events(pd.read_csv(folder / "brl_usd_large_moves_paper.csv")["month"], (0, 216))

@@ -21,6 +21,7 @@ from coxjax.core._adaptation import StepSize
 from coxjax.core._model import Kernel, Plan
 from coxjax.core._optimise import typical_scale
 from coxjax.core._priors import Params
+from coxjax.core._random import quick
 from coxjax.data import Data
 from coxjax.switching._candidates import Update, draw_candidates
 from coxjax.switching._evidence import Evidence, visit_terms
@@ -153,7 +154,7 @@ def build_kernel(kernel: Kernel | None = None) -> Callable[..., tuple[SweepState
     def step(
         key: jax.Array, state: SweepState, model: Any, data: Data, plan: Any, tuning: SweepTuning
     ) -> tuple[SweepState, SweepInfo]:
-        keys, heat = jax.random.split(key, 5), tuning.heat
+        keys, heat = jax.random.split(quick(key), 5), tuning.heat
         position, count = state.position, len(model.forms)
         fixed, smooth = model._at(position), Smooth(model, position)
         trajectory, update, overflow = _renew(keys[0], fixed, state.trajectory, data, plan, tuning)

@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
-from coxjax.core._random import uniform
+from coxjax.core._random import quick, uniform
 from coxjax.data import Counts, Data
 from coxjax.switching._evidence import Spans
 from coxjax.switching._numerics import bisect, pick, rank, running_total, safe_log, select
@@ -217,7 +217,7 @@ def draw_path(
     With β_i(t) the density of the data after t from state i, the chance of staying in i from s to
     t is that of no jump and of the data between, times β_i(t) / β_i(s). Each jump inverts it.
     """
-    cells, states = Cells.of(data), chain.levels.size
+    key, cells, states = quick(key), Cells.of(data), chain.levels.size
     leaving, count = chain.jumps.sum(axis=1), jnp.arange(terms)
 
     def retreat(future: jax.Array, matrix: jax.Array) -> tuple[jax.Array, jax.Array]:

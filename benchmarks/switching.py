@@ -1,0 +1,167 @@
+"""Speed of the switching family: ``python -m benchmarks.switching [part ...] [--data FOLDER]``.
+
+The paper's measure is seconds of compiled sampling for 100 effective draws of the log posterior.
+"""
+
+import argparse
+import functools
+import time
+from pathlib import Path
+from typing import Any
+
+import blackjax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+import coxjax as cx
+from benchmarks import switching_scenarios as scenarios
+from benchmarks.measure import RUN_COLUMNS, Run, machine, print_table, run_coxjax, run_nuts
+
+COLUMNS = ["s per 100 effective", "ms per step", "ESS", "R-hat", "Compile and warm-up (s)"]
+_MOST_DRAWS = 4000
+
+
+@functools.partial(jax.jit, static_argnames="plan")
+def _start(keys: jax.Array, model: Any, data: Any, plan: Any) -> Any:
+    return jax.vmap(lambda key: model.initialise(key, data, plan))(keys)
+
+
+@functools.partial(jax.jit, static_argnames="plan")
+def _advance(
+    keys: jax.Array, chains: Any, model: Any, data: Any, plan: Any, steps: int, is_warmup: bool
+) -> Any:
+    """Make `steps` steps; warm-up and sampling share this program, as in `cx.fit`."""
+
+    def step(index: jax.Array, key: jax.Array, state: Any, tuning: Any) -> Any:
+        step_key, adapt_key = jax.random.split(jax.random.fold_in(key, index))
+        state, info = model.sampler(data, plan, tuning).step(step_key, state)
+        chain = jax.lax.cond(
+            is_warmup,
+            lambda: model.adapt(adapt_key, state, info, tuning, data, plan, index, steps),
+            lambda: (state, tuning),
+        )
+        return chain, info
+
+    def record(index: jax.Array, carry: Any) -> Any:
+        chains, info = jax.vmap(step, (None, 0, 0, 0))(index, keys, *carry[0])
+        return chains, carry[1].at[:, index].set(info.logdensity), carry[2] | info.overflow.any()
+
+    return jax.lax.fori_loop(0, steps, record, (chains, jnp.zeros((len(keys), _MOST_DRAWS)), False))
+
+
+def log_posterior(
+    model: Any, data: Any, method: str, draws: int, warmup: int = 300, chains: int = 4
+) -> Run:
+    """Time draws of the log posterior, with more room if the sampler asks."""
+    began = time.perf_counter()
+    model, data = model.bind(data), data.padded()
+    plan, keys = model.plan(data, method), jax.random.split(jax.random.key(0), (3, chains))
+    while True:
+        start = _start(keys[0], model, data, plan)
+        warm = jax.block_until_ready(_advance(keys[1], start, model, data, plan, warmup, True))[0]
+        if not warm[1].overflow.any():
+            ready = time.perf_counter()
+            _, values, overflow = _advance(keys[2], warm, model, data, plan, draws, False)
+            if not overflow:
+                seconds = time.perf_counter() - ready
+                return Run({"logdensity": np.asarray(values)[:, :draws]}, seconds, ready - began)
+        plan = model.enlarged(plan, jax.device_get(warm[1]))
+
+
+def cells(run: Run) -> list[Any]:
+    """Return the cells under `COLUMNS`; a step is one of one chain."""
+    rhat = run.worst(blackjax.diagnostics.rhat, np.max)
+    step = 1e3 * run.seconds / run.draws["logdensity"].size
+    return [100 / run.speed, step, run.speed * run.seconds, f"{rhat:.3f}", run.setup]
+
+
+def methods(_: Path | None) -> None:
+    """Compare the two methods on 30,000 events."""
+    data, model = scenarios.three_regimes(30_000).events(0), scenarios.three_forms(500, 0.05)
+    runs = {name: log_posterior(model, data, name, 400, 400, 2) for name in ("ffbs", "gibbs")}
+    rows = [[name, *cells(run), run.speed / runs["gibbs"].speed] for name, run in runs.items()]
+    print_table(f"{len(data):,} events in three regimes", ["Method", *COLUMNS, "Ratio"], rows)
+
+
+def applications(folder: Path | None) -> None:
+    """Time the paper's two models of real data."""
+    rows = [
+        ["Coal", *cells(log_posterior(scenarios.coal_model(), cx.datasets.coal(), "ffbs", 700))]
+    ]
+    if folder is None:
+        print("No data folder was given, so BRL/USD is skipped.")
+    else:
+        run = log_posterior(scenarios.exchange_model(), scenarios.exchange(folder), "ffbs", 500)
+        rows.append(["BRL/USD", *cells(run)])
+    print_table("The paper's applications", ["Data", *COLUMNS], rows)
+
+
+def jumps(_: Path | None) -> None:
+    """Lengthen the window tenfold, at 50 events a visit."""
+    rows = []
+    for number in (10, 100):
+        data = scenarios.many_jumps(number, 50 * number).events(0)
+        run = log_posterior(scenarios.three_forms(5, 0.1), data, "ffbs", 400, 200)
+        rows.append([number, len(data), *cells(run)])
+    print_table("Ten times the jumps", ["Jumps", "Events", *COLUMNS], rows)
+
+
+def _by_expm(waits: jax.Array, level: Any, rate: Any) -> None:
+    """The rival: sorted levels, and a product of matrix exponentials."""
+    ordered = dist.ImproperUniform(dist.constraints.positive_ordered_vector, (), (2,))
+    levels, rates = numpyro.sample("levels", ordered), numpyro.sample("rates", rate.expand([2]))
+    generator = rates[:, None] * (1 - 2 * jnp.eye(2)) - jnp.diag(levels)
+    matrices = jax.vmap(jax.scipy.linalg.expm)(waits[:, None, None] * generator[None])
+
+    def advance(weights: jax.Array, matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+        weights = weights @ matrix * levels
+        return weights / weights.sum(), jnp.log(weights.sum())
+
+    weights, logs = jax.lax.scan(advance, jnp.full(2, 0.5), matrices[:-1])
+    likelihood = logs.sum() + jnp.log((weights @ matrices[-1]).sum())
+    numpyro.factor("posterior", likelihood + level.log_prob(levels).sum())
+
+
+def modulated(_: Path | None) -> None:
+    """Compare `MarkovModulated` with NUTS on the coal data, under the same priors."""
+    data, level, rate = cx.datasets.coal(), dist.LogNormal(0.5, 1.5), dist.LogNormal(-3.6, 1.5)
+    ours = run_coxjax(cx.MarkovModulated(2, level, rate), data)
+    waits = np.diff(data.clock, prepend=0, append=data.duration)
+    rival = run_nuts(lambda waits: _by_expm(waits, level, rate), (waits,), ["levels", "rates"], 200)
+    means = np.log(ours.draws["rates"]).mean(axis=(0, 1)), rival.draws["rates"].mean(axis=(0, 1))
+    rows = [
+        [name, *run.cells(), run.speed / rival.speed, f"{mean[0]:.2f}, {mean[1]:.2f}"]
+        for name, run, mean in zip(("marginal", "NUTS"), (ours, rival), means, strict=True)
+    ]
+    print_table("Two states on coal", ["Method", *RUN_COLUMNS, "Ratio", "Mean log rates"], rows)
+
+
+def epidemic(_: Path | None) -> None:
+    """Fit one curve at two heights, as 100 daily counts."""
+    rows, days = [], np.arange(100) + 0.5
+    shape = np.exp(-(((days - 40) / np.where(days < 40, 12, 20)) ** 2) / 2) + 0.01
+    for cases in (330, 330_000):
+        counts = np.random.default_rng(0).poisson(cases * shape / shape.sum())
+        run = log_posterior(cx.Epidemic(), cx.Counts(counts, np.arange(101)), "marginal", 1000, 500)
+        rows.append([f"{counts.sum():,}", *cells(run)])
+    print_table("An epidemic as counts", ["Cases", *COLUMNS], rows)
+
+
+PARTS = {part.__name__: part for part in (methods, applications, jumps, modulated, epidemic)}
+
+
+def main(parts: list[str] | None = None, data: Path | None = None) -> None:
+    """Print the tables of the named parts, by default all."""
+    print(machine())
+    for name in parts or PARTS:
+        PARTS[name](data)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
+    parser.add_argument("--data", type=Path, help="the folder of real data files")
+    main(**vars(parser.parse_args()))
