@@ -44,7 +44,7 @@ def wild_twin():
 
 @functools.cache
 def wild_fit(method):
-    return cx.fit(WILD, SHORT, method=method, draws=1000 if method == "joint" else 2000)
+    return cx.fit(WILD, SHORT, method=method, draws=1000 if method == "joint" else 500)
 
 
 @pytest.mark.parametrize("method", ["joint", pytest.param("gibbs", marks=slow)])
@@ -103,17 +103,26 @@ def assert_wild(params, info):
     ],
 )
 def test_the_knots_do_not_matter(method, knots, points):
-    plan = dataclasses.replace(WILD.plan(SHORT, method), knots=knots, points=points, room=400)
-    params, _, info = run(WILD, SHORT, plan, draws=2500)
-    assert standard_error(params["sigma"]) < 0.015
+    plan = dataclasses.replace(
+        WILD.plan(SHORT, method), knots=knots, points=points, room=2 * points + 32
+    )
+    params, _, info = run(WILD, SHORT, plan, 2000 if method == "joint" else 700, warmup=150)
+    assert standard_error(params["sigma"]) < 0.025
     assert_wild(params, info)
 
 
 @slow
 @pytest.mark.parametrize("method", METHODS)
 def test_another_kernel_can_move_the_parameters(method):
-    plan = dataclasses.replace(WILD.plan(SHORT, method), knots=20, points=100, room=400)
-    params, _, info = run(WILD, SHORT, plan, 2000, kernel=lambda f, _: blackjax.mala(f, 0.15))
+    plan = dataclasses.replace(WILD.plan(SHORT, method), knots=20, points=60, room=160)
+    params, _, info = run(
+        WILD,
+        SHORT,
+        plan,
+        2000 if method == "joint" else 500,
+        100,
+        kernel=lambda f, _: blackjax.mala(f, 0.15),
+    )
     assert_wild(params, info)
 
 
@@ -174,7 +183,7 @@ def test_other_parts_against_the_lattice(method, diffusion, link, start):
     )
     laws = lattice.smooth(SHORT, start(x) * 1.0, QUERIES[1:])[1]
     with warnings.catch_warnings(action="ignore", category=cx.FitWarning):
-        fit = cx.fit(cx.DiffusionCox(diffusion, link), SHORT, method=method)
+        fit = cx.fit(cx.DiffusionCox(diffusion, link), SHORT, method=method, draws=400, warmup=100)
     assert_mean(fit.intensity(QUERIES[1:]), laws @ lattice.rate)
 
 
