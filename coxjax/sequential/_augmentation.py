@@ -151,7 +151,7 @@ def _use(kernel: Kernel, key: jax.Array, logdensity: Any, size: int) -> Any:
     algorithm, (init_key, step_key) = kernel(logdensity, size), jax.random.split(key)
     state, info = algorithm.step(step_key, algorithm.init(jnp.zeros(size), init_key))
     rate = jnp.float64(getattr(info, "acceptance_rate", 1.0))
-    position = state.position  # type: ignore[attr-defined]
+    position = state.position
     return position, logdensity(position), MoveInfo(rate, jnp.isnan(rate), jnp.asarray(False))
 
 

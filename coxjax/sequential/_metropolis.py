@@ -69,7 +69,7 @@ def sweep(
     """Make at least `num_updates` updates, which may be traced but must not follow `missing`."""
     blocks = (num_updates // _BLOCK).astype(jnp.int64) + 1
 
-    def advance(index: jax.Array, carry: tuple[MissingState, MoveInfo]) -> Any:
+    def advance(index: Any, carry: tuple[MissingState, MoveInfo]) -> Any:
         state, total = carry
         state, info = update(
             jax.random.fold_in(quick(key), index), model, state, gaps, duration, _BLOCK

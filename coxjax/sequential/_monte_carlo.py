@@ -168,7 +168,10 @@ def monte_carlo_likelihood(
     model, plan = _prepared(model, data, plan, draws)
     fixed, keys = model._at(reference), jax.random.split(quick(key))
     problems = filter(None, [(data, plan), model._unconditional(data, plan)])
-    drawn = [_sample(keys[index], fixed, *problem, draws) for index, problem in enumerate(problems)]
+    drawn = [
+        _sample(keys[index], fixed, events, room, draws)
+        for index, (events, room) in enumerate(problems)
+    ]
     samples, overflows = zip(*drawn, strict=True)
     return MonteCarloLikelihood(model, samples, jnp.stack(overflows).any())
 
@@ -230,10 +233,9 @@ def monte_carlo_mle(
     vector = coordinates.to_vector(model._rough_fit(data)[0] if start is None else start)
     shapes = jax.eval_shape(draw, 0, vector).samples
     empty = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    first: tuple[Any, ...] = (0, vector, jnp.zeros(()), False, False, empty)
     rounds, vector, share, is_settled, overflow, samples = jax.lax.while_loop(
-        is_running,
-        advance,
-        (0, vector, jnp.zeros(()), False, False, empty),
+        is_running, advance, first
     )
     errors, information, is_interior = _errors(
         MonteCarloLikelihood(model, samples, overflow), vector
