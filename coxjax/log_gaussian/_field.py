@@ -69,7 +69,7 @@ def mean_counts(log_rate: jax.Array, data: Counts) -> jax.Array:
 
 
 def log_fit(log_rate: jax.Array, data: Counts) -> jax.Array:
-    """Return the counts' log probability less its largest value, which keeps huge counts' digits."""
+    """Return the counts' log probability less its maximum, which keeps huge counts' digits."""
     size, is_seen = jnp.maximum(data.values, 1.0), exposed(data) > 0
     excess = jnp.where(
         is_seen, log_rate + jnp.log(jnp.where(is_seen, exposed(data), 1.0) / size), 0

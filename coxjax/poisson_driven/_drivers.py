@@ -39,7 +39,7 @@ class Driver(Part):
         return ()
 
     def panels(self) -> int:
-        """Return the number of equal panels, of 24 nodes, that the adaptive quadrature starts from."""
+        """Return the number of equal panels, of 24 nodes, that the quadrature starts from."""
         return 32
 
     def is_nonnegative(self, duration: Any) -> jax.Array:

@@ -3,7 +3,7 @@
 Let R(s) be the observed time after s. A latent jump at s has no event with probability exp(-wR(s)),
 so such jumps have the intensity α(s) = γ(s) exp(-wR(s)), with the integral A(t) from 0 to t.
 
-`_mesh` cuts the window into segments on which γ is smooth and R is linear. Gauss-Legendre quadrature
+`_mesh` cuts the window into segments where γ is smooth and R is linear. Gauss-Legendre quadrature
 covers the last 45 / w of a stretch, before which α has fallen by exp(-45). That is exact to
 rounding for a polynomial, whatever wT, and adds positive terms only, where a closed form cancels.
 """

@@ -101,7 +101,7 @@ class PoissonDriven(Model):
             if isinstance(self.driver, type | dist.Distribution) or not callable(self.driver):
                 raise TypeError(
                     f"driver={self.driver!r} is neither a driver nor a function of time. Use "
-                    "cx.poisson_driven.Polynomial(coefficients, degree), or an instance of a Driver."
+                    "cx.poisson_driven.Polynomial(coefficients, degree), or a Driver instance."
                 )
             self._set("driver", Function(self.driver))
         super().__post_init__()
@@ -347,7 +347,7 @@ def _capped(
 def _negative_driver(driver: Driver) -> ValueError:
     return ValueError(
         f"The driver {driver!r} is negative, or NaN, somewhere in the window, so it is no rate. "
-        "Change its values or its prior, or shorten the window; time counts from the window's start."
+        "Change its values or its prior, or shorten the window; time counts from its start."
     )
 
 

@@ -158,7 +158,7 @@ def log_sum(
 def draw_first_events(
     key: jax.Array, log_integrals: jax.Array, baseline: Any, weight: Any, cap: int, size: Any
 ) -> tuple[jax.Array, jax.Array]:
-    """Draw which events are the first of their latent jump; return that mask and an overflow flag."""
+    """Draw which events are the first of their latent jump; return the mask, and overflow."""
     recursion = _Recursion(log_integrals, baseline / weight, cap, size)
     log_p, starts = recursion.forward()
     uniforms = uniform(key, (1 + recursion.blocks * recursion.length,))
