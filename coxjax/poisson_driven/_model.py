@@ -164,14 +164,19 @@ class PoissonDriven(Model):
         names = [slot.name for slot in self.driver._slots() if slot.is_free]
         if not names:
             return guess
-        valid = self._valid_draw(jax.random.key(0), data.duration, guess)
+        # The middle of a symmetric prior is a driver of 0, which may explain no event.
+        valid = self._valid_draw(jax.random.key(0), data.duration, guess, may_vanish=False)
         return guess | {name: valid[name] for name in names}
 
-    def _valid_draw(self, key: jax.Array, duration: Any, first: Params) -> Params:
+    def _valid_draw(
+        self, key: jax.Array, duration: Any, first: Params, may_vanish: bool = True
+    ) -> Params:
         """Return `first`, or else the first draw from the prior whose driver is not negative."""
 
         def is_negative(carry: tuple[Any, Params]) -> jax.Array:
-            is_valid = self._at(carry[1]).driver.is_nonnegative(duration)
+            driver = self._at(carry[1]).driver
+            is_valid = driver.is_nonnegative(duration)
+            is_valid &= may_vanish or jnp.any(driver._on(duration * np.linspace(0, 1, 257)) > 0)
             return ~is_valid & (carry[0] < _MOST_PRIOR_DRAWS)
 
         def redraw(carry: tuple[Any, Params]) -> tuple[Any, Params]:

@@ -40,7 +40,7 @@ class Monotone(NamedTuple):
         ``fit.curve("driver", times)``.
         """
         weight = getattr(fit.model, "weight", None)
-        if not (isinstance(weight, np.ndarray) and np.isclose(weight, self.weight, 1e-9, 0)):
+        if weight is None or "weight" in fit.model.free or abs(weight / self.weight - 1) > 1e-9:
             raise ValueError(
                 f"The fit does not have its weight fixed at {self.weight:.6g}, so its driver is "
                 "not the original rate. Use cx.fit(series.model(driver), series.data)."

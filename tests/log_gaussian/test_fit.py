@@ -12,6 +12,7 @@ from coxjax.log_gaussian import Trend, _joint, _mala
 from tests.support import assert_mean
 
 MODEL = cx.LogGaussian([Trend()])
+LONG = {"draws": 4000, "paths": 1000}
 EDGES = np.array([0, 1, 1.5, 3, 4, 5, 6, 7.0])
 EXPOSURE = np.array([1, 2, 0.5, 1, 1, 1, 1.0])
 SMALL = cx.Counts([np.nan, 7, 1, np.nan, 4], EDGES[:6], exposure=EXPOSURE[:5])
@@ -39,7 +40,7 @@ def assert_weighted(draws, theirs, weights):
 
 def test_posterior_imputation_and_forecast_match_importance_sampling():
     model = cx.LogGaussian([Trend()], beta=dist.LogNormal(-0.5, 1.0))
-    fit, rng, size = cx.fit(model, SMALL, paths=1000), np.random.default_rng(0), 1_000_000
+    fit, rng, size = cx.fit(model, SMALL, **LONG), np.random.default_rng(0), 1_000_000
     prior = {
         "level": rng.normal(np.log(12.5 / 2.75), 2.5, size),
         "trend": rng.normal(0, 0.4, size),
@@ -67,7 +68,7 @@ def test_posterior_imputation_and_forecast_match_importance_sampling():
 
 def test_counts_of_zero_throughout():
     edges, rng, size = np.arange(31.0), np.random.default_rng(0), 200_000
-    fit = cx.fit(MODEL, cx.Counts(np.zeros(30), edges), paths=1000)
+    fit = cx.fit(MODEL, cx.Counts(np.zeros(30), edges), **LONG)
     level, trend = rng.normal(np.log(0.5 / 30), 2.5, size), rng.normal(0, 2 / 30, size)
     beta = rng.lognormal(np.log(50 / 30), 1.5, size)
     total = np.exp(log_rates(rng, edges, level, trend, rng.normal(size=size) ** 2, beta)).sum(
@@ -83,7 +84,7 @@ def test_counts_near_a_billion_with_a_gap_at_each_end(spread):
     rng = np.random.default_rng(1)
     counts = rng.poisson(1e9 * np.exp(spread * rng.normal(size=32))).astype(float)
     counts[:2] = counts[-2:] = np.nan
-    fit = cx.fit(MODEL, cx.Counts(counts, np.arange(32)), paths=1000)
+    fit = cx.fit(MODEL, cx.Counts(counts, np.arange(32)), **LONG)
     rates = fit.intensity(np.arange(32))
     errors = (rates[..., 2:-2] - counts[2:-2]) / np.sqrt(counts[2:-2])
     if spread:  # Each count then speaks for itself.

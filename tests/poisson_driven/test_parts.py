@@ -85,3 +85,9 @@ def test_mistakes_name_their_remedy(mistake, error, words):
 def test_one_prior_applies_to_each_coefficient():
     model = cx.PoissonDriven(Polynomial(dist.Normal(0, 1), degree=3), 0.0, 1.0)
     assert model.priors["coefficients"].shape() == (4,)
+
+
+def test_the_guess_has_a_positive_driver():
+    model = cx.PoissonDriven(Polynomial(dist.Uniform(-1, 1), degree=2), 0.0, 1.0)
+    guess = jax.jit(model.guess)(cx.Events([1.0], window=(0, 5)))["coefficients"]
+    assert np.polyval(np.asarray(guess)[::-1], np.linspace(0, 5, 100)).min() > 0
