@@ -107,7 +107,9 @@ def time_kernel(build: Callable[..., Any], data: cx.Events, chains: int, draws: 
     keys, model = jax.random.split(jax.random.key(0), chains), cx.Renewal(Erlang(2, RATE))
     function, keys = (chain, keys[0]) if chains == 1 else (jax.vmap(chain, (0, None, None)), keys)
     timing = timed(function, keys, model, data, repeats=2)
-    sizes, updates, overflow = (np.reshape(x, (chains, draws)) for x in jax.device_get(timing.result))
+    sizes, updates, overflow = (
+        np.reshape(x, (chains, draws)) for x in jax.device_get(timing.result)
+    )
     if overflow.any():
         raise RuntimeError(f"The points outgrew {CAPACITY=}.")
     return [*cells(sizes, updates.sum(), timing.run), timing.compile]
