@@ -9,7 +9,8 @@ best of a few modes, and warm-up refits them to its draws. A step is made of two
    and no gradient. The others are random-walk moves, which leave a tail that the t underweights,
    and keep the chain moving when a Gibbs sweep has shifted the target since warm-up.
 2. One trajectory of Hamiltonian Monte Carlo of random length, if warm-up saw too few of those
-   proposals accepted: on curved ridges, against walls of zero density, or in many dimensions.
+   proposals accepted: on curved ridges, against walls of zero density, or in many dimensions. In
+   between, a trajectory at every other step reaches the tails that the proposals seldom do.
 
 The draws are as accurate as the likelihood. Its error estimate may cost more than its value, so it
 is taken at every `CHECK_INTERVAL`-th draw.
@@ -37,6 +38,7 @@ CHECK_INTERVAL = 32
 _STARTS = 3
 _HISTORY = 256
 _WALK_SHARE = 0.04
+_REPULSION = 0.6
 _MOST_MOVES = 8
 _TRAJECTORY = 2.0  # mean length, in posterior standard deviations
 _MOST_LEAPS = 48
@@ -57,8 +59,8 @@ class MarginalInfo(NamedTuple):
     ----------
     acceptance_rate
         The mean over the Metropolis-Hastings moves, or that of the user's kernel.
-    trajectory_acceptance_rate
-        That of the Hamiltonian trajectory; 0 if there was none.
+    has_trajectory, trajectory_acceptance_rate
+        Whether there was a Hamiltonian trajectory, and its acceptance rate; 0 if there was none.
     left_support
         Whether that trajectory ended where the density is zero.
     logdensity
@@ -70,6 +72,7 @@ class MarginalInfo(NamedTuple):
     """
 
     acceptance_rate: jax.Array
+    has_trajectory: jax.Array
     trajectory_acceptance_rate: jax.Array
     left_support: jax.Array
     logdensity: jax.Array
@@ -85,12 +88,12 @@ class MarginalTuning(NamedTuple):
     ----------
     centre, factor : (d,), (d, d)
         The posterior's mean, and the lower Cholesky factor of its covariance, unconstrained.
-    surrogate
-        The fitted log ratio of the posterior to the Student t.
+    surrogate, repulsion
+        The fitted log ratio of the posterior to the Student t, and how antithetic proposals are.
     moves
         The number of Metropolis-Hastings moves in a step.
-    has_trajectory, step_size
-        Whether a Hamiltonian trajectory follows them, and its step size.
+    interval, step_size
+        A Hamiltonian trajectory follows them once in `interval` steps, or never if that is 0.
     moments, acceptance : Moments, (2,)
         The draws so far; the sum and the number of this window's acceptance rates.
     history : (256, d + 1)
@@ -102,8 +105,9 @@ class MarginalTuning(NamedTuple):
     centre: jax.Array
     factor: jax.Array
     surrogate: Surrogate
+    repulsion: jax.Array
     moves: jax.Array
-    has_trajectory: jax.Array
+    interval: jax.Array
     step_size: StepSize
     moments: Moments
     acceptance: jax.Array
@@ -140,14 +144,19 @@ def build_kernel(kernel: Kernel | None = None) -> Callable[..., tuple[MarginalSt
         # A state made under another prior may lie outside this one's support.
         white = jnp.where(jnp.isfinite(start).all(), start, 0.0)
         first_key, second_key = jax.random.split(quick(key))
-        trajectory_rate, left_support = jnp.zeros(()), jnp.asarray(False)
+        is_due, trajectory_rate, left_support = (
+            jnp.asarray(False),
+            jnp.zeros(()),
+            jnp.asarray(False),
+        )
         if coordinates.size == 0:
             move = _Move(white, density(white), jnp.ones(()), jnp.asarray(False))
         elif kernel is not None:
             move = _users_move(key, white, density, kernel)
         else:
             move = _metropolis_moves(first_key, white, density, tuning)
-            end, left_support = _trajectory(second_key, move, density, tuning)
+            is_due = (tuning.interval > 0) & (state.steps % jnp.maximum(tuning.interval, 1) == 0)
+            end, left_support = _trajectory(second_key, move, density, tuning.step_size, is_due)
             trajectory_rate = end.acceptance_rate
             move = end._replace(acceptance_rate=move.acceptance_rate)
         moved, _ = coordinates.from_vector(tuning.centre + tuning.factor @ move.position)
@@ -156,6 +165,7 @@ def build_kernel(kernel: Kernel | None = None) -> Callable[..., tuple[MarginalSt
         check = _check(model, position, data, plan, state.steps % CHECK_INTERVAL == 0)
         return MarginalState(position, state.steps + 1), MarginalInfo(
             move.acceptance_rate,
+            is_due,
             trajectory_rate,
             left_support,
             move.logdensity,
@@ -203,8 +213,9 @@ def initial(
         centre,
         factor,
         Surrogate.flat(size),
+        jnp.zeros(()),
         jnp.full((), 4, int),
-        jnp.asarray(True),
+        jnp.ones((), int),
         StepSize.start(0.5),
         Moments.start(size),
         jnp.zeros(2),
@@ -232,7 +243,7 @@ def adapt(
     rate = jnp.where(info.left_support, _TARGET - 0.2, info.trajectory_acceptance_rate)
     step_size = tuning.step_size.updated(rate, _TARGET, is_last)
     tuning = tuning._replace(
-        step_size=_select(tuning.has_trajectory, step_size, tuning.step_size),
+        step_size=_select(info.has_trajectory, step_size, tuning.step_size),
         moments=tuning.moments.updated(vector),
         acceptance=tuning.acceptance + jnp.stack([info.acceptance_rate, 1.0]),
         history=tuning.history.at[index % _HISTORY].set(jnp.append(vector, info.logdensity)),
@@ -253,15 +264,15 @@ def adapt(
             factor=factor,
             surrogate=Surrogate.fitted(white, tuning.history[:, -1]),
             moves=_moves_for(acceptance),
-            has_trajectory=acceptance < 0.6,
+            interval=_interval_for(acceptance),
             step_size=StepSize.start(tuning.step_size.average),
             moments=_select(index < 0.2 * num_steps, Moments.start(vector.size), moments),
             acceptance=jnp.zeros(2),
         )
 
-    settled = tuning._replace(
-        moves=_moves_for(acceptance), has_trajectory=tuning.has_trajectory & (acceptance < 0.5)
-    )
+    settled = tuning._replace(moves=_moves_for(acceptance), interval=_interval_for(acceptance))
+    # Two antithetic moves in a step would undo each other.
+    settled = settled._replace(repulsion=_REPULSION * (settled.moves == 1).astype(float))
     return state, jax.lax.cond(
         is_window_end(index, num_steps), refitted, lambda: _select(is_last, settled, tuning)
     )
@@ -297,7 +308,7 @@ def _metropolis_moves(
         proposal = _select(
             (turn == 0) | (uniforms[0] < _WALK_SHARE),
             Proposal(move.position + walk, jnp.zeros(()), jnp.zeros(())),
-            tuning.surrogate.propose(draw_key, move.position),
+            tuning.surrogate.propose(draw_key, move.position, tuning.repulsion),
         )
         value = density(proposal.position)
         state, info = build_rmh()(
@@ -324,9 +335,9 @@ def _metropolis_moves(
 
 
 def _trajectory(
-    key: jax.Array, move: _Move, density: Density, tuning: MarginalTuning
+    key: jax.Array, move: _Move, density: Density, tuned: StepSize, is_due: jax.Array
 ) -> tuple[_Move, jax.Array]:
-    """Follow a trajectory if the tuning asks for one; say too whether it left the support.
+    """Follow a trajectory if one is due; say too whether it left the support.
 
     Turn 0 is a leap of length zero, which evaluates the start with the loop's one gradient.
     """
@@ -335,10 +346,10 @@ def _trajectory(
     def advance(turn: jax.Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         jitter_key, step_key = jax.random.split(key)
         jitter = uniform(jitter_key, (2,))
-        step_size = jnp.minimum(tuning.step_size.value, 1.5) * (0.6 + 0.6 * jitter[0])
+        step_size = jnp.minimum(tuned.value, 1.5) * (0.6 + 0.6 * jitter[0])
         leaps = jnp.minimum(_TRAJECTORY / step_size, _MOST_LEAPS) * (0.5 + jitter[1])
         # Under vmap a chain that is done runs on beside the others, so it must ask for no leaps.
-        leaps = jnp.where(turn == 0, 1, jnp.ceil(leaps).astype(int)) * tuning.has_trajectory
+        leaps = jnp.where(turn == 0, 1, jnp.ceil(leaps).astype(int)) * is_due
         state, info = blackjax.hmc.build_kernel()(
             step_key,
             carry[0],
@@ -351,9 +362,9 @@ def _trajectory(
 
     unknown = HMCState(move.position, jnp.full((), -jnp.inf, float), jnp.zeros(size))
     state, rate, proposed = jax.lax.fori_loop(
-        0, 2 * tuning.has_trajectory, advance, (unknown, jnp.zeros(()), jnp.zeros(()))
+        0, 2 * is_due, advance, (unknown, jnp.zeros(()), jnp.zeros(()))
     )
-    logdensity = jnp.where(tuning.has_trajectory, state.logdensity, move.logdensity)
+    logdensity = jnp.where(is_due, state.logdensity, move.logdensity)
     end = _Move(state.position, logdensity, rate, move.is_nonfinite | jnp.isnan(proposed))
     return end, proposed == -jnp.inf
 
@@ -398,6 +409,10 @@ def _moves_for(acceptance: jax.Array) -> jax.Array:
     """Return the number of moves that leaves at most one step in six where it was."""
     moves = jnp.log(1 / 6) / jnp.log1p(-jnp.clip(acceptance, 0.01, 0.99))
     return jnp.clip(jnp.ceil(moves), 1, _MOST_MOVES).astype(int)
+
+
+def _interval_for(acceptance: jax.Array) -> jax.Array:
+    return jnp.where(acceptance < 0.55, 1, jnp.where(acceptance < 0.78, 2, 0)).astype(int)
 
 
 def _whitened(rows: jax.Array, centre: jax.Array, factor: jax.Array) -> jax.Array:

@@ -6,6 +6,10 @@ by that fitted ratio takes up most of the posterior's skew and curvature, at no 
 This is multiple-try Metropolis (Liu, Liang and Wong 2000) with the surrogate as its weight, so a
 poor fit costs only speed; and the fit is clipped, so the t's tails are never lost. Beyond five
 dimensions warm-up has too few draws for it, and the t stands alone.
+
+The weights may also carry a symmetric factor that favours tries across the centre from the current
+point. Successive draws are then slightly antithetic, as those of NUTS are: means gain precision,
+quantiles keep about theirs, and variances lose a little.
 """
 
 import itertools
@@ -56,21 +60,24 @@ class Surrogate(NamedTuple):
         is_sound = (number >= 2 * values.size) & jnp.isfinite(coefficients).all()
         return cls(jnp.where(is_sound, coefficients, 0.0), jnp.where(is_sound, ratios.max(), 0.0))
 
-    def propose(self, key: jax.Array, current: jax.Array) -> Proposal:
-        """Draw a candidate; `current` enters only its acceptance ratio."""
+    def propose(self, key: jax.Array, current: jax.Array, repulsion: Any) -> Proposal:
+        """Draw a candidate; with a `repulsion` of 0 it does not depend on `current`."""
         size, number = current.size, _TRIES if self.coefficients.size > 1 else 1
         uniforms = uniform(key, (number, size + _DEGREES + 1))
         normals = to_normal(uniforms[:, 1:])
         tries = normals[:, :size] / jnp.sqrt(jnp.mean(normals[:, size:] ** 2, 1, keepdims=True))
         points = jnp.concatenate([tries, current[None]])
         logs = jnp.clip(_features(points) @ self.coefficients, _FLOOR, self.ceiling)
-        chosen = jnp.argmax(logs[:-1] - jnp.log(-jnp.log(uniforms[:, 0])))
-        weights, densities = jnp.exp(logs - self.ceiling), logs + _log_student(points)
-        others = jnp.sum(jnp.where(np.arange(number) == chosen, 0.0, weights[:-1]))
+        bounded, densities = _bounded(points), logs + _log_student(points)
+        forward = logs - repulsion * jnp.sum(bounded * bounded[-1:], axis=1)
+        chosen = jnp.argmax(forward[:-1] - jnp.log(-jnp.log(uniforms[:, 0])))
+        backward = logs - repulsion * jnp.sum(bounded * bounded[chosen][None], axis=1)
+        # On the way back, the current point takes the chosen one's place among the tries.
+        is_other = np.arange(number + 1) != chosen
         return Proposal(
             points[chosen],
-            densities[chosen] - jnp.log(others + weights[chosen]),
-            densities[-1] - jnp.log(others + weights[-1]),
+            densities[chosen] - jnp.log(jnp.exp(forward[:-1] - self.ceiling).sum()),
+            densities[-1] - jnp.log(jnp.sum(is_other * jnp.exp(backward - self.ceiling))),
         )
 
 
@@ -87,8 +94,10 @@ def _terms(size: int) -> Any:
     return np.array(list(itertools.combinations_with_replacement(range(size + 1), degree)))
 
 
+def _bounded(white: jax.Array) -> jax.Array:
+    return white / jnp.sqrt(1 + jnp.sum(white**2, axis=1, keepdims=True) / (7 + white.shape[1]))
+
+
 def _features(white: jax.Array) -> jax.Array:
-    size = white.shape[1]
-    bounded = white / jnp.sqrt(1 + jnp.sum(white**2, axis=1, keepdims=True) / (7 + size))
-    factors = jnp.pad(bounded, ((0, 0), (1, 0)), constant_values=1.0)
-    return jnp.prod(factors[:, _terms(size)], axis=2)
+    factors = jnp.pad(_bounded(white), ((0, 0), (1, 0)), constant_values=1.0)
+    return jnp.prod(factors[:, _terms(white.shape[1])], axis=2)

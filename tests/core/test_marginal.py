@@ -47,7 +47,7 @@ def test_a_skewed_posterior_needs_one_move_and_no_gradient():
     tuning, draws, info = sample(target(skewed))
     assert_moments(draws, -np.euler_gamma, np.pi**2 / 6, least_ess=10_000)
     assert (tuning.moves == 1).all()
-    assert not tuning.has_trajectory.any()
+    assert not info.has_trajectory.any()
     assert not np.any(info.is_nonfinite | info.overflow)
 
 
@@ -87,7 +87,7 @@ def test_a_wrong_surrogate_leaves_the_target_invariant():
     surrogate = Surrogate(np.random.default_rng(0).normal(size=6), np.float64(2.0))
     start = np.random.default_rng(1).normal(size=(40_000, 1))
     keys = jax.random.split(KEYS[0], len(start))
-    proposal = jax.device_get(jax.jit(jax.vmap(surrogate.propose))(keys, start))
+    proposal = jax.device_get(jax.jit(jax.vmap(surrogate.propose, (0, 0, None)))(keys, start, 0.6))
     change = (proposal.position**2 - start**2)[:, 0]
     accepted = np.exp(np.minimum(proposal.log_backward - proposal.log_forward - change / 2, 0))
     for moved in (accepted * change, accepted * (proposal.position - start)[:, 0]):
@@ -104,8 +104,8 @@ def test_a_model_with_nothing_free_runs():
 
 @pytest.mark.slow
 def test_ten_dimensions_bring_in_trajectories():
-    tuning, draws, _ = sample(target(skewed, 10))
-    assert tuning.has_trajectory.all()
+    _, draws, info = sample(target(skewed, 10))
+    assert info.has_trajectory.all()
     assert_moments(draws, -np.euler_gamma, np.pi**2 / 6)
     assert_moments(sample(target(banana, 10))[1], [0] + 9 * [1], [1] + 9 * [2.16], least_ess=800)
 

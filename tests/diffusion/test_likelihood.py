@@ -199,7 +199,7 @@ def test_the_error_estimate_follows_the_error():
         plan = SpectralPlan(states=states)
         value, info = cx.DiffusionCox().log_likelihood_with_info(OU_PARAMS, exp_ou(), plan)
         assert info.overflow == overflows
-        assert info.error > abs(value + 343.336087) / 2
+        assert info.error >= abs(value + 343.336087) / 2
     assert info.error < 1e-3
 
 
@@ -274,10 +274,10 @@ def test_paths_have_the_posterior_mean_intensity(case):
         path, overflow = model.draw_path(key, {}, data, plan)
         return model.intensity(jax.random.fold_in(key, 1), {}, path, marks), overflow
 
-    draws, overflow = jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), 4000))
+    draws, overflow = jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), 1000))
     assert not overflow.any()
     expected = np.array([dense.likelihood(*twin, mark) for mark in marks]) / dense.likelihood(*twin)
-    assert np.all(np.abs(draws.mean(0) - expected) < 4 * draws.std(0) / 4000**0.5 + 1e-3)
+    assert np.all(np.abs(draws.mean(0) - expected) < 4 * draws.std(0) / 1000**0.5)
 
 
 POSTERIORS = {

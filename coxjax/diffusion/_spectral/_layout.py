@@ -174,7 +174,7 @@ def _survey(model: Any, data: Extremes, x: jax.Array, spacing: jax.Array) -> Sur
     sides = np.tri(_PROBES) - np.eye(_PROBES) / 2
 
     def outward(above: jax.Array, below: jax.Array) -> jax.Array:
-        return sides @ (above * spacing) + (below * spacing) @ sides
+        return (above * spacing) @ sides.T.copy() + (below * spacing) @ sides
 
     height = outward(jnp.where(x > top, down, 0.0), jnp.where(x < bottom, up, 0.0))
     momentum = jnp.sqrt(2 * jnp.maximum(height, 0.0))
