@@ -7,7 +7,6 @@ and carried to the natural scale by the delta method.
 """
 
 import dataclasses
-import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -17,6 +16,7 @@ import numpy as np
 import optax
 import pandas as pd
 
+from coxjax.core._compilation import program
 from coxjax.core._model import Model
 from coxjax.core._optimise import Peak, climb, typical_scale
 from coxjax.core._precision import in_float64
@@ -195,7 +195,7 @@ class _Problem(NamedTuple):
         return self.model.log_likelihood(self.params(u), self.data, plan)
 
 
-@jax.jit
+@program()
 def _pose(model: Model, data: Data, start: Params) -> _Problem:
     coordinates = declared_coordinates(model)
 
@@ -208,12 +208,12 @@ def _pose(model: Model, data: Data, start: Params) -> _Problem:
     return _Problem(model, data, coordinates.to_vector(guess | start), scale)
 
 
-@functools.partial(jax.jit, static_argnames="plan")
+@program(static_argnames="plan")
 def _newton(problem: _Problem, u: Any, max_steps: Any, plan: Any) -> Peak:
     return climb(lambda u: problem.log_likelihood(u, plan), u, 1e-9, max_steps)
 
 
-@functools.partial(jax.jit, static_argnames="plan")
+@program(static_argnames="plan")
 def _lbfgs(problem: _Problem, start: Peak, max_steps: Any, plan: Any) -> tuple[Any, Any]:
     """Return the point that L-BFGS reaches, and the log-likelihood there."""
     solver = optax.lbfgs()
@@ -245,7 +245,7 @@ def _lbfgs(problem: _Problem, start: Peak, max_steps: Any, plan: Any) -> tuple[A
     return u, -value
 
 
-@functools.partial(jax.jit, static_argnames="plan")
+@program(static_argnames="plan")
 def _assess(problem: _Problem, u: Any, plan: Any) -> tuple[Any, ...]:
     """Return the log-likelihood, its info, the parameters, and each one's Jacobian in u."""
     params = problem.params(u)

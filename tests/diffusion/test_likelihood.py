@@ -300,7 +300,7 @@ def test_marginal_and_joint_agree(case):
     model, load = POSTERIORS[case]
     data = load()
     times = data.window[0] + data.duration * np.array([0.0, 0.2, 0.36, 0.7, 1.0])
-    sizes = {"chains": 2, "draws": 500, "warmup": 300, "seed": 1}
+    sizes = {"chains": 2, "draws": 500, "warmup": 300, "seed": 1, "paths": 200}
     results = []
     for method in ("marginal", "joint"):
         fit = cx.fit(model, data, method=method, **sizes)
