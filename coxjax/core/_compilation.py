@@ -6,8 +6,8 @@ from typing import Any
 import jax
 
 # XLA's older CPU emitters compile a sampler's many small kernels in two thirds of the time, and the
-# result runs faster. XLA refuses an option that it does not know, so only known versions get it.
-OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 13) else {}
+# result runs faster. XLA refuses an option that it does not know, and JAX 0.12 lacks it.
+OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
 
 def program(**static: Any) -> Callable[[Callable[..., Any]], Any]:
