@@ -12,6 +12,7 @@ import pandas as pd
 from blackjax import diagnostics
 
 from coxjax.core import Model
+from coxjax.core._compilation import program
 from coxjax.core._coordinates import Coordinates
 from coxjax.core._priors import Params
 from coxjax.workflow._messages import tails
@@ -58,7 +59,7 @@ def diagnostics_for(chains: int, draws: int) -> Future[Any]:
             return lambda values: np.full(4, np.nan)
         with jax.enable_x64(True):
             shape = jax.ShapeDtypeStruct((chains, draws), np.float64)
-            return jax.jit(_diagnose).lower(shape).compile()
+            return program()(_diagnose).lower(shape).compile()
 
     pool = ThreadPoolExecutor(1)
     future = pool.submit(compiled)
@@ -66,7 +67,7 @@ def diagnostics_for(chains: int, draws: int) -> Future[Any]:
     return future
 
 
-@jax.jit
+@program()
 def _cannot_vary(model: Model) -> Params:
     coordinates = Coordinates(model)
     vectors = np.stack([np.zeros(coordinates.size), np.sqrt(np.arange(coordinates.size) + 0.5)])

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from coxjax.core import Model
+from coxjax.core._compilation import program
 from coxjax.core._priors import Params
 from coxjax.data import Data
 from coxjax.data._axis import Axis
@@ -31,7 +32,7 @@ def params_at(posterior: Params, draws: np.ndarray) -> Params:
     return flattened({name: values[:, draws] for name, values in posterior.items()})
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static_argnums=0)
 def _draw_paths(plan: Any, model: Model, data: Data, inputs: Any) -> tuple[Any, Any]:
     def draw(words: jax.Array, params: Params) -> tuple[Any, Any]:
         return model.draw_path(as_key(words), params, data, plan)
@@ -87,7 +88,7 @@ class _Named:
         return model.curves()[self.name].evaluate(model, params, path, clock)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static_argnums=0)
 def _evaluate(query: Callable[..., Any], model: Model, clock: jax.Array, inputs: Any) -> jax.Array:
     return jax.vmap(lambda words, *draw: query(model, as_key(words), *draw, clock))(*inputs)
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from coxjax.core import Model, Scale, Simulation
+from coxjax.core._compilation import program
 from coxjax.core._precision import in_float64
 from coxjax.data import Counts, Data
 from coxjax.data._padding import round_up
@@ -106,7 +107,7 @@ class Prediction:
         return self._paths.integrated(start, end)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(static_argnums=(0, 1))
 def _draw(
     operation: str, capacity: int, model: Model, data: Data, like: Data, inputs: Any
 ) -> tuple[None, Simulation]:

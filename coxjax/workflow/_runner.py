@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from coxjax.core import Model
+from coxjax.core import Model, _compilation
 from coxjax.core._random import quick
 from coxjax.data import Data
 from coxjax.workflow._batches import take
@@ -156,13 +156,13 @@ def _step(
     return _Chain(chain.words, adapted, tuning, overflow), (dict(state.position), stats)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@_compilation.program(static_argnums=0)
 def _start(program: Program, words: jax.Array, problem: tuple[Model, Data]) -> _Chain:
     start = program.over_chains(lambda words, problem, _: _initial(program.plan, words, problem))
     return start(words, problem, None)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@_compilation.program(static_argnums=0)
 def _advance(
     program: Program, chains: _Chain, problem: tuple[Model, Data], schedule: Any
 ) -> tuple[_Chain, Any, Any]:

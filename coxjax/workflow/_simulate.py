@@ -1,6 +1,5 @@
 """`simulate`: data sets drawn from a model."""
 
-import functools
 from collections.abc import Iterator, Mapping
 from typing import Any, overload
 
@@ -8,6 +7,7 @@ import jax
 import numpy as np
 
 from coxjax.core import Model, Simulation
+from coxjax.core._compilation import program
 from coxjax.core._precision import in_float64
 from coxjax.core._priors import Params
 from coxjax.data import Counts, Data, Events
@@ -110,7 +110,7 @@ def too_large(replicate: int | None, max_events: int) -> RuntimeError:
     )
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@program(static_argnums=3)
 def _draw(model: Model, like: Data, words: jax.Array, capacity: int) -> tuple[Params, Simulation]:
     return jax.vmap(lambda words: model.simulate_prior(as_key(words), like, capacity))(words)
 
