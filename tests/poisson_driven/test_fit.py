@@ -41,15 +41,15 @@ def test_a_quartic_on_any_time_scale():
     for unit in 1.0, 3e7, 1e-6:
         series = monotone(cx.Events(coal.clock * unit, window=(0, 112 * unit)))
         model = series.model(Polynomial(degree=4))
-        estimate = cx.mle(model, series.data)
-        assert estimate.converged
+        with pytest.warns(cx.FitWarning, match="boundary"):  # The best quartic ends at 0.
+            estimate = cx.mle(model, series.data)
         estimates.append(estimate.params["coefficients"] * (112 * unit) ** np.arange(1, 6))
         if unit >= 1:
             fit = cx.fit(model, series.data, paths=250)
-            curves.append(series.mean_curve(fit, np.array([28, 56, 112]) * unit))
+            curves.append(series.mean_curve(fit, np.array([24, 49, 74]) * unit))
     np.testing.assert_allclose(estimates[1:], [estimates[0]] * 2, rtol=1e-4)
     assert_mean(curves[0] - curves[1], 0)
-    np.testing.assert_allclose(curves[0].mean(axis=(0, 1)), [92, 140, 191], rtol=0.15)
+    np.testing.assert_allclose(curves[0].mean(axis=(0, 1)), [77, 135, 156], rtol=0.1)
 
 
 class Wave(Driver):
