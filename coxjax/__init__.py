@@ -5,6 +5,7 @@ changes no JAX setting.
 """
 
 from coxjax import core, diffusion, log_gaussian, poisson_driven, sequential, switching
+from coxjax.core._version import VERSION as _VERSION
 from coxjax.data import Counts, DataWarning, Events, datasets, stack, unstack
 from coxjax.diffusion import DiffusionCox
 from coxjax.log_gaussian import LogGaussian
@@ -27,7 +28,7 @@ from coxjax.workflow import (
     simulate,
 )
 
-__version__ = "0.1.0"
+__version__ = _VERSION
 
 __all__ = [
     "Calibration",

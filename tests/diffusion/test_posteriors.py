@@ -97,7 +97,7 @@ def assert_wild(params, info):
 @pytest.mark.parametrize(
     ("method", "knots", "points"),
     [
-        ("gibbs", 20, 60),
+        ("gibbs", 120, 100),
         pytest.param("joint", 14, 150, marks=slow),
         pytest.param("joint", 1000, 200, marks=slow),
     ],
@@ -114,14 +114,14 @@ def test_the_knots_do_not_matter(method, knots, points):
 @slow
 @pytest.mark.parametrize("method", METHODS)
 def test_another_kernel_can_move_the_parameters(method):
-    plan = dataclasses.replace(WILD.plan(SHORT, method), knots=20, points=60, room=160)
+    plan = dataclasses.replace(WILD.plan(SHORT, method), knots=120, points=100, room=232)
     params, _, info = run(
         WILD,
         SHORT,
         plan,
         2000 if method == "joint" else 500,
         100,
-        kernel=lambda f, _: blackjax.mala(f, 0.15),
+        kernel=lambda f, _: blackjax.mala(f, 0.1),
     )
     assert_wild(params, info)
 
