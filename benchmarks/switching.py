@@ -114,7 +114,14 @@ def _by_expm(waits: jax.Array, level: Any, rate: Any) -> None:
     ordered = dist.ImproperUniform(dist.constraints.positive_ordered_vector, (), (2,))
     levels, rates = numpyro.sample("levels", ordered), numpyro.sample("rates", rate.expand([2]))
     generator = rates[:, None] * (1 - 2 * jnp.eye(2)) - jnp.diag(levels)
-    matrices = jax.vmap(jax.scipy.linalg.expm)(waits[:, None, None] * generator[None])
+    # The closed form for two states, which is far cheaper than jax.scipy.linalg.expm.
+    (a, b), (c, d) = generator
+    distance = jnp.sqrt((a - d) ** 2 + 4 * b * c)
+    slow, fast = (a + d + distance) / 2, (a + d - distance) / 2
+    projector, times = (generator - fast * jnp.eye(2))[None] / distance, waits[:, None, None]
+    matrices = jnp.exp(slow * times) * projector + jnp.exp(fast * times) * (
+        jnp.eye(2)[None] - projector
+    )
 
     def advance(weights: jax.Array, matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
         weights = weights @ matrix * levels
@@ -130,7 +137,7 @@ def modulated(_: Path | None) -> None:
     data, level, rate = cx.datasets.coal(), dist.LogNormal(0.5, 1.5), dist.LogNormal(-3.6, 1.5)
     ours = run_coxjax(cx.MarkovModulated(2, level, rate), data)
     waits = np.diff(data.clock, prepend=0, append=data.duration)
-    rival = run_nuts(lambda waits: _by_expm(waits, level, rate), (waits,), ["levels", "rates"], 200)
+    rival = run_nuts(lambda waits: _by_expm(waits, level, rate), (waits,), ["levels", "rates"], 500)
     means = np.log(ours.draws["rates"]).mean(axis=(0, 1)), rival.draws["rates"].mean(axis=(0, 1))
     rows = [
         [name, *run.cells(), run.speed / rival.speed, f"{mean[0]:.2f}, {mean[1]:.2f}"]

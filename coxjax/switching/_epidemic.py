@@ -175,9 +175,12 @@ class Epidemic(Model):
         edges, exposure = data.pieces()
         means = exposure * self._integral(edges[:-1], edges[1:])
         if isinstance(data, Counts):
-            return jnp.sum(times_log(data.values, means) - means - gammaln(data.values + 1))
-        rates = jnp.where(data.mask, self._rate(jnp.asarray(data.clock)), 1.0)
-        return safe_log(rates).sum() - means.sum()
+            value = jnp.sum(times_log(data.values, means) - means - gammaln(data.values + 1))
+        else:
+            rates = jnp.where(data.mask, self._rate(jnp.asarray(data.clock)), 1.0)
+            value = safe_log(rates).sum() - means.sum()
+        # Below d2 = -37, Φ underflows and γ has no value.
+        return jnp.where(_cdf(self.d2) == 0, -jnp.inf, value)
 
     # Paths and simulation
 
