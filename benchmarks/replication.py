@@ -81,7 +81,7 @@ def with_ratios(rows: list[list[Any]]) -> list[list[Any]]:
     return [[*row[:4], row[3] / rows[0][3], row[4]] for row in rows]
 
 
-def speed(number: int = 256, looped: int = 64, gridded: int = 16) -> None:
+def speed(number: int = 256, looped: int = 48, gridded: int = 16) -> None:
     """Compare the ways of fitting many data sets."""
     model, sets = grid.exp_ou_model(), datasets(number)
 
@@ -91,10 +91,11 @@ def speed(number: int = 256, looped: int = 64, gridded: int = 16) -> None:
     def many(sets: list[cx.Events]) -> Any:
         return cx.fit_many(model, sets, **SETTINGS)
 
+    rival = grid_under_vmap(sets[:gridded], 1.0)
     rows = [
         measured("Loop over `cx.fit`", lambda: loop(sets[:1]), lambda: loop(sets[:looped])),
         measured("`cx.fit_many`", lambda: many(sets[:1]), lambda: many(sets)),
-        grid_under_vmap(sets[:gridded], 1.0),
+        rival,
     ]
     print_table("Many data sets of about 100 events", COLUMNS, with_ratios(rows))
 
