@@ -17,8 +17,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-import coxjax
 from coxjax.core import Model, Plan
+from coxjax.core._version import VERSION
 from coxjax.data import Counts, Events
 from coxjax.workflow._description import describe, rebuilt
 from coxjax.workflow._devices import from_first_host, is_first_host
@@ -40,7 +40,7 @@ def identity(model: Model, datasets: Sequence[Any], **arguments: Any) -> dict[st
         for leaf in jax.tree.leaves(data.trimmed()) if is_data else ():
             digest.update(str(leaf.shape).encode() + leaf.tobytes())
     return {
-        "release of coxjax": coxjax.__version__,
+        "release of coxjax": VERSION,
         "model": hashlib.sha256(json.dumps(describe(model)).encode()).hexdigest(),
         "data": digest.hexdigest(),
         **arguments,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray
 
-import coxjax
+from coxjax.core._version import VERSION
 from coxjax.data import Counts, Data
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def to_datatree(fit: "Fit") -> xarray.DataTree:
     chains, draws = fit.stats["logdensity"].shape
     coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
     stats = {ARVIZ_NAMES.get(name, name): values for name, values in fit.stats.items()}
-    attrs = {"inference_library": "coxjax", "inference_library_version": coxjax.__version__}
+    attrs = {"inference_library": "coxjax", "inference_library_version": VERSION}
     observed, constant = _observed(fit.data)
     return xarray.DataTree.from_dict(
         {

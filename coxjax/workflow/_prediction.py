@@ -53,10 +53,11 @@ class Prediction:
     def __repr__(self) -> str:
         low, middle, high = np.quantile(self.counts, [0.025, 0.5, 0.975], method="inverted_cdf")
         start, end = map(self._like.axis.show, self._paths.reach)
+        where = f"between {start} and {end}" if self._paths.reach[0] else "in the gaps"
         censored = f", {self.censored.sum()} of them censored" if self.censored.any() else ""
         return (
-            f"Prediction({middle:,} events, 95% from {low:,} to {high:,}, between {start} and "
-            f"{end}; {self.counts.size:,} draws{censored})"
+            f"Prediction({middle:,} events, 95% from {low:,} to {high:,}, {where}; "
+            f"{self.counts.size:,} draws{censored})"
         )
 
     @property
