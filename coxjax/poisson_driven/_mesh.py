@@ -45,7 +45,7 @@ def _compared(driver: Driver, low: jax.Array, high: jax.Array) -> tuple[jax.Arra
     half = (high - low) / 2
     values = driver._on(low[None, :] + jnp.outer(np.append(nodes, others) + 1, half))
     values = jnp.maximum(values, 0.0) * half[None, :]
-    first = weights @ values[: nodes.size]
+    first = jnp.dot(weights, values[: nodes.size])
     return first, jnp.abs(first - other_weights @ values[nodes.size :])
 
 

@@ -122,7 +122,7 @@ class PoissonDriven(Model):
         """Return about how many jumps a constant driver needs to give the data's events."""
         alone = self._replace(driver=Polynomial([0.0]), baseline=np.zeros(()))
         alone = Model._with_defaults(alone, scale)
-        weight = Model.guess(alone, Events([], window=(0, 1))).get("weight", self.weight)
+        weight = alone._at(Model.guess(alone, Events([], window=(0, 1)))).weight
         return max(2 * scale.rate / float(weight), 1.0)
 
     def _with_defaults(self, scale: Scale) -> Self:
@@ -211,7 +211,7 @@ class PoissonDriven(Model):
             hidden = np.diff(data.gap_clock.clip(clock)).sum()
             rate = number / max(data.duration - clock - hidden, 1e-3 * data.duration)
             baseline = self.baseline if isinstance(self.baseline, np.ndarray) else 0.0
-            jumps = min(max(rate - baseline, 0) / self.weight, events)
+            jumps = min(max(rate - baseline, 0) / float(self.weight), events)
         cap = round_up(jumps + 10 * math.sqrt(jumps), 128)
         return JumpPlan(method, min(cap, events), 2 * cap)
 
@@ -272,7 +272,7 @@ class PoissonDriven(Model):
     def intensity(self, key: jax.Array, params: Params, path: Any, times: jax.Array) -> jax.Array:
         """Return β₀ + w Y at `times`."""
         at = self._at(params)
-        return at.baseline + at.weight * path.count(times)
+        return at.baseline + at.weight * path.height(times)
 
     def integrated(self, key: jax.Array, params: Params, path: Any, edges: jax.Array) -> jax.Array:
         """Return the intensity's integral between `edges`, exactly."""
@@ -361,7 +361,7 @@ def _driver_curve(model: PoissonDriven, params: Params, path: Any, times: jax.Ar
 
 
 def _jumps_curve(model: PoissonDriven, params: Params, path: Any, times: jax.Array) -> jax.Array:
-    return path.count(times)
+    return path.height(times)
 
 
 def _mean_jumps_curve(

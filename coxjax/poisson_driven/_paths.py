@@ -39,7 +39,7 @@ class JumpPath(NamedTuple):
     is_valid: jax.Array
     is_floored: jax.Array
 
-    def count(self, times: jax.Array) -> jax.Array:
+    def height(self, times: jax.Array) -> jax.Array:
         """Return Y at `times`; NaN beyond the path's reach."""
         number = jnp.searchsorted(self.jumps, times, side="right")
         return jnp.where((times >= 0) & (times <= self.end), number, jnp.nan)
@@ -47,7 +47,7 @@ class JumpPath(NamedTuple):
     def area(self, times: jax.Array) -> jax.Array:
         """Return the integral of Y from 0 to `times`."""
         sums = jnp.append(0.0, jnp.cumsum(self.jumps))
-        return self.count(times) * times - sums[jnp.searchsorted(self.jumps, times, side="right")]
+        return self.height(times) * times - sums[jnp.searchsorted(self.jumps, times, side="right")]
 
 
 def _on_window(jumps: jax.Array, driver: Driver, duration: Any) -> JumpPath:

@@ -24,7 +24,7 @@ class ChebyshevStudentT(Distribution):
     The vector z has a standard multivariate Student t law with 3 degrees of freedom.
     """
 
-    arg_constraints: ClassVar = {"rate": constraints.positive, "duration": constraints.positive}  # type: ignore[misc]
+    arg_constraints: ClassVar = {"rate": constraints.positive, "duration": constraints.positive}
     support = constraints.real_vector
 
     def __init__(self, rate: Any, duration: Any, degree: int) -> None:

@@ -75,7 +75,7 @@ def test_a_forecast_floors_the_driver():
 
     def draw(key):
         result = model.forecast(key, {}, past, BROKEN, BROKEN._following(9), 64)
-        return result, result.path.count(np.array([5.0, 6.1, 9.0]))
+        return result, result.path.height(np.array([5.0, 6.1, 9.0]))
 
     result, jumps = jax.device_get(jax.jit(jax.vmap(draw))(KEYS))
     np.testing.assert_array_equal(jumps[:, 1], jumps[:, 2])
