@@ -314,7 +314,6 @@ def test_marginal_and_joint_agree(case):
     for name in results[0]:
         first, second = (result[name] for result in results)
         error = np.hypot(standard_error(first), standard_error(second))
-        print(name, first.mean((0, 1)), second.mean((0, 1)), error)
         assert np.all(np.abs(first.mean((0, 1)) - second.mean((0, 1))) < 4 * error), name
 
 
