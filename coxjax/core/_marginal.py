@@ -253,7 +253,8 @@ def adapt(
 
     def refitted() -> MarginalTuning:
         # A proposal that does well is given up only for many draws.
-        moments, weight = tuning.moments, 2.0 + 8 * vector.size * acceptance**2
+        moments = tuning.moments
+        weight: Any = 2.0 + 8 * vector.size * acceptance**2
         covariance = moments.covariance(tuning.factor @ tuning.factor.T, weight)
         share = moments.number / (moments.number + weight)
         centre = tuning.centre + share * (moments.mean - tuning.centre)

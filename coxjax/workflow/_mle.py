@@ -352,7 +352,7 @@ def _is_unbounded(problem: _Problem, peak: Peak, plan: Any) -> np.ndarray:
     return is_unbounded
 
 
-def _inverse(matrix: np.ndarray) -> np.ndarray | None:
+def _inverse(matrix: Any) -> np.ndarray | None:
     """Invert a symmetric matrix; return None unless it is clearly positive definite."""
     if not (np.isfinite(matrix).all() and (np.diag(matrix) > 0).all()):
         return None

@@ -32,7 +32,7 @@ class Bins(NamedTuple):
     exponents: jax.Array
     weights: jax.Array
     truncation: jax.Array
-    count: jax.Array
+    events: jax.Array
 
     @classmethod
     def of(cls, data: Counts, frequencies: int) -> "Bins":
@@ -139,7 +139,7 @@ def evaluate(
     kinetic, bins = constants
     drift = Drift.of(fields, kinetic)
     (forward, backward), (scales, _), (splitting, _) = jax.lax.map(
-        lambda side: messages(drift, fields.log_rate, *side, substeps),
+        lambda side: messages(drift, fields.log_rate, side[0], side[1], substeps),
         (
             jnp.stack([fields.start, fields.end]),
             jax.tree.map(lambda leaf: jnp.stack([leaf, leaf[::-1]]), bins),
@@ -155,7 +155,7 @@ def evaluate(
     # The expansions' errors are absolute, so they count against each bin's probability.
     free = jnp.exp(-bins.width[:, None] * drift.levels[None, :])
     free = jnp.sum((forward[:-1] @ drift.basis) * free * (backward[1:] @ drift.basis), axis=1)
-    surprise = jnp.where(bins.count > 0, jnp.abs(free / (scales * overlaps[1:])), 0.0)
+    surprise = jnp.where(bins.events > 0, jnp.abs(free / (scales * overlaps[1:])), 0.0)
     result = Result(
         value, roughness + bins.truncation @ surprise, rounding + _FLOOR * surprise.sum()
     )

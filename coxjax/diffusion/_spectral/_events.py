@@ -118,7 +118,7 @@ def sweep(fields: Fields, kinetic: jax.Array, line: Timeline, keep_all: bool) ->
         reverse = jnp.where(reverse >= ENTER, ENTER + LEAVE - reverse, reverse)
 
     def run(vector: jax.Array, kinds: jax.Array, is_reversed: bool) -> jax.Array:
-        def block(vector: jax.Array, first: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def block(vector: jax.Array, first: Any) -> tuple[jax.Array, jax.Array]:
             vectors, vector = [], vector / _scale(vector)
             for offset in range(_BLOCK):
                 index = first + offset
@@ -150,7 +150,7 @@ def evaluate(fields: Fields, constants: Any, with_gradient: bool) -> tuple[Resul
     passes = checks = sweep(fields, kinetic, line, with_gradient)
     if with_gradient:
         rows = jax.tree.map(lambda rows: rows[::_BLOCK], passes[2:6])
-        checks = Sweep(*passes[:2], *rows, passes.value)
+        checks = Sweep._make([*passes[:2], *rows, passes.value])
     waves = ripples(fields.energy.size)[:, 0] @ passes.bases
     waves = [_by_regime(checks.is_gap, waves[:, index, None]) for index in range(2)]
     is_real = jnp.append(True, line.kinds[::_BLOCK] != NOTHING)

@@ -1,6 +1,6 @@
 """The busiest and the quietest stretches of a data set, at every scale."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +58,7 @@ class Extremes(NamedTuple):
         return self.rate - fall, self.rate + rise
 
 
-def _differences(totals: jax.Array, size: jax.Array) -> tuple[np.ndarray, jax.Array, jax.Array]:
+def _differences(totals: jax.Array, size: jax.Array) -> tuple[Any, Any, Any]:
     """Return lags 1, 2, 4, ..., differences at each lag, and which end by index `size`."""
     lags = 2 ** np.arange((totals.size - 1).bit_length())
     columns = totals.size - 1

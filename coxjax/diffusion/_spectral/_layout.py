@@ -137,7 +137,7 @@ def _zoomed_survey(model: Any, extremes: Extremes) -> Survey:
     return jax.lax.while_loop(
         lambda carry: carry[2] & (carry[3] < _MOST_ZOOMS),
         zoom,
-        (probes, Survey(*[jnp.zeros(_PROBES)] * 7, jnp.zeros(())), True, 0),
+        (probes, Survey._make([jnp.zeros(_PROBES)] * 7 + [jnp.zeros(())]), True, 0),
     )[1]
 
 

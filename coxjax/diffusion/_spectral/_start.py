@@ -64,7 +64,7 @@ def start_vector(diffusion: Diffusion, grid: Grid) -> tuple[jax.Array, jax.Array
         nodes, rule = np.polynomial.legendre.leggauss(2 * grid.v.size + 48)
         low, high = start_span(diffusion, grid)
         x = grid.to_state(low + (high - low) * (nodes + 1) / 2)
-        weights = rule * (high - low) / 2 * grid.spacing_at(x) / grid.step
+        weights = (high - low) / 2 * rule * grid.spacing_at(x) / grid.step
     logs = diffusion._log_start(x) - diffusion.potential(x)
     log_scale = jax.lax.stop_gradient(logs.max())
     weights *= jnp.exp(logs - log_scale)
