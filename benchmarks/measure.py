@@ -17,6 +17,7 @@ import numpyro
 from numpyro.infer import MCMC, NUTS
 
 import coxjax as cx
+from coxjax.core._compilation import OPTIONS, program
 
 jax.config.update("jax_enable_x64", True)
 ROOT = Path(__file__).parent.parent
@@ -58,10 +59,12 @@ class Run(NamedTuple):
 RUN_COLUMNS = ["Bulk ESS/s", "Tail ESS/s", "R-hat", "Compile and warm-up (s)", "Sampling (s)"]
 
 
-def timed(function: Callable[..., Any], *args: Any, repeats: int = 3) -> Timing:
-    """Compile `function`, then time it."""
+def timed(
+    function: Callable[..., Any], *args: Any, repeats: int = 3, options: Any = None
+) -> Timing:
+    """Compile `function`, with XLA's `options` if any, then time it."""
     start = time.perf_counter()
-    compiled = jax.jit(function).lower(*args).compile()
+    compiled = jax.jit(function, compiler_options=options).lower(*args).compile()
     compile_seconds, best = time.perf_counter() - start, np.inf
     for _ in range(repeats):
         start = time.perf_counter()
@@ -81,7 +84,10 @@ def run_coxjax(
     seed: int = 0,
     record: Callable[[Any, Any], dict[str, Any]] = lambda state, info: state.position,
 ) -> Run:
-    """Warm a coxjax sampler up, with more room if it asks, then time its chains under vmap."""
+    """Warm a coxjax sampler up, with more room if it asks, then time its chains under vmap.
+
+    It is compiled as `cx.fit` compiles it.
+    """
     start = time.perf_counter()
     model, data = model.bind(data), data.padded()
     plan = model.plan(data, method)
@@ -98,12 +104,12 @@ def run_coxjax(
         return jax.lax.scan(step, state, jax.random.split(key, draws))[1]
 
     while True:
-        warm_all = jax.jit(jax.vmap(warm, (0, None, None, None)), static_argnums=3)
+        warm_all = program(static_argnums=3)(jax.vmap(warm, (0, None, None, None)))
         state, tuning = jax.block_until_ready(warm_all(warmup_keys, model, data, plan))
         if not np.any(getattr(tuning, "overflow", False)):
             setup = time.perf_counter() - start
             sample_all = jax.vmap(sample, (0, 0, 0, None, None))
-            timing = timed(sample_all, keys, state, tuning, model, data, repeats=1)
+            timing = timed(sample_all, keys, state, tuning, model, data, repeats=1, options=OPTIONS)
             if not timing.result[1].any():
                 return Run(jax.device_get(timing.result[0]), timing.run, setup + timing.compile)
         plan = model.enlarged(plan, jax.device_get(tuning))
