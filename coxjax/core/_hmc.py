@@ -24,6 +24,7 @@ _ACCEPTANCE = 0.85
 _LENGTH = 1.75
 _JITTER = 0.35
 _CAUTIOUS = 0.08
+_HARDEST_KICK = 2.0
 _MOST_STEPS = 48
 
 
@@ -66,14 +67,20 @@ def _rotation(logdensity_fn: Callable[[jax.Array], jax.Array], _: Any) -> Callab
 
     It rotates position and momentum, between two half kicks from the rest of the gradient. Like
     the leapfrog it is reversible and keeps volume (Shahbaba, Lan, Johnson and Neal 2014).
+
+    That holds for any kick that depends on the position alone, so kicks are capped: a step into a
+    steep wall is then rejected, where it would have exploded.
     """
 
     def one_step(state: Any, step_size: jax.Array) -> IntegratorState:
+        def kick(position: jax.Array, gradient: jax.Array) -> jax.Array:
+            return jnp.clip(step_size / 2 * (gradient + position), -_HARDEST_KICK, _HARDEST_KICK)
+
         cos, sin = jnp.cos(step_size), jnp.sin(step_size)
-        momentum = state.momentum + step_size / 2 * (state.logdensity_grad + state.position)
+        momentum = state.momentum + kick(state.position, state.logdensity_grad)
         position = cos * state.position + sin * momentum
         logdensity, gradient = jax.value_and_grad(logdensity_fn)(position)
-        momentum = cos * momentum - sin * state.position + step_size / 2 * (gradient + position)
+        momentum = cos * momentum - sin * state.position + kick(position, gradient)
         return IntegratorState(position, momentum, logdensity, gradient)
 
     return one_step

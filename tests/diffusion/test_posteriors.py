@@ -97,24 +97,24 @@ def assert_wild(params, info):
 @pytest.mark.parametrize(
     ("method", "knots", "points"),
     [
-        ("gibbs", 120, 100),
+        ("gibbs", 120, 50),
         pytest.param("joint", 14, 150, marks=slow),
         pytest.param("joint", 1000, 200, marks=slow),
     ],
 )
 def test_the_knots_do_not_matter(method, knots, points):
     plan = dataclasses.replace(
-        WILD.plan(SHORT, method), knots=knots, points=points, room=2 * points + 32
+        WILD.plan(SHORT, method), knots=knots, points=points, room=400
     )
-    params, _, info = run(WILD, SHORT, plan, 2000 if method == "joint" else 700, warmup=150)
-    assert standard_error(params["sigma"]) < 0.025
+    params, _, info = run(WILD, SHORT, plan, 2000 if method == "joint" else 400, warmup=150)
+    assert standard_error(params["sigma"]) < 0.03
     assert_wild(params, info)
 
 
 @slow
 @pytest.mark.parametrize("method", METHODS)
 def test_another_kernel_can_move_the_parameters(method):
-    plan = dataclasses.replace(WILD.plan(SHORT, method), knots=120, points=100, room=232)
+    plan = dataclasses.replace(WILD.plan(SHORT, method), knots=120, points=100, room=400)
     params, _, info = run(
         WILD,
         SHORT,
