@@ -4,11 +4,13 @@ import json
 import h5py
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 import xarray
 
 import coxjax as cx
 from coxjax.workflow._description import describe, rebuilt
+from tests.support import FEW, FILES
 from tests.workflow.toy import SHORT, Toy, ToyPlan, events, prior
 
 
@@ -128,3 +130,18 @@ def test_the_tree_and_the_file_have_arviz_s_layout(fit, saved):
             assert tree["posterior"]["rate"].dims == ("chain", "draw")
             np.testing.assert_array_equal(tree["sample_stats"]["lp"], fit.stats["logdensity"])
             np.testing.assert_array_equal(tree["observed_data"]["times"], fit.data.times)
+
+
+def test_a_file_of_format_1_opens_whole():
+    """Never rewrite this file: it stands for those that users have saved."""
+    old = cx.load(FILES / "fit_format_1.nc", cx.DiffusionCox(cx.diffusion.OU(sigma=0.3)))
+    start = pd.Timestamp("2020-03-01", tz="Europe/London")
+    assert old.data.window == (start, start + pd.Timedelta(days=7))
+    assert str(old.data.times.tz) == "Europe/London"
+    np.testing.assert_allclose(old.data.clock, FEW)
+    assert old.summary().loc["rho", "mean"] == pytest.approx(1.9551038112929913)
+    assert old.stats["is_divergent"].shape == (2, 100)
+    assert (old.plan.method, old.warmup, old.path_draws.tolist()) == ("joint", 200, [32, 65, 99])
+    for words in ("rho ~ LogNormal(0.3567, 1.25) (default)", "1 gap", "R-hat is 1.065"):
+        assert words in repr(old)
+    assert old.intensity(start).mean() == pytest.approx(1.5250328708933347)
