@@ -87,7 +87,7 @@ class Sorted(dist.Distribution):
         super().__init__(event_shape=(size,))
 
     @property
-    def support(self) -> constraints.Constraint:  # type: ignore[override]
+    def support(self) -> constraints.Constraint:
         return _Ascending(self.base.support)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
@@ -145,7 +145,7 @@ class DirichletRows(dist.Distribution):
         super().__init__(event_shape=(len(self_jumps),) * 2)
 
     @property
-    def support(self) -> constraints.Constraint:  # type: ignore[override]
+    def support(self) -> constraints.Constraint:
         return _Stochastic(self.self_jumps)
 
     @property

@@ -224,7 +224,7 @@ def as_top_level_api(
     def step_fn(rng_key: jax.Array, state: SweepState) -> tuple[SweepState, SweepInfo]:
         return advance(rng_key, state, model, data, plan, tuning)
 
-    return blackjax.base.SamplingAlgorithm(init_fn, step_fn)  # type: ignore[arg-type]
+    return blackjax.base.SamplingAlgorithm(init_fn, step_fn)
 
 
 def initial(key: jax.Array, model: Any, data: Data, plan: Any) -> tuple[SweepState, SweepTuning]:
