@@ -1,4 +1,4 @@
-"""Run the benchmarks on JAX's default device, each in a process of its own, and print the tables."""
+"""Run the benchmarks on JAX's default device, each in its own process, and print the tables."""
 
 import argparse
 import subprocess

@@ -90,7 +90,7 @@ _information.defvjp(_information_forward, _information_backward)
 
 
 def _filtered(chain: Chain) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Return the precision and shift that each point gets from itself on, and each step's shrink."""
+    """Return each point's precision and shift from itself onward, and each step's shrink."""
     decay, variance = jnp.pad(chain.decay, (0, 1)), jnp.pad(chain.variance, (0, 1))
     precision = _information(decay**2, variance, chain.precision)
     shrink = 1 / (1 + chain.variance * precision[1:])

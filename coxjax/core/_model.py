@@ -267,7 +267,7 @@ class Model(Part):
     def warmup(
         self, key: jax.Array, data: Data, plan: Any, num_steps: int = 500
     ) -> tuple[Any, Any]:
-        """Run one chain from `initialise`, with `adapt` after each step; return state and tuning."""
+        """Run a chain from `initialise`, with `adapt` after each step; return state and tuning."""
         start_key, loop_key = jax.random.split(quick(key))
 
         def advance(index: jax.Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:

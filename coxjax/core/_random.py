@@ -52,7 +52,7 @@ _SPLITMIX = define_prng_impl(
 
 
 def quick(key: jax.Array) -> jax.Array:
-    """Turn any key into one of this generator, for `jax.random` (all but `poisson`) and BlackJAX."""
+    """Turn a key into this generator's, for `jax.random` (all but `poisson`) and BlackJAX."""
     words = jax.random.key_data(key)
     words = words if words.size == 2 else jax.random.bits(key, (2,), jnp.uint32)
     return jax.random.wrap_key_data(words, impl=_SPLITMIX)  # type: ignore[arg-type]

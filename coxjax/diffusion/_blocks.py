@@ -28,7 +28,7 @@ from coxjax.diffusion._knots import Knots
 from coxjax.diffusion._links import Cdf
 from coxjax.diffusion._mesh import Mesh
 from coxjax.diffusion._processes import Diffusion, derivative
-from coxjax.diffusion._weights import Bridges, Lines, RefreshInfo
+from coxjax.diffusion._weights import Bridges, Lines, Points, RefreshInfo
 from coxjax.diffusion.bridges._biased import skew_tilt, tilted
 from coxjax.diffusion.bridges._layers import LAYERS, reach_of
 
@@ -85,10 +85,8 @@ def _proposed(
     return moved, omitted(moved) - omitted(values)
 
 
-def _log_bound(model: Any, knots: Knots, values: jax.Array, bridges: Bridges, band: Band) -> Any:
-    """Return each segment's share of log c."""
-    events = bridges.events
-    log_rates = _killing.log_rate(model, events.values(knots, Lines.of(values)))
+def _log_bound(knots: Knots, band: Band, events: Points, log_rates: jax.Array) -> jax.Array:
+    """Return each segment's share of log c, given log g at the latent events."""
     return (-band.lower * knots.lengths).at[events.segment].add(log_rates, mode="drop")
 
 
@@ -110,32 +108,46 @@ def sweep(
     block = _weights.runs(is_fixed[:-1])
     block_of_knot = jnp.append(0, block)
     moved, log_omitted = _proposed(knot_key, model, data, mesh, values, is_fixed)
+    events = _weights.scattered(event_key, knots, bridges.events, is_fixed[:-1])[0]
+
+    def log_bound(values: jax.Array, bridges: Bridges) -> tuple[Band, jax.Array]:
+        band = Band.of(model, mesh, values, reach_of(bridges.layer))
+        log_rates = _killing.log_rate(model, bridges.events.values(knots, Lines.of(values)))
+        return band, _log_bound(knots, band, bridges.events, log_rates)
+
+    log_current = log_bound(values, bridges)[1]
+    uniform = _random.uniform(test_key, (segments,))
+
+    def passes(log_proposed: jax.Array) -> jax.Array:
+        total = jnp.zeros(segments).at[block].add(log_proposed - log_current)
+        return (uniform < jnp.exp(total.at[block_of_knot].add(log_omitted)))[block]
+
+    # No layer gives a larger c than the widest. A block that fails even so needs no candidates,
+    # which keeps a wild proposal from filling their buffer.
+    widest = Band.of(model, mesh, moved, LAYERS[-1])
+    highest = _killing.rate_bounds(model, *_weights.span(knots, Lines.of(moved), LAYERS[-1]))[1]
+    is_hopeful = passes(_log_bound(knots, widest, events, jnp.log(events.of(highest))))
 
     # Beside the points that test the block come those that Theorem 3 keeps in reserve.
-    widest = Band.of(model, mesh, moved, LAYERS[-1])
-    ceiling = widest.upper - widest.lower + mesh.rates - widest.rates
+    ceiling = jnp.where(is_hopeful, widest.upper - widest.lower + mesh.rates - widest.rates, 0.0)
     capacity = _CANDIDATES * bridges.points.segment.size
     points, is_full = _weights.poisson_points(point_key, ceiling * knots.lengths, capacity)
-    events = _weights.scattered(event_key, knots, bridges.events, is_fixed[:-1])[0]
     proposal = _weights.bridges_through(bridge_key, points, events, segments)
-    points, band = proposal.points, Band.of(model, mesh, moved, reach_of(proposal.layer))
+    points, (band, log_proposed) = proposal.points, log_bound(moved, proposal)
     lower, upper, rates = (points.of(bound) for bound in band)
     phi = _killing.phi(model, points.values(knots, Lines.of(moved)), points.of(knots.exposure))
     mark = lower + points.of(ceiling) * _random.uniform(mark_key, (capacity,))
     height = jnp.where(mark < upper, rates * (mark - phi) / (upper - phi), rates + mark - upper)
-    is_used = points.segment < segments
     kept = jnp.where(height < points.of(mesh.rates), points.segment, segments)
     proposal = proposal._replace(points=points._replace(segment=kept, height=height))
 
-    current = Band.of(model, mesh, values, reach_of(bridges.layer))
-    log_ratio = _log_bound(model, knots, moved, proposal, band) - _log_bound(
-        model, knots, values, bridges, current
+    kills = jnp.where(mark < phi, -jnp.inf, 0.0)
+    is_accepted = is_hopeful & passes(log_proposed.at[points.segment].add(kills, mode="drop"))
+    is_outside = _killing.exceeds(phi, upper) | _killing.exceeds(lower, phi)
+    is_looser = _killing.exceeds(band.upper, widest.upper) | _killing.exceeds(
+        widest.lower, band.lower
     )
-    log_ratio = log_ratio.at[points.segment].add(jnp.where(mark < phi, -jnp.inf, 0.0), mode="drop")
-    log_ratio = jnp.zeros(segments).at[block].add(log_ratio).at[block_of_knot].add(log_omitted)
-    is_accepted = _random.uniform(test_key, (segments,)) < jnp.exp(log_ratio)
-    is_violation = jnp.any(is_used & (_killing.exceeds(phi, upper) | _killing.exceeds(lower, phi)))
-    bridges, info = _weights.renewed(
-        knots, bridges, proposal, is_accepted[block], is_full, is_violation
-    )
-    return jnp.where(is_accepted[block_of_knot] & ~info.overflow, moved, values), bridges, info
+    is_violation = jnp.any((points.segment < segments) & is_outside) | is_looser.any()
+    bridges, info = _weights.renewed(knots, bridges, proposal, is_accepted, is_full, is_violation)
+    is_moved = is_accepted[block_of_knot] & ~info.overflow
+    return jnp.where(is_moved, moved, values), bridges, info

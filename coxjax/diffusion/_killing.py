@@ -62,6 +62,7 @@ def bound_error(model: Any) -> ValueError:
     return ValueError(
         f"A sampled point violates a bound of {type(model.diffusion).__name__} or "
         f"{type(model.link).__name__}, so the draws would be wrong. Check that energy_bounds, "
-        "energy_floor and slope_ceiling hold for (drift² + drift') / 2 and drift', that transform "
+        "energy_floor and slope_ceiling hold for (drift² + drift') / 2 and drift', that bounds "
+        "never tighten on a wider interval, that transform "
         "increases, and that the link is monotone or has its own bounds method."
     )

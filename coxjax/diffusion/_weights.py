@@ -113,12 +113,17 @@ def _middle_phi(model: Any, knots: Knots, lines: Lines) -> jax.Array:
     return _killing.phi(model, lines.middle, knots.exposure)
 
 
-def bounds(model: Any, knots: Knots, lines: Lines, reach: Any) -> tuple[jax.Array, jax.Array]:
-    """Bound φ on each segment whose standard bridge stays within `reach`."""
+def span(knots: Knots, lines: Lines, reach: Any) -> tuple[jax.Array, jax.Array]:
+    """Bound X on each segment whose standard bridge stays within `reach`."""
     # The corner of |rise| is rounded off, as a corner in every segment would stall HMC.
     half = jnp.sqrt(lines.rise**2 + knots.lengths / 8 + 1e-300) / 2
     reach = half + reach * jnp.sqrt(knots.lengths)
-    return _killing.phi_bounds(model, lines.middle - reach, lines.middle + reach, knots.exposure)
+    return lines.middle - reach, lines.middle + reach
+
+
+def bounds(model: Any, knots: Knots, lines: Lines, reach: Any) -> tuple[jax.Array, jax.Array]:
+    """Bound φ over `span`."""
+    return _killing.phi_bounds(model, *span(knots, lines, reach), knots.exposure)
 
 
 def log_knots(model: Any, knots: Knots, values: jax.Array) -> jax.Array:

@@ -84,7 +84,7 @@ def test_an_exploding_forecast_is_marked_and_not_dropped():
 
 
 def test_a_diffusion_with_no_floor_refuses_to_simulate():
-    with pytest.raises(NotImplementedError, match="Rippled cannot be simulated.*energy_floor"):
+    with pytest.raises(NotImplementedError, match=r"Rippled cannot be simulated.*energy_floor"):
         cx.simulate(cx.DiffusionCox(Rippled(), Exp(0)), (0, 1))
 
 
