@@ -43,7 +43,7 @@ class Plan:
             f.name: (getattr(self, f.name), getattr(other, f.name))
             for f in dataclasses.fields(self)
         }
-        larger = {
+        larger: dict[str, Any] = {
             name: first.merged(second) if isinstance(first, Plan) else max(first, second)
             for name, (first, second) in pairs.items()
             if first != second

@@ -55,7 +55,7 @@ def quick(key: jax.Array) -> jax.Array:
     """Turn a key into this generator's, for `jax.random` (all but `poisson`) and BlackJAX."""
     words = jax.random.key_data(key)
     words = words if words.size == 2 else jax.random.bits(key, (2,), jnp.uint32)
-    return jax.random.wrap_key_data(words, impl=_SPLITMIX)  # type: ignore[arg-type]
+    return jax.random.wrap_key_data(words, impl=_SPLITMIX)
 
 
 def uniform(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:

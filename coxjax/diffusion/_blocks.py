@@ -72,7 +72,8 @@ def _proposed(
         tilts = skew_tilt(tilt_key, values[index], diffusion.sigma, 0.0)
         a, b = (jnp.zeros_like(values).at[index].add(tilt * data.mask) for tilt in tilts)
     else:
-        a, b = 0.0, knots.events * derivative(lambda x: _killing.log_rate(model, x), centre)
+        b = knots.events * derivative(lambda x: _killing.log_rate(model, x), centre)
+        a = jnp.zeros_like(b)
     moved = tilted(bridge_key, knots.times, values, is_fixed, a + end_a, b + end_b)
 
     def omitted(x: jax.Array) -> jax.Array:

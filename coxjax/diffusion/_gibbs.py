@@ -194,11 +194,10 @@ def initial(
     key: jax.Array, model: Any, data: Data, plan: ExactPlan
 ) -> tuple[GibbsState, GibbsTuning]:
     """Start near the middle of the priors, at a different place for each key."""
-    mesh, *start = _mesh.start(key, model, data, plan)
+    mesh, position, values, bridges = _mesh.start(key, model, data, plan)
     size = Coordinates(model).size
-    return _state(*start, size), GibbsTuning(
-        mesh, jnp.float64(4), jnp.full((2, size), jnp.float64(0.1))
-    )
+    tuning = GibbsTuning(mesh, jnp.float64(4), jnp.full((2, size), jnp.float64(0.1)))
+    return _state(position, values, bridges, size), tuning
 
 
 def adapt(

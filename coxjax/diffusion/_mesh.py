@@ -172,7 +172,7 @@ def _moved(
     points = Points(segment, fraction, sample_points(key, segment, fraction))
     moved = points.values(old, Lines.of(values))
     reference = jax.tree.map(
-        lambda r: points._replace(offset=0.0).values(old, Lines.of(r)), mesh.reference
+        lambda r: points._replace(offset=0 * fraction).values(old, Lines.of(r)), mesh.reference
     )
     is_used = bridges.events.segment < lengths.size
     bare = _bare(knots, plan, bridges.events.times(old), is_used)

@@ -103,9 +103,7 @@ def assert_wild(params, info):
     ],
 )
 def test_the_knots_do_not_matter(method, knots, points):
-    plan = dataclasses.replace(
-        WILD.plan(SHORT, method), knots=knots, points=points, room=400
-    )
+    plan = dataclasses.replace(WILD.plan(SHORT, method), knots=knots, points=points, room=400)
     params, _, info = run(WILD, SHORT, plan, 2000 if method == "joint" else 400, warmup=150)
     assert standard_error(params["sigma"]) < 0.03
     assert_wild(params, info)

@@ -26,7 +26,7 @@ def stay_probability(reach: float, first: Any, second: Any, length: Any) -> jax.
     (Doob 1949) is summed until its terms fall below double precision, so `reach` is a plain number.
     """
     scale = -2 / jnp.maximum(length, 1e-300)
-    total = 1.0
+    total = jnp.ones(())
     for j in range(1, math.ceil(2.13 / reach) + 1):
         wall, width = (2 * j - 1) * reach, 2 * j * reach
         for sign in (1, -1):
