@@ -288,3 +288,11 @@ def test_a_unit_far_too_short_is_refused_at_once():
 def test_huge_counts_point_to_the_log_gaussian_model():
     with pytest.raises(ValueError, match="LogGaussian"):
         cx.DiffusionCox().plan(cx.Counts([1e9, 1e9], [0, 1, 2]))
+
+
+def test_a_second_data_set_of_similar_size_compiles_nothing(caplog):
+    wild_fit("joint").summary()
+    other = cx.Events(np.add(FEW[:6], 1e9), window=(1e9, 1e9 + 6), gaps=[(1e9 + 5, 1e9 + 5.5)])
+    with jax.log_compiles(), warnings.catch_warnings(action="ignore", category=cx.FitWarning):
+        cx.fit(WILD, other, seed=1).summary()
+    assert [record.message for record in caplog.records if "Compiling" in record.message] == []
