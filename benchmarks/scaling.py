@@ -23,20 +23,22 @@ def sweeps(events: int) -> None:
 
 
 def whole_fit(events: int) -> None:
-    """Run a short fit with four chains that keeps as many paths as a default one."""
+    """Run a short fit with four chains."""
     data = cx.simulate(grid.exp_ou_model(), (0, events / np.exp(0.2)), TRUTH)
     with warnings.catch_warnings(action="ignore", category=cx.FitWarning):
         cx.fit(grid.exp_ou_model(), data, draws=25, warmup=10)
 
 
 def by_events() -> None:
-    rows, before = [], np.nan
+    rows, before = [], np.nan  # The time for each event, in the row above.
     for events in (1_000, 10_000, 100_000):
         memory, printed = in_new_process("benchmarks.scaling", f"sweeps({events})")
         size, seconds = map(float, printed.split())
-        rows.append([f"{size:,.0f}", 1000 * seconds, seconds / before if rows else "", memory])
-        before = seconds
-    columns = ["Events", "A step (ms)", "Against the row above", "Peak memory (GB)"]
+        rows.append(
+            [f"{size:,.0f}", 1000 * seconds, 10 * seconds / size / before if rows else "", memory]
+        )
+        before = seconds / size
+    columns = ["Events", "A step (ms)", "Growth for ten times the events", "Peak memory (GB)"]
     print_table('One chain of `"joint"` on longer and longer exp-OU series', columns, rows)
     memory = in_new_process("benchmarks.scaling", "whole_fit(100_000)")[0]
     print(f"\n`cx.fit` with four chains on 100,000 events peaks at {memory:.2f} GB.")
@@ -44,14 +46,14 @@ def by_events() -> None:
 
 def by_counts() -> None:
     rows = []
-    for each in (2, 10, 50):
+    for each in (2, 10, 40):
         model = cx.DiffusionCox(
             cx.diffusion.OU(0.1, dist.LogNormal(np.log(0.2), 0.5)), cx.diffusion.Exp()
         )
         like = cx.Counts(np.full(60, each), np.arange(61))
         data = cx.simulate(model, like, {"sigma": 0.2, "level": np.log(each) - 0.1})
-        run = run_coxjax(model, data, draws=300, warmup=200)
-        rows.append([data.total / len(data), run.seconds / 0.3, run.speed])
+        run = run_coxjax(model, data, draws=200, warmup=150)
+        rows.append([data.total / len(data), run.seconds / 0.2, run.speed])
     columns = ["Mean count", "A step of four chains (ms)", "Bulk ESS/s"]
     print_table('`"joint"` on 60 bins, with `sigma` and `level` free', columns, rows)
 
