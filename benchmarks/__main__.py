@@ -16,13 +16,13 @@ BENCHMARKS = (
     "sequential",
     "replication",
 )
-TAKE_DATA = ("earthquakes", "log_gaussian")
+TAKE_DATA = {"earthquakes": [], "log_gaussian": [], "switching": ["--data"]}
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", help=f"some of: {', '.join(BENCHMARKS)}")
 parser.add_argument("--data", type=Path, help="the folder of the data sets in docs/papers.md")
 arguments = parser.parse_args()
 for name in arguments.names or BENCHMARKS:
-    folder = [str(arguments.data)] if arguments.data and name in TAKE_DATA else []
+    folder = [*TAKE_DATA[name], str(arguments.data)] if arguments.data and name in TAKE_DATA else []
     print(f"\n## {name}\n", flush=True)
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *folder], check=True)

@@ -16,8 +16,8 @@ fit = cx.fit(series.model(Polynomial(degree=4)), series.data, draws=500, warmup=
 print(fit)
 
 figure, (left, middle, right) = plt.subplots(1, 3, figsize=(11, 3.3), layout="constrained")
-fit.plot(ax=left).set_title("The transformed series", pad=24)
-fit.plot(kind="driver", ax=middle).set_title("Its driver: the original rate", pad=24)
+fit.plot(ax=left).set_title("The transformed series")
+fit.plot(kind="driver", ax=middle).set_title("Its driver: the original rate")
 years = np.linspace(*data.window, 200)
 right.step(data.times, np.arange(1, len(data) + 1), where="post", color="0.2", label="Observed")
 right.plot(years, series.mean_curve(fit, years).mean(axis=(0, 1)), color="C3", label="Fitted mean")

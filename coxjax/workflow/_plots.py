@@ -47,7 +47,7 @@ def plot_fit(fit: "Fit", kind: str, forecast: Any, impute: Any, prob: float, ax:
         _intensity(ax, fit, forecast, impute, prob)
     else:
         _curve(ax, fit, kind, prob)
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize="small")
+    ax.legend(loc="best", frameon=False, fontsize="small")
     return ax
 
 
