@@ -9,7 +9,7 @@ The target is the posterior of the parameters, the path at the knots, and the Po
    centred update.
 
 No loop waits on a rejection, and time and memory are linear in the events. With counts they are
-linear in the total count; beyond some tens of events a bin, `LogGaussian` is much faster.
+linear in the total count; beyond about ten events a bin, use `LogGaussian`.
 """
 
 from typing import Any, NamedTuple

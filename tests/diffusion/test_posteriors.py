@@ -97,7 +97,7 @@ def assert_wild(params, info):
 @pytest.mark.parametrize(
     ("method", "knots", "points"),
     [
-        ("gibbs", 120, 50),
+        pytest.param("gibbs", 120, 50, marks=slow),
         pytest.param("joint", 14, 150, marks=slow),
         pytest.param("joint", 1000, 200, marks=slow),
     ],
