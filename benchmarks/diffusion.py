@@ -41,6 +41,7 @@ def compiled() -> None:
     """Print every sampler's speed on the exp-OU data."""
     runs = {f"NUTS, grid step {step:g}": grid.run(step) for step in (0.25, 1.0)}
     fine, coarse = (run.speed for run in runs.values())
+    runs["NUTS, grid step 1, chain by chain"] = grid.run(1.0, is_vectorised=False)
     for method, draws in (("joint", 2000), ("marginal", 2000), ("gibbs", 500)):
         runs[f'`"{method}"`'] = run_coxjax(
             grid.exp_ou_model(), grid.exp_ou_data(), method, draws=draws

@@ -53,6 +53,7 @@ def exp_ou(counts: Any, step: float) -> None:
     observe(counts, step, level + SIGMA * jax.lax.scan(advance, 0.0, kicks)[1])
 
 
-def run(step: float, draws: int = 1000) -> Run:
+def run(step: float, is_vectorised: bool = True) -> Run:
     """Time NUTS on the exp-OU data."""
-    return run_nuts(exp_ou, (binned(exp_ou_data(), step), step), ["level", "rho"], draws)
+    arguments = binned(exp_ou_data(), step), step
+    return run_nuts(exp_ou, arguments, ["level", "rho"], is_vectorised=is_vectorised)

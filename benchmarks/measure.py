@@ -14,13 +14,16 @@ import blackjax
 import jax
 import numpy as np
 import numpyro
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import NUTS
 
 import coxjax as cx
-from coxjax.core._compilation import OPTIONS, program
+from coxjax.workflow._lanes import Program
+from coxjax.workflow._runner import Draws, Settings, run_chains
+from coxjax.workflow._seeds import Use, key_words
 
 jax.config.update("jax_enable_x64", True)
 ROOT = Path(__file__).parent.parent
+_NUTS_CHUNK = 100
 
 
 class Timing(NamedTuple):
@@ -37,6 +40,7 @@ class Run(NamedTuple):
     draws: dict[str, np.ndarray]
     seconds: float
     setup: float
+    stats: Any = None
 
     def worst(self, statistic: Callable[..., Any], pick: Callable[..., Any] = np.min) -> float:
         """Return the worst value of a diagnostic over all parameters that move."""
@@ -81,64 +85,58 @@ def run_coxjax(
     draws: int = 1000,
     warmup: int = 500,
     chains: int = 4,
-    seed: int = 0,
-    record: Callable[[Any, Any], dict[str, Any]] = lambda state, info: state.position,
 ) -> Run:
-    """Warm a coxjax sampler up, with more room if it asks, then time its chains under vmap.
+    """Time the loop of `cx.fit`, on one core, from the end of warm-up."""
+    start, clock = time.perf_counter(), {}
+    model, settings = model.bind(data), Settings(chains, draws, warmup, paths=0)
+    problem, plan = (model, data.padded()._without_zone()), model.plan(data, method)
+    words = key_words((0,), Use.CHAINS, chains)
 
-    It is compiled as `cx.fit` compiles it.
-    """
-    start = time.perf_counter()
-    model, data = model.bind(data), data.padded()
-    plan = model.plan(data, method)
-    warmup_keys, keys = jax.random.split(jax.random.key(seed), (2, chains))
-
-    def warm(key: jax.Array, model: Any, data: Any, plan: Any) -> Any:
-        return model.warmup(key, data, plan, warmup)
-
-    def sample(key: jax.Array, state: Any, tuning: Any, model: Any, data: Any) -> Any:
-        def step(state: Any, key: jax.Array) -> Any:
-            state, info = model.sampler(data, plan, tuning).step(key, state)
-            return state, (record(state, info), info.overflow)
-
-        return jax.lax.scan(step, state, jax.random.split(key, draws))[1]
+    def report(steps: int) -> None:
+        clock[steps] = time.perf_counter()
 
     while True:
-        warm_all = program(static_argnums=3)(jax.vmap(warm, (0, None, None, None)))
-        state, tuning = jax.block_until_ready(warm_all(warmup_keys, model, data, plan))
-        if not np.any(getattr(tuning, "overflow", False)):
-            setup = time.perf_counter() - start
-            sample_all = jax.vmap(sample, (0, 0, 0, None, None))
-            timing = timed(sample_all, keys, state, tuning, model, data, repeats=1, options=OPTIONS)
-            if not timing.result[1].any():
-                return Run(jax.device_get(timing.result[0]), timing.run, setup + timing.compile)
-        plan = model.enlarged(plan, jax.device_get(tuning))
+        (result,) = run_chains(Program(plan, False, None), words, problem, settings, report)
+        if isinstance(result, Draws):
+            seconds = clock[warmup + draws] - clock[warmup]
+            return Run(result.posterior, seconds, clock[warmup] - start, result.stats)
+        plan = model.enlarged(plan, result.tuning)
 
 
 def run_nuts(
-    model: Callable[..., None], args: tuple[Any, ...], names: Sequence[str], draws: int = 1000
+    model: Callable[..., None],
+    args: tuple[Any, ...],
+    names: Sequence[str],
+    draws: int = 1000,
+    is_vectorised: bool = True,
 ) -> Run:
-    """Time NumPyro's NUTS: four vectorised chains, 500 warm-up steps, unconstrained draws."""
-    start = time.perf_counter()
-    mcmc = MCMC(
-        NUTS(model),
-        num_warmup=500,
-        num_samples=1,
-        num_chains=4,
-        chain_method="vectorized",
-        progress_bar=False,
-    )
-    mcmc.run(jax.random.key(0), *args)
-    state = jax.block_until_ready(mcmc.last_state)
-    setup = time.perf_counter() - start
+    """Time four chains of NumPyro's NUTS after 500 warm-up steps; the draws are unconstrained."""
+    start, kernel = time.perf_counter(), NUTS(model)
+    keys = jax.random.split(jax.random.key(0), 4)
+    # Given several keys, the kernel maps itself over the chains.
+    states = [kernel.init(key, 500, None, args, {}) for key in ([keys] if is_vectorised else keys)]
 
     def step(state: Any, _: None) -> Any:
-        state = mcmc.sampler.sample(state, args, {})
+        state = kernel.sample(state, args, {})
         return state, {name: state.z[name] for name in names}
 
-    timing = timed(lambda state: jax.lax.scan(step, state, length=draws)[1], state, repeats=1)
-    chains = {name: np.swapaxes(value, 0, 1) for name, value in timing.result.items()}
-    return Run(jax.device_get(chains), timing.run, setup)
+    advance = jax.jit(lambda state: jax.lax.scan(step, state, length=_NUTS_CHUNK))
+    advance = advance.lower(states[0]).compile()
+
+    def run(chain: int, steps: int) -> Any:
+        chunks = []
+        for _ in range(steps // _NUTS_CHUNK):
+            states[chain], chunk = advance(states[chain])
+            chunks.append(chunk)
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
+
+    for chain in range(len(states)):
+        run(chain, 500)
+    ready = time.perf_counter()
+    runs = [run(chain, draws) for chain in range(len(states))]
+    seconds = time.perf_counter() - ready
+    join = (lambda both: both.swapaxes(0, 1)) if is_vectorised else (lambda *each: np.stack(each))
+    return Run(jax.tree.map(join, *runs), seconds, ready - start)
 
 
 def in_new_process(module: str, call: str) -> tuple[float, str]:

@@ -4,8 +4,6 @@ The paper's measure is seconds of compiled sampling for 100 effective draws of t
 """
 
 import argparse
-import functools
-import time
 from pathlib import Path
 from typing import Any
 
@@ -21,54 +19,14 @@ from benchmarks import switching_scenarios as scenarios
 from benchmarks.measure import RUN_COLUMNS, Run, machine, print_table, run_coxjax, run_nuts
 
 COLUMNS = ["s per 100 effective", "ms per step", "ESS", "R-hat", "Compile and warm-up (s)"]
-_MOST_DRAWS = 4000
-
-
-@functools.partial(jax.jit, static_argnames="plan")
-def _start(keys: jax.Array, model: Any, data: Any, plan: Any) -> Any:
-    return jax.vmap(lambda key: model.initialise(key, data, plan))(keys)
-
-
-@functools.partial(jax.jit, static_argnames="plan")
-def _advance(
-    keys: jax.Array, chains: Any, model: Any, data: Any, plan: Any, steps: int, is_warmup: bool
-) -> Any:
-    """Make `steps` steps; warm-up and sampling share this program, as in `cx.fit`."""
-
-    def step(index: jax.Array, key: jax.Array, state: Any, tuning: Any) -> Any:
-        step_key, adapt_key = jax.random.split(jax.random.fold_in(key, index))
-        state, info = model.sampler(data, plan, tuning).step(step_key, state)
-        chain = jax.lax.cond(
-            is_warmup,
-            lambda: model.adapt(adapt_key, state, info, tuning, data, plan, index, steps),
-            lambda: (state, tuning),
-        )
-        return chain, info
-
-    def record(index: jax.Array, carry: Any) -> Any:
-        chains, info = jax.vmap(step, (None, 0, 0, 0))(index, keys, *carry[0])
-        return chains, carry[1].at[:, index].set(info.logdensity), carry[2] | info.overflow.any()
-
-    return jax.lax.fori_loop(0, steps, record, (chains, jnp.zeros((len(keys), _MOST_DRAWS)), False))
 
 
 def log_posterior(
     model: Any, data: Any, method: str, draws: int, warmup: int = 300, chains: int = 4
 ) -> Run:
-    """Time draws of the log posterior, with more room if the sampler asks."""
-    began = time.perf_counter()
-    model, data = model.bind(data), data.padded()
-    plan, keys = model.plan(data, method), jax.random.split(jax.random.key(0), (3, chains))
-    while True:
-        start = _start(keys[0], model, data, plan)
-        warm = jax.block_until_ready(_advance(keys[1], start, model, data, plan, warmup, True))[0]
-        if not warm[1].overflow.any():
-            ready = time.perf_counter()
-            _, values, overflow = _advance(keys[2], warm, model, data, plan, draws, False)
-            if not overflow:
-                seconds = time.perf_counter() - ready
-                return Run({"logdensity": np.asarray(values)[:, :draws]}, seconds, ready - began)
-        plan = model.enlarged(plan, jax.device_get(warm[1]))
+    """Time draws of the log posterior."""
+    run = run_coxjax(model, data, method, draws=draws, warmup=warmup, chains=chains)
+    return run._replace(draws={"logdensity": run.stats["logdensity"]})
 
 
 def cells(run: Run) -> list[Any]:

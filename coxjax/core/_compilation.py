@@ -7,9 +7,15 @@ import jax
 
 # XLA's older CPU emitters compile a sampler's many small kernels in two thirds of the time, and the
 # result runs faster. XLA refuses an option that it does not know, and JAX 0.12 lacks it.
-OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+OPTIONS: dict[str, Any] = (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+)
 
 
-def program(**static: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Return `jax.jit` with those options, for a function that no other traced function calls."""
-    return lambda function: jax.jit(function, compiler_options=OPTIONS, **static)
+def program(is_brief: bool = False, **static: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Return `jax.jit` with those options, for a function that no other traced function calls.
+
+    One that `is_brief` runs for less time than optimising its machine code would take.
+    """
+    options = OPTIONS | ({"xla_backend_optimization_level": 0} if is_brief else {})
+    return lambda function: jax.jit(function, compiler_options=options, **static)

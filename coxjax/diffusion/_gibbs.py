@@ -2,7 +2,8 @@
 
 A sweep moves the path in blocks (`_blocks`), and then each parameter by BlackJAX's random-walk
 Metropolis kernel, twice: with X fixed, and with the link's argument fixed at the knots, which is
-the centred parametrisation of Theorem 2. A step is several sweeps.
+the centred parametrisation of Theorem 2. There the path also falls as a `ceiling` rises, since the
+blocks alone are slow to move all of it. A step is several sweeps.
 
 The Poisson points are non-centred, as in Theorem 3. Each has a height, and counts in the weight W
 only if that is below a rate that follows the parameters. The rate is half the range of φ over the

@@ -42,7 +42,7 @@ class Link(Part):
 
     @property
     def _shift(self) -> Any:
-        """What the link adds to Y before anything else."""
+        """The rise in Y that the link's parameters amount to, at least roughly."""
         return 0.0
 
 
@@ -95,3 +95,7 @@ class Cdf(_Increasing):
         is_tail, tail = y < -FAR_TAIL, jnp.maximum(-y, FAR_TAIL)
         far = self.ceiling * mills_ratio(tail) / math.sqrt(2 * math.pi)
         return jnp.log(jnp.where(is_tail, far, self.intensity(y))) - is_tail * tail**2 / 2
+
+    @property
+    def _shift(self) -> Any:
+        return 1.5 * jnp.log(self.ceiling)  # The slope of log Φ is 1 / 1.5 near the middle.

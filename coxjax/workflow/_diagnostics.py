@@ -59,7 +59,7 @@ def diagnostics_for(chains: int, draws: int) -> Future[Any]:
             return lambda values: np.full(4, np.nan)
         with jax.enable_x64(True):
             shape = jax.ShapeDtypeStruct((chains, draws), np.float64)
-            return program()(_diagnose).lower(shape).compile()
+            return program(is_brief=True)(_diagnose).lower(shape).compile()
 
     pool = ThreadPoolExecutor(1)
     future = pool.submit(compiled)
@@ -67,7 +67,7 @@ def diagnostics_for(chains: int, draws: int) -> Future[Any]:
     return future
 
 
-@program()
+@program(is_brief=True)
 def _cannot_vary(model: Model) -> Params:
     coordinates = Coordinates(model)
     vectors = np.stack([np.zeros(coordinates.size), np.sqrt(np.arange(coordinates.size) + 0.5)])

@@ -14,11 +14,13 @@ from coxjax.workflow._batches import MOST_ENLARGEMENTS, out_of_room
 from coxjax.workflow._description import defaults_of
 from coxjax.workflow._devices import flat_mesh, is_first_host
 from coxjax.workflow._diagnostics import complaints, convergence, diagnostics_for
+from coxjax.workflow._lanes import Program
 from coxjax.workflow._memory import require_memory
 from coxjax.workflow._messages import check_model, collecting, progress_bar, warn, whole
 from coxjax.workflow._result import Fit
-from coxjax.workflow._runner import Draws, Program, Settings, run_chains
+from coxjax.workflow._runner import Draws, Settings, run_chains
 from coxjax.workflow._seeds import Seed, Use, key_words
+from coxjax.workflow._threads import cores
 
 
 @in_float64
@@ -105,7 +107,8 @@ def _run_with_room(
     for attempt in range(MOST_ENLARGEMENTS + 1):
         bar.reset()
         bar.set_description("Compiling with more room" if attempt else "Compiling")
-        plan, (outcome,) = program.plan, run_chains(program, words, problem, settings, report)
+        plan = program.plan
+        (outcome,) = run_chains(program, words, problem, settings, report, cores())
         if isinstance(outcome, Draws):
             return plan, outcome
         program = program._replace(plan=problem[0].enlarged(plan, outcome.tuning))

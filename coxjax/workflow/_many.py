@@ -21,10 +21,11 @@ from coxjax.workflow._devices import flat_mesh, is_first_host, platform
 from coxjax.workflow._diagnostics import diagnostics_for, summary_columns
 from coxjax.workflow._fit import Task
 from coxjax.workflow._grouping import Group, grouped
+from coxjax.workflow._lanes import Program
 from coxjax.workflow._memory import machine_memory, require_memory
 from coxjax.workflow._messages import check_model, progress_bar, warn, whole
 from coxjax.workflow._result import Fit
-from coxjax.workflow._runner import Draws, Program, Settings, chain_bytes, run_chains
+from coxjax.workflow._runner import Draws, Settings, chain_bytes, run_chains
 from coxjax.workflow._seeds import Use, key_words
 from coxjax.workflow._threads import cores, in_threads
 

@@ -2,33 +2,35 @@
 
 Only the plan and the shapes are static, so other data of similar size, other priors and other
 numbers of steps reuse the program. Step i of a chain uses ``fold_in(key, i)``, as `Model.warmup`
-does, so where the chunks are cut changes no draw. Chains run under `jax.vmap`, a batch of data sets
-under a second one, and a mesh splits the outer of the two.
+does, so where the chunks are cut changes no draw. `_lanes` says how the chains share the hardware.
 """
 
 import functools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 
 from coxjax.core import Model, _compilation
 from coxjax.core._random import quick
 from coxjax.data import Data
 from coxjax.workflow._batches import take
-from coxjax.workflow._devices import sharded, spans_hosts, to_devices, to_host
+from coxjax.workflow._devices import spans_hosts, to_devices
+from coxjax.workflow._lanes import Program
 from coxjax.workflow._memory import exhaustion_explained, require_memory, size_of
 from coxjax.workflow._messages import whole
 from coxjax.workflow._seeds import as_key
+from coxjax.workflow._threads import each
 
 _STRIDE = 50
 """Steps between checks for overflow, and the most in a chunk."""
 _CHUNK_SECONDS = 0.3
+_LONG_SECONDS = 5.0
+"""Chains with more work left than this take several cores; short fits, often many, take one."""
 _CHUNK_PATH_BYTES = 2**23
 _MOST_PATHS = 500
 _PATH_BYTES = 2**28
@@ -65,21 +67,6 @@ class Settings(NamedTuple):
         cheap = max(1, min(_MOST_PATHS, _PATH_BYTES // max(self.chains * path_bytes, 1)))
         number = min(self.draws, cheap if self.paths is None else self.paths)
         return np.arange(1, number + 1) * self.draws // max(number, 1) - 1
-
-
-class Program(NamedTuple):
-    """The static side of a run; with `is_batch`, all inputs have a first axis of data sets."""
-
-    plan: Any
-    is_batch: bool
-    mesh: Mesh | None
-
-    def over_chains(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """Spread ``function(own, problem, shared)`` over chains, data sets and devices."""
-        function = jax.vmap(function, (0, None, None))
-        if self.is_batch:
-            function = jax.vmap(function, (0, 0, None))
-        return sharded(function, self.mesh, (True, self.is_batch, False))
 
 
 class Draws(NamedTuple):
@@ -156,7 +143,7 @@ def _step(
     return _Chain(chain.words, adapted, tuning, overflow), (dict(state.position), stats)
 
 
-@_compilation.program(static_argnums=0)
+@_compilation.program(is_brief=True, static_argnums=0)
 def _start(program: Program, words: jax.Array, problem: tuple[Model, Data]) -> _Chain:
     start = program.over_chains(lambda words, problem, _: _initial(program.plan, words, problem))
     return start(words, problem, None)
@@ -234,15 +221,16 @@ def run_chains(
     words: np.ndarray,
     problem: tuple[Model, Data],
     settings: Settings,
-    report: Callable[[int], None] = lambda steps: None,
+    report: Callable[[int], None],
+    cores: int = 1,
 ) -> list[Draws | Overflow]:
     """Run every chain, and return an outcome for each data set.
 
     `words` holds a key for each chain, `problem` the bound model and the padded data. `report` is
-    told the number of steps done after each chunk.
+    told the number of steps done after each chunk. Long chains may take up to `cores` cores.
     """
     with exhaustion_explained("The sampler", _REMEDY):
-        return _run_chains(program, words, problem, settings, report)
+        return _run_chains(program, words, problem, settings, report, cores)
 
 
 def _run_chains(
@@ -251,18 +239,14 @@ def _run_chains(
     problem: tuple[Model, Data],
     settings: Settings,
     report: Callable[[int], None],
+    cores: int,
 ) -> list[Draws | Overflow]:
     mesh, warmup, total = program.mesh, settings.warmup, settings.warmup + settings.draws
     members, lanes = len(words) if program.is_batch else 1, words.size // 2
     workspace, one_path = chain_bytes(
         program.plan, take(problem, 0) if program.is_batch else problem
     )
-    keys, problem = to_devices(words, mesh, True), to_devices(problem, mesh, program.is_batch)
-
-    def fetched(tree: Any) -> Any:
-        tree = to_host(tree, mesh)
-        return tree if program.is_batch else jax.tree.map(lambda leaf: leaf[None], tree)
-
+    problem, fetched = to_devices(problem, mesh, program.is_batch), program.fetched
     path_draws = settings.path_draws(one_path)
     path_bytes = lanes * one_path
     size = lanes * workspace + path_draws.size * path_bytes
@@ -270,17 +254,18 @@ def _run_chains(
     slots = max(1, min(_STRIDE, _CHUNK_PATH_BYTES // max(path_bytes, 1)))
     path_stops = warmup + path_draws + 1 if path_bytes else path_draws[:0]
 
-    chains = _start(program, keys, problem)
+    chains: Sequence[_Chain] = [_start(program, keys, problem) for keys in program.shares(words)]
     records, paths = _Recorder(settings.draws), _Recorder(path_stops.size)
     overflows: dict[int, Overflow] = {}
     # Hosts must cut their chunks alike, so they cannot go by the clock.
-    index, pace = 0, _STRIDE if spans_hosts(mesh) else 1
+    index, pace, threads = 0, _STRIDE if spans_hosts(mesh) else 1, 1
     while True:
         # Looking at fixed steps keeps the next plan, and so the draws, free of timing.
         if index % _STRIDE == 0 or index in (warmup, total):
-            for member in np.flatnonzero(fetched(chains.overflow).any(axis=1)).tolist():
-                if member not in overflows:
-                    overflows[member] = Overflow(_member(fetched(chains.tuning), member))
+            is_full = fetched([share.overflow for share in chains]).any(axis=1)
+            for member in set(np.flatnonzero(is_full).tolist()) - set(overflows):
+                tuning = fetched([share.tuning for share in chains])
+                overflows[member] = Overflow(_member(tuning, member))
         if index == total or len(overflows) == members:
             break
         limit = warmup if index < warmup else total
@@ -293,11 +278,13 @@ def _run_chains(
 
         started = time.perf_counter()
         schedule = schedule if mesh is None else to_devices(schedule, mesh, False)
-        chains, record, path = _advance(program, chains, problem, schedule)
-        jax.block_until_ready(chains.overflow)
+        chunk = functools.partial(_advance, program, problem=problem, schedule=schedule)
+        chains, record, path = zip(*each(chunk, chains, threads), strict=True)
         if not spans_hosts(mesh):
-            affordable = _CHUNK_SECONDS * (end - index) / (time.perf_counter() - started + 1e-9)
-            pace = max(1, min(int(affordable), 8 * pace, _STRIDE))
+            seconds = (time.perf_counter() - started + 1e-9) / (end - index)
+            pace = max(1, min(int(_CHUNK_SECONDS / seconds), 8 * pace, _STRIDE))
+            if index and seconds * (total - end) > _LONG_SECONDS:  # The first chunk compiles.
+                threads = cores
         if index >= warmup:
             records.add(fetched(record), end - index)
         if kept.size:

@@ -6,12 +6,28 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any
 
+import jax
+
 from coxjax.core._precision import in_float64
 
 
 def cores() -> int:
     """Count the cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def each(function: Callable[[Any], Any], items: Sequence[Any], threads: int) -> list[Any]:
+    """Call a compiled function on each item, `threads` at a time, and wait for the results."""
+
+    def call(item: Any) -> Any:
+        result = function(item)
+        jax.block_until_ready(jax.tree.leaves(result)[0])
+        return result
+
+    if threads == 1 or len(items) < 2:
+        return list(map(call, items))
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(in_float64(call), items))
 
 
 def in_threads(
