@@ -1,7 +1,7 @@
 """State-dependent uniformisation: the times at which an updated trajectory may jump.
 
-The candidates W are the current jumps, and virtual ones at rate ν_k = θ_k + 2/T while in form k.
-The paper's Ω_k - θ_k is θ_k alone; the second term keeps a chain with tiny rates moving. Given W, a
+The candidates W are the current jumps, and virtual ones at rate ν_k = θ_k + c/T while in form k.
+The paper's Ω_k - θ_k is θ_k alone; the second term keeps a chain with few jumps moving. Given W, a
 visit to form k from W_j to W_l has weight
 
     exp(-(θ_k + ν_k)(W_l - W_j)) · ν_k^(l - j - 1) · prior(start) · likelihood of the visit,
@@ -46,12 +46,15 @@ class Candidates(NamedTuple):
         The current visit in each interval.
     current
         The current trajectory, interval by interval.
+    virtual_rates : (forms,)
+        The rate ν at which virtual jumps were drawn.
     """
 
     evidence: Evidence
     size: jax.Array
     visit: jax.Array
     current: Marks
+    virtual_rates: jax.Array
 
     @property
     def overflow(self) -> jax.Array:
@@ -89,17 +92,18 @@ class Update(NamedTuple):
     is_nonfinite: jax.Array
 
 
-def virtual_rates(model: Any, duration: Any) -> jax.Array:
-    """Return the rate ν of virtual jumps in each form."""
-    return model.rates + 2 / duration
+def draw_candidates(
+    key: jax.Array, model: Any, path: Trajectory, data: Data, extra: float = 2.0
+) -> Candidates:
+    """Add virtual jumps to a trajectory, up to its capacity. `model` has no free parameters.
 
-
-def draw_candidates(key: jax.Array, model: Any, path: Trajectory, data: Data) -> Candidates:
-    """Add virtual jumps to a trajectory, up to its capacity. `model` has no free parameters."""
+    There are about as many as real ones, and `extra` more.
+    """
     model = model._at({})
     path, capacity = restarted(model, path), path.forms.size
     time_key, split_key = jax.random.split(key)
-    rates = virtual_rates(model, data.duration)[path.forms]
+    virtual_rates = model.rates + extra / data.duration
+    rates = virtual_rates[path.forms]
     hazard, targets = running_total(rates * jnp.diff(path.edges)), arrivals(time_key, capacity)
     host = jnp.minimum(rank(hazard, targets, "right"), path.size) - 1
     virtual = path.edges[host] + (targets - hazard[host]) / rates[host]
@@ -115,7 +119,8 @@ def draw_candidates(key: jax.Array, model: Any, path: Trajectory, data: Data) ->
         mass = integral_within(model, path, visit[spans.owner], spans.low, spans.high)
         evidence = evidence._replace(spans=split_counts(split_key, data, spans, mass))
     current = Marks(is_virtual == 0, path.forms[visit], path.choices[visit], path.starts[visit])
-    return Candidates(evidence, path.size + (targets < hazard[-1]).sum(), visit, current)
+    size = path.size + (targets < hazard[-1]).sum()
+    return Candidates(evidence, size, visit, current, virtual_rates)
 
 
 def constant_weights(form: Form, total: jax.Array, exposed: jax.Array) -> jax.Array:

@@ -115,7 +115,7 @@ class ChainModel(Model):
                 "sample. Rates are per unit of the data's time; lower them."
             )
         jumps = min(jumps, most_jumps)
-        return round_up(2.5 * jumps + 14 * jumps**0.5 + 24, 32)
+        return round_up(2.5 * jumps + 14 * jumps**0.5 + 36, 32)
 
     def enlarged(self, plan: Any, tuning: Any = None) -> Any:
         is_narrow = bool(np.any(getattr(tuning, "is_narrow", False)))

@@ -13,6 +13,7 @@ probability about 2^-band. The cost is O(band × starts × (events + candidates)
 of events for counts, and no term in either for a `Constant`.
 """
 
+import math
 from typing import Any
 
 import jax
@@ -26,7 +27,6 @@ from coxjax.switching._candidates import (
     Update,
     constant_weights,
     draw_level,
-    virtual_rates,
 )
 from coxjax.switching._evidence import Evidence
 from coxjax.switching._forms import Constant, Form
@@ -65,7 +65,7 @@ def draw_trajectory(
         else _start_weights(form, evidence, band, heat)
         for form in model.forms
     ]
-    virtual = virtual_rates(model, evidence.edges[-1])[:, None, None]
+    virtual = candidates.virtual_rates[:, None, None]
     weights = (
         jnp.stack([logsumexp(table, axis=-1) for table in tables])
         - (model.rates[:, None, None] + virtual)
@@ -125,8 +125,18 @@ def _backward(
         here = jnp.where(is_past_end, 0.0, logsumexp(log_jumps + entering[None, :], axis=1))
         return jnp.concatenate([here[:, None], leaving[:, :-1]], axis=1), (scores, entering)
 
+    def run(leaving: jax.Array, block: tuple[Any, ...]) -> Any:
+        return jax.lax.scan(retreat, leaving, block, reverse=True)
+
+    def unless_padding(leaving: jax.Array, block: tuple[Any, ...]) -> Any:
+        skipped = leaving, (block[0], block[0][..., 0])
+        return jax.lax.cond(block[3][0], lambda: skipped, lambda: run(leaving, block))
+
+    # Most of the capacity is spare, so the pass goes in blocks that can be skipped.
     inputs = (weights, is_held, forms, jnp.arange(capacity) >= size)
-    return jax.lax.scan(retreat, jnp.zeros((count, band)), inputs, reverse=True)[1]
+    blocks = jax.tree.map(lambda x: x.reshape(-1, math.gcd(capacity, 8), *x.shape[1:]), inputs)
+    results = jax.lax.scan(unless_padding, jnp.zeros((count, band)), blocks, reverse=True)[1]
+    return jax.tree.map(lambda x: x.reshape(capacity, *x.shape[2:]), results)
 
 
 def _forward(

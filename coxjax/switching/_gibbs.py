@@ -23,7 +23,6 @@ from coxjax.switching._candidates import (
     Update,
     constant_weights,
     draw_level,
-    virtual_rates,
 )
 from coxjax.switching._evidence import Evidence
 from coxjax.switching._forms import Chosen, Constant
@@ -51,7 +50,7 @@ def propose_trajectory(
     cut_key, start_key, uniform_key = jax.random.split(key, 3)
     uniforms = uniform(uniform_key, (capacity, 3))
     is_held = _held(cut_key, candidates, blocks)
-    virtual = virtual_rates(model, edges[-1])
+    virtual = candidates.virtual_rates
     decay = jnp.diff(edges)[:, None] * (model.rates + virtual)[None, :]
     fresh, choices, starts = _fresh_visits(start_key, uniforms[:, 0], model, evidence, heat)
     log_jumps = jnp.log(model.rates[:, None] * model.transitions)

@@ -34,6 +34,8 @@ from coxjax.switching._prior_paths import attempt
 from coxjax.switching._shifts import shift_form, shift_jumps
 from coxjax.switching._trajectory import Tally, Trajectory, log_start_density, restarted
 
+_EXTRA_JUMPS = {"ffbs": 10.0, "gibbs": 2.0}
+"""More candidates help an exact draw to find change points, but lower a proposal's acceptance."""
 _COLD_EVENTS = 20
 _ANNEALING_SHARE = 0.7
 _ROUND = 50
@@ -342,7 +344,7 @@ def _renew(
 
     def sweep(old: Trajectory, index: jax.Array) -> tuple[Trajectory, Any]:
         first_key, second_key = jax.random.split(jax.random.fold_in(key, index))
-        candidates = draw_candidates(first_key, model, old, data)
+        candidates = draw_candidates(first_key, model, old, data, _EXTRA_JUMPS[plan.method])
         if plan.method == "ffbs":
             new, update = draw_trajectory(second_key, model, candidates, plan.band, tuning.heat)
         else:
