@@ -32,7 +32,7 @@ MODELS = {
 def cases(every_method):
     """Each model on each kind of data; all but its first kind and default method are slow."""
     for name, model in MODELS.items():
-        kinds = [data for data in (EVENTS, COUNTS) if isinstance(data, model.takes)]
+        kinds = [data for data in (EVENTS, COUNTS) if isinstance(data, model._takes)]
         for data in kinds:
             for method in model.methods if every_method else model.methods[:1]:
                 is_quick = data is kinds[0] and method == model.methods[0]
@@ -88,7 +88,7 @@ def test_step_likelihood_and_simulator_map_and_lower_for_cuda(model, data, metho
 
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 def test_float32_is_refused(model):
-    data = EVENTS if cx.Events in model.takes else COUNTS
+    data = EVENTS if cx.Events in model._takes else COUNTS
     with jax.enable_x64(False), pytest.raises(RuntimeError, match="jax_enable_x64"):
         model.bind(data).simulate_prior(jax.random.key(0), data, 64)
 

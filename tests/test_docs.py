@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 import runpy
@@ -81,4 +82,15 @@ def test_links_lead_somewhere(page):
 def test_the_reference_lists_every_public_name():
     words = set(re.findall(r"\w+", text_of(ROOT / "docs/api.md")))
     packages = [importlib.import_module(name) for name in ["coxjax", *MODULES] if "._" not in name]
-    assert {name for package in packages for name in package.__all__} - words == set()
+    exported = {name: getattr(package, name) for package in packages for name in package.__all__}
+    assert set(exported) - words == set()
+    # What a class shows is promised too.
+    bases = {base for value in exported.values() for base in getattr(value, "__mro__", ())}
+    shown = {
+        f"{base.__name__}.{name}"
+        for base in bases
+        if base.__module__.startswith("coxjax.")
+        for name in {*vars(base), *inspect.get_annotations(base)}
+        if not name.startswith("_") and name not in words
+    }
+    assert shown == set()

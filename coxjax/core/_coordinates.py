@@ -14,9 +14,9 @@ class Coordinates:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._transforms = model.transforms()
+        self._bijections = model._transforms()
         self._shapes = {
-            name: self._transforms[name].inverse_shape(prior.shape())
+            name: self._bijections[name].inverse_shape(prior.shape())
             for name, prior in model.priors.items()
         }
         self.size = sum(math.prod(shape) for shape in self._shapes.values())
@@ -24,7 +24,7 @@ class Coordinates:
     def to_vector(self, params: Params) -> jax.Array:
         """Return the vector of `params`."""
         free = {
-            name: self._transforms[name].inv(jnp.asarray(params[name], dtype=jnp.float64))
+            name: self._bijections[name].inv(jnp.asarray(params[name], dtype=jnp.float64))
             for name in self._shapes
         }
         free = self._model._sheared(free, 1)
@@ -39,7 +39,7 @@ class Coordinates:
             start += math.prod(shape)
         free, params, log_jacobian = self._model._sheared(free, -1), {}, jnp.zeros(())
         for name in self._shapes:
-            transform = self._transforms[name]
+            transform = self._bijections[name]
             params[name] = transform(free[name])
             log_jacobian += transform.log_abs_det_jacobian(free[name], params[name]).sum()
         return params, self._model.log_prior(params) + log_jacobian

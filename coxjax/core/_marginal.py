@@ -194,7 +194,7 @@ def initial(
     """Start at the best mode found from the model's guess and from points around it."""
     coordinates = Coordinates(model)
     size = coordinates.size
-    centre, factor = coordinates.to_vector(model.guess(data)), jnp.eye(size)
+    centre, factor = coordinates.to_vector(model._guess(data)), jnp.eye(size)
     if size:
         posterior, guess = _log_posterior(model, data, plan), centre
         scale = typical_scale(lambda vector: coordinates.from_vector(vector)[1], guess)

@@ -37,20 +37,20 @@ class Plan:
 
     method: str
 
-    def merged(self, other: Self) -> Self:
+    def _merged(self, other: Self) -> Self:
         """Return a plan with room for all that either has room for."""
         pairs = {
             f.name: (getattr(self, f.name), getattr(other, f.name))
             for f in dataclasses.fields(self)
         }
         larger: dict[str, Any] = {
-            name: first.merged(second) if isinstance(first, Plan) else max(first, second)
+            name: first._merged(second) if isinstance(first, Plan) else max(first, second)
             for name, (first, second) in pairs.items()
             if first != second
         }
         return dataclasses.replace(self, **larger)
 
-    def grown(self) -> Self:
+    def _grown(self) -> Self:
         """Return this plan with every capacity doubled."""
         sizes = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
         doubled: dict[str, Any] = {name: 2 * n for name, n in sizes.items() if type(n) is int}
@@ -93,11 +93,11 @@ class Model(Part):
 
     methods: ClassVar[tuple[str, ...]] = ()
     """The samplers; the first is the default."""
-    takes: ClassVar[tuple[type, ...]] = (Events, Counts)
+    _takes: ClassVar[tuple[type, ...]] = (Events, Counts)
     """The kinds of data."""
-    path_type: ClassVar[Any] = None
+    _path_type: ClassVar[Any] = None
     """The NamedTuple of a path."""
-    is_constant_in_bins: ClassVar[bool] = False
+    _is_constant_in_bins: ClassVar[bool] = False
     """Whether the intensity is constant within each bin of the counts."""
 
     # Parameters
@@ -106,9 +106,9 @@ class Model(Part):
     def bind(self, data: Data) -> Self:
         """Check the data and make default priors concrete, on the host. Stacks are averaged."""
         for member in unstack(data):
-            self.check(member)
+            self._check(member)
         with jax.ensure_compile_time_eval():
-            return self._with_defaults(Scale.of(data))
+            return self._with_defaults(Scale._of(data))
 
     @property
     def free(self) -> tuple[str, ...]:
@@ -146,7 +146,7 @@ class Model(Part):
             for index, (name, prior) in enumerate(self.priors.items())
         }
 
-    def transforms(self) -> dict[str, Transform]:
+    def _transforms(self) -> dict[str, Transform]:
         """Return, for each free parameter, a bijection from unconstrained space to its support."""
         return {name: biject_to(prior.support) for name, prior in self.priors.items()}
 
@@ -154,13 +154,13 @@ class Model(Part):
         """Straighten ridges among the unconstrained values, keeping volume; -1 undoes it."""
         return free
 
-    def guess(self, data: Data) -> Params:
+    def _guess(self, data: Data) -> Params:
         """Return parameters of positive density to start from; by default, the priors' middles."""
         return {name: middle(prior) for name, prior in self.priors.items()}
 
     # Plans
 
-    def check(self, data: Data) -> None:
+    def _check(self, data: Data) -> None:
         """Raise if this model cannot describe the data set, on the host."""
         self._check_kind(data)
 
@@ -181,7 +181,7 @@ class Model(Part):
             )
         with jax.ensure_compile_time_eval():
             plans = [self._plan(member, method) for member in unstack(data)]
-        return functools.reduce(lambda first, second: first.merged(second), plans)
+        return functools.reduce(lambda first, second: first._merged(second), plans)
 
     def _plan(self, data: Any, method: str) -> Plan:
         return Plan(method)
@@ -191,7 +191,7 @@ class Model(Part):
 
         `tuning`, if there is one, holds NumPy arrays with any number of leading batch axes.
         """
-        return plan.grown()
+        return plan._grown()
 
     def capacity(self, like: Data) -> int:
         """Return a first capacity for `simulate`, `forecast` and `impute`, on the host."""
@@ -285,7 +285,7 @@ class Model(Part):
         """Return the module of ``plan.method``; see docs/contributing.md for what it holds."""
         raise self._lacks("_method", "sampler")
 
-    def diagnose(
+    def _diagnose(
         self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Data
     ) -> list[str]:
         """Return this family's own warnings about a fit, or raise if it is wrong, on the host.
@@ -312,7 +312,7 @@ class Model(Part):
         """Return the further functions of time that a fit can query and plot, by name."""
         return {}
 
-    def check_paths(self, paths: Any) -> None:
+    def _check_paths(self, paths: Any) -> None:
         """Raise or warn if paths, NumPy arrays with any batch axes, call for it; on the host."""
 
     # Simulation
@@ -371,13 +371,14 @@ class Model(Part):
 
     def _check_kind(self, data: Any) -> None:
         check_data(data)
-        if not isinstance(data, self.takes):
+        if not isinstance(data, self._takes):
             remedy = (
                 "Bin them with data.binned(edges), or use" if isinstance(data, Events) else "Use"
             )
             raise TypeError(
-                f"{type(self).__name__} takes {self.takes[0].__name__}, not {type(data).__name__}. "
-                f"{remedy} one of: {_families(lambda family: isinstance(data, family.takes))}."
+                f"{type(self).__name__} takes {self._takes[0].__name__}, not "
+                f"{type(data).__name__}. {remedy} one of: "
+                f"{_families(lambda family: isinstance(data, family._takes))}."
             )
 
 

@@ -33,7 +33,7 @@ class Scale(NamedTuple):
     rate: float
 
     @classmethod
-    def of(cls, data: Data) -> "Scale":
+    def _of(cls, data: Data) -> "Scale":
         """Measure a data set, or the average member of a stack."""
         sizes = []
         for member in unstack(data):

@@ -34,9 +34,9 @@ def stack(datasets: Iterable[_Kind]) -> _Kind:
         check_data(data)
     if len({type(data) for data in members}) > 1:
         raise ValueError("Events and Counts cannot share a stack. Stack each kind on its own.")
-    if len({data.axis.zone for data in members}) > 1:
+    if len({data._axis.zone for data in members}) > 1:
         members = [data._without_zone() for data in members]
-    capacities = tuple(np.max([data.capacities() for data in members], axis=0).tolist())
+    capacities = tuple(np.max([data._capacities() for data in members], axis=0).tolist())
     padded = [data.padded(capacities) for data in members]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
 
@@ -45,7 +45,7 @@ def unstack(batch: _Kind) -> list[_Kind]:
     """Return the data sets in a stack, without padding; a single one gives a list of one."""
     check_data(batch)
     leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, batch))
-    rows = zip(*leaves, strict=True) if batch.is_batch else [leaves]
+    rows = zip(*leaves, strict=True) if batch._is_batch else [leaves]
     return [jax.tree.unflatten(structure, row).trimmed() for row in rows]
 
 

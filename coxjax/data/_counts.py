@@ -62,7 +62,7 @@ class Counts(Observations):
         "edge_clock",
         "size",
         "duration",
-        "axis",
+        "_axis",
     )
     values: Any
     exposure: Any
@@ -104,7 +104,7 @@ class Counts(Observations):
             edge_clock=clock - clock[0],
             size=np.int64(counts.size),
             duration=clock[-1] - clock[0],
-            axis=dataclasses.replace(axis, origin=axis.origin + clock[0]),
+            _axis=dataclasses.replace(axis, origin=axis.origin + clock[0]),
         )
 
     def __len__(self) -> int:
@@ -124,34 +124,34 @@ class Counts(Observations):
     @property
     def edges(self) -> Any:
         """The bins' edges on the user's axis."""
-        return self.axis.from_clock(self.trimmed().edge_clock)
+        return self._axis.from_clock(self.trimmed().edge_clock)
 
     @property
     def total(self) -> Any:
         """The number of events. Traceable."""
         return self.values.sum(axis=-1)
 
-    def pieces(self) -> tuple[jax.Array, jax.Array]:
-        """Return the bins, with exposure 0 in missing ones; see `Observations.pieces`."""
+    def _pieces(self) -> tuple[jax.Array, jax.Array]:
+        """Return the bins, with exposure 0 in missing ones; see `Observations._pieces`."""
         return jnp.asarray(self.edge_clock), jnp.where(self.is_observed, self.exposure, 0.0)
 
-    def with_counts(self, values: Any) -> Self:
+    def _with_counts(self, values: Any) -> Self:
         """Put other counts in these bins; missing bins stay missing. Traceable."""
         return self._replace(values=jnp.where(self.is_observed, values, 0).astype(jnp.float64))
 
-    def with_events(self, clock: Any, size: Any) -> Self:
+    def _with_events(self, clock: Any, size: Any) -> Self:
         """Put the counts of other events in these bins: the first `size` of `clock`. Traceable."""
         index = jnp.clip(jnp.searchsorted(self.edge_clock, clock, side="right"), 1, self.size) - 1
         is_event = jnp.arange(clock.size) < size
-        return self.with_counts(jnp.zeros(self.values.size).at[index].add(is_event * 1.0))
+        return self._with_counts(jnp.zeros(self.values.size).at[index].add(is_event * 1.0))
 
-    def capacities(self) -> tuple[int, ...]:
+    def _capacities(self) -> tuple[int, ...]:
         """Return the size that `padded` uses by default, for bins."""
         return (round_up(len(self), 32),)
 
     def padded(self, capacities: tuple[int, ...] | None = None) -> Self:
         """Pad to the capacity given, or to one that similar data sets share."""
-        (bins,) = capacities or self.capacities()
+        (bins,) = capacities or self._capacities()
         data = self.trimmed()
         return data._replace(
             edge_clock=pad(data.edge_clock, bins + 1, data.duration),
@@ -182,9 +182,9 @@ class Counts(Observations):
         if number > _MOST_FUTURE_BINS:
             raise ValueError(f"end={end!r} is {number:.3g} bins ahead. Choose an earlier end.")
         steps = np.arange(1, int(1.2 * number) + 3)
-        if data.axis.is_dated and (step := _calendar_step(data.edges)) is not None:
+        if data._axis.is_dated and (step := _calendar_step(data.edges)) is not None:
             dates = pd.date_range(data.edges[-1], periods=steps.size + 1, freq=step)[1:]
-            future = data.axis.to_clock(dates)
+            future = data._axis.to_clock(dates)
         else:
             future = data.duration + width * steps
         future = np.append(future[future < stop - 1e-9 * width], stop)
@@ -194,7 +194,7 @@ class Counts(Observations):
         return self._on_axis(
             np.concatenate([np.full(len(data), np.nan), counts]),
             np.concatenate([data.edge_clock, future]),
-            data.axis,
+            data._axis,
             np.concatenate([data.exposure, _read_exposure(exposure, counts)]),
         )
 

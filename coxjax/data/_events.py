@@ -59,7 +59,7 @@ class Events(Observations):
     array([1., 8.])
     """
 
-    _leaves = ("clock", "size", "duration", "gap_clock", "is_window_inferred", "axis")
+    _leaves = ("clock", "size", "duration", "gap_clock", "is_window_inferred", "_axis")
     clock: Any
     size: Any
     gap_clock: Any
@@ -99,7 +99,7 @@ class Events(Observations):
         self.duration = duration
         self.gap_clock = gap_clock
         self.is_window_inferred = np.bool_(window is None)
-        self.axis = axis
+        self._axis = axis
         if window is None:
             warnings.warn(
                 f"No window was given, so it runs from the first event to the last, {ends[0]} to "
@@ -127,7 +127,7 @@ class Events(Observations):
             duration=like.duration,
             gap_clock=np.zeros((0, 2)),
             is_window_inferred=np.False_,
-            axis=like.axis,
+            _axis=like._axis,
         )
 
     def __len__(self) -> int:
@@ -139,7 +139,7 @@ class Events(Observations):
     @property
     def times(self) -> Any:
         """The events on the user's axis, sorted."""
-        return self.axis.from_clock(self.trimmed().clock)
+        return self._axis.from_clock(self.trimmed().clock)
 
     @property
     def total(self) -> Any:
@@ -151,27 +151,27 @@ class Events(Observations):
         """Which entries of `clock` are events and not padding. Traceable."""
         return jnp.arange(self.clock.shape[-1]) < self.size
 
-    def pieces(self) -> tuple[jax.Array, jax.Array]:
-        """Cut the window into observed pieces and gaps, in turn; see `Observations.pieces`."""
+    def _pieces(self) -> tuple[jax.Array, jax.Array]:
+        """Cut the window into observed pieces and gaps, in turn; see `Observations._pieces`."""
         edges = jnp.concatenate(
             [jnp.zeros(1), jnp.ravel(self.gap_clock), jnp.atleast_1d(self.duration)]
         )
         return edges, 1.0 - jnp.arange(edges.size - 1) % 2
 
-    def with_events(self, clock: Any, size: Any) -> Self:
+    def _with_events(self, clock: Any, size: Any) -> Self:
         """Put other events in this window: the first `size` of `clock`, sorted. Traceable."""
         size = jnp.minimum(size, clock.size).astype(jnp.int64)
         clock = jnp.where(jnp.arange(clock.size) < size, clock, self.duration)
         return self._replace(clock=clock, size=size, is_window_inferred=jnp.asarray(False))
 
-    def capacities(self) -> tuple[int, ...]:
+    def _capacities(self) -> tuple[int, ...]:
         """Return the sizes that `padded` uses by default, for events and for gaps."""
         gaps = len(self._gap_array())
         return round_up(len(self), 64), round_up(gaps, 1) if gaps else 0
 
     def padded(self, capacities: tuple[int, ...] | None = None) -> Self:
         """Pad to the capacities given, or to those that similar data sets share."""
-        events, gaps = capacities or self.capacities()
+        events, gaps = capacities or self._capacities()
         data = self.trimmed()
         return data._replace(
             clock=pad(data.clock, events, data.duration),
@@ -218,8 +218,8 @@ class Events(Observations):
         further edges.
         """
         data = self.trimmed()
-        cuts = data.axis.to_clock(read_edges(edges), "edges")
-        show = data.axis.show
+        cuts = data._axis.to_clock(read_edges(edges), "edges")
+        show = data._axis.show
         if cuts[0] < 0 or cuts[-1] > data.duration:
             raise ValueError(
                 f"The edges run from {show(cuts[0])} to {show(cuts[-1])}, beyond the window "
@@ -242,7 +242,7 @@ class Events(Observations):
                 "no bin can hold it. Shorten the gap or remove the event."
             )
         counts = np.where(observed, np.bincount(index, minlength=observed.size), np.nan)
-        return Counts._on_axis(counts, cuts, data.axis)
+        return Counts._on_axis(counts, cuts, data._axis)
 
     def jittered(self, resolution: Any, seed: int = 0) -> Self:
         """Break ties: spread each event evenly over the `resolution` that follows its time.
@@ -252,7 +252,7 @@ class Events(Observations):
         of the window, or to a gap, is spread over the last `resolution` before it.
         """
         data = self.trimmed()
-        width = _as_length(resolution, data.axis)
+        width = _as_length(resolution, data._axis)
         edges = np.concatenate([[0.0], data.gap_clock.ravel(), [data.duration]])
         starts, ends = edges[::2], edges[1::2]
         piece = np.searchsorted(starts, data.clock, "right") - 1

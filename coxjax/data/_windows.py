@@ -62,7 +62,7 @@ class Observations:
     """What `Events` and `Counts` share. Each is a pytree of the arrays named in `_leaves`."""
 
     _leaves: tuple[str, ...]
-    axis: Axis
+    _axis: Axis
     duration: Any
 
     def __init_subclass__(cls) -> None:
@@ -86,10 +86,10 @@ class Observations:
 
     def _without_zone(self) -> Self:
         """Drop the one static field, so that the time zone causes no compilation."""
-        return self._replace(axis=dataclasses.replace(self.axis, zone=None))
+        return self._replace(_axis=dataclasses.replace(self._axis, zone=None))
 
     def _on_host(self) -> Self:
-        if self.is_batch:
+        if self._is_batch:
             raise ValueError("This is a stack of data sets. Take one with cx.unstack(batch)[i].")
         return jax.tree.map(np.asarray, self)
 
@@ -97,7 +97,7 @@ class Observations:
         """Return the gaps on the clock, ``(gaps, 2)``, without padding."""
         raise NotImplementedError
 
-    def pieces(self) -> tuple[jax.Array, jax.Array]:
+    def _pieces(self) -> tuple[jax.Array, jax.Array]:
         """Cut the window where the exposure changes. Traceable.
 
         Returns
@@ -109,55 +109,55 @@ class Observations:
         """
         raise NotImplementedError
 
-    def exposed_time(self, clock: Any) -> jax.Array:
+    def _exposed_time(self, clock: Any) -> jax.Array:
         """Integrate the exposure from 0 to `clock`: for events, the time observed. Traceable."""
-        edges, exposure = self.pieces()
+        edges, exposure = self._pieces()
         totals = jnp.concatenate([jnp.zeros(1), jnp.cumsum(exposure * jnp.diff(edges))])
         piece = piece_at(edges, clock)
         within = jnp.clip(clock, 0, edges[-1]) - edges[piece]
         return totals[piece] + exposure[piece] * within
 
-    def exposure_at(self, clock: Any) -> jax.Array:
+    def _exposure_at(self, clock: Any) -> jax.Array:
         """Return the exposure just after `clock`. Traceable."""
-        edges, exposure = self.pieces()
+        edges, exposure = self._pieces()
         return exposure[piece_at(edges, clock)]
 
     @property
-    def is_batch(self) -> bool:
+    def _is_batch(self) -> bool:
         """Whether this is a stack of data sets, with a leading axis on every array."""
         return np.ndim(self.duration) > 0
 
     @property
     def window(self) -> tuple[Any, Any]:
         """The start and the end, on the user's axis."""
-        start, end = self.axis.from_clock([0.0, float(self._on_host().duration)]).tolist()
+        start, end = self._axis.from_clock([0.0, float(self._on_host().duration)]).tolist()
         return start, end
 
     @property
     def gaps(self) -> list[tuple[Any, Any]]:
         """The unobserved stretches, sorted and disjoint, on the user's axis."""
-        ends = self.axis.from_clock(self._gap_array().ravel()).tolist()
+        ends = self._axis.from_clock(self._gap_array().ravel()).tolist()
         return list(zip(ends[::2], ends[1::2], strict=True))
 
     def _clock_after(self, end: Any) -> float:
-        clock = self.axis.to_clock(end, "end")
+        clock = self._axis.to_clock(end, "end")
         if clock.size != 1 or not clock[0] > self.duration:
             raise ValueError(
                 f"end={end!r} is not one time after the window, which ends at "
-                f"{self.axis.show(self.duration)}. Give the time at which the forecast stops."
+                f"{self._axis.show(self.duration)}. Give the time at which the forecast stops."
             )
         return float(clock[0])
 
     def _describe(self, contents: str) -> str:
         gaps = len(self._gap_array())
         return (
-            f"{type(self).__name__}({contents} from {self.axis.show(0)} to "
-            f"{self.axis.show(self.duration)}{f', {gaps} gap' if gaps else ''}{'s' * (gaps > 1)})"
+            f"{type(self).__name__}({contents} from {self._axis.show(0)} to "
+            f"{self._axis.show(self.duration)}{f', {gaps} gap' if gaps else ''}{'s' * (gaps > 1)})"
         )
 
     def _is_plain(self) -> bool:
         return isinstance(self.duration, np.ndarray | float | jax.Array) and not (
-            isinstance(self.duration, jax.core.Tracer) or self.is_batch
+            isinstance(self.duration, jax.core.Tracer) or self._is_batch
         )
 
 

@@ -11,6 +11,7 @@ layer, not all of it, which puts each point's factor near 1; and it stops at the
 which points are held, so that no move needs more. W is unbiased for any rate.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import blackjax
@@ -177,18 +178,9 @@ def as_top_level_api(
     model: Any, data: Data, plan: ExactPlan, tuning: GibbsTuning, kernel: Kernel | None = None
 ) -> blackjax.base.SamplingAlgorithm:
     """Bind the sampler. `kernel` moves all parameters, once in each parametrisation."""
-
-    def init_fn(position: Params, rng_key: jax.Array | None = None) -> GibbsState:
-        return _state(
-            *_mesh.restart(rng_key, position, model, data, plan, tuning.mesh),
-            tuning.scales.shape[1],
-        )
-
-    def step_fn(rng_key: jax.Array, state: GibbsState) -> tuple[GibbsState, GibbsInfo]:
-        state, info = step(rng_key, state, model, data, tuning, kernel)
-        return state, info._replace(overflow=info.overflow | _mesh.is_cramped(data, plan))
-
-    return blackjax.base.SamplingAlgorithm(init_fn, step_fn)
+    as_state = partial(_state, size=tuning.scales.shape[1])
+    advance = partial(step, model=model, data=data, tuning=tuning, kernel=kernel)
+    return _mesh.sampler(model, data, plan, tuning.mesh, as_state, advance)
 
 
 def initial(

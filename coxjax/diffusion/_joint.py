@@ -12,6 +12,7 @@ No loop waits on a rejection, and time and memory are linear in the events. With
 linear in the total count; beyond about ten events a bin, use `LogGaussian`.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import blackjax
@@ -110,16 +111,9 @@ def as_top_level_api(
     model: Any, data: Data, plan: ExactPlan, tuning: JointTuning, kernel: Kernel | None = None
 ) -> blackjax.base.SamplingAlgorithm:
     """Bind the sampler. `kernel` moves the parameters and the whitened knots, as one vector."""
-
-    def init_fn(position: Params, rng_key: jax.Array | None = None) -> JointState:
-        start = _mesh.restart(rng_key, position, model, data, plan, tuning.mesh)
-        return JointState(*start, jnp.zeros_like(tuning.hmc.centre))
-
-    def step_fn(rng_key: jax.Array, state: JointState) -> tuple[JointState, JointInfo]:
-        state, info = step(rng_key, state, model, tuning, kernel)
-        return state, info._replace(overflow=info.overflow | _mesh.is_cramped(data, plan))
-
-    return blackjax.base.SamplingAlgorithm(init_fn, step_fn)
+    as_state = partial(JointState, gradient=jnp.zeros_like(tuning.hmc.centre))
+    advance = partial(step, model=model, tuning=tuning, kernel=kernel)
+    return _mesh.sampler(model, data, plan, tuning.mesh, as_state, advance)
 
 
 def initial(

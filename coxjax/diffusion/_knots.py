@@ -44,7 +44,7 @@ class Knots(NamedTuple):
 
 def required(data: Data) -> jax.Array:
     """Return the times that must be knots, sorted, with repeats."""
-    edges = data.pieces()[0]
+    edges = data._pieces()[0]
     return jnp.sort(jnp.append(edges, data.clock)) if isinstance(data, Events) else edges
 
 
@@ -77,7 +77,7 @@ def place(data: Data, capacity: int, times: jax.Array, need: jax.Array) -> Knots
 
 def at_times(data: Data, times: jax.Array) -> Knots:
     """Return the knots at sorted `times`, which include all the required ones."""
-    edges, exposure = data.pieces()
+    edges, exposure = data._pieces()
     piece = piece_at(edges, times[:-1]).astype(jnp.int32)
     events = jnp.zeros(times.size)
     if isinstance(data, Events):
@@ -93,7 +93,7 @@ def rough_log_rate(data: Data, times: jax.Array) -> jax.Array:
     else:
         places = data.edge_clock
         counts = jnp.append(0.0, jnp.cumsum(data.values)) + places / data.duration
-    exposed = data.exposed_time(places)
+    exposed = data._exposed_time(places)
     reach = 3 + jnp.sqrt(counts[-1]) / 4
     here = jnp.interp(times, places, counts)
     ends = jnp.clip(jnp.stack([here - reach, here + reach]), 0, counts[-1])

@@ -5,8 +5,10 @@ spend the plan's points. At the end of the early windows of warm-up the knots mo
 segment wants about as many points as any other.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import blackjax
 import jax
 import jax.numpy as jnp
 
@@ -71,7 +73,7 @@ def start(key: jax.Array, model: Any, data: Data, plan: ExactPlan) -> Any:
     """Return a first mesh, with even knots and a rough reference, and then what `restart` does."""
     position_key, path_key = jax.random.split(_random.quick(key))
     coordinates = Coordinates(model)
-    position = coordinates.from_vector(coordinates.dispersed(position_key, model.guess(data)))[0]
+    position = coordinates.from_vector(coordinates.dispersed(position_key, model._guess(data)))[0]
     fixed = model._at(position)
     knots = _knots.place(data, plan.knots, jnp.array([0.0, 1.0]) * data.duration, jnp.ones(1))
     centre = jnp.zeros(plan.knots) + _surrogate.start_moments(fixed.diffusion)[0]
@@ -199,7 +201,27 @@ def path(model: Any, state: Any, data: Data, plan: ExactPlan, tuning: Any) -> Pa
     )
 
 
-def is_cramped(data: Data, plan: ExactPlan) -> jax.Array:
+def sampler(
+    model: Any,
+    data: Data,
+    plan: ExactPlan,
+    mesh: Mesh,
+    as_state: Callable[[Params, jax.Array, Bridges], Any],
+    step: Callable[[jax.Array, Any], Any],
+) -> blackjax.base.SamplingAlgorithm:
+    """Make an algorithm of a step; it starts from `restart`, and flags a plan that is too small."""
+
+    def init_fn(position: Params, rng_key: jax.Array | None = None) -> Any:
+        return as_state(*restart(rng_key, position, model, data, plan, mesh))
+
+    def step_fn(rng_key: jax.Array, state: Any) -> Any:
+        state, info = step(rng_key, state)
+        return state, info._replace(overflow=info.overflow | _is_cramped(data, plan))
+
+    return blackjax.base.SamplingAlgorithm(init_fn, step_fn)
+
+
+def _is_cramped(data: Data, plan: ExactPlan) -> jax.Array:
     """Say whether the data have more events than the plan, made for other data, has room for."""
     if isinstance(data, Counts):
         return jnp.asarray((data.total > plan.counted) | (data.size >= plan.knots))

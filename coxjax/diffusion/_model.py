@@ -44,7 +44,7 @@ class DiffusionCox(Model):
     link: Link = Exp()
 
     methods: ClassVar[tuple[str, ...]] = ("joint", "gibbs", "marginal")
-    path_type: ClassVar[Any] = _path.Path
+    _path_type: ClassVar[Any] = _path.Path
 
     def __post_init__(self) -> None:
         for name, kind, example in (("diffusion", Diffusion, "OU()"), ("link", Link, "Exp()")):
@@ -75,12 +75,14 @@ class DiffusionCox(Model):
         return _spectral.draw_path(key, self._at(params), data, plan)
 
     def enlarged(self, plan: Any, tuning: Any = None) -> Any:
-        return _plans.enlarged(plan, tuning) if isinstance(plan, _plans.ExactPlan) else plan.grown()
+        return (
+            _plans.enlarged(plan, tuning) if isinstance(plan, _plans.ExactPlan) else plan._grown()
+        )
 
     def _method(self, plan: Any) -> Any:
         return {"joint": _joint, "gibbs": _gibbs, "marginal": _marginal}[plan.method]
 
-    def diagnose(
+    def _diagnose(
         self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Data
     ) -> list[str]:
         if np.any(stats.get("is_violation", False)):
@@ -110,7 +112,7 @@ class DiffusionCox(Model):
         require_float64()
         return _path.integrate(key, self._at(params), path, jnp.asarray(edges))
 
-    def check_paths(self, paths: Any) -> None:
+    def _check_paths(self, paths: Any) -> None:
         if not np.all(paths.is_valid):
             raise _killing.bound_error(self)
 
@@ -118,7 +120,7 @@ class DiffusionCox(Model):
         start_key, path_key = jax.random.split(key)
         start = self.diffusion._sample_start(start_key)
         drawn = _simulation.forward(path_key, self, 0.0, start, like, capacity)
-        return Simulation(like.with_events(drawn.clock, drawn.size), drawn.path, drawn.overflow)
+        return Simulation(like._with_events(drawn.clock, drawn.size), drawn.path, drawn.overflow)
 
     def forecast(
         self, key: jax.Array, params: Params, path: Any, data: Data, like: Data, capacity: int
@@ -137,4 +139,4 @@ class DiffusionCox(Model):
 
 def _as_events(drawn: _simulation.Drawn, like: Data) -> Simulation:
     """Keep the events' times, even where the data are counts."""
-    return Simulation(Events._within(like).with_events(drawn.clock, drawn.size), *drawn[2:])
+    return Simulation(Events._within(like)._with_events(drawn.clock, drawn.size), *drawn[2:])

@@ -56,7 +56,7 @@ class ExactPlan(Plan):
 @jax.jit
 def _need(model: Any, duration: Any, rate: Any) -> jax.Array:
     """Return how many even segments want three Poisson points each, at typical parameters."""
-    model = model._at(model.guess(None))
+    model = model._at(model._guess(None))
     lengths = duration * 0.5 ** jnp.arange(4.0, 48.0, 0.25)
     zeros = jnp.zeros_like(lengths)
     exposure = rate / _killing.rate(model, zeros)
@@ -76,9 +76,9 @@ def plan(model: Any, data: Data, method: str) -> ExactPlan:
                 "latent time. Use cx.LogGaussian, whose cost does not grow with the counts."
             )
         counted = round_up(data.total, 64)
-    fixed = data.capacities()[0] + 2 * sum(data.capacities()[1:])
+    fixed = data._capacities()[0] + 2 * sum(data._capacities()[1:])
     knots = fixed + max(fixed // 4, 128) + counted // 4
-    scale, need = Scale.of(data), 0.0
+    scale, need = Scale._of(data), 0.0
     if not is_traced(model):
         bound = model._with_defaults(scale)
         need = float(_need(bound, np.float64(scale.duration), (data.total + 0.5) / scale.duration))

@@ -81,7 +81,7 @@ def forward(key: jax.Array, model: Any, time: Any, value: Any, like: Data, capac
     """Run the diffusion on from `value` at `time`, and draw the events that `like` observes."""
     diffusion = model.diffusion
     floor, ceiling = _global_bounds(diffusion)
-    edges, exposure = like.pieces()
+    edges, exposure = like._pieces()
     knots = 2 * capacity + exposure.size + 1024
 
     following = piece_at(edges, edges[1:])
@@ -161,7 +161,7 @@ class _Filling(NamedTuple):
 def fill(key: jax.Array, model: Any, path: Path, like: Data, capacity: int) -> Drawn:
     """Draw the events that `like` observes along a path, and add them to its knots."""
     lengths = jnp.diff(path.times)
-    drawn = like.exposure_at(path.times[:-1] + lengths / 2)
+    drawn = like._exposure_at(path.times[:-1] + lengths / 2)
     pieces, count = compact((drawn > 0) & (lengths > 0), lengths.size)
 
     def is_running(state: _Filling) -> jax.Array:

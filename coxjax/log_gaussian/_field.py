@@ -59,7 +59,7 @@ class Pseudo(NamedTuple):
 
 def exposed(data: Counts) -> jax.Array:
     """Return the factor from each bin's rate to its mean count; 0 in missing bins."""
-    edges, exposure = data.pieces()
+    edges, exposure = data._pieces()
     return exposure * jnp.diff(edges)
 
 

@@ -121,7 +121,7 @@ def shrunk(log_mean: jax.Array, sigma2: Any, data: Counts) -> jax.Array:
 def initial(key: jax.Array, model: Any, data: Counts, plan: Any) -> tuple[FieldState, JointTuning]:
     """Start near a Poisson regression, with σ² and the parameters' scales from its residuals."""
     coordinates = Coordinates(model)
-    guess = coordinates.to_vector(model.guess(data))
+    guess = coordinates.to_vector(model._guess(data))
     spread = guess
     if coordinates.size:
         spread = typical_scale(lambda vector: coordinates.from_vector(vector)[1], guess)

@@ -59,9 +59,9 @@ class LogGaussian(Model):
     level: Parameter = parameter()
 
     methods = ("joint", "mala")
-    takes = (Counts,)
-    path_type = FieldPath
-    is_constant_in_bins = True
+    _takes = (Counts,)
+    _path_type = FieldPath
+    _is_constant_in_bins = True
 
     def __post_init__(self) -> None:
         terms = tuple(self.terms) if isinstance(self.terms, list | tuple) else (self.terms,)
@@ -97,14 +97,14 @@ class LogGaussian(Model):
 
     # Sampling
 
-    def check(self, data: Any) -> None:
+    def _check(self, data: Any) -> None:
         """Raise if the data are not counts, or do not suit a term."""
-        super().check(data)
+        super()._check(data)
         for term in self.terms:
             term.check(data)
 
     def _plan(self, data: Any, method: str) -> Plan:
-        self.check(data)
+        self._check(data)
         if method == "mala" and self.free:
             raise ValueError(
                 f"method='mala' samples the field alone, but {', '.join(self.free)} are free. Fix "
@@ -130,7 +130,7 @@ class LogGaussian(Model):
         """Offer ``"mean"``, the mean rate μ, and ``"field"``, S."""
         return {"mean": Curve("Mean rate", _mean_curve), "field": Curve("Field", _field_curve)}
 
-    def check_paths(self, paths: Any) -> None:
+    def _check_paths(self, paths: Any) -> None:
         """Raise if a rate is beyond a float."""
         if not np.all(paths.log_rate < 700):
             raise ValueError(
@@ -146,7 +146,7 @@ class LogGaussian(Model):
 
     def _simulate(self, key: jax.Array, like: Any, capacity: int) -> Simulation:
         if not is_traced(like):
-            self.check(like.trimmed())
+            self._check(like.trimmed())
         field_key, count_key = jax.random.split(quick(key))
         field = Field(self, like, Pseudo.none(like))
         log_rate, _ = field.colour(normal(field_key, like.values.shape))
@@ -178,7 +178,7 @@ class LogGaussian(Model):
 
 
 def _observed(key: jax.Array, log_rate: jax.Array, like: Counts) -> Simulation:
-    counts = like.with_counts(poisson(key, mean_counts(log_rate, like)))
+    counts = like._with_counts(poisson(key, mean_counts(log_rate, like)))
     return Simulation(counts, FieldPath.on(log_rate, like), jnp.asarray(False))
 
 

@@ -76,7 +76,7 @@ class Regression:
 @jax.jit
 def _solve(model: Any, data: Counts) -> tuple[Any, ...]:
     coordinates = Coordinates(model)
-    start = coordinates.to_vector(model.guess(data))
+    start = coordinates.to_vector(model._guess(data))
     vector, log_mean, jacobian, is_done = score(model, data, start, jnp.zeros(start.size))
     return coordinates.from_vector(vector)[0], log_mean, jacobian, is_done
 

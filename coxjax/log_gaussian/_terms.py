@@ -96,12 +96,12 @@ class Weekday(Term):
 
     def check(self, data: Counts) -> None:
         """Raise unless every bin has a day of the week."""
-        if not data.axis.is_dated:
+        if not data._axis.is_dated:
             raise ValueError(
                 f"Weekday needs dates, but the edges of {data} are numbers. Give the edges as "
                 "dates, or use Harmonics(period=7, order=3) for daily bins."
             )
-        seconds = np.diff(data.edge_clock).max() * data.axis.seconds
+        seconds = np.diff(data.edge_clock).max() * data._axis.seconds
         if seconds > _LONGEST_DAY * (1 + 1e-9):
             raise ValueError(
                 f"Weekday needs bins of at most a day, but one has {seconds / 86400:.3g} days. "

@@ -42,7 +42,7 @@ class Driver(Part):
         """Return the number of equal panels, of 24 nodes, that the quadrature starts from."""
         return 32
 
-    def is_nonnegative(self, duration: Any) -> jax.Array:
+    def _is_nonnegative(self, duration: Any) -> jax.Array:
         """Say whether γ is nowhere negative up to `duration`, from 32 points in each panel."""
         return jnp.all(self._on(duration * np.linspace(0, 1, 32 * self.panels() + 1)) >= 0)
 
@@ -145,7 +145,7 @@ class Polynomial(Driver):
         """Return the polynomial's values."""
         return _horner(self.coefficients, times)
 
-    def is_nonnegative(self, duration: Any) -> jax.Array:
+    def _is_nonnegative(self, duration: Any) -> jax.Array:
         """Say whether γ is nowhere negative up to `duration`, beyond rounding."""
         powers = np.arange(self.degree + 1.0)
         value = jax.lax.stop_gradient(self.coefficients * duration**powers)

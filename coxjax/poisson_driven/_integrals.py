@@ -60,7 +60,7 @@ class Measure:
     def of(cls, driver: Driver, weight: Any, data: Events, refine: int = 1) -> "Measure":
         """Return α on the window of `data`."""
         edges = cut(driver, data.duration, jnp.ravel(data.gap_clock), refine)
-        return cls(driver, edges, weight * data.exposure_at((edges[1:] + edges[:-1]) / 2))
+        return cls(driver, edges, weight * data._exposure_at((edges[1:] + edges[:-1]) / 2))
 
     def _rate(self, times: jax.Array) -> jax.Array:
         rate = self._driver._on(times)

@@ -90,11 +90,11 @@ class PoissonDriven(Model):
     driver: Any = dataclasses.field(default_factory=Polynomial)
     baseline: Parameter = parameter(constraints.nonnegative)
     weight: Parameter = parameter(constraints.positive)
-    _duration: Any = dataclasses.field(default=None, init=False)  # for `transforms`
+    _duration: Any = dataclasses.field(default=None, init=False)  # for `_transforms`
 
     methods = ("marginal",)
-    takes = (Events,)
-    path_type = JumpPath
+    _takes = (Events,)
+    _path_type = JumpPath
 
     def __post_init__(self) -> None:
         if not isinstance(self.driver, Driver):
@@ -122,7 +122,7 @@ class PoissonDriven(Model):
         """Return about how many jumps a constant driver needs to give the data's events."""
         alone = self._replace(driver=Polynomial([0.0]), baseline=np.zeros(()))
         alone = Model._with_defaults(alone, scale)
-        weight = alone._at(Model.guess(alone, Events([], window=(0, 1)))).weight
+        weight = alone._at(Model._guess(alone, Events([], window=(0, 1)))).weight
         return max(2 * scale.rate / float(weight), 1.0)
 
     def _with_defaults(self, scale: Scale) -> Self:
@@ -144,23 +144,23 @@ class PoissonDriven(Model):
             support = support.base_constraint
         return isinstance(support, type(constraints.real))
 
-    def transforms(self) -> dict[str, Transform]:
+    def _transforms(self) -> dict[str, Transform]:
         """Return bijections from free space; unbounded coefficients give positive drivers only."""
-        transforms = super().transforms()
+        transforms = super()._transforms()
         if self._duration is not None and self._has_free_polynomial():
             transforms["coefficients"] = PositivePolynomial(self._duration)
         return transforms
 
-    def guess(self, data: Data) -> Params:
+    def _guess(self, data: Data) -> Params:
         """Return the priors' middles, with a driver that is not negative."""
         if self._has_free_polynomial():
             zeros = jnp.zeros(self.driver.degree + 1)
             rest = self._replace(driver=self.driver._replace(coefficients=zeros))
-            guess = Model.guess(rest, data)
-            rate = data.total / jnp.maximum(data.exposed_time(data.duration), 1e-9 * data.duration)
+            guess = Model._guess(rest, data)
+            rate = data.total / jnp.maximum(data._exposed_time(data.duration), 1e-9 * data.duration)
             jumps = jnp.maximum(rate / rest._at(guess).weight, 1.0)
             return {"coefficients": zeros.at[0].set(jumps / data.duration)} | guess
-        guess = super().guess(data)
+        guess = super()._guess(data)
         names = [slot.name for slot in self.driver._slots() if slot.is_free]
         if not names:
             return guess
@@ -175,7 +175,7 @@ class PoissonDriven(Model):
 
         def is_negative(carry: tuple[Any, Params]) -> jax.Array:
             driver = self._at(carry[1]).driver
-            is_valid = driver.is_nonnegative(duration)
+            is_valid = driver._is_nonnegative(duration)
             is_valid &= may_vanish or jnp.any(driver._on(duration * np.linspace(0, 1, 257)) > 0)
             return ~is_valid & (carry[0] < _MOST_PRIOR_DRAWS)
 
@@ -186,23 +186,23 @@ class PoissonDriven(Model):
 
     # Plans
 
-    def check(self, data: Any) -> None:
+    def _check(self, data: Any) -> None:
         """Raise if no value of the free parameters could have given the data."""
-        super().check(data)
+        super()._check(data)
         is_fixed = not any(slot.is_free for slot in self.driver._slots())
         if is_fixed and not is_traced(self.driver):
             with jax.enable_x64(True), jax.ensure_compile_time_eval():
-                if not self.driver._at({}).is_nonnegative(data.duration):
+                if not self.driver._at({})._is_nonnegative(data.duration):
                     raise _negative_driver(self.driver)
         is_zero = isinstance(self.baseline, np.ndarray) and self.baseline == 0
         if is_zero and len(data) and data.clock[0] == 0:
             raise ValueError(
-                f"There is an event at the window's start, {data.axis.show(0)}, where baseline=0 "
+                f"There is an event at the window's start, {data._axis.show(0)}, where baseline=0 "
                 "makes the rate 0. Start the window earlier, or leave baseline free."
             )
 
     def _plan(self, data: Any, method: str) -> JumpPlan:
-        events = data.capacities()[0]
+        events = data._capacities()[0]
         jumps = 2 * math.sqrt(events)
         if isinstance(self.weight, np.ndarray):
             # The rate over the last events is about baseline + weight * jumps.
@@ -222,12 +222,12 @@ class PoissonDriven(Model):
             return chosen
         if self.free and not params:  # A search over the parameters, which watches the flag.
             return chosen.watched()
-        events = data.capacities()[0]
+        events = data._capacities()[0]
         if is_traced((self, params)):
             return dataclasses.replace(chosen, cap=min(events, max(_UNCAPPED_EVENTS, chosen.cap)))
         with jax.ensure_compile_time_eval():
             while chosen.cap < events and _capped(self._at(params), data, chosen.cap)[1].overflow:
-                chosen = chosen.grown()
+                chosen = chosen._grown()
         return chosen
 
     # The likelihood
@@ -249,7 +249,7 @@ class PoissonDriven(Model):
     def _method(self, plan: Any) -> Any:
         return _sampler
 
-    def diagnose(
+    def _diagnose(
         self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Data
     ) -> list[str]:
         """Warn if the quadrature has not resolved the driver."""
@@ -287,7 +287,7 @@ class PoissonDriven(Model):
             "mean_jumps": Curve("Mean number of latent jumps so far", _mean_jumps_curve),
         }
 
-    def check_paths(self, paths: Any) -> None:
+    def _check_paths(self, paths: Any) -> None:
         """Raise if the driver is negative in the window; warn if it was floored after it."""
         if not np.all(paths.is_valid):
             raise _negative_driver(self.driver)
@@ -343,8 +343,8 @@ def _capped(
     """Return the log-likelihood of at most `cap` jumps with an event, which is a lower bound."""
     logs, deficit = integrals(model.driver, model.weight, data, refine)
     value, info = log_sum(logs, model.baseline, model.weight, cap, data.size)
-    value -= model.baseline * data.exposed_time(data.duration) + deficit
-    is_valid = model.driver.is_nonnegative(data.duration)
+    value -= model.baseline * data._exposed_time(data.duration) + deficit
+    is_valid = model.driver._is_nonnegative(data.duration)
     info = LikelihoodInfo(jnp.where(is_valid, info.error, 0.0), is_valid & info.overflow)
     return jnp.where(is_valid, value, -jnp.inf), info
 

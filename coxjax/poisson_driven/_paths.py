@@ -52,7 +52,7 @@ class JumpPath(NamedTuple):
 
 def _on_window(jumps: jax.Array, driver: Driver, duration: Any) -> JumpPath:
     end = jnp.asarray(duration, dtype=jnp.float64)
-    return JumpPath(jnp.sort(jumps), end, driver.is_nonnegative(duration), jnp.asarray(False))
+    return JumpPath(jnp.sort(jumps), end, driver._is_nonnegative(duration), jnp.asarray(False))
 
 
 def posterior_path(
@@ -99,15 +99,15 @@ def draw_events(
 ) -> tuple[Events, jax.Array]:
     """Draw what `like` observes of a path; return the events and an overflow flag."""
     # In observed time the gaps are closed, and the intensity is constant between knots.
-    knots = jnp.append(0.0, like.exposed_time(jnp.append(path.jumps, like.duration)))
+    knots = jnp.append(0.0, like._exposed_time(jnp.append(path.jumps, like.duration)))
     rates = baseline + weight * jnp.arange(knots.size - 1)
     totals = jnp.append(0.0, jnp.cumsum(rates * jnp.diff(knots)))
     targets = arrivals(key, capacity + 1)
     step = jnp.searchsorted(totals[1:-1], targets[:-1])
     observed = knots[step] + (targets[:-1] - totals[step]) / rates[step]
-    pieces = like.pieces()[0].reshape(-1, 2)
+    pieces = like._pieces()[0].reshape(-1, 2)
     passed = jnp.append(0.0, jnp.cumsum(pieces[:, 1] - pieces[:, 0]))
     piece = jnp.minimum(jnp.searchsorted(passed[1:], observed), len(pieces) - 1)
     clock = jnp.minimum(pieces[piece, 0] + observed - passed[piece], pieces[piece, 1])
     size = jnp.sum(targets < totals[-1])
-    return like.with_events(clock, size), size > capacity
+    return like._with_events(clock, size), size > capacity

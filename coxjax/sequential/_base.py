@@ -37,7 +37,7 @@ class Path(NamedTuple):
 
 def room(data: Events, length: float) -> int:
     """Return a capacity for the points in `length` of time, at the data's uncertain rate."""
-    expected = Scale.of(data).rate * length
+    expected = Scale._of(data).rate * length
     return round_up(expected * (1 + 5 / np.sqrt(len(data) + 1)) + 6 * np.sqrt(expected) + 16, 64)
 
 
@@ -48,8 +48,8 @@ class SequentialModel(Model):
     points in the gaps.
     """
 
-    takes: ClassVar[tuple[type, ...]] = (Events,)
-    path_type: ClassVar[Any] = Path
+    _takes: ClassVar[tuple[type, ...]] = (Events,)
+    _path_type: ClassVar[Any] = Path
 
     def log_papangelou(self, time: jax.Array, points: jax.Array, duration: Any) -> jax.Array:
         """Return the log Papangelou intensity at one time; every parameter must be fixed.
@@ -89,7 +89,7 @@ class SequentialModel(Model):
         is_kept = _points.is_missing(_points.gaps_of(data), path.points)
         return observe(like, path, is_kept, capacity, False)
 
-    def diagnose(
+    def _diagnose(
         self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Any
     ) -> list[str]:
         if not np.isfinite(stats["logdensity"]).all():
@@ -121,7 +121,7 @@ class SequentialModel(Model):
 
         if not coordinates.size:
             return {}, jnp.zeros((0, 0))
-        peak = ascend(objective, coordinates.to_vector(self.guess(data)))
+        peak = ascend(objective, coordinates.to_vector(self._guess(data)))
         return coordinates.from_vector(peak.position)[0], inverse(peak.curvature, floor=0.25)[0]
 
     def _rough_log_likelihood(self, data: Events) -> jax.Array:
@@ -169,5 +169,5 @@ def observe(like: Events, path: Path, is_kept: jax.Array, capacity: int, overflo
     """Return the `Simulation` in which `like` holds the points of `path` that `is_kept` marks."""
     kept = jnp.sort(jnp.where(is_kept, path.points, jnp.inf))
     size = _points.count(kept)
-    data = like.with_events(_points.resized(kept, capacity), size)
+    data = like._with_events(_points.resized(kept, capacity), size)
     return Simulation(data, path, overflow | (size > capacity))

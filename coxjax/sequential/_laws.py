@@ -36,7 +36,7 @@ class Law(Part):
     Lomax(tail=3)
     """
 
-    is_log_concave: ClassVar[bool] = False
+    _is_log_concave: ClassVar[bool] = False
     """Whether log π is concave wherever `mode` is not NaN, which gives tighter local bounds."""
 
     def log_density(self, wait: jax.Array) -> jax.Array:
@@ -106,7 +106,7 @@ class Gamma(Law):
 
     shape: Parameter = parameter(constraints.positive)
     rate: Parameter = parameter(constraints.positive)
-    is_log_concave: ClassVar[bool] = True
+    _is_log_concave: ClassVar[bool] = True
 
     def default_priors(self, scale: Scale) -> dict[str, Distribution]:
         return {"shape": dist.LogNormal(0.0, 1.5), "rate": dist.LogNormal(math.log(scale.rate), 2)}
@@ -188,7 +188,7 @@ class Weibull(Law):
 
     shape: Parameter = parameter(constraints.positive)
     scale: Parameter = parameter(constraints.positive)
-    is_log_concave: ClassVar[bool] = True
+    _is_log_concave: ClassVar[bool] = True
 
     def default_priors(self, scale: Scale) -> dict[str, Distribution]:
         return {"shape": dist.LogNormal(0.0, 1), "scale": dist.LogNormal(-math.log(scale.rate), 2)}

@@ -63,7 +63,7 @@ def _maximum(model: Renewal, data: Events) -> NaiveEstimate:
     def objective(vector: jax.Array) -> jax.Array:
         return log_densities(model._at(coordinates.from_vector(vector)[0]).law, waits).sum()
 
-    peak, size = ascend(objective, coordinates.to_vector(model.guess(data))), (waits > 0).sum()
+    peak, size = ascend(objective, coordinates.to_vector(model._guess(data))), (waits > 0).sum()
     params = coordinates.from_vector(jnp.where(size > 0, peak.position, jnp.nan))[0]
     return NaiveEstimate(params, peak.value, size, is_maximum(peak) & (size > 0))
 

@@ -125,13 +125,13 @@ class Pairwise(SequentialModel):
             )
 
     @in_float64
-    def check(self, data: Any) -> None:
-        super().check(data)
+    def _check(self, data: Any) -> None:
+        super()._check(data)
         model = self
         if not self._is_strauss:
             with jax.ensure_compile_time_eval():
-                model = self._with_defaults(Scale.of(data))
-                model = model._at(model.guess(data))
+                model = self._with_defaults(Scale._of(data))
+                model = model._at(model._guess(data))
             model._check_interaction()
         elif "interaction" in self.free or self.interaction > 0:
             return
@@ -144,10 +144,10 @@ class Pairwise(SequentialModel):
             factors = model._host_factors(np.resize(distances, clock.size))[: distances.size]
             for first in np.flatnonzero(is_near & (factors == 0))[:1]:
                 raise ValueError(
-                    f"The events at {data.axis.show(clock[first])} and "
-                    f"{data.axis.show(clock[first + lag])} are {distances[first]:.4g} apart, which "
-                    f"the hard core of {self!r} rules out. Shorten the radius, or let the "
-                    "interaction be positive."
+                    f"The events at {data._axis.show(clock[first])} and "
+                    f"{data._axis.show(clock[first + lag])} are {distances[first]:.4g} apart, "
+                    f"which the hard core of {self!r} rules out. Shorten the radius, or let "
+                    "the interaction be positive."
                 )
 
     def _plan(self, data: Events, method: str) -> SequentialPlan:
@@ -225,7 +225,7 @@ class Pairwise(SequentialModel):
             "Use cx.mle, or estimate ratios with cx.sequential.monte_carlo_likelihood."
         )
 
-    def estimate(
+    def _estimate(
         self, data: Events, seed: int = 0, start: Params | None = None, plan: Any = None
     ) -> dict[str, Any]:
         """Run `monte_carlo_mle` for ``cx.mle``."""
@@ -238,7 +238,7 @@ class Pairwise(SequentialModel):
 
     def _is_affordable(self, data: Events) -> jax.Array:
         # A sweep's length follows the activity, which is astronomical for tightly packed events.
-        return self.activity * data.exposed_time(data.duration) <= self.sweeps * (data.size + 1)
+        return self.activity * data._exposed_time(data.duration) <= self.sweeps * (data.size + 1)
 
     def _free_time(self, times: jax.Array, points: jax.Array) -> jax.Array:
         """Return the mean of ∏φ(|t − tᵢ|) over `times`."""
@@ -250,7 +250,7 @@ class Pairwise(SequentialModel):
 
     def _rough_log_likelihood(self, data: Events) -> jax.Array:
         """Return Besag's pseudo-likelihood, with the gaps taken as empty."""
-        points, edges = _points.observed(data), data.pieces()[0].reshape(-1, 2)
+        points, edges = _points.observed(data), data._pieces()[0].reshape(-1, 2)
         size, length = 8 * max(points.size, 64), _points.gap_length(edges)
         grid = _points.from_gap_time(edges, (jnp.arange(size) + 0.5) * length / size)
         pairs = self._over_pairs(points, self._log_interaction)

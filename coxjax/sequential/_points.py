@@ -185,5 +185,5 @@ def kernel_inputs(model: Any, data: Any, capacity: int) -> Any:
             "Pass model.fix(params)."
         )
     if isinstance(model, Model) and not is_traced((model, data)):
-        model.check(data)
+        model._check(data)
     return model._at({})

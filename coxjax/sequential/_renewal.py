@@ -62,20 +62,20 @@ class Renewal(SequentialModel):
         super().__post_init__()
 
     @in_float64
-    def check(self, data: Any) -> None:
-        super().check(data)
+    def _check(self, data: Any) -> None:
+        super()._check(data)
         clock = data.trimmed().clock
         waits = np.diff(clock) if data.is_window_inferred else np.diff(clock, prepend=0.0)
         if (waits > 0).all() or self._allows_ties(data):
             return
         if (ties := clock[1:][np.diff(clock) == 0]).size:
             raise ValueError(
-                f"Two events are tied at {data.axis.show(ties[0])} ({ties.size} ties in all), and "
+                f"Two events are tied at {data._axis.show(ties[0])} ({ties.size} ties in all), and "
                 f"{self.law!r} rules out a wait of zero. If the times are rounded, use "
                 "data.jittered(resolution); otherwise remove the duplicates."
             )
         raise ValueError(
-            f"An event at {data.axis.show(0)} is tied with the start of the window, where a "
+            f"An event at {data._axis.show(0)} is tied with the start of the window, where a "
             f"renewal process starts, and {self.law!r} rules out a wait of zero. Remove that "
             "event, which the start then stands for, or start the window earlier."
         )
@@ -83,9 +83,9 @@ class Renewal(SequentialModel):
     def _allows_ties(self, data: Events) -> bool:
         """Say whether the density of a wait of zero is positive and finite, and not by chance."""
         with jax.ensure_compile_time_eval():
-            model = self._with_defaults(Scale.of(data))
+            model = self._with_defaults(Scale._of(data))
             coordinates = Coordinates(model)
-            params, _ = coordinates.from_vector(coordinates.to_vector(model.guess(data)) + 0.37)
+            params, _ = coordinates.from_vector(coordinates.to_vector(model._guess(data)) + 0.37)
             return bool(jnp.isfinite(model._at(params).law.log_density(jnp.zeros(1)))[0])
 
     def _plan(self, data: Events, method: str) -> SequentialPlan:
@@ -112,7 +112,7 @@ class Renewal(SequentialModel):
             nearest = jnp.clip(mode, jnp.minimum(*ends), jnp.maximum(*ends))
             return law.log_density(resolved(nearest, duration))
 
-        if law.is_log_concave:  # The intensity is then concave, and symmetric about the middle.
+        if law._is_log_concave:  # The intensity is then concave, and symmetric about the middle.
             time = jnp.clip((left + right) / 2, low, high)
             inner = law.log_density(resolved(jnp.stack([time - left, right - time]), duration))
             inner = inner.sum(0)
@@ -147,7 +147,7 @@ class Renewal(SequentialModel):
             )
         return _erlang.log_likelihood(self.law, Stretches.of(data))
 
-    def estimate(
+    def _estimate(
         self, data: Events, seed: int = 0, start: Params | None = None, plan: Any = None
     ) -> dict[str, Any] | None:
         """Run `monte_carlo_mle` for ``cx.mle``, or return None if a closed form serves."""

@@ -71,7 +71,7 @@ class Candidates(NamedTuple):
         edges, capacity = self.evidence.edges, self.visit.size
         is_kept = marks.is_jump & self.mask
         place = jnp.where(is_kept, is_kept.cumsum() - 1, capacity + 1)
-        return Trajectory.empty(edges[-1], capacity).with_visit(place, edges[:-1], *marks[1:])
+        return Trajectory._empty(edges[-1], capacity)._with_visit(place, edges[:-1], *marks[1:])
 
 
 class Update(NamedTuple):

@@ -35,7 +35,7 @@ _MOST_JUMPS = 1e6
 class ChainModel(Model):
     """A model whose intensity follows `forms` in turn, as a continuous-time Markov chain says."""
 
-    path_type = Trajectory
+    _path_type = Trajectory
 
     if TYPE_CHECKING:
 
@@ -123,7 +123,7 @@ class ChainModel(Model):
         candidates, band = plan.candidates * (1 + is_crowded), plan.band * (1 + is_narrow)
         return dataclasses.replace(plan, candidates=candidates, band=band)
 
-    def diagnose(
+    def _diagnose(
         self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Data
     ) -> list[str]:
         if "jumps" in stats and not np.isfinite(stats["logdensity"]).all():
@@ -151,7 +151,7 @@ class ChainModel(Model):
         """Return a label for each form."""
         raise NotImplementedError
 
-    def check_paths(self, paths: Any) -> None:
+    def _check_paths(self, paths: Any) -> None:
         if np.isnan(paths.starts).any():
             raise ValueError(
                 f"In {MOST_ATTEMPTS:,} attempts, every trajectory of this {type(self).__name__} "
@@ -214,7 +214,7 @@ def _on_device(path: Any) -> Trajectory:
 
 def _is_in_form(model: ChainModel, params: Params, path: Any, times: jax.Array) -> jax.Array:
     path = _on_device(path)
-    return jax.nn.one_hot(path.forms[path.visit_at(times)], len(model._self_jumps), dtype=float)
+    return jax.nn.one_hot(path.forms[path._visit_at(times)], len(model._self_jumps), dtype=float)
 
 
 def _check_probabilities(name: str, value: Parameter, shape: tuple[int, ...]) -> None:

@@ -71,7 +71,7 @@ class Epidemic(Model):
     """
 
     methods = ("marginal",)
-    path_type = Turn
+    _path_type = Turn
 
     b1: Parameter = parameter(constraints.nonnegative)
     a: Parameter = parameter(constraints.positive)
@@ -98,7 +98,7 @@ class Epidemic(Model):
 
     def _sheared(self, free: Params, sign: int) -> Params:
         """Trade d1, a, c1 and c2 for the rise's progress, its height, and the two durations."""
-        free, transforms = dict(free), self.transforms()
+        free, transforms = dict(free), self._transforms()
 
         def value(name: str) -> jax.Array:
             return transforms[name](free[name]) if name in free else getattr(self, name)
@@ -121,7 +121,7 @@ class Epidemic(Model):
         shift("c2", jnp.log(_cdf(plateau) / _cdf_integral(plateau)))
         return free
 
-    def guess(self, data: Data) -> Params:
+    def _guess(self, data: Data) -> Params:
         """Match the height of the binned rates, and the areas before and after their peak."""
         width = data.duration / _CELLS
         times = width * (jnp.arange(_CELLS) + 0.5)
@@ -172,7 +172,7 @@ class Epidemic(Model):
         return (parts[:, 1] - parts[:, 0]).sum(axis=0)
 
     def _log_likelihood(self, data: Any, plan: Any) -> jax.Array:
-        edges, exposure = data.pieces()
+        edges, exposure = data._pieces()
         means = exposure * self._integral(edges[:-1], edges[1:])
         if isinstance(data, Counts):
             value = jnp.sum(times_log(data.values, means) - means - gammaln(data.values + 1))
@@ -214,7 +214,7 @@ class Epidemic(Model):
     ) -> Simulation:
         return self.simulate(key, params, like, capacity)
 
-    def diagnose(
+    def _diagnose(
         self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Data
     ) -> list[str]:
         if not isinstance(data, Counts):

@@ -35,7 +35,7 @@ class Spans(NamedTuple):
     @classmethod
     def of(cls, data: Data, edges: jax.Array) -> "Spans":
         """Merge sorted `edges` with those of the data's pieces."""
-        limits, exposure = data.pieces()
+        limits, exposure = data._pieces()
         if limits.size == 2:
             owner = jnp.arange(edges.size - 1)
             piece = jnp.zeros_like(owner)
@@ -130,12 +130,12 @@ def visit_terms(model: Any, path: Trajectory, data: Data, evidence: Evidence) ->
     """
     size = path.forms.size
     if isinstance(data, Counts):
-        spans, (limits, exposure) = evidence.spans, data.pieces()
+        spans, (limits, exposure) = evidence.spans, data._pieces()
         mass = integral_within(model, path, spans.owner, spans.low, spans.high)
         means = exposure * add_up(mass, spans.piece, exposure.size)
         # Relative to a perfect fit, so that huge counts lose no digits to the sum.
         bins = times_log(data.values, means / jnp.maximum(data.values, 1)) - (means - data.values)
-        terms = add_up(bins, path.visit_at(limits[:-1]), size)
+        terms = add_up(bins, path._visit_at(limits[:-1]), size)
     else:
         terms = jnp.zeros(size)
         for part in evidence.parts:

@@ -56,8 +56,8 @@ def _top(draws: Mapping[str, np.ndarray]) -> np.ndarray:
 
 
 def _on_axis(data: Data, clock: np.ndarray) -> np.ndarray:
-    if not data.axis.is_dated:
-        return clock + float(data.axis.origin)
-    is_date = clock * float(data.axis.seconds) < 1e15
-    dates = data.axis.from_clock(np.where(is_date, clock, 0.0).ravel()).values
+    if not data._axis.is_dated:
+        return clock + float(data._axis.origin)
+    is_date = clock * float(data._axis.seconds) < 1e15
+    dates = data._axis.from_clock(np.where(is_date, clock, 0.0).ravel()).values
     return np.where(is_date, dates.reshape(clock.shape), np.datetime64("NaT", "s"))

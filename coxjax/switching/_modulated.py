@@ -115,7 +115,7 @@ class MarkovModulated(ChainModel):
         rates = dist.LogNormal(np.log(3 / scale.duration), 1.5)
         return {**super().default_priors(scale), "levels": level_prior(scale), "rates": rates}
 
-    def guess(self, data: Data) -> Params:
+    def _guess(self, data: Data) -> Params:
         """Take levels from the rates in even bins; for events, try several widths of bin."""
         centre = middle(self, data, self._slow_rates(data))
         shares = (jnp.arange(self.states) + 0.5) / self.states

@@ -25,13 +25,13 @@ def observe(
     mass = jnp.where((spans.exposure > 0) & (mass > 0), mass, 0.0)
     if isinstance(like, Counts):
         means = add_up(mass, spans.piece, like.values.size)
-        return like.with_counts(poisson(key, means)), jnp.asarray(False)
+        return like._with_counts(poisson(key, means)), jnp.asarray(False)
     total, targets = running_total(mass), arrivals(key, capacity + 1)
     size, targets = (targets < total[-1]).sum(), targets[:-1]
     index = jnp.minimum(rank(total, targets, "right"), mass.size) - 1
     owner, low, rest = spans.owner[index], spans.low[index], targets - total[index]
     times = bisect(lambda time: integral(owner, low, time) < rest, low, spans.high[index])
-    return like.with_events(times, size), size > capacity
+    return like._with_events(times, size), size > capacity
 
 
 def rough_rates(data: Data, edges: jax.Array) -> jax.Array:
@@ -40,6 +40,6 @@ def rough_rates(data: Data, edges: jax.Array) -> jax.Array:
         totals: Any = jnp.interp(edges, data.edge_clock, running_total(jnp.asarray(data.values)))
     else:
         totals = jnp.minimum(rank(jnp.append(data.clock, jnp.inf), edges, "right"), data.size)
-    exposed = jnp.diff(data.exposed_time(edges))
+    exposed = jnp.diff(data._exposed_time(edges))
     is_seen = exposed > 0.01 * exposed.max()
     return jnp.where(is_seen, (jnp.diff(totals) + 0.3) / exposed, jnp.nan)

@@ -35,7 +35,7 @@ class Attempt(NamedTuple):
 
 def attempt(key: jax.Array, model: Any, end: Any, capacity: int, shorten: bool = False) -> Attempt:
     """Draw once from time 0. With `shorten`, end a visit before it would turn negative."""
-    path = Trajectory.empty(end, capacity)
+    path = Trajectory._empty(end, capacity)
     start = Attempt(
         path, jnp.zeros((), int), jnp.zeros(()), jnp.log(model.initial), jnp.array(True)
     )
@@ -51,7 +51,7 @@ def attempt_after(key: jax.Array, model: Any, past: Trajectory, end: Any, capaci
     share = jnp.where(reach < jnp.inf, -jnp.expm1(-rate * reach), 1.0)
     wait_key, rest_key = jax.random.split(quick(key))
     wait = -jnp.log1p(-uniform(wait_key, ()) * share) / rate
-    path = Trajectory.empty(end, capacity).with_visit(0, origin, form, choice, start)
+    path = Trajectory._empty(end, capacity)._with_visit(0, origin, form, choice, start)
     first = Attempt(
         path, jnp.ones((), int), now + wait, jnp.log(model.transitions[form]), wait >= 0
     )
@@ -84,7 +84,7 @@ def _extended(key: jax.Array, model: Any, first: Attempt, shorten: bool) -> Atte
         if shorten:
             wait = jnp.minimum(wait, jnp.maximum(0.9 * _reach(chosen, start, end), 1e-9 * end))
         return Attempt(
-            so_far.path.with_visit(so_far.size, so_far.time, form, choice, start),
+            so_far.path._with_visit(so_far.size, so_far.time, form, choice, start),
             so_far.size + 1,
             so_far.time + wait,
             jnp.log(model.transitions[form]),

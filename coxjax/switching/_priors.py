@@ -67,7 +67,7 @@ def middle(model: Model, data: Any, proposed: Params) -> Params:
             known[name] = prior.mean
         elif isinstance(base, dist.StudentT):
             known[name] = jnp.broadcast_to(base.loc, prior.shape())
-    rest = Model.guess(model._mapped(lambda slot: known.get(slot.name, slot.value)), data)
+    rest = Model._guess(model._mapped(lambda slot: known.get(slot.name, slot.value)), data)
     guess = {name: jnp.asarray(value, dtype=jnp.float64) for name, value in (known | rest).items()}
     for name in guess.keys() & proposed.keys():
         support, value = model.priors[name].support, proposed[name]

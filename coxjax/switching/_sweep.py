@@ -231,7 +231,7 @@ def as_top_level_api(
 
 def initial(key: jax.Array, model: Any, data: Data, plan: Any) -> tuple[SweepState, SweepTuning]:
     """Start at the model's guess."""
-    state = init(key, model.guess(data), model, data, plan)
+    state = init(key, model._guess(data), model, data, plan)
     smooth = Smooth(model, state.position)
     scale = jnp.zeros(0)
     if smooth.size:
@@ -294,7 +294,7 @@ def adapt(
         is_narrow = tuning.is_narrow | ((held > _MOST_HELD) & (since > _ROUND))
         tuning = tuning._replace(held=held, is_narrow=is_narrow)
         if _tied_forms(model):
-            exposed = tuning.heat * jnp.diff(data.exposed_time(state.trajectory.edges))
+            exposed = tuning.heat * jnp.diff(data._exposed_time(state.trajectory.edges))
             found = smooth.information(tuning.reference, tuning.scale, state.trajectory, exposed)
             tuning = tuning._replace(
                 compensation=followed(tuning.compensation, found.compensation())

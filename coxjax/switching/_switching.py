@@ -88,23 +88,23 @@ class Switching(ChainModel):
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
         return {**super().default_priors(scale), "rates": dist.Gamma(0.5, scale.duration / 20)}
 
-    def guess(self, data: Data) -> Params:
+    def _guess(self, data: Data) -> Params:
         return middle(self, data, self._slow_rates(data))
 
     def _plan(self, data: Any, method: str) -> SwitchingPlan:
         sweeps = 1
         if method == "gibbs":  # The paper's numbers, which grow with the events.
-            size = data.capacities()[0] if isinstance(data, Events) else 0
+            size = data._capacities()[0] if isinstance(data, Events) else 0
             sweeps = 5 if size <= 2048 else 15 if size <= 12288 else 25
         return SwitchingPlan(method, self._candidates(data), BAND, sweeps)
 
     def _method(self, plan: Any) -> Any:
         return _sweep
 
-    def diagnose(
+    def _diagnose(
         self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Data
     ) -> list[str]:
-        messages = super().diagnose(posterior, stats, data)
+        messages = super()._diagnose(posterior, stats, data)
         for (i, first), (j, second) in itertools.combinations(enumerate(self.forms), 2):
             names = [slot.name for slot in first._slots() if slot.is_free]
             if repr(first) == repr(second) and any(

@@ -31,7 +31,7 @@ class Trajectory(NamedTuple):
     starts: jax.Array
 
     @classmethod
-    def empty(cls, end: Any, capacity: int) -> "Trajectory":
+    def _empty(cls, end: Any, capacity: int) -> "Trajectory":
         """Return padding alone."""
         indices = jnp.zeros(capacity, int)
         return cls(jnp.full(capacity + 1, end, jnp.float64), indices, indices, jnp.zeros(capacity))
@@ -46,11 +46,11 @@ class Trajectory(NamedTuple):
         """The number of visits."""
         return self.mask.sum(axis=-1)
 
-    def visit_at(self, times: Any) -> jax.Array:
+    def _visit_at(self, times: Any) -> jax.Array:
         """Return the index of the visit at each time."""
         return jnp.clip(rank(jnp.asarray(self.edges), times, "right") - 1, 0, self.size - 1)
 
-    def with_visit(self, index: Any, *visit: Any) -> "Trajectory":
+    def _with_visit(self, index: Any, *visit: Any) -> "Trajectory":
         """Set one visit's origin, form, choice and start."""
         return Trajectory(*(x.at[index].set(new) for x, new in zip(self, visit, strict=True)))
 
@@ -67,7 +67,7 @@ def restarted(model: Any, path: Trajectory) -> Trajectory:
 
 def rate_at(model: Any, path: Trajectory, times: jax.Array) -> jax.Array:
     """Return the intensity at `times`; NaN outside the trajectory."""
-    visit = path.visit_at(times)
+    visit = path._visit_at(times)
     chosen = Chosen(model.forms, path.forms[visit])
     rate = chosen.rate(path.starts[visit], times - path.edges[visit])
     return jnp.where((times >= path.edges[0]) & (times <= path.edges[-1]), rate, jnp.nan)
@@ -86,7 +86,7 @@ def integral_between(model: Any, path: Trajectory, edges: jax.Array) -> jax.Arra
     whole = integral_within(
         model, path, jnp.arange(path.forms.size), path.edges[:-1], path.edges[1:]
     )
-    visit = path.visit_at(edges)
+    visit = path._visit_at(edges)
     part = integral_within(model, path, visit, path.edges[visit], edges)
     part = jnp.where((edges >= path.edges[0]) & (edges <= path.edges[-1]), part, jnp.nan)
     return jnp.diff(running_total(whole)[visit]) + jnp.diff(part)

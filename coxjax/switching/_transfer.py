@@ -59,7 +59,7 @@ class Cells(NamedTuple):
     def of(cls, data: Data) -> "Cells":
         """Cut a data set."""
         if isinstance(data, Counts):
-            edges, exposure = data.pieces()
+            edges, exposure = data._pieces()
             counts = jnp.asarray(data.values).astype(int)
             return cls(edges[:-1], edges[1:], exposure, counts, jnp.zeros(counts.size, bool))
         spans = Spans.of(
@@ -273,13 +273,13 @@ def draw_path(
         stay, future = futures(time)
         odds = stay[:, None] + jnp.log(chain.jumps[state])[None, :] + future
         passed, new = jnp.divmod(pick(choice, odds.ravel()), states)
-        path = path.with_visit(
+        path = path._with_visit(
             jnp.where(is_done, capacity + 1, size), time, new, 0, chain.levels[new]
         )
         return _Walker(path, size + ~is_done, cell, left - passed, future[passed, new], is_done)
 
     state = pick(uniform(jax.random.fold_in(key, 0), ()), jnp.log(chain.initial) + first)
-    path = Trajectory.empty(data.duration, capacity).with_visit(
+    path = Trajectory._empty(data.duration, capacity)._with_visit(
         0, 0.0, state, 0, chain.levels[state]
     )
     zero = jnp.zeros((), int)

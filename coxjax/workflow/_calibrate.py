@@ -135,7 +135,7 @@ def calibrate(
         as_template(like).trimmed(),
         whole("replicates", replicates, _FEWEST_REPLICATES),
     )
-    clock = read_within(template.axis, (0.0, float(template.duration)), times, "times", "Move it.")
+    clock = read_within(template._axis, (0.0, float(template.duration)), times, "times", "Move it.")
     if not (model.free or clock.size):
         raise ValueError("The model has no free parameter to rank. Free one, or give times=.")
     settings = Settings.checked(chains, draws, warmup, 0)
@@ -156,7 +156,7 @@ def calibrate(
 
 
 def _intensities(values: np.ndarray, data: Data, clock: np.ndarray) -> dict[str, np.ndarray]:
-    return {f"intensity({data.axis.show(time)})": values[..., i] for i, time in enumerate(clock)}
+    return {f"intensity({data._axis.show(time)})": values[..., i] for i, time in enumerate(clock)}
 
 
 def _replicates(
@@ -177,7 +177,7 @@ def _replicates(
         is_partial = np.array([data is None for data in datasets])
         reach = 0.0, float(like.duration)
         true = PathDraws(
-            model, params, groups, (1, number), (seed,), like.axis, reach, "", is_partial
+            model, params, groups, (1, number), (seed,), like._axis, reach, "", is_partial
         )
         truth |= _intensities(true.intensity(clock)[0], like, clock)
     return datasets, truth

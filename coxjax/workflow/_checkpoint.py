@@ -35,7 +35,7 @@ def identity(model: Model, datasets: Sequence[Any], **arguments: Any) -> dict[st
     """Return what tells one study from another, by the names that a message can use."""
     digest = hashlib.sha256()
     for data in datasets:
-        is_data = isinstance(data, Events | Counts) and not data.is_batch
+        is_data = isinstance(data, Events | Counts) and not data._is_batch
         digest.update(type(data).__name__.encode())
         for leaf in jax.tree.leaves(data.trimmed()) if is_data else ():
             digest.update(str(leaf.shape).encode() + leaf.tobytes())

@@ -32,7 +32,7 @@ def _plain(times: Any) -> np.ndarray:
 
 def _observed(data: Data) -> tuple[xarray.Dataset, xarray.Dataset]:
     """Return the observations and what they are conditional on; zoned times are in UTC."""
-    axis = data.axis
+    axis = data._axis
     window = _plain(axis.from_clock([0.0, float(data.duration)]))
     gaps = _plain(axis.from_clock(data._gap_array().ravel())).reshape(-1, 2)
     constant: dict[str, Any] = {"window": ("end", window), "gaps": (("gap", "end"), gaps)}

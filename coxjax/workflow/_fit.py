@@ -129,7 +129,7 @@ class Task(NamedTuple):
     def checked(cls, model: Model, data: Data, seed: Seed) -> "Task":
         """Check one data set against a model, and bind the model to it."""
         check_data(data)
-        if data.is_batch:
+        if data._is_batch:
             raise ValueError("The data is a stack. Fit its members with cx.fit_many(model, data).")
         data = data.trimmed()
         return cls(model.bind(data), defaults_of(model), data, seed)
@@ -139,9 +139,9 @@ class Task(NamedTuple):
         messages: list[str] = []
         if draws.paths is not None:
             with collecting(messages):
-                self.model.check_paths(draws.paths)
+                self.model._check_paths(draws.paths)
         posterior = {name: draws.posterior[name] for name in self.model.free}
-        messages += self.model.diagnose(posterior, draws.stats, self.data)
+        messages += self.model._diagnose(posterior, draws.stats, self.data)
         for name, values in posterior.items():
             if np.isnan(values).any():
                 raise RuntimeError(

@@ -36,7 +36,7 @@ class Group(NamedTuple):
 
 def grouped(tasks: Mapping[int, Task], plans: Mapping[int, Any]) -> list[Group]:
     """Group the data sets that have an entry in `plans`."""
-    capacities = {index: tasks[index].data.capacities() for index in plans}
+    capacities = {index: tasks[index].data._capacities() for index in plans}
     kinds: dict[Any, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
     for index in sorted(plans):
         leaves, structure = jax.tree.flatten(tasks[index].model)
@@ -45,7 +45,7 @@ def grouped(tasks: Mapping[int, Task], plans: Mapping[int, Any]) -> list[Group]:
     return [
         Group(
             members,
-            functools.reduce(lambda plan, other: plan.merged(other), [plans[i] for i in members]),
+            functools.reduce(lambda plan, other: plan._merged(other), [plans[i] for i in members]),
             tuple(np.max([capacities[index] for index in members], axis=0).tolist()),
         )
         for by_capacity in kinds.values()

@@ -222,7 +222,7 @@ class _Study:
         diagnostics_for(self.settings.chains, self.settings.draws)
         for attempt in range(MOST_ENLARGEMENTS + 1):
             groups, self.plans = grouped(self.tasks, self.plans), {}
-            saved = self.folder.read(attempt, self.model.path_type) if self.folder else {}
+            saved = self.folder.read(attempt, self.model._path_type) if self.folder else {}
             for group in groups:
                 # Closing stops the threads at once if the user interrupts.
                 with contextlib.closing(self._outcomes(group, attempt, saved, bar)) as outcomes:

@@ -143,13 +143,13 @@ def mle(
     """
     check_model(model)
     model = model.bind(data)
-    if data.is_batch:
+    if data._is_batch:
         raise ValueError("data is a stack. Call mle on each member of cx.unstack(data).")
     restarts, max_steps = whole("restarts", restarts, 0), whole("max_steps", max_steps, 1)
     seed, own = whole("seed", seed, 0), None
-    if hasattr(model, "estimate"):
+    if hasattr(model, "_estimate"):
         given = {k: v for k, v in {"start": start, "plan": plan}.items() if v is not None}
-        own = in_float64(model.estimate)(data, seed, **given)
+        own = in_float64(model._estimate)(data, seed, **given)
     if own is None:
         estimate = _maximise(model, data, start or {}, plan, restarts, max_steps, seed)
     else:
@@ -203,7 +203,7 @@ def _pose(model: Model, data: Data, start: Params) -> _Problem:
         params, log_jacobian = coordinates.from_vector(vector)
         return log_jacobian + model.log_prior(params)
 
-    guess = model.guess(data)
+    guess = model._guess(data)
     scale = typical_scale(log_prior, coordinates.to_vector(guess))
     return _Problem(model, data, coordinates.to_vector(guess | start), scale)
 

@@ -56,7 +56,7 @@ def draw_paths(
         size, parts = batch_size(number, 8 * max(path_bytes, size_of(data))), []
         function = functools.partial(_draw_paths, plan, *problem)
         for _, (paths, overflow) in in_batches(function, inputs, np.arange(number), size):
-            model.check_paths(paths)
+            model._check_paths(paths)
             if np.any(overflow):
                 break
             parts.append(paths)

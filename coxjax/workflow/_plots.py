@@ -65,7 +65,7 @@ def _band(ax: Any, x: Any, band: np.ndarray, colour: str, label: str, prob: floa
 
 
 def _intensity(ax: Any, fit: "Fit", forecast: Any, impute: Any, prob: float) -> None:
-    data, axis, end = fit.data, fit.data.axis, float(fit.data.duration)
+    data, axis, end = fit.data, fit.data._axis, float(fit.data.duration)
     clock = np.linspace(0, end, _POINTS)
     band = _quantiles(fit._queries.intensity(clock), prob)
     _band(ax, axis.from_clock(clock), band, "C0", "Rate", prob)
@@ -118,14 +118,14 @@ def _exposed(data: Counts) -> np.ndarray:
 def _observations(ax: Any, data: Data) -> float:
     """Draw a rug, or rates in bins; return the highest rate."""
     if isinstance(data, Counts):
-        return _rates(ax, data.axis, data.edge_clock, _per(data.values, _exposed(data)))
+        return _rates(ax, data._axis, data.edge_clock, _per(data.values, _exposed(data)))
     if len(data) <= _MOST_RUG_MARKS:
         _rug(ax, data.times, "0.2", "Events")
         return 0.0
     edges = np.linspace(0, float(data.duration), 201)
     hidden = np.diff(np.clip(edges[:, None], *data.gap_clock.T).sum(axis=1))
     exposed = np.where(hidden < 0.9 * edges[1], edges[1] - hidden, 0.0)
-    return _rates(ax, data.axis, edges, _per(np.histogram(data.clock, edges)[0], exposed))
+    return _rates(ax, data._axis, edges, _per(np.histogram(data.clock, edges)[0], exposed))
 
 
 def _predicted(ax: Any, prediction: Prediction, colour: str, label: str, prob: float) -> float:
@@ -133,13 +133,13 @@ def _predicted(ax: Any, prediction: Prediction, colour: str, label: str, prob: f
     like, first = prediction._like, prediction._first_bin
     if isinstance(like, Counts):
         low, _, high = _per(_quantiles(prediction.binned, prob), _exposed(like)[first:])
-        middles = like.axis.from_clock((like.edge_clock[1:] + like.edge_clock[:-1])[first:] / 2)
+        middles = like._axis.from_clock((like.edge_clock[1:] + like.edge_clock[:-1])[first:] / 2)
         label = f"{label} counts: {100 * prob:g}%"
         ax.vlines(middles, low, high, color=colour, linewidth=0.8, alpha=0.7, label=label)
         return float(high[np.isfinite(high)].max(initial=0))
     typical = np.argsort(prediction.counts, axis=None)[prediction.counts.size // 2]
     if prediction._clocks is not None and prediction.counts.flat[typical] <= _MOST_RUG_MARKS:
-        _rug(ax, like.axis.from_clock(prediction._clocks[typical]), colour, f"{label}: one draw")
+        _rug(ax, like._axis.from_clock(prediction._clocks[typical]), colour, f"{label}: one draw")
     return 0.0
 
 
@@ -149,21 +149,21 @@ def _time_axis(ax: Any, data: Data, end: float) -> None:
 
     for index, gap in enumerate(data.gaps):
         ax.axvspan(*gap, color="0.88", linewidth=0, zorder=0, label=None if index else "Gap")
-    ends = data.axis.from_clock([0.0, end])
+    ends = data._axis.from_clock([0.0, end])
     ax.set_xlim(*ends)
-    if not data.axis.is_dated:
+    if not data._axis.is_dated:
         ax.set_xlabel("Time")
         return
     locator = dates.AutoDateLocator(tz=ends.tz)
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=ends.tz))
-    ax.set_xlabel("Date" if data.axis.zone is None else f"Date ({data.axis.zone})")
+    ax.set_xlabel("Date" if data._axis.zone is None else f"Date ({data._axis.zone})")
 
 
 def _curve(ax: Any, fit: "Fit", name: str, prob: float) -> None:
     curve, end = fit.model.curves()[name], float(fit.data.duration)
     clock = np.linspace(0, end, _POINTS)
-    times, draws = fit.data.axis.from_clock(clock), fit._queries.curve(name, clock)
+    times, draws = fit.data._axis.from_clock(clock), fit._queries.curve(name, clock)
     if draws.ndim == 3:
         _band(ax, times, _quantiles(draws, prob), "C0", "Posterior", prob)
     else:

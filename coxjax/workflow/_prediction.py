@@ -52,7 +52,7 @@ class Prediction:
 
     def __repr__(self) -> str:
         low, middle, high = np.quantile(self.counts, [0.025, 0.5, 0.975], method="inverted_cdf")
-        start, end = map(self._like.axis.show, self._paths.reach)
+        start, end = map(self._like._axis.show, self._paths.reach)
         where = f"between {start} and {end}" if self._paths.reach[0] else "in the gaps"
         censored = f", {self.censored.sum()} of them censored" if self.censored.any() else ""
         return (
@@ -79,13 +79,13 @@ class Prediction:
         """An object array ``(chain, draw)`` of sorted times on the user's axis."""
         events = np.empty(self.counts.size, dtype=object)
         for row, clock in enumerate(self._spread() if self._clocks is None else self._clocks):
-            events[row] = self._like.axis.from_clock(clock)
+            events[row] = self._like._axis.from_clock(clock)
         return events.reshape(self.counts.shape)
 
     def _spread(self) -> list[np.ndarray]:
         total = self.counts.sum(dtype=float)
         require_memory(16 * total, f"The times of {total:.3g} events", "Use .binned or .counts.")
-        if not self._paths.model.is_constant_in_bins:
+        if not self._paths.model._is_constant_in_bins:
             warn(
                 f"{type(self._paths.model).__name__} draws counts and not times here, so .events "
                 "spreads each count evenly over its bin. Use .binned for the exact draws."
@@ -153,7 +153,7 @@ def predict(
     is_forecast, number = operation == "forecast", source.shape[0] * source.shape[1]
     root = (*source.seed, int(Use[operation.upper()]), whole("seed", seed, 0))
     # An empty data set's scale counts half an event, so this is the rate times its exposed time.
-    expected = Scale.of(data).rate * 0.5 / Scale.of(like).rate
+    expected = Scale._of(data).rate * 0.5 / Scale._of(like).rate
     if max_events is None:
         most = round_up(min(_ROOM_PER_EXPECTED_EVENT * expected, _MOST_ROOM), _LEAST_ROOM)
     else:
@@ -176,7 +176,7 @@ def predict(
         bytes_each=size_of(paths) // number + size_of(like),
         capacity=max(model.capacity(like), round_up(min(2 * expected, _LEAST_ROOM), 256)),
         most=most,
-        check=model.check_paths,
+        check=model._check_paths,
         may_grow=lambda: max_events is not None or found.size < _GROWTH_BYTES + 8 * least,
     ):
         found.add(rows, result)

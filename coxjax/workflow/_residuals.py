@@ -82,7 +82,7 @@ def _rescaling(paths: PathDraws, data: Events) -> Residuals:
     uniforms, steps = np.sort(-np.expm1(-intervals), axis=1), np.linspace(0, 1, clock.size + 1)
     distances = np.maximum(steps[1:] - uniforms, uniforms - steps[:-1]).max(axis=1)
     pvalue = float(kstwo.sf(distances, clock.size).mean())
-    times = data.axis.from_clock(clock)
+    times = data._axis.from_clock(clock)
     return Residuals("time-rescaling", times, intervals, float(np.median(distances)), pvalue)
 
 
@@ -97,5 +97,5 @@ def _dispersion(paths: PathDraws, data: Counts) -> Residuals:
     dispersions = (pearson**2).mean(axis=1)
     larger = np.sum((replicated**2).mean(axis=1) >= dispersions)
     pvalue = float((larger + 1) / (dispersions.size + 1))
-    times = data.axis.from_clock(((data.edge_clock[1:] + data.edge_clock[:-1]) / 2)[is_used])
+    times = data._axis.from_clock(((data.edge_clock[1:] + data.edge_clock[:-1]) / 2)[is_used])
     return Residuals("dispersion", times, pearson, float(np.median(dispersions)), pvalue)

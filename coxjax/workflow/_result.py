@@ -83,8 +83,8 @@ class Fit:
         for slot in self.model._slots():
             note = " (default)" if slot.name in self._defaults else ""
             lines.append(f"{slot.name} {'~' if slot.is_free else '='} {show(slot.value)}{note}")
-        if self.data.axis.is_dated:
-            lines.append(f"The unit of time is one {self.data.axis.unit_name}.")
+        if self.data._axis.is_dated:
+            lines.append(f"The unit of time is one {self.data._axis.unit_name}.")
         lines += [f"\nWarning: {message}" for message in self.warnings]
         return "\n".join(lines).rstrip()
 
@@ -101,7 +101,7 @@ class Fit:
 
     @property
     def paths(self) -> Any:
-        """The latent paths, a ``model.path_type`` of arrays ``(chain, draw, ...)`` on the clock."""
+        """The latent paths, a named tuple of arrays ``(chain, draw, ...)`` on the clock."""
         return self._paths_and_draws()[0]
 
     @property
@@ -134,7 +134,7 @@ class Fit:
             groups=[Group(np.arange(shape[0] * shape[1]), flattened(self.paths))],
             shape=shape,
             seed=self._seed,
-            axis=self.data.axis,
+            axis=self.data._axis,
             reach=(0.0, float(self.data.duration)),
             beyond="For later times use fit.forecast(end).intensity(times).",
         )

@@ -137,7 +137,7 @@ def from_prior(
         bytes_each=size_of(like) if isinstance(like, Counts) else 0,
         capacity=model.capacity(like),
         most=most,
-        check=model.check_paths,
+        check=model._check_paths,
     ):
         members = _members(simulation, like)
         if isinstance(like, Events):

@@ -28,8 +28,8 @@ _AXIS_FIELDS = ("origin", "epoch", "seconds")
 def write_fit(fit: "Fit", path: str | os.PathLike[str]) -> None:
     """Write a fit, with its paths if it has drawn any."""
     tree, data = to_datatree(fit), fit.data
-    leaves = {name: getattr(data, name) for name in data._leaves if name != "axis"}
-    tree["clock_data"] = as_dataset(leaves | {n: getattr(data.axis, n) for n in _AXIS_FIELDS}, {})
+    leaves = {name: getattr(data, name) for name in data._leaves if name != "_axis"}
+    tree["clock_data"] = as_dataset(leaves | {n: getattr(data._axis, n) for n in _AXIS_FIELDS}, {})
     names, *columns = fit._convergence
     tree["diagnostics"] = as_dataset(
         dict(zip(Convergence._fields[1:], columns, strict=True)), {"entry": np.arange(len(names))}
@@ -42,7 +42,7 @@ def write_fit(fit: "Fit", path: str | os.PathLike[str]) -> None:
         "model": describe_bound(fit.model, fit._defaults),
         "data": {
             "kind": "Counts" if isinstance(data, Counts) else "Events",
-            "zone": data.axis.zone,
+            "zone": data._axis.zone,
         },
         "plan": describe(fit.plan),
         "seed": fit._seed,
@@ -120,11 +120,11 @@ def _check(path: Path) -> None:
 def _data(arrays: dict[str, np.ndarray], kind: str, zone: str | None) -> Data:
     origin, epoch, seconds = (arrays.pop(name) for name in _AXIS_FIELDS)
     cls = Counts if kind == "Counts" else Events
-    return cls._from_leaves(**arrays, axis=Axis(origin, epoch, seconds, zone))
+    return cls._from_leaves(**arrays, _axis=Axis(origin, epoch, seconds, zone))
 
 
 def _paths(arrays: dict[str, np.ndarray], model: Model) -> Any:
-    return model.path_type(*(arrays.get(name) for name in model.path_type._fields))
+    return model._path_type(*(arrays.get(name) for name in model._path_type._fields))
 
 
 def _plan(described: dict[str, Any]) -> Any:

@@ -41,7 +41,7 @@ def test_a_missing_count_is_a_gap(counts):
     data = cx.Counts(counts, [0, 1, 2, 4], exposure=[1, 1, 5])
     assert data.gaps == [(1, 2)]
     assert data.total == 4
-    assert data.exposed_time(4.0) == 11
+    assert data._exposed_time(4.0) == 11
 
 
 def test_a_gap_that_covers_part_of_a_bin_splits_it():
@@ -54,7 +54,7 @@ def test_a_gap_that_covers_part_of_a_bin_splits_it():
 def test_forecast_bins_follow_the_calendar():
     future = cx.Counts([1, 2], ["2019-12", "2020-01"], exposure=[3, 4])._following("2020-04-10")
     assert list(future.edges[2:].strftime("%m-%d")) == ["02-01", "03-01", "04-01", "04-10"]
-    assert future.pieces()[1].tolist() == [0, 0, 4, 4, 4]
+    assert future._pieces()[1].tolist() == [0, 0, 4, 4, 4]
 
 
 def test_weekdays_are_local():

@@ -71,8 +71,8 @@ def test_gaps_are_merged_and_their_edges_observed():
         [0, 2, 6, 7, 10], window=(0, 10), gaps=[(7, 8), (4, 6), (2, 3), (3, 5), (6, 7)]
     )
     assert data.gaps == [(2, 6), (6, 7), (7, 8)]
-    assert data.exposed_time(10.0) == 4
-    assert data.padded().exposure_at(np.array([1.0, 2.5, 9.0])).tolist() == [1, 0, 1]
+    assert data._exposed_time(10.0) == 4
+    assert data.padded()._exposure_at(np.array([1.0, 2.5, 9.0])).tolist() == [1, 0, 1]
 
 
 def test_many_ties_warn_and_both_remedies_keep_every_event():
@@ -139,7 +139,9 @@ def test_a_stack_maps():
     batch = cx.stack(
         [cx.Events([1], (0, 5), [(2, 3)]), cx.Events([], (10, 12)), cx.datasets.sp500()]
     )
-    totals, exposed = jax.jit(jax.vmap(lambda d: (d.mask.sum(), d.exposed_time(d.duration))))(batch)
+    totals, exposed = jax.jit(jax.vmap(lambda d: (d.mask.sum(), d._exposed_time(d.duration))))(
+        batch
+    )
     assert totals.tolist() == [1, 0, 489]
     assert exposed.tolist() == [4, 2, 5112]
 

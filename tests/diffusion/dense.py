@@ -34,7 +34,7 @@ def _backward(x, drift, rate, data, mark):
     up, down = (0.5 / step**2 + sign * drift / (2 * step) for sign in (1, -1))
     up[-1] = down[0] = 0.0
     generator = sparse.diags([down[1:], -up - down, up[:-1]], [-1, 0, 1])
-    edges, exposures = map(np.asarray, data.pieces())
+    edges, exposures = map(np.asarray, data._pieces())
     is_counts = isinstance(data, cx.Counts)
     events = np.append([] if is_counts else data.clock, [] if mark is None else mark)
     value = np.ones(x.size)

@@ -190,7 +190,7 @@ def test_a_surprising_jump_gives_the_right_value_or_none(sigma):
 def test_a_plan_is_checked_and_grows():
     with pytest.raises(ValueError, match="states=3"):
         SpectralPlan(states=3)
-    assert SpectralPlan(states=384).grown().states == 384
+    assert SpectralPlan(states=384)._grown().states == 384
 
 
 @slow

@@ -89,5 +89,5 @@ def test_one_prior_applies_to_each_coefficient():
 
 def test_the_guess_has_a_positive_driver():
     model = cx.PoissonDriven(Polynomial(dist.Uniform(-1, 1), degree=2), 0.0, 1.0)
-    guess = jax.jit(model.guess)(cx.Events([1.0], window=(0, 5)))["coefficients"]
+    guess = jax.jit(model._guess)(cx.Events([1.0], window=(0, 5)))["coefficients"]
     assert np.polyval(np.asarray(guess)[::-1], np.linspace(0, 5, 100)).min() > 0

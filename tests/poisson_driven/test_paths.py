@@ -71,7 +71,7 @@ def test_simulated_counts_have_the_right_mean_and_variance():
 
 def test_a_forecast_floors_the_driver():
     model = cx.PoissonDriven(Polynomial([6.1, -1]), baseline=0.5, weight=0.8)
-    past = model.path_type(np.array([1.0, 2.0, np.inf]), 5.0, True, False)
+    past = model._path_type(np.array([1.0, 2.0, np.inf]), 5.0, True, False)
 
     def draw(key):
         result = model.forecast(key, {}, past, BROKEN, BROKEN._following(9), 64)
@@ -83,7 +83,7 @@ def test_a_forecast_floors_the_driver():
     assert_close(result.data.size, 4 * 2.1 + 0.8 * 1.1**2 / 2 * (4 - 1.1 / 3))
     assert result.data.clock.min() > 5
     with pytest.warns(UserWarning, match="floored at zero"):
-        model.check_paths(result.path)
+        model._check_paths(result.path)
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ def _statistics(model, params, path, data):
     """Functions of parameters, path and data; those with the data show a wrong likelihood."""
     key, end = jax.random.key(0), data.duration
     times = end * jnp.array([0.02, 0.3, 0.55, 0.98])
-    edges, exposure = data.pieces()
+    edges, exposure = data._pieces()
     means = exposure * model.integrated(key, params, path, edges)
     if hasattr(data, "clock"):
         rates = jnp.where(data.mask, model.intensity(key, params, path, data.clock), 1.0)

@@ -96,6 +96,6 @@ def test_coordinates_carry_the_priors_densities():
 def test_forms_that_trade_places_are_reported():
     model, stats_ = cx.Switching([Constant(), Constant()], 1), {"logdensity": np.zeros((2, 5))}
     low, high = np.ones((2, 5)), np.full((2, 5), 2.0)
-    assert model.diagnose({"start_0": low, "start_1": high}, stats_, None) == []
+    assert model._diagnose({"start_0": low, "start_1": high}, stats_, None) == []
     low[0], high[0] = 2, 1
-    assert "trade places" in model.diagnose({"start_0": low, "start_1": high}, stats_, None)[0]
+    assert "trade places" in model._diagnose({"start_0": low, "start_1": high}, stats_, None)[0]

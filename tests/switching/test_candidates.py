@@ -97,7 +97,7 @@ def test_update_keeps_the_law_on_the_candidates(exact, update, size, least_moved
 
     def move(key, code, level):
         path, _ = update(key, MODEL, candidates_for(code, level), size)
-        visit = path.visit_at(EDGES[:-1])
+        visit = path._visit_at(EDGES[:-1])
         kind = path.forms[visit] + path.choices[visit]
         return jnp.where(path.edges[visit] == EDGES[:-1], kind, 3)
 
@@ -113,7 +113,7 @@ def test_update_keeps_the_law_on_the_candidates(exact, update, size, least_moved
 
 def test_more_room_gives_the_same_candidates_and_too_little_is_reported():
     def edges(capacity):
-        path = Trajectory.empty(4.0, capacity).with_visit(
+        path = Trajectory._empty(4.0, capacity)._with_visit(
             jnp.arange(2), jnp.array([0.0, 1.0]), jnp.array([1, 0]), 1, 2.0
         )
         found = draw_candidates(jax.random.key(0), MODEL, path, DATA)

@@ -104,7 +104,7 @@ def test_overdispersed_counts_are_reported():
 
     def messages(counts):
         fit = as_fit(cx.Counts(counts, edges, exposure=20))
-        return MODEL.diagnose(fit.posterior, fit.stats, fit.data)
+        return MODEL._diagnose(fit.posterior, fit.stats, fit.data)
 
     assert messages(generator.poisson(means)) == []
     assert "times as much as Poisson" in messages(5 * generator.poisson(means / 5))[0]

@@ -56,7 +56,7 @@ def test_a_negative_path_rejects_its_parameters_too():
 def test_a_forecast_continues_the_last_visit_and_stays_non_negative():
     """The line has 1e-7 left at the window's end, which plain rejection would never escape."""
     model = cx.Switching([Line(2 + 1e-7, -1.0), Constant(3.0)], rates=[1, 0])
-    past = Trajectory.empty(3.0, 4).with_visit(
+    past = Trajectory._empty(3.0, 4)._with_visit(
         jnp.arange(2), jnp.array([0.0, 1.0]), jnp.array([1, 0]), 0, jnp.array([3.0, 2 + 1e-7])
     )
     data = cx.Counts([4, 1, 0], [0, 1, 2, 3])

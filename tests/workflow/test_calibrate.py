@@ -9,7 +9,7 @@ from tests.workflow.toy import SHORT, Toy, events, prior
 
 
 class Lenient(Toy):
-    def check(self, data):
+    def _check(self, data):
         pass
 
 

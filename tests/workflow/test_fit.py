@@ -1,3 +1,5 @@
+import threading
+
 import blackjax
 import jax
 import numpy as np
@@ -6,7 +8,7 @@ import pytest
 
 import coxjax as cx
 from coxjax.core._random import quick
-from coxjax.workflow import _diagnostics, _runner
+from coxjax.workflow import _diagnostics, _fit, _runner
 from coxjax.workflow._seeds import Use, as_key, key_words
 from tests.support import assert_mean
 from tests.workflow.toy import SHORT, Toy, compilations, events, posterior_mean, prior
@@ -51,6 +53,22 @@ def test_seed_decides_the_draws_and_chunks_do_not(fit, monkeypatch, capsys):
     assert "Compiling" in capsys.readouterr().err
     assert same_draws(fit, again)
     np.testing.assert_array_equal(fit.paths.level, again.paths.level)
+
+
+def test_a_long_fit_takes_several_cores_and_keeps_its_draws(fit, monkeypatch):
+    threads, advance = set(), _runner._advance
+
+    def watched(*arguments, **named):
+        threads.add(threading.current_thread())
+        return advance(*arguments, **named)
+
+    monkeypatch.setattr(_runner, "_advance", watched)
+    monkeypatch.setattr(_runner, "_LONG_SECONDS", 0.0)
+    monkeypatch.setattr(_fit, "cores", lambda: 3)
+    with compilations() as compiled:
+        assert same_draws(fit, cx.fit(Toy(prior()), events(), **SHORT))
+    assert len(threads) > 1
+    assert compiled == []
 
 
 def test_similar_data_and_other_settings_compile_nothing(fit):

@@ -1,4 +1,10 @@
 import dataclasses
+import itertools
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -151,6 +157,29 @@ def test_an_interrupted_study_resumes_to_the_same_result(fits, tmp_path, monkeyp
     first.write_bytes(first.read_bytes()[:-200])
     assert_identical(fits, run(batch_size=3, checkpoint=tmp_path / "study"))
     assert batches.number == 6 - limit
+
+
+def die_in_the_third_batch(folder):
+    """Run in a process of its own, which gets no chance to tidy up."""
+    calls, run_chains = itertools.count(1), _many.run_chains
+
+    def fatal(*arguments):
+        if next(calls) == 3:
+            os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
+        return run_chains(*arguments)
+
+    _many.run_chains, _many.cores = fatal, lambda: 1
+    cx.fit_many(MODEL, study(), batch_size=3, checkpoint=folder, **SHORT)
+
+
+@pytest.mark.slow
+def test_a_killed_study_resumes_to_the_same_result(fits, tmp_path, monkeypatch):
+    code = f"import tests.workflow.test_many as t; t.die_in_the_third_batch({str(tmp_path)!r})"
+    assert subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2]).returncode
+    monkeypatch.setattr(_many, "cores", lambda: 1)
+    batches = Batches(monkeypatch)
+    assert_identical(fits, run(batch_size=3, checkpoint=tmp_path))
+    assert batches.number == 2
 
 
 def test_another_study_s_folder_is_refused(fits, tmp_path):

@@ -49,7 +49,7 @@ def test_the_estimate_ignores_the_prior_and_has_natural_standard_errors():
 
 def test_a_boundary_is_reported():
     with pytest.warns(cx.FitWarning, match="rate is on a boundary"):
-        estimate = cx.mle(Steady(), cx.Events([], window=(0, 1)).padded(COAL.capacities()))
+        estimate = cx.mle(Steady(), cx.Events([], window=(0, 1)).padded(COAL._capacities()))
     assert estimate.boundary == ("rate",)
     assert not estimate.converged
     assert np.isnan(estimate.stderr["rate"])

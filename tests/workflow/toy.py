@@ -65,7 +65,7 @@ def area(tilt, clock):
 
 
 def exposed(model, data):
-    edges, exposure = data.pieces()
+    edges, exposure = data._pieces()
     return jnp.sum(exposure * jnp.diff(area(model.tilt, edges)))
 
 
@@ -134,7 +134,7 @@ class Toy(Model):
     draws_times: bool = static(True)
 
     methods = ("direct", "lazy")
-    path_type = Path
+    _path_type = Path
 
     def __post_init__(self):
         super().__post_init__()
@@ -144,8 +144,8 @@ class Toy(Model):
     def default_priors(self, scale):
         return {"rate": dist.Gamma(2.0, 2.0 / scale.rate)}
 
-    def check(self, data):
-        super().check(data)
+    def _check(self, data):
+        super()._check(data)
         if data.total == 13:
             raise ValueError("Thirteen events are refused.")
 
@@ -155,10 +155,10 @@ class Toy(Model):
     def _method(self, plan):
         return METHOD
 
-    def diagnose(self, posterior, stats, data):
+    def _diagnose(self, posterior, stats, data):
         return ["Seventeen events are suspect."] if data.total == 17 else []
 
-    def check_paths(self, paths):
+    def _check_paths(self, paths):
         if np.any(paths.level < 0):
             raise ValueError("A level is negative.")
 
@@ -184,13 +184,13 @@ class Toy(Model):
 
     def _events(self, key, path, like, capacity):
         """Invert the integral of the exposure times the intensity, which is flat unless tilted."""
-        edges, exposure = like.pieces()
+        edges, exposure = like._pieces()
         areas = area(self.tilt, edges)
         totals = jnp.concatenate([jnp.zeros(1), jnp.cumsum(exposure * jnp.diff(areas))])
         arrivals = _random.arrivals(key, capacity + 1) / (self.rate * path.level)
         size, reached = jnp.sum(arrivals < totals[-1]), jnp.interp(arrivals, totals, areas)[:-1]
         clock = 2 * reached / (1 + jnp.sqrt(1 + 2 * self.tilt * reached))
-        return Simulation(like.with_events(clock, size), path, size > capacity), clock, size
+        return Simulation(like._with_events(clock, size), path, size > capacity), clock, size
 
     def _simulate(self, key, like, capacity):
         level_key, key = jax.random.split(key)
@@ -200,8 +200,8 @@ class Toy(Model):
     def forecast(self, key, params, path, data, like, capacity):
         result, clock, size = self._at(params)._events(key, path, like, capacity)
         if isinstance(like, cx.Counts) and self.draws_times:
-            window = cx.Events([], (0, 1))._replace(duration=like.duration, axis=like.axis)
-            return result._replace(data=window.with_events(clock, size))
+            window = cx.Events([], (0, 1))._replace(duration=like.duration, axis=like._axis)
+            return result._replace(data=window._with_events(clock, size))
         return result
 
     impute = forecast

@@ -37,7 +37,7 @@ class Bins(NamedTuple):
     @classmethod
     def of(cls, data: Counts, frequencies: int) -> "Bins":
         """Expand each bin's Poisson probability."""
-        edges, exposure = data.pieces()
+        edges, exposure = data._pieces()
         n, nodes = jnp.asarray(data.values)[:, None], (np.arange(frequencies) + 0.5)[None, :]
         # This radius balances aliasing, from counts 2 × frequencies higher, against rounding.
         log_z = -36 / (2 * frequencies + n) + 1j * np.pi * nodes / frequencies

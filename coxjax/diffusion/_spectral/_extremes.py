@@ -37,7 +37,7 @@ class Extremes(NamedTuple):
     @classmethod
     def of(cls, data: Data) -> "Extremes":
         """Measure a data set. Traceable."""
-        edges, exposure = data.pieces()
+        edges, exposure = data._pieces()
         widths = jnp.where(exposure > 0, jnp.diff(edges), 0.0)
         rate = data.total / jnp.maximum(widths @ exposure, 1e-300)
         if isinstance(data, Events):
@@ -68,7 +68,7 @@ def _differences(totals: jax.Array, size: jax.Array) -> tuple[Any, Any, Any]:
 
 
 def _of_events(data: Events, rate: jax.Array, exposed: jax.Array) -> tuple[jax.Array, jax.Array]:
-    clock = data.exposed_time(data.clock) if data.gap_clock.size else data.clock
+    clock = data._exposed_time(data.clock) if data.gap_clock.size else data.clock
     lags, spans, is_real = _differences(
         jnp.concatenate([jnp.zeros(1), clock, exposed[None]]), data.size + 1
     )

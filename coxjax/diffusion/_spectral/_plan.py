@@ -39,7 +39,7 @@ class SpectralPlan(Plan):
 
     Examples
     --------
-    >>> SpectralPlan(states=64).grown().states
+    >>> SpectralPlan(states=64)._grown().states
     96
     """
 
@@ -57,7 +57,7 @@ class SpectralPlan(Plan):
                     f"{name}={size!r} is too small or not whole. Give {least} or more."
                 )
 
-    def grown(self) -> Self:
+    def _grown(self) -> Self:
         """Return the next larger plan; the basis stops growing at 384 states."""
         return dataclasses.replace(
             self,
@@ -89,7 +89,7 @@ def plan(model: Any, data: Data) -> SpectralPlan:
     rough = rough_plan(data)
     if is_traced(model):
         return rough
-    model = model._with_defaults(Scale.of(data))
+    model = model._with_defaults(Scale._of(data))
     sizes, substeps, knots = map(np.asarray, _needs(model, data.padded()._without_zone()))
     # Errors add up over events. A start that is not smooth meets their first power, not the second.
     depth = 7 + math.log(1 + float(data.total)) + (0 if is_sampled(model.diffusion) else 6)
@@ -130,7 +130,7 @@ def _in_time_scales(data: Counts, layout: Layout) -> tuple[jax.Array, jax.Array]
 def _needs(model: Any, data: Data) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Return what is needed at the guess, and a prior scale to either side along each axis."""
     coordinates, extremes = Coordinates(model), Extremes.of(data)
-    guess = coordinates.to_vector(model.guess(data))
+    guess = coordinates.to_vector(model._guess(data))
     scale = typical_scale(lambda vector: coordinates.from_vector(vector)[1], guess)
     axes = 0.75 * np.eye(guess.size)
 
