@@ -13,6 +13,7 @@ The loops carry one number each and have hand-written adjoints, because XLA's CP
 a loop that small into a single kernel: ten times as fast as the adjoint that autodiff writes.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -111,6 +112,25 @@ def sum_of_logs(factors: jax.Array) -> jax.Array:
 
 
 sum_of_logs.defjvps(lambda tangent, _, factors: jnp.sum(tangent / factors))
+
+
+def ranks(ordered: jax.Array, queries: jax.Array) -> jax.Array:
+    """Count the entries of `ordered` up to each of the sorted `queries`, by merging the two."""
+    ordered, queries = jnp.append(ordered, jnp.inf), jnp.append(queries, jnp.inf)
+    at = functools.partial(
+        jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
+    )
+
+    def step(turn: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        passed, result = carry
+        result = jax.lax.dynamic_update_index_in_dim(
+            result, passed, turn - passed, 0, allow_negative_indices=False
+        )
+        return passed + (at(ordered, passed) <= at(queries, turn - passed)), result
+
+    start = jnp.int32(0), jnp.zeros(queries.size, jnp.int32)
+    turns = jnp.int32(ordered.size + queries.size - 2)
+    return jax.lax.fori_loop(jnp.int32(0), turns, step, start)[1][:-1]
 
 
 def _root(variance: jax.Array) -> jax.Array:

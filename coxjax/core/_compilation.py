@@ -6,10 +6,13 @@ from typing import Any
 import jax
 
 # XLA's older CPU emitters compile a sampler's many small kernels in two thirds of the time, and the
-# result runs faster. XLA refuses an option that it does not know, and JAX 0.12 lacks it.
-OPTIONS: dict[str, Any] = (
-    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-)
+# result runs faster. This schedule hands fewer of them between threads, which saves a fifth of the
+# CPU time. XLA refuses an option that it does not know, and JAX 0.12 lacks the first.
+_JAX_0_10 = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
+OPTIONS: dict[str, Any] = _JAX_0_10 if jax.__version_info__ < (0, 11) else {}
 
 
 def program(is_brief: bool = False, **static: Any) -> Callable[[Callable[..., Any]], Any]:

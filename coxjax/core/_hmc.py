@@ -2,7 +2,7 @@
 
 The latent values keep unit mass. The parameters' inverse mass matrix is the geometric mean of
 their covariance and the inverse covariance of their gradient: the first is how far they must
-travel, the second how stiff they are. The trajectory is about a third of a period of the
+travel, the second how stiff they are. The trajectory is over a third of a period of the
 slowest direction, and the step size is jittered, now and then by much, so that a chain does not
 stick where the target is stiff.
 """
@@ -21,11 +21,11 @@ from coxjax.core._adaptation import Moments, StepSize, is_window_end
 from coxjax.core._model import Kernel
 
 _ACCEPTANCE = 0.85
-_LENGTH = 2.2
+_LENGTH = 2.4
 _JITTER = 0.35
 _CAUTIOUS = 0.08
 _HARDEST_KICK = 2.0
-_MOST_STEPS = 48
+_STEPS = 5, 48
 
 
 class Tuning(NamedTuple):
@@ -90,7 +90,7 @@ def _hmc_step(
     key: jax.Array, logdensity_fn: Callable[[jax.Array], jax.Array], flat: jax.Array, tuning: Tuning
 ) -> tuple[HMCState, Any]:
     jitter_key, move_key = jax.random.split(key)
-    steps = jnp.clip(jnp.ceil(tuning.length / tuning.step_size.value), 4, _MOST_STEPS).astype(int)
+    steps = jnp.ceil(tuning.length / tuning.step_size.value).clip(*_STEPS).astype(int)
     jitter, caution = _random.uniform(jitter_key, (2,))
     step_size = jnp.minimum(tuning.step_size.value, tuning.length / steps)
     step_size *= (1 + _JITTER * (2 * jitter - 1)) * jnp.where(caution < _CAUTIOUS, 0.3, 1.0)
@@ -175,7 +175,7 @@ def _rescaled(tuning: Tuning) -> Tuning:
     root, inverse_root = _roots(tuning.gradients.covariance(jnp.eye(size)))
     change, inverse_change = _roots(_roots(root @ draws @ root)[0])
     return tuning._replace(
-        length=_LENGTH * jnp.clip(jnp.diag(change).max(), 1.0, 2.5),
+        length=_LENGTH * jnp.clip(jnp.diag(change).max(), 1.0, 2.25),
         centre=tuning.centre + tuning.scale @ tuning.draws.mean,
         scale=tuning.scale @ inverse_root @ change,
         inverse=inverse_change @ root @ tuning.inverse,

@@ -36,6 +36,8 @@ class Plan:
     """The static side of a computation: the method, and in a family's subclass its capacities."""
 
     method: str
+    _gains_from_vmap: ClassVar[bool] = False
+    """Whether a step is a long loop of small operations, whose cost on a CPU chains can share."""
 
     def _merged(self, other: Self) -> Self:
         """Return a plan with room for all that either has room for."""

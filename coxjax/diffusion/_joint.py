@@ -89,7 +89,9 @@ def step(
         weights = _weights.log_weights(fixed, knots, rates, Lines.of(values), bridges)[0]
         return total + _weights.log_knots(fixed, knots, values) + weights.total()
 
-    spare = _random.normal(spare_key, state.values.shape)
+    # HMC's integrator is exact for noise that moves no value, so there it can be anything.
+    shape = state.values.shape
+    spare = jnp.zeros(shape) if kernel is None else _random.normal(spare_key, shape)
     noise = _chains.whiten(_surrogate.chain(current, knots, observed), state.values, spare, start)
     vector = coordinates.to_vector(state.position)
     move = _hmc.move(move_key, logdensity, vector, noise, tuning.hmc, kernel)

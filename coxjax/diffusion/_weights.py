@@ -25,7 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from coxjax.core import _random
-from coxjax.core._chains import sum_of_logs
+from coxjax.core._chains import ranks, sum_of_logs
 from coxjax.diffusion import _killing
 from coxjax.diffusion._knots import Knots
 from coxjax.diffusion._path import compact
@@ -208,7 +208,7 @@ def wanted_rates(model: Any, knots: Knots, lines: Lines) -> jax.Array:
 def poisson_points(key: jax.Array, means: jax.Array, capacity: int) -> tuple[Points, jax.Array]:
     """Draw sorted points with `means` a segment, and offset 0; return them and an overflow flag."""
     totals, arrivals = jnp.cumsum(means), _random.arrivals(key, capacity + 1)
-    segment = jnp.searchsorted(totals, arrivals[:-1], side="right").astype(jnp.int32)
+    segment = ranks(totals, arrivals[:-1])
     points = Points.empty(capacity, means.size)._replace(segment=segment)
     fraction = jnp.clip(1 - (points.of(totals) - arrivals[:-1]) / points.of(means), 0.0, 1.0)
     fraction = jnp.where(segment < means.size, fraction, 0.0)

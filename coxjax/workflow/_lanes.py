@@ -2,8 +2,8 @@
 
 On a CPU each chain is a call of its own. That program compiles faster than one under `jax.vmap`,
 serves any number of chains, makes no chain wait for another's loops, and can take its own core.
-Elsewhere the chains run under `jax.vmap`, a batch of data sets under a second one, and a mesh
-splits the outer of the two.
+Elsewhere, or if the plan asks, the chains run under `jax.vmap`, a batch of data sets under a second
+one, and a mesh splits the outer of the two.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,7 +26,8 @@ class Program(NamedTuple):
     @property
     def is_chainwise(self) -> bool:
         """Whether a call takes one chain, and not all."""
-        return not self.is_batch and self.mesh is None and platform(None) == "cpu"
+        is_mapped = self.is_batch or self.mesh is not None or self.plan._gains_from_vmap
+        return not is_mapped and platform(None) == "cpu"
 
     def over_chains(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Spread ``function(own, problem, shared)`` over the chains of one call."""

@@ -2,6 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from jax.test_util import check_grads
 from scipy import stats
 
@@ -11,6 +13,14 @@ from tests.support import assert_mean
 RNG = np.random.default_rng(0)
 CHAIN = _chains.Chain(*RNG.uniform(0.2, 1.5, (2, 5)), *RNG.uniform(0.2, 1.5, (2, 6)))
 NOISE = RNG.normal(size=6)
+
+
+@given(*[st.lists(st.integers(0, 6), min_size=size, max_size=size) for size in (5, 8)])
+def test_a_merge_ranks_as_a_search_does(first, second):
+    for ordered, queries in ((first, second), (second, first)):
+        ordered, queries = np.sort(ordered) * 1.0, np.sort(queries) * 1.0
+        found = jax.jit(_chains.ranks)(ordered, queries)
+        assert np.array_equal(found, np.searchsorted(ordered, queries, "right"))
 
 
 def test_colouring_has_the_dense_mean_and_covariance():

@@ -39,7 +39,7 @@ class SpectralPlan(Plan):
 
     Examples
     --------
-    >>> SpectralPlan(states=64)._grown().states
+    >>> SpectralPlan(states=96).states
     96
     """
 
@@ -48,6 +48,7 @@ class SpectralPlan(Plan):
     frequencies: int = 32
     substeps: int = 2
     knots: int = 64
+    _gains_from_vmap = True
 
     def __post_init__(self) -> None:
         for name, least in (("states", 8), ("frequencies", 2), ("substeps", 1), ("knots", 1)):
