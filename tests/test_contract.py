@@ -91,6 +91,8 @@ def test_float32_is_refused(model):
     data = EVENTS if cx.Events in model._takes else COUNTS
     with jax.enable_x64(False), pytest.raises(RuntimeError, match="jax_enable_x64"):
         model.bind(data).simulate_prior(jax.random.key(0), data, 64)
+    with jax.enable_x64(False), pytest.raises(RuntimeError, match="jax_enable_x64"):
+        model.bind(data).warmup(jax.random.key(0), data, None)
 
 
 @pytest.mark.slow

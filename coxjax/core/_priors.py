@@ -71,6 +71,11 @@ def checked(name: str, value: Parameter, support: constraints.Constraint, ndim: 
     if isinstance(value, Distribution):
         if value.support.is_discrete:
             raise ValueError(f"{name} has the discrete prior {show(value)}. Give a continuous one.")
+        if isinstance(unwrapped(value), dist.ImproperUniform):
+            raise ValueError(
+                f"{name} has an improper prior, which can leave no posterior. Give a wide proper "
+                "one, such as Uniform, or leave it out."
+            )
         lowest, highest = limits(value.support)
         if np.any(np.asarray(lowest) < low) or np.any(np.asarray(highest) > high):
             raise ValueError(
@@ -95,11 +100,16 @@ def checked(name: str, value: Parameter, support: constraints.Constraint, ndim: 
     return value
 
 
+def unwrapped(prior: Any) -> Any:
+    """Return the distribution inside any that only reshape it."""
+    while isinstance(prior, dist.ExpandedDistribution | dist.Independent):
+        prior = prior.base_dist
+    return prior
+
+
 def middle(prior: Distribution) -> jax.Array:
     """Return a central value of a prior: its median where that is cheap."""
-    base = prior
-    while isinstance(base, dist.ExpandedDistribution | dist.Independent):
-        base = base.base_dist
+    base = unwrapped(prior)
     if isinstance(base, dist.Gamma | dist.Beta | dist.Dirichlet | dist.MultivariateNormal):
         value = base.mean
     else:
@@ -120,8 +130,7 @@ def _as_float64(leaf: Any) -> Any:
 
 def show(value: Any) -> str:
     """Write a fixed value or a prior briefly."""
-    if isinstance(value, dist.ExpandedDistribution | dist.Independent):
-        return show(value.base_dist)
+    value = unwrapped(value)
     if isinstance(value, Distribution):
         names = [
             name

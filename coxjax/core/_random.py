@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.random import define_prng_impl
 
+from coxjax.core._precision import require_float64
+
 _SHIFTS = np.array([32, 0], dtype=np.uint64)
 
 
@@ -53,6 +55,7 @@ _SPLITMIX = define_prng_impl(
 
 def quick(key: jax.Array) -> jax.Array:
     """Turn a key into this generator's, for `jax.random` (all but `poisson`) and BlackJAX."""
+    require_float64()
     words = jax.random.key_data(key)
     words = words if words.size == 2 else jax.random.bits(key, (2,), jnp.uint32)
     return jax.random.wrap_key_data(words, impl=_SPLITMIX)

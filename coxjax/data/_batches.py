@@ -17,7 +17,7 @@ def check_data(data: Any) -> None:
     """Raise unless `data` is a data set."""
     if not isinstance(data, Events | Counts):
         raise TypeError(
-            f"The data is a {type(data).__name__}. Wrap event times in "
+            f"The data has type {type(data).__name__}. Wrap event times in "
             "cx.Events(times, window=(start, end)), or counts in cx.Counts(counts, edges)."
         )
 

@@ -265,7 +265,7 @@ def _read_counts(counts: Any) -> np.ndarray:
     if bad.size:
         raise ValueError(
             f"The count {counts[bad[0]]:.15g} in bin {bad[0]} is negative or not a whole number. "
-            "Correct it, or use NaN for a missing bin."
+            "Correct it, or use NaN for a missing bin; for event times use cx.Events."
         )
     return counts
 

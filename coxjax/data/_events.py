@@ -111,7 +111,7 @@ class Events(Observations):
             warnings.warn(
                 f"{ties} of {clock.size} events are ties with an earlier one, which a model reads "
                 "as bursts. If the times are rounded, use data.binned(edges) or "
-                "data.jittered(resolution).",
+                "data.jittered(resolution); if they are counts, use cx.Counts.",
                 DataWarning,
                 stacklevel=2,
             )

@@ -103,7 +103,7 @@ def minimum_contrast(data: Counts, mean: Any, lags: int = 14) -> Contrast:
         The lags used are 1 to this many bins.
     """
     if not isinstance(data, Counts):
-        raise TypeError(f"The data is a {type(data).__name__}. Give cx.Counts(counts, edges).")
+        raise TypeError(f"The data has type {type(data).__name__}. Give cx.Counts(counts, edges).")
     if not isinstance(lags, numbers.Integral) or lags < 2:
         raise ValueError(f"lags={lags!r}. Give a whole number of bins, 2 or more.")
     distances, correlation = _pairs(data.trimmed(), mean, lags)

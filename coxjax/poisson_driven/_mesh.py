@@ -39,7 +39,7 @@ def _compared(driver: Driver, low: jax.Array, high: jax.Array) -> tuple[jax.Arra
     nodes, weights = leggauss(driver._nodes())
     legendre = Legendre.basis(driver._nodes())
     # The ends move in a little, so as to stay on this side of a declared break.
-    others = np.concatenate([[-1 + 1e-11, 1 - 1e-11], legendre.deriv().roots()])
+    others = np.concatenate([[-1 + 1e-11, 1 - 1e-11], legendre.deriv().roots().real])
     other_weights = 2 / (others.size * (others.size - 1) * legendre(others) ** 2)
     other_weights[:2] = 2 / (others.size * (others.size - 1))
     half = (high - low) / 2

@@ -58,7 +58,7 @@ def monotone(data: Events) -> Monotone:
     (0.5, [2.0, 3.5])
     """
     if not isinstance(data, Events):
-        raise TypeError(f"The data is a {type(data).__name__}, but monotone needs cx.Events.")
+        raise TypeError(f"The data has type {type(data).__name__}, but monotone needs cx.Events.")
     data = data.trimmed()
     if data.gaps:
         raise ValueError(

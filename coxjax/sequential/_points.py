@@ -169,7 +169,9 @@ def kernel_inputs(model: Any, data: Any, capacity: int) -> Any:
     """Check the arguments that both public kernels take, and return the model ready to call."""
     require_float64()
     if not isinstance(data, Events):
-        raise TypeError(f"The data is a {type(data).__name__}. Give cx.Events, with their gaps.")
+        raise TypeError(
+            f"The data has type {type(data).__name__}. Give cx.Events, with their gaps."
+        )
     if not hasattr(model, "log_papangelou"):
         raise TypeError(
             f"{type(model).__name__} has no log_papangelou(time, points, duration). Use "

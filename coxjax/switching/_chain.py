@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 
 from coxjax.core._model import Curve, Model, Simulation
 from coxjax.core._precision import require_float64
-from coxjax.core._priors import Parameter, Params, Scale, is_traced, show
+from coxjax.core._priors import Parameter, Params, Scale, is_traced, show, unwrapped
 from coxjax.data import Data
 from coxjax.data._batches import as_template
 from coxjax.data._padding import round_up
@@ -24,7 +24,7 @@ from coxjax.switching._prior_paths import (
     attempt_after,
     until_valid,
 )
-from coxjax.switching._priors import DirichletRows, allowed_jumps, middle, per_form, unwrapped
+from coxjax.switching._priors import DirichletRows, allowed_jumps, middle, per_form
 from coxjax.switching._trajectory import Trajectory, integral_between, integral_within, rate_at
 
 BAND = 16

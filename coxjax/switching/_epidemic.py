@@ -24,11 +24,11 @@ from jax.scipy.special import gammaln
 from numpyro.distributions import constraints
 from scipy import special
 
-from coxjax.core import _marginal
+from coxjax.core import _marginal, _priors
 from coxjax.core._model import Curve, Model, Simulation
 from coxjax.core._parts import parameter
 from coxjax.core._precision import in_float64, require_float64
-from coxjax.core._priors import Parameter, Params, Scale
+from coxjax.core._priors import Parameter, Params, Scale, is_traced, show
 from coxjax.data import Counts, Data
 from coxjax.switching._numerics import safe_log, times_log
 from coxjax.switching._observe import observe, rough_rates
@@ -95,6 +95,19 @@ class Epidemic(Model):
             "b2": floor,
             "change_time": dist.Uniform(0.0, scale.duration),
         }
+
+    def _check(self, data: Data) -> None:
+        super()._check(data)
+        turn, start = self.change_time, data.window[0]
+        if turn is None or is_traced(turn) or data._axis.is_dated:
+            return
+        with jax.ensure_compile_time_eval():
+            centre = float(_priors.middle(turn) if isinstance(turn, dist.Distribution) else turn)
+        if centre > data.duration and 0 <= centre - start <= data.duration:
+            raise ValueError(
+                f"change_time={show(turn)} looks like a time in the window, but it counts from the "
+                f"window's start. Subtract {start:.15g}."
+            )
 
     def _sheared(self, free: Params, sign: int) -> Params:
         """Trade d1, a, c1 and c2 for the rise's progress, its height, and the two durations."""

@@ -22,10 +22,10 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from coxjax.core._coordinates import Coordinates
 from coxjax.core._model import Kernel
-from coxjax.core._priors import Params
+from coxjax.core._priors import Params, unwrapped
 from coxjax.core._random import uniform
 from coxjax.switching._forms import Chosen
-from coxjax.switching._priors import DirichletRows, gamma_parameters, normalised, unwrapped
+from coxjax.switching._priors import DirichletRows, gamma_parameters, normalised
 from coxjax.switching._trajectory import Tally, Trajectory, restarted
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)

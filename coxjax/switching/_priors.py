@@ -11,14 +11,7 @@ from jax.scipy.special import gammaln, xlogy
 from numpyro.distributions import constraints, transforms
 
 from coxjax.core._model import Model
-from coxjax.core._priors import Params, is_traced, show
-
-
-def unwrapped(prior: Any) -> Any:
-    """Return a prior without the wrappers that only change its shape."""
-    while isinstance(prior, dist.ExpandedDistribution | dist.Independent):
-        prior = prior.base_dist
-    return prior
+from coxjax.core._priors import Params, is_traced, show, unwrapped
 
 
 def gamma_parameters(prior: Any) -> tuple[Any, Any] | None:

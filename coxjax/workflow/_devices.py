@@ -22,7 +22,7 @@ def flat_mesh(mesh: Any) -> Mesh | None:
         return None
     if not isinstance(mesh, Mesh):
         raise TypeError(
-            f"mesh is a {type(mesh).__name__}. Give a jax.sharding.Mesh, such as "
+            f"mesh has type {type(mesh).__name__}. Give a jax.sharding.Mesh, such as "
             'jax.sharding.Mesh(jax.devices(), "devices").'
         )
     return Mesh(mesh.devices.ravel(), (_AXIS,))

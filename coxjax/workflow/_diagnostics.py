@@ -33,12 +33,14 @@ class Convergence(NamedTuple):
     is_stuck: np.ndarray
 
 
-def scalars(arrays: Mapping[str, np.ndarray], axes: int = 2) -> dict[str, np.ndarray]:
+def scalars(arrays: Mapping[str, Any], axes: int = 2) -> dict[str, np.ndarray]:
     """Split arrays into their entries beyond the first `axes`, named as ``rates[1]``."""
     return {
-        name + (f"[{', '.join(map(str, index))}]" if index else ""): values[(..., *index)]
+        name + (f"[{', '.join(map(str, index))}]" if index else ""): np.asarray(values)[
+            (..., *index)
+        ]
         for name, values in arrays.items()
-        for index in np.ndindex(values.shape[axes:])
+        for index in np.ndindex(np.shape(values)[axes:])
     }
 
 

@@ -59,7 +59,7 @@ def check_model(model: Any) -> None:
         raise TypeError(f"The model is the class {model.__name__}. Call it: {model.__name__}(...).")
     if not isinstance(model, Model):
         raise TypeError(
-            f"The model is a {type(model).__name__}. Give a model, such as cx.DiffusionCox(), "
+            f"The model has type {type(model).__name__}. Give a model, such as cx.DiffusionCox(), "
             "and check the order of the arguments."
         )
 

@@ -23,6 +23,7 @@ from coxjax.core._precision import in_float64
 from coxjax.core._priors import Params
 from coxjax.core._supports import declared_coordinates
 from coxjax.data import Data
+from coxjax.workflow._diagnostics import scalars
 from coxjax.workflow._messages import check_model, warn, whole
 
 _TOLERANCE = 1e-3
@@ -77,7 +78,8 @@ class Estimate:
         """Return a table with a row for each entry of each parameter."""
         columns = {"estimate": self.params, "stderr": self.stderr, "mc_error": self.mc_error}
         return pd.DataFrame(
-            {title: _entries(values) for title, values in columns.items() if values is not None}
+            {title: scalars(values, 0) for title, values in columns.items() if values is not None},
+            dtype=float,
         )
 
     def impute(self, *, seed: int = 0, **options: Any) -> Any:
@@ -366,12 +368,4 @@ def _on_host(values: Mapping[str, Any]) -> dict[str, Any]:
     return {
         name: np.asarray(value, dtype=np.float64) if np.ndim(value) else float(value)
         for name, value in values.items()
-    }
-
-
-def _entries(values: Mapping[str, Any]) -> dict[str, float]:
-    return {
-        f"{name}{list(index) if index else ''}": entry
-        for name, value in values.items()
-        for index, entry in np.ndenumerate(value)
     }

@@ -13,7 +13,7 @@ from coxjax.core._priors import show
 from coxjax.data import Counts, Data
 from coxjax.workflow._diagnostics import Convergence, shown, summary_columns
 from coxjax.workflow._messages import check_model
-from coxjax.workflow._paths import Group, PathDraws, draw_paths, flattened, params_at
+from coxjax.workflow._paths import Group, PathDraws, draw_paths, flattened, params_at, read_within
 from coxjax.workflow._prediction import Prediction, predict
 from coxjax.workflow._residuals import Residuals, residuals
 from coxjax.workflow._runner import Settings
@@ -21,6 +21,8 @@ from coxjax.workflow._seeds import Seed
 
 if TYPE_CHECKING:
     import xarray
+
+_BEYOND = "Ask within it; for later times use fit.forecast(end).intensity(times)."
 
 
 class Fit:
@@ -136,14 +138,19 @@ class Fit:
             seed=self._seed,
             axis=self.data._axis,
             reach=(0.0, float(self.data.duration)),
-            beyond="For later times use fit.forecast(end).intensity(times).",
+            beyond=_BEYOND,
         )
+
+    def _read(self, times: Any, what: str) -> np.ndarray:
+        """Check times before any path is drawn, which may have to compile."""
+        return read_within(self.data._axis, (0.0, float(self.data.duration)), times, what, _BEYOND)
 
     @in_float64
     def intensity(self, times: Any) -> np.ndarray:
         """Return draws ``(chain, draw, time)`` of the rate at `times` in the window."""
         self.model._require("intensity", "intensity")
-        return self._queries.intensity(self._queries.read(times, "times"))
+        clock = self._read(times, "times")
+        return self._queries.intensity(clock)
 
     @in_float64
     def integrated(self, start: Any = None, end: Any = None) -> np.ndarray:
@@ -153,12 +160,16 @@ class Fit:
         axis. Where a family has no closed form, each draw is an unbiased estimate.
         """
         self.model._require("integrated", "integrated intensity")
+        for what, times in (("start", start), ("end", end)):
+            if times is not None:
+                self._read(times, what)
         return self._queries.integrated(start, end)
 
     @in_float64
     def curve(self, name: str, times: Any) -> np.ndarray:
         """Return draws ``(chain, draw, time, ...)`` of one of ``model.curves()``."""
-        return self._queries.curve(name, self._queries.read(times, "times"))
+        clock = self._read(times, "times")
+        return self._queries.curve(name, clock)
 
     @in_float64
     def forecast(

@@ -216,6 +216,7 @@ def _member(tree: Any, member: int) -> Any:
     return jax.tree.map(lambda x: x[member].copy() if len(x) > 1 else x[0], tree)
 
 
+@exhaustion_explained("The sampler", _REMEDY)
 def run_chains(
     program: Program,
     words: np.ndarray,
@@ -229,18 +230,6 @@ def run_chains(
     `words` holds a key for each chain, `problem` the bound model and the padded data. `report` is
     told the number of steps done after each chunk. Long chains may take up to `cores` cores.
     """
-    with exhaustion_explained("The sampler", _REMEDY):
-        return _run_chains(program, words, problem, settings, report, cores)
-
-
-def _run_chains(
-    program: Program,
-    words: np.ndarray,
-    problem: tuple[Model, Data],
-    settings: Settings,
-    report: Callable[[int], None],
-    cores: int,
-) -> list[Draws | Overflow]:
     mesh, warmup, total = program.mesh, settings.warmup, settings.warmup + settings.draws
     members, lanes = len(words) if program.is_batch else 1, words.size // 2
     workspace, one_path = chain_bytes(

@@ -60,6 +60,7 @@ class Clashing(cx.diffusion.Link):
         (lambda: cx.DiffusionCox(Exp()), TypeError, "is not a Diffusion"),
         (lambda: cx.DiffusionCox(OU(), Clashing()), ValueError, "OU and Clashing both.*'rho'"),
         (lambda: cx.DiffusionCox().fix({"mu": 1}), ValueError, "'mu' is not a free parameter"),
+        (lambda: Exp(dist.ImproperUniform(dist.constraints.real, (), ())), ValueError, "improper"),
         (lambda: cx.DiffusionCox().bind([1.0, 2.0]), TypeError, "cx.Events"),
         (lambda: cx.DiffusionCox().plan(cx.datasets.coal(), "nuts"), ValueError, "'joint'"),
         (lambda: cx.LogGaussian().bind(cx.datasets.coal()), TypeError, "binned.*DiffusionCox"),

@@ -126,3 +126,10 @@ def test_posterior_matches_quadrature():
     fit = cx.fit(cx.Epidemic(**TRUTH | priors), data)
     for name, values in grid.items():
         assert_mean(fit.posterior[name], special.softmax(logs) @ values.ravel(), slack=2e-3)
+
+
+@pytest.mark.parametrize("change_time", [1900, dist.Uniform(1880, 1920)])
+def test_a_change_time_on_the_users_axis_is_refused(change_time):
+    with pytest.raises(ValueError, match="Subtract 1851"):
+        cx.fit(cx.Epidemic(change_time=change_time), cx.datasets.coal())
+    assert cx.Epidemic(change_time=150).bind(cx.datasets.coal()).change_time == 150
