@@ -47,6 +47,11 @@ def test_every_family_is_covered():
     assert families == set(MODELS)
 
 
+def bound(model, data, method):
+    model = model.bind(data)
+    return model.fix(model._guess(data)) if method == "mala" else model  # It moves no parameter.
+
+
 def assert_lowers(function, *arguments):
     """Trace strictly, lower for CUDA, and return the shapes of the result."""
     with jax.numpy_rank_promotion("raise"):
@@ -57,7 +62,7 @@ def assert_lowers(function, *arguments):
 
 @pytest.mark.parametrize(("model", "data", "method"), list(cases(every_method=True)))
 def test_step_likelihood_and_simulator_map_and_lower_for_cuda(model, data, method):
-    model, batch = model.bind(data), cx.stack([data, data])
+    model, batch = bound(model, data, method), cx.stack([data, data])
     plan = model.plan(batch, method)
     assert hash(plan) == hash(model.plan(data, method))
 
@@ -84,6 +89,24 @@ def test_step_likelihood_and_simulator_map_and_lower_for_cuda(model, data, metho
         lambda keys, leaves: mapped(keys, *structure.unflatten(leaves)), keys, leaves
     )
     assert [output.shape for output in outputs[:4]] == [(2, 2)] * 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("model", "data", "method"), list(cases(every_method=True)))
+def test_a_kernel_that_needs_a_key_to_start_can_be_swapped_in(model, data, method):
+    model, sizes = bound(model, data, method), []
+    plan = model.plan(data, method)
+
+    def kernel(logdensity_fn, dimension):
+        sizes.append(dimension)
+        return blackjax.dynamic_hmc(logdensity_fn, 0.1, np.ones(dimension))
+
+    def step(key):
+        state, tuning = model.initialise(key, data, plan)
+        return model.sampler(data, plan, tuning, kernel).step(key, state)[1].acceptance_rate
+
+    assert jax.eval_shape(step, jax.random.key(0)).shape == ()
+    assert sizes or not model.free
 
 
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)

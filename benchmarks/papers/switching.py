@@ -20,7 +20,7 @@ from benchmarks.measure import print_table
 from benchmarks.switching_scenarios import Truth
 from coxjax.switching import peak, time_to_fall
 
-REPLICATIONS = 12
+REPLICATIONS = 20
 _END = 60.0
 _TIMES = np.linspace(0.125, _END - 0.125, 240)
 
@@ -42,7 +42,7 @@ def _rhat(fit: Any) -> str:
 def _study(truth: Truth, seed: int = 0, width: float = 1.0, rates: Any = None) -> Any:
     data = truth.events(seed, _END).binned(np.linspace(0, _END, 121))
     model = scenarios.three_forms(data.total / _END, rates or dist.Gamma(1.0, 10.0), width)
-    return _fit(model, data, seed=seed, chains=2, draws=300, warmup=300)
+    return _fit(model, data, seed=seed, chains=2, draws=2000)
 
 
 def _accuracy(fit: Any, truth: Truth) -> tuple[float, float]:
@@ -117,13 +117,13 @@ def _lines(name: str, fit: Any, published: list[str]) -> list[list[str]]:
 def two_lines(data: Path | None, out: Path) -> None:
     """Sections 5.1 and 5.2: coal, and BRL/USD with its forecast."""
     figure, axes = plt.subplots(2, figsize=(8, 6), layout="constrained")
-    fit = _fit(scenarios.coal_model(), cx.datasets.coal(), draws=600, warmup=300)
+    fit = _fit(scenarios.coal_model(), cx.datasets.coal(), draws=15_000)
     fit.plot(ax=axes[0])
     rows = _lines("Coal", fit, ["197.6 (13.8)", "-0.0406 (0.0388)", "0.162 (0.371)"])
     if data is None:
         print("No data folder was given, so BRL/USD is skipped.")
     else:
-        fit = _fit(scenarios.exchange_model(), scenarios.exchange(data), draws=600, warmup=300)
+        fit = _fit(scenarios.exchange_model(), scenarios.exchange(data), draws=10_000)
         forecast = fit.forecast(244)
         fit.plot(ax=axes[1], forecast=forecast)
         rows += _lines("BRL/USD", fit, ["1143.1 (34.3)", "-0.310 (0.065)", "0.118 (0.036)"])
@@ -161,7 +161,7 @@ def epidemics(data: Path | None, out: Path) -> None:
     rows = []
     for (name, counts), (a, d2, b2, level), ax in zip(series.items(), settings, axes, strict=True):
         model = cx.Epidemic(a=dist.Uniform(0, a), d2=dist.Uniform(d2, 3), b2=dist.Uniform(0, b2))
-        fit = _fit(model, counts, draws=600)
+        fit = _fit(model, counts)
         fit.plot(ax=ax).set_ylabel(f"{name}: cases a day")
         top = peak(fit)
         fall = f"{level}: {_dates(time_to_fall(fit, level))}" if level else "-"

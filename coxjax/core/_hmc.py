@@ -18,7 +18,7 @@ from blackjax.mcmc.integrators import IntegratorState
 
 from coxjax.core import _random
 from coxjax.core._adaptation import Moments, StepSize, is_window_end
-from coxjax.core._model import Kernel
+from coxjax.core._kernels import Kernel, one_step
 
 _ACCEPTANCE = 0.85
 _LENGTH = 2.4
@@ -72,7 +72,7 @@ def _rotation(logdensity_fn: Callable[[jax.Array], jax.Array], _: Any) -> Callab
     steep wall is then rejected, where it would have exploded.
     """
 
-    def one_step(state: Any, step_size: jax.Array) -> IntegratorState:
+    def leap(state: Any, step_size: jax.Array) -> IntegratorState:
         def kick(position: jax.Array, gradient: jax.Array) -> jax.Array:
             return jnp.clip(step_size / 2 * (gradient + position), -_HARDEST_KICK, _HARDEST_KICK)
 
@@ -83,7 +83,7 @@ def _rotation(logdensity_fn: Callable[[jax.Array], jax.Array], _: Any) -> Callab
         momentum = cos * momentum - sin * state.position + kick(position, gradient)
         return IntegratorState(position, momentum, logdensity, gradient)
 
-    return one_step
+    return leap
 
 
 def _hmc_step(
@@ -128,15 +128,15 @@ def move(
     flat = jnp.concatenate([tuning.inverse @ (vector - tuning.centre), latent])
     if kernel is None:
         state, info = _hmc_step(_random.quick(key), flat_logdensity, flat, tuning)
+        rate = info.acceptance_rate
     else:
-        algorithm = kernel(flat_logdensity, flat.size)
-        state, info = algorithm.step(key, algorithm.init(flat))
+        state, info, rate = one_step(key, kernel(flat_logdensity, flat.size), flat)
     is_nonfinite = jnp.isnan(getattr(info, "energy", state.logdensity))
     return Move(
         *split(state.position),
         gradient=getattr(state, "logdensity_grad", jnp.zeros(size))[:size],
         logdensity=state.logdensity,
-        acceptance_rate=jnp.asarray(getattr(info, "acceptance_rate", 1.0), dtype=jnp.float64),
+        acceptance_rate=rate,
         is_divergent=jnp.asarray(getattr(info, "is_divergent", False)),
         is_nonfinite=is_nonfinite,
     )

@@ -26,8 +26,10 @@ from blackjax.mcmc.hmc import HMCState
 from blackjax.mcmc.random_walk import RWState, build_rmh
 
 from coxjax.core._adaptation import Moments, StepSize, is_window_end
+from coxjax.core._arrays import select
 from coxjax.core._coordinates import Coordinates
-from coxjax.core._model import Kernel, LikelihoodInfo, Model
+from coxjax.core._kernels import Kernel, one_step
+from coxjax.core._model import LikelihoodInfo, Model
 from coxjax.core._optimise import Density, climb, typical_scale
 from coxjax.core._priors import Params
 from coxjax.core._proposals import Proposal, Surrogate
@@ -243,7 +245,7 @@ def adapt(
     rate = jnp.where(info.left_support, _TARGET - 0.2, info.trajectory_acceptance_rate)
     step_size = tuning.step_size.updated(rate, _TARGET, is_last)
     tuning = tuning._replace(
-        step_size=_select(info.has_trajectory, step_size, tuning.step_size),
+        step_size=select(info.has_trajectory, step_size, tuning.step_size),
         moments=tuning.moments.updated(vector),
         acceptance=tuning.acceptance + jnp.stack([info.acceptance_rate, 1.0]),
         history=tuning.history.at[index % _HISTORY].set(jnp.append(vector, info.logdensity)),
@@ -267,7 +269,7 @@ def adapt(
             moves=_moves_for(acceptance),
             interval=_interval_for(acceptance),
             step_size=StepSize.start(tuning.step_size.average),
-            moments=_select(index < 0.2 * num_steps, Moments.start(vector.size), moments),
+            moments=select(index < 0.2 * num_steps, Moments.start(vector.size), moments),
             acceptance=jnp.zeros(2),
         )
 
@@ -275,7 +277,7 @@ def adapt(
     # Two antithetic moves in a step would undo each other.
     settled = settled._replace(repulsion=_REPULSION * (settled.moves == 1).astype(float))
     return state, jax.lax.cond(
-        is_window_end(index, num_steps), refitted, lambda: _select(is_last, settled, tuning)
+        is_window_end(index, num_steps), refitted, lambda: select(is_last, settled, tuning)
     )
 
 
@@ -306,7 +308,7 @@ def _metropolis_moves(
         walk_key, draw_key, accept_key = jax.random.split(jax.random.fold_in(key, turn), 3)
         uniforms = uniform(walk_key, (size + 1,))
         walk = jnp.where(turn == 0, 0.0, 2.0 / size**0.5 * to_normal(uniforms[1:]))
-        proposal = _select(
+        proposal = select(
             (turn == 0) | (uniforms[0] < _WALK_SHARE),
             Proposal(move.position + walk, jnp.zeros(()), jnp.zeros(())),
             tuning.surrogate.propose(draw_key, move.position, tuning.repulsion),
@@ -371,11 +373,8 @@ def _trajectory(
 
 
 def _users_move(key: jax.Array, white: jax.Array, density: Density, kernel: Kernel) -> _Move:
-    init_key, step_key = jax.random.split(key)
-    algorithm: Any = kernel(density, white.size)
-    state, info = algorithm.step(step_key, algorithm.init(white, init_key))
+    state, info, rate = one_step(key, kernel(density, white.size), white)
     value = state.logdensity if hasattr(state, "logdensity") else density(state.position)
-    rate = jnp.asarray(getattr(info, "acceptance_rate", 1.0), dtype=jnp.float64)
     is_nonfinite = jnp.isnan(value) | jnp.isnan(getattr(info, "energy", 0.0))
     return _Move(jnp.where(jnp.isnan(value), white, state.position), value, rate, is_nonfinite)
 
@@ -423,7 +422,3 @@ def _whitened(rows: jax.Array, centre: jax.Array, factor: jax.Array) -> jax.Arra
 def _cholesky(covariance: jax.Array, fallback: jax.Array) -> jax.Array:
     factor = jnp.linalg.cholesky(covariance + 1e-12 * jnp.diag(jnp.diag(covariance)))
     return jnp.where(jnp.isfinite(factor).all(), factor, fallback)
-
-
-def _select(condition: Any, chosen: Any, other: Any) -> Any:
-    return jax.tree.map(lambda first, second: jnp.where(condition, first, second), chosen, other)

@@ -8,7 +8,7 @@ fits, so they belong to the file format.
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self
 
 import blackjax
 import jax
@@ -17,6 +17,7 @@ import numpy as np
 from numpyro.distributions import Distribution, biject_to
 from numpyro.distributions.transforms import Transform
 
+from coxjax.core._kernels import Kernel
 from coxjax.core._parts import Part
 from coxjax.core._precision import in_float64, require_float64
 from coxjax.core._priors import Params, Scale, is_traced, middle
@@ -24,11 +25,6 @@ from coxjax.core._random import quick
 from coxjax.data import Counts, Data, Events, unstack
 from coxjax.data._batches import as_template, check_data
 from coxjax.data._padding import round_up
-
-Kernel: TypeAlias = Callable[
-    [Callable[[jax.Array], jax.Array], int], blackjax.base.SamplingAlgorithm
-]
-"""``kernel(logdensity_fn, dimension)``: a BlackJAX algorithm on a flat vector of unit scale."""
 
 
 @dataclasses.dataclass(frozen=True)

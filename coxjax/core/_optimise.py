@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from coxjax.core._arrays import select
+
 Density = Callable[[jax.Array], jax.Array]
 
 
@@ -44,9 +46,7 @@ def climb(density: Density, start: jax.Array, tolerance: Any, max_steps: Any) ->
         spacing = jnp.minimum(1e-2 / jnp.sqrt(jnp.abs(jnp.diag(peak.curvature))), 1e-3)
         trial = _expand(density, peak.position + step, spacing, peak.value)
         ratio = (trial.value - peak.value) / promise
-        peak = jax.tree.map(
-            lambda new, old: jnp.where(trial.value > peak.value, new, old), trial, peak
-        )
+        peak = select(trial.value > peak.value, trial, peak)
         radius = jnp.where(
             ratio > 0.25,
             jnp.minimum(radius * jnp.where(ratio > 0.6, 2.0, 1.0), 2.0),

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 
 from coxjax.core import _random
 from coxjax.core._coordinates import Coordinates
-from coxjax.core._model import Kernel
+from coxjax.core._kernels import Kernel, one_step
 from coxjax.core._priors import Params
 from coxjax.data import Data
 from coxjax.diffusion import _blocks, _mesh, _weights
@@ -124,11 +124,9 @@ def _walks(
             )
         else:
             algorithm = kernel(logdensity, coordinates.size)
-        result, info = algorithm.step(
-            jax.random.fold_in(key, index), algorithm.init(vector / scale)
-        )
+        result, info, rate = one_step(jax.random.fold_in(key, index), algorithm, vector / scale)
         proposed = getattr(getattr(info, "proposal", result), "logdensity", result.logdensity)
-        report = getattr(info, "acceptance_rate", 1.0), jnp.isnan(proposed)
+        report = rate, jnp.isnan(proposed)
         return (result.position * scale, unpack(result.position)[1]), report
 
     carry = coordinates.to_vector(state.position), state.values

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 
 from coxjax.core import _chains, _hmc, _random
 from coxjax.core._coordinates import Coordinates
-from coxjax.core._model import Kernel
+from coxjax.core._kernels import Kernel
 from coxjax.core._priors import Params
 from coxjax.data import Data
 from coxjax.diffusion import _mesh, _surrogate, _weights

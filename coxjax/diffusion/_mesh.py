@@ -14,6 +14,7 @@ import jax.numpy as jnp
 
 from coxjax.core import _chains, _random
 from coxjax.core._adaptation import is_window_end
+from coxjax.core._arrays import select
 from coxjax.core._coordinates import Coordinates
 from coxjax.core._priors import Params
 from coxjax.data import Counts, Data
@@ -137,7 +138,7 @@ def adapt(
     mesh = Mesh(
         knots=mesh.knots,
         rates=_spread(wanted, mesh.knots, plan),
-        reference=jax.tree.map(lambda a, b: jnp.where(is_end, a, b), reference, mesh.reference),
+        reference=select(is_end, reference, mesh.reference),
         mean_square=mean_square,
         mean_reference=reference,
         number=mesh.number + 1,

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from coxjax.core import _random
+from coxjax.core._arrays import select
 from coxjax.data._windows import piece_at
 from coxjax.diffusion import _killing, _thinning
 
@@ -85,7 +86,7 @@ def interpolate(key: jax.Array, model: Any, path: Path, times: jax.Array) -> jax
 
     def step(state: _Interpolation, noise: _thinning.Noise) -> _Interpolation:
         piece = pieces[state.settled]
-        now = _thinning.choose(state.is_open, state.attempt, piece_attempt(model, path, piece, 0.0))
+        now = select(state.is_open, state.attempt, piece_attempt(model, path, piece, 0.0))
         is_due = (state.cursor < count) & (pieces[state.cursor] == piece)
         stop = jnp.where(is_due, offsets[state.cursor], jnp.inf)
         now, outcome = _thinning.reveal(model, now, path.exposure[piece], 0.0, noise, stop)

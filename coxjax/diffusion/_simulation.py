@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from coxjax.core._arrays import select
 from coxjax.data import Data
 from coxjax.data._windows import piece_at
 from coxjax.diffusion import _thinning
@@ -114,7 +115,7 @@ def forward(key: jax.Array, model: Any, time: Any, value: Any, like: Data, capac
     def step(state: _Forward, noise: _thinning.Noise) -> _Forward:
         fresh, is_passed, stride, is_violation = opened(state, noise)
         is_live = is_running(state) & (state.is_open | is_passed)
-        now = _thinning.choose(state.is_open, state.attempt, fresh)
+        now = select(state.is_open, state.attempt, fresh)
         now, outcome = _thinning.reveal(model, now, 0.0, exposure[state.piece], noise)
         outcome = jax.tree.map(lambda flag: flag & is_live, outcome)
         edge = edges[state.piece + 1]
@@ -170,7 +171,7 @@ def fill(key: jax.Array, model: Any, path: Path, like: Data, capacity: int) -> D
     def step(state: _Filling, noise: _thinning.Noise) -> _Filling:
         piece = pieces[state.done]
         fresh = piece_attempt(model, path, piece, drawn[piece])
-        now = _thinning.choose(state.is_open, state.attempt, fresh)
+        now = select(state.is_open, state.attempt, fresh)
         now, outcome = _thinning.reveal(model, now, path.exposure[piece], drawn[piece], noise)
         outcome = jax.tree.map(lambda flag: flag & is_running(state), outcome)
         time = jnp.minimum(path.times[piece] + now.elapsed, path.times[piece + 1])

@@ -110,11 +110,6 @@ def reveal(
     return now._replace(elapsed=elapsed, value=value), outcome
 
 
-def choose(condition: jax.Array, first: Any, second: Any) -> Any:
-    """Select between two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
-
-
 def run(
     key: jax.Array,
     step: Callable[[Any, Noise], Any],

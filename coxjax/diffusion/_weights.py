@@ -25,6 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from coxjax.core import _random
+from coxjax.core._arrays import select
 from coxjax.core._chains import ranks, sum_of_logs
 from coxjax.diffusion import _killing
 from coxjax.diffusion._knots import Knots
@@ -283,10 +284,10 @@ def renewed(
     """Take the accepted segments from the proposal; after an overflow, take none."""
     points, is_crowded = _merged(bridges.points, proposal.points, is_accepted)
     is_moved = proposal.events.of(is_accepted)
-    events = jax.tree.map(lambda a, b: jnp.where(is_moved, a, b), proposal.events, bridges.events)
+    events = select(is_moved, proposal.events, bridges.events)
     result = Bridges(points, events, jnp.where(is_accepted, proposal.layer, bridges.layer))
     overflow, is_real = overflow | is_crowded, knots.lengths > 0
-    result = jax.tree.map(lambda a, b: jnp.where(overflow, a, b), bridges, result)
+    result = select(overflow, bridges, result)
     return result, RefreshInfo(
         jnp.sum(is_accepted & is_real) / is_real.sum(), overflow, is_violation
     )

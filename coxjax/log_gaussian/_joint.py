@@ -18,7 +18,7 @@ import jax.numpy as jnp
 
 from coxjax.core import _hmc
 from coxjax.core._coordinates import Coordinates
-from coxjax.core._model import Kernel
+from coxjax.core._kernels import Kernel
 from coxjax.core._optimise import typical_scale
 from coxjax.core._priors import Params
 from coxjax.core._random import normal, quick

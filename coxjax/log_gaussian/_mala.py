@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from coxjax.core._adaptation import StepSize, is_window_end
-from coxjax.core._model import Kernel
+from coxjax.core._kernels import Kernel
 from coxjax.core._priors import Params
 from coxjax.core._random import normal, quick
 from coxjax.data import Counts
@@ -65,9 +65,9 @@ def as_top_level_api(
             inner, info = algorithm.step(key, inner)
             return inner, getattr(info, "acceptance_rate", 1.0)
 
-        keys = jax.random.split(quick(rng_key), UPDATES + 1)
+        keys = jax.random.split(quick(rng_key), UPDATES + 2)
         noise = field.whiten(state.log_rate, normal(keys[0], state.log_rate.shape))
-        inner, rates = jax.lax.scan(update, algorithm.init(noise), keys[1:])
+        inner, rates = jax.lax.scan(update, algorithm.init(noise, keys[1]), keys[2:])
         no = jnp.asarray(False)
         info = FieldInfo(
             rates.mean(), inner.logdensity, no, jnp.isnan(inner.logdensity), no, jnp.zeros(0)

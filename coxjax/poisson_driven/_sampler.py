@@ -11,8 +11,8 @@ import blackjax
 import jax
 
 from coxjax.core import _marginal
+from coxjax.core._kernels import Kernel
 from coxjax.core._marginal import path
-from coxjax.core._model import Kernel
 
 __all__ = ["adapt", "as_top_level_api", "initial", "path"]
 

@@ -18,14 +18,14 @@ import jax.numpy as jnp
 from blackjax.mcmc import random_walk
 
 from coxjax.core._adaptation import Moments, StepSize, is_window_end
+from coxjax.core._arrays import select
 from coxjax.core._coordinates import Coordinates
-from coxjax.core._model import Kernel
+from coxjax.core._kernels import Kernel, one_step
 from coxjax.core._priors import Params
 from coxjax.core._random import quick, to_normal, uniform
 from coxjax.data import Events
 from coxjax.sequential import _points, _regeneration
 from coxjax.sequential._base import Path
-from coxjax.sequential._climbing import select
 from coxjax.sequential._points import MoveInfo
 from coxjax.sequential._stretches import Stretches
 
@@ -148,9 +148,7 @@ def _walk(key: jax.Array, logdensity: Any, size: int, step_size: jax.Array) -> A
 
 def _use(kernel: Kernel, key: jax.Array, logdensity: Any, size: int) -> Any:
     """Take one step of the user's kernel from the origin."""
-    algorithm, (init_key, step_key) = kernel(logdensity, size), jax.random.split(key)
-    state, info = algorithm.step(step_key, algorithm.init(jnp.zeros(size), init_key))
-    rate = jnp.float64(getattr(info, "acceptance_rate", 1.0))
+    state, _, rate = one_step(key, kernel(logdensity, size), jnp.zeros(size))
     position = state.position
     return position, logdensity(position), MoveInfo(rate, jnp.isnan(rate), jnp.asarray(False))
 

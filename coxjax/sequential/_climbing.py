@@ -35,8 +35,3 @@ def is_maximum(peak: Peak) -> jax.Array:
     covariance, is_concave = inverse(peak.curvature)
     gain = peak.gradient @ covariance @ peak.gradient / 2
     return jnp.isfinite(peak.value) & is_concave & (gain < 1e-4)
-
-
-def select(condition: jax.Array, first: Any, second: Any) -> Any:
-    """Return one of two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)

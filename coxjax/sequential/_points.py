@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from coxjax.core import Model, Part
+from coxjax.core import Model, Part, _arrays
 from coxjax.core._precision import require_float64
 from coxjax.core._priors import is_traced
 from coxjax.data import Events
@@ -113,8 +113,7 @@ def gaps_of(data: Events) -> jax.Array:
 
 def rank(ordered: jax.Array, values: Any, side: str = "left") -> jax.Array:
     """Return `jnp.searchsorted`, without its loop."""
-    method = "compare_all" if ordered.size <= 16 else "scan_unrolled"
-    return jnp.searchsorted(ordered, values, side, method=method).astype(jnp.int64)
+    return _arrays.rank(ordered, values, side, "scan_unrolled")
 
 
 def gap_index(gaps: jax.Array, times: jax.Array) -> jax.Array:

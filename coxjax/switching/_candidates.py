@@ -16,11 +16,12 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
+from coxjax.core._arrays import rank
 from coxjax.core._random import arrivals
 from coxjax.data import Counts, Data
 from coxjax.switching._evidence import Evidence, split_counts
 from coxjax.switching._forms import Form
-from coxjax.switching._numerics import rank, running_total, times_log
+from coxjax.switching._numerics import running_total, times_log
 from coxjax.switching._trajectory import Trajectory, integral_within, restarted
 
 

@@ -25,12 +25,13 @@ from numpyro.distributions import constraints
 from scipy import special
 
 from coxjax.core import _marginal, _priors
+from coxjax.core._arrays import safe_log
 from coxjax.core._model import Curve, Model, Simulation
 from coxjax.core._parts import parameter
 from coxjax.core._precision import in_float64, require_float64
 from coxjax.core._priors import Parameter, Params, Scale, is_traced, show
 from coxjax.data import Counts, Data
-from coxjax.switching._numerics import safe_log, times_log
+from coxjax.switching._numerics import times_log
 from coxjax.switching._observe import observe, rough_rates
 from coxjax.switching._priors import middle
 

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from coxjax.core._arrays import rank
 from coxjax.core._discrete import binomial
 from coxjax.data import Counts, Data, Events
 from coxjax.switching._forms import Chosen
-from coxjax.switching._numerics import add_up, log_product, rank, running_total, times_log
+from coxjax.switching._numerics import add_up, log_product, running_total, times_log
 from coxjax.switching._trajectory import Trajectory, integral_within
 
 _CHUNK = 8

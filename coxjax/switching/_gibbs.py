@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 
+from coxjax.core._arrays import select
 from coxjax.core._random import uniform
 from coxjax.switching._candidates import (
     Candidates,
@@ -26,7 +27,7 @@ from coxjax.switching._candidates import (
 )
 from coxjax.switching._evidence import Evidence
 from coxjax.switching._forms import Chosen, Constant
-from coxjax.switching._numerics import add_up, pick, running_total, select
+from coxjax.switching._numerics import add_up, pick, running_total
 from coxjax.switching._trajectory import Trajectory
 
 _UNCUT_SHARE = 0.1

@@ -6,11 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-
-def rank(ordered: jax.Array, queries: Any, side: str) -> jax.Array:
-    """Return `jnp.searchsorted`, by direct comparison where that beats a loop."""
-    method = "compare_all" if ordered.size * jnp.size(queries) <= 2**12 else "scan"
-    return jnp.searchsorted(ordered, queries, side=side, method=method).astype(int)
+from coxjax.core._arrays import safe_log
 
 
 def add_up(values: jax.Array, groups: jax.Array, size: int) -> jax.Array:
@@ -21,12 +17,6 @@ def add_up(values: jax.Array, groups: jax.Array, size: int) -> jax.Array:
 def running_total(values: jax.Array) -> jax.Array:
     """Return the sums of the first 0, 1, ..., n rows."""
     return jnp.concatenate([jnp.zeros((1, *values.shape[1:]), values.dtype), values.cumsum(axis=0)])
-
-
-def safe_log(value: Any, floor: float = -jnp.inf) -> jax.Array:
-    """Return the log, or `floor` with a zero gradient where `value` is not positive."""
-    is_off = value <= 0
-    return jnp.where(is_off, floor, jnp.log(jnp.where(is_off, 1.0, value)))
 
 
 def times_log(count: Any, value: Any) -> jax.Array:
@@ -62,8 +52,3 @@ def bisect(is_before: Any, low: jax.Array, high: jax.Array, steps: int = 52) -> 
 
     low, high = jax.lax.fori_loop(0, steps, halve, (low, high))
     return (low + high) / 2
-
-
-def select(condition: Any, chosen: Any, other: Any) -> Any:
-    """Choose between two pytrees of one structure."""
-    return jax.tree.map(lambda first, second: jnp.where(condition, first, second), chosen, other)

@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from coxjax.core._arrays import rank
 from coxjax.core._discrete import poisson
 from coxjax.core._random import arrivals, quick
 from coxjax.data import Counts, Data
 from coxjax.switching._evidence import Spans
-from coxjax.switching._numerics import add_up, bisect, rank, running_total
+from coxjax.switching._numerics import add_up, bisect, running_total
 
 
 def observe(

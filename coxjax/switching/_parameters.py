@@ -21,7 +21,7 @@ import numpyro.distributions as dist
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from coxjax.core._coordinates import Coordinates
-from coxjax.core._model import Kernel
+from coxjax.core._kernels import Kernel, one_step
 from coxjax.core._priors import Params, unwrapped
 from coxjax.core._random import uniform
 from coxjax.switching._forms import Chosen
@@ -140,7 +140,7 @@ def move_smooth(
     root = scale[:, None] * solve_triangular(factor.T, jnp.eye(vector.size))
     white = factor.T @ ((vector - reference) / scale)
     density = jax.jit(lambda white: logdensity_fn(reference + root @ white))
-    jitter_key, init_key, step_key = jax.random.split(key, 3)
+    jitter_key, step_key = jax.random.split(key)
     if kernel is None:
         step_size = jnp.minimum(step_size, _LONGEST_LEAP)
         leaps = jnp.minimum(jnp.ceil(_LENGTH / step_size), _MOST_LEAPS).astype(int)
@@ -149,7 +149,6 @@ def move_smooth(
         algorithm: Any = blackjax.hmc(density, step_size, jnp.ones(vector.size), leaps)
     else:
         algorithm = kernel(density, vector.size)
-    state, info = algorithm.step(step_key, algorithm.init(white, init_key))
-    rate = jnp.asarray(getattr(info, "acceptance_rate", 1.0), dtype=jnp.float64)
+    state, info, rate = one_step(step_key, algorithm, white)
     moved = vector + root @ (state.position - white)
     return moved, rate, jnp.isnan(getattr(info, "energy", 0.0))

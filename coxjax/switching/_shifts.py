@@ -14,10 +14,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from coxjax.core._arrays import rank, select
 from coxjax.core._random import to_normal, uniform
 from coxjax.data import Counts, Data
 from coxjax.switching._evidence import Evidence, visit_terms
-from coxjax.switching._numerics import rank, select
 from coxjax.switching._parameters import Smooth
 from coxjax.switching._trajectory import Tally, Trajectory, restarted
 

@@ -18,7 +18,9 @@ import jax
 import jax.numpy as jnp
 
 from coxjax.core._adaptation import StepSize
-from coxjax.core._model import Kernel, Plan
+from coxjax.core._arrays import select
+from coxjax.core._kernels import Kernel
+from coxjax.core._model import Plan
 from coxjax.core._optimise import typical_scale
 from coxjax.core._priors import Params
 from coxjax.core._random import quick
@@ -28,7 +30,6 @@ from coxjax.switching._evidence import Evidence, visit_terms
 from coxjax.switching._ffbs import draw_trajectory
 from coxjax.switching._forms import Constant
 from coxjax.switching._gibbs import propose_trajectory
-from coxjax.switching._numerics import select
 from coxjax.switching._parameters import Smooth, draw_conjugate, move_smooth
 from coxjax.switching._prior_paths import attempt
 from coxjax.switching._shifts import shift_form, shift_jumps

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.stats import gamma
 
+from coxjax.core._arrays import rank
 from coxjax.switching._forms import Chosen
-from coxjax.switching._numerics import rank, running_total, times_log
+from coxjax.switching._numerics import running_total, times_log
 
 
 class Trajectory(NamedTuple):

@@ -19,10 +19,11 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
+from coxjax.core._arrays import rank, safe_log, select
 from coxjax.core._random import quick, uniform
 from coxjax.data import Counts, Data
 from coxjax.switching._evidence import Spans
-from coxjax.switching._numerics import bisect, pick, rank, running_total, safe_log, select
+from coxjax.switching._numerics import bisect, pick, running_total
 from coxjax.switching._trajectory import Trajectory
 
 _NEVER = -1e200  # The log of zero, kept finite so that no derivative is NaN.
