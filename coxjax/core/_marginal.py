@@ -39,12 +39,13 @@ CHECK_INTERVAL = 32
 
 _STARTS = 3
 _HISTORY = 256
-_WALK_SHARE = 0.04
+_WALK_SHARE = 0.07
 _REPULSION = 0.6
 _MOST_MOVES = 8
 _TRAJECTORY = 2.0  # mean length, in posterior standard deviations
 _MOST_LEAPS = 48
-_TARGET = 0.8  # acceptance rate of a trajectory
+_CAUTIOUS = 0.25  # share of trajectories in short leaps, which can enter and leave a stiff tail
+_TARGET = 0.9  # acceptance rate of a trajectory
 
 
 class MarginalState(NamedTuple):
@@ -348,8 +349,9 @@ def _trajectory(
 
     def advance(turn: jax.Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         jitter_key, step_key = jax.random.split(key)
-        jitter = uniform(jitter_key, (2,))
+        jitter = uniform(jitter_key, (3,))
         step_size = jnp.minimum(tuned.value, 1.5) * (0.6 + 0.6 * jitter[0])
+        step_size *= jnp.where(jitter[2] < _CAUTIOUS, 0.3, 1.0)
         leaps = jnp.minimum(_TRAJECTORY / step_size, _MOST_LEAPS) * (0.5 + jitter[1])
         # Under vmap a chain that is done runs on beside the others, so it must ask for no leaps.
         leaps = jnp.where(turn == 0, 1, jnp.ceil(leaps).astype(int)) * is_due
