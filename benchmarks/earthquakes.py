@@ -37,15 +37,18 @@ def on_grid(counts: Any, step: float) -> None:
     grid.observe(counts, step, level + sigma * x)
 
 
-def grid_posterior(data: cx.Events, step: float) -> tuple[float, float]:
+def grid_posterior(
+    data: cx.Events, step: float, centre: Any = (-0.35, -0.2)
+) -> tuple[float, float]:
     """Return the mean and sd of log sigma under `on_grid`, with no Monte Carlo error.
 
     A forward filter over a lattice of states gives the likelihood, and a product rule the moments.
+    The rule moves until it is centred on the means of log sigma and the level.
     """
     x = np.arange(-6, 20, np.sqrt(step) / 2)
     moved = dist.Normal(x - step * x / (1 + x**2), np.sqrt(step))
     transition = jnp.exp(moved.log_prob(x[:, None])) * (x[1] - x[0])
-    axes = np.linspace(-0.75, 0.05, 13), np.linspace(-0.45, 0.05, 9)
+    axes = centre[0] + np.linspace(-0.4, 0.4, 13), centre[1] + np.linspace(-0.25, 0.25, 9)
     log_sigma, level = (axis.ravel() for axis in np.meshgrid(*axes))
     log_rate = level + np.exp(log_sigma) * x[:, None]
 
@@ -57,6 +60,8 @@ def grid_posterior(data: cx.Events, step: float) -> tuple[float, float]:
     log_likelihood = jax.lax.scan(advance, start, grid.binned(data, step))[1].sum(axis=0)
     weights = np.asarray(jax.nn.softmax(log_likelihood - (log_sigma**2 + level**2) / 2))
     mean = weights @ log_sigma
+    if abs(mean - centre[0]) > 0.08 or abs(weights @ level - centre[1]) > 0.05:
+        return grid_posterior(data, step, (mean, weights @ level))
     return mean, np.sqrt(weights @ (log_sigma - mean) ** 2)
 
 
@@ -68,9 +73,9 @@ def cells(run: Run, log_sigma: np.ndarray) -> list[Any]:
 def bias(data: cx.Events) -> float:
     """Print each grid's bias; return the coarsest step within a quarter of a posterior sd."""
     exact, right, rows = -0.354, [], []  # The exact mean is an independent spectral calculation's.
-    for step in (2, 1, 0.5, 0.25, 0.125, 0.0625):
+    for step in (2, 1, 0.5, 0.25, 1 / 8, 1 / 12, 1 / 16):
         mean, sd = grid_posterior(data, step)
-        rows.append([step, f"{mean:.3f} ({sd:.3f})", f"{(mean - exact) / 0.072:+.2f}"])
+        rows.append([float(step), f"{mean:.3f} ({sd:.3f})", f"{(mean - exact) / 0.072:+.2f}"])
         right += [step] * bool(abs(mean - exact) < 0.072 / 4)
     print_table("The grid's posterior", ["Step (days)", "log sigma", "Bias (posterior sds)"], rows)
     return max(right)
@@ -78,7 +83,7 @@ def bias(data: cx.Events) -> float:
 
 def speed(data: cx.Events, step: float) -> None:
     rival = run_nuts(on_grid, (grid.binned(data, step), step), ["level", "sigma"], draws=300)
-    rows = [[f"NUTS, grid step {step:g}", 1.0, *cells(rival, rival.draws["sigma"])]]
+    rows = [[f"NUTS, grid step {step:.3g}", 1.0, *cells(rival, rival.draws["sigma"])]]
     for method in ("joint", "marginal"):
         run = run_coxjax(MODEL, data, method, draws=500, warmup=300)
         rows.append(
