@@ -47,7 +47,7 @@ def plot_fit(fit: "Fit", kind: str, forecast: Any, impute: Any, prob: float, ax:
         _intensity(ax, fit, forecast, impute, prob)
     else:
         _curve(ax, fit, kind, prob)
-    ax.legend(loc="best", frameon=False, fontsize="small")
+    ax.legend(loc="best", edgecolor="none", fontsize="small")
     return ax
 
 
