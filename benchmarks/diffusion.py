@@ -1,6 +1,8 @@
 """The diffusion samplers against NUTS on a grid: ESS per second, and time to the first answer."""
 
+import itertools
 import time
+from collections.abc import Iterator
 
 import blackjax
 import jax
@@ -9,7 +11,9 @@ from numpyro.infer import MCMC, NUTS
 
 import coxjax as cx
 from benchmarks import grid
-from benchmarks.measure import RUN_COLUMNS, in_new_process, machine, print_table, run_coxjax
+from benchmarks.measure import RUN_COLUMNS, Run, in_new_process, machine, print_table, run_coxjax
+
+ROUNDS = 5
 
 
 def cold_fit() -> None:
@@ -37,19 +41,38 @@ def cold_grid() -> None:
     print(seconds, min(blackjax.diagnostics.ess_bulk(draws[name]) for name in ("level", "rho")))
 
 
+def coxjax_runs(method: str, draws: int) -> Iterator[Run]:
+    """Yield runs with one seed after another."""
+    for seed in itertools.count():
+        yield run_coxjax(grid.exp_ou_model(), grid.exp_ou_data(), method, draws=draws, seed=seed)
+
+
 def compiled() -> None:
-    """Print every sampler's speed on the exp-OU data."""
-    runs = {f"NUTS, grid step {step:g}": grid.run(step) for step in (0.25, 1.0)}
-    fine, coarse = (run.speed for run in runs.values())
-    runs["NUTS, grid step 1, chain by chain"] = grid.run(1.0, is_vectorised=False)
-    for method, draws in (("joint", 2000), ("marginal", 2000), ("gibbs", 500)):
-        runs[f'`"{method}"`'] = run_coxjax(
-            grid.exp_ou_model(), grid.exp_ou_data(), method, draws=draws
-        )
+    """Print every sampler's speed on the exp-OU data. They take turns, as a shared core drifts."""
+    samplers = {
+        "NUTS, grid step 0.25": grid.runs(0.25),
+        "NUTS, grid step 1": grid.runs(1.0),
+        '`"joint"`': coxjax_runs("joint", 1000),
+        '`"marginal"`': coxjax_runs("marginal", 2000),
+        "NUTS, grid step 1, chain by chain": grid.runs(1.0, is_vectorised=False),
+        '`"gibbs"`': itertools.islice(coxjax_runs("gibbs", 500), 1),
+    }
+    rounds = [[next(runs, None) for runs in samplers.values()] for _ in range(ROUNDS)]
+    speeds = np.array([[run.speed if run else np.nan for run in runs] for runs in rounds])
+
+    def ratios(column: int, rival: int) -> str:
+        low, middle, high = np.nanquantile(speeds[:, column] / speeds[:, rival], [0, 0.5, 1])
+        return f"{middle:.3g}" + f" ({low:.3g} to {high:.3g})" * int(low < high)
+
+    rows = []
+    for column, name in enumerate(samplers):
+        runs = sorted(filter(None, (runs[column] for runs in rounds)), key=lambda run: run.speed)
+        typical = runs[len(runs) // 2]._replace(setup=rounds[0][column].setup)
+        rows.append([name, ratios(column, 0), ratios(column, 1), *typical.cells()])
     print_table(
-        "The exp-OU posterior, compiled",
+        f"The exp-OU posterior, compiled: the median of {ROUNDS} rounds, and the range",
         ["Sampler", "Against step 0.25", "Against step 1", *RUN_COLUMNS],
-        [[name, run.speed / fine, run.speed / coarse, *run.cells()] for name, run in runs.items()],
+        rows,
     )
 
 

@@ -3,6 +3,7 @@
 The models are non-centred, which is several times as fast here as the centred form.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ import numpyro
 import numpyro.distributions as dist
 
 import coxjax as cx
-from benchmarks.measure import ROOT, Run, run_nuts
+from benchmarks.measure import ROOT, Run, nuts_runs
 
 LEVEL = dist.Normal(0.0, 1.0)
 RHO = dist.LogNormal(np.log(0.05), 1.0)
@@ -53,7 +54,7 @@ def exp_ou(counts: Any, step: float) -> None:
     observe(counts, step, level + SIGMA * jax.lax.scan(advance, 0.0, kicks)[1])
 
 
-def run(step: float, is_vectorised: bool = True) -> Run:
+def runs(step: float, is_vectorised: bool = True) -> Iterator[Run]:
     """Time NUTS on the exp-OU data."""
     arguments = binned(exp_ou_data(), step), step
-    return run_nuts(exp_ou, arguments, ["level", "rho"], is_vectorised=is_vectorised)
+    return nuts_runs(exp_ou, arguments, ["level", "rho"], is_vectorised=is_vectorised)

@@ -6,7 +6,7 @@ import resource
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -85,12 +85,13 @@ def run_coxjax(
     draws: int = 1000,
     warmup: int = 500,
     chains: int = 4,
+    seed: int = 0,
 ) -> Run:
     """Time the loop of `cx.fit`, on one core, from the end of warm-up."""
     start, clock = time.perf_counter(), {}
     model, settings = model.bind(data), Settings(chains, draws, warmup, paths=0)
     problem, plan = (model, data.padded()._without_zone()), model.plan(data, method)
-    words = key_words((0,), Use.CHAINS, chains)
+    words = key_words((seed,), Use.CHAINS, chains)
 
     def report(steps: int) -> None:
         clock[steps] = time.perf_counter()
@@ -103,14 +104,22 @@ def run_coxjax(
         plan = model.enlarged(plan, result.tuning)
 
 
-def run_nuts(
+def run_nuts(*arguments: Any, **options: Any) -> Run:
+    """Return the first of `nuts_runs`."""
+    return next(nuts_runs(*arguments, **options))
+
+
+def nuts_runs(
     model: Callable[..., None],
     args: tuple[Any, ...],
     names: Sequence[str],
     draws: int = 1000,
     is_vectorised: bool = True,
-) -> Run:
-    """Time four chains of NumPyro's NUTS after 500 warm-up steps; the draws are unconstrained."""
+) -> Iterator[Run]:
+    """Warm up four chains of NumPyro's NUTS for 500 steps, then time run after run of them.
+
+    The draws are unconstrained.
+    """
     start, kernel = time.perf_counter(), NUTS(model)
     keys = jax.random.split(jax.random.key(0), 4)
     # Given several keys, the kernel maps itself over the chains.
@@ -132,11 +141,12 @@ def run_nuts(
 
     for chain in range(len(states)):
         run(chain, 500)
-    ready = time.perf_counter()
-    runs = [run(chain, draws) for chain in range(len(states))]
-    seconds = time.perf_counter() - ready
+    setup = time.perf_counter() - start
     join = (lambda both: both.swapaxes(0, 1)) if is_vectorised else (lambda *each: np.stack(each))
-    return Run(jax.tree.map(join, *runs), seconds, ready - start)
+    while True:
+        start = time.perf_counter()
+        runs = [run(chain, draws) for chain in range(len(states))]
+        yield Run(jax.tree.map(join, *runs), time.perf_counter() - start, setup)
 
 
 def in_new_process(module: str, call: str) -> tuple[float, str]:
