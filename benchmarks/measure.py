@@ -149,10 +149,11 @@ def nuts_runs(
         yield Run(jax.tree.map(join, *runs), time.perf_counter() - start, setup)
 
 
-def in_new_process(module: str, call: str) -> tuple[float, str]:
+def in_new_process(module: str, call: str, **variables: str) -> tuple[float, str]:
     """Evaluate `call` in `module` with no compilation cache; return peak GB and what it printed."""
     code = f"from {module} import *; {call}; import benchmarks.measure as m; print(m.peak_memory())"
-    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    environment = os.environ | variables
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     output = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, env=environment)
     *printed, peak = output.decode().splitlines()
     return float(peak), "\n".join(printed)

@@ -100,9 +100,13 @@ def speed(number: int = 256, looped: int = 48, gridded: int = 16) -> None:
     print_table("Many data sets of about 100 events", COLUMNS, with_ratios(rows))
 
 
-def devices(number: int = 16) -> None:
-    """Compare meshes of one and of two CPU devices; JAX must not have started yet."""
-    jax.config.update("jax_num_cpu_devices", 2)
+def devices() -> None:
+    """Run `meshes` in a process that has two CPU devices."""
+    print(in_new_process("benchmarks.replication", "quietly(meshes)", JAX_NUM_CPU_DEVICES="2")[1])
+
+
+def meshes(number: int = 24) -> None:
+    """Compare meshes of one and of two CPU devices."""
     model, sets, rows = grid.exp_ou_model(), datasets(number), []
     for size in (1, 2):
         mesh = jax.sharding.Mesh(jax.devices("cpu")[:size], "devices")
@@ -135,8 +139,8 @@ def memory() -> None:
 
 def main() -> None:
     """Print all three tables."""
-    quietly(speed)
-    print(in_new_process("benchmarks.replication", "quietly(devices)")[1])
+    speed()
+    devices()
     memory()
 
 
