@@ -47,12 +47,12 @@ def methods(_: Path | None) -> None:
 def applications(folder: Path | None) -> None:
     """Time the paper's two models of real data."""
     rows = [
-        ["Coal", *cells(log_posterior(scenarios.coal_model(), cx.datasets.coal(), "ffbs", 700))]
+        ["Coal", *cells(log_posterior(scenarios.coal_model(), cx.datasets.coal(), "ffbs", 3000))]
     ]
     if folder is None:
         print("No data folder was given, so BRL/USD is skipped.")
     else:
-        run = log_posterior(scenarios.exchange_model(), scenarios.exchange(folder), "ffbs", 500)
+        run = log_posterior(scenarios.exchange_model(), scenarios.exchange(folder), "ffbs", 1500)
         rows.append(["BRL/USD", *cells(run)])
     print_table("The paper's applications", ["Data", *COLUMNS], rows)
 
@@ -62,7 +62,7 @@ def jumps(_: Path | None) -> None:
     rows = []
     for number in (10, 100):
         data = scenarios.many_jumps(number, 50 * number).events(0)
-        run = log_posterior(scenarios.three_forms(5, 0.1), data, "ffbs", 400, 200)
+        run = log_posterior(scenarios.three_forms(5, 0.1), data, "ffbs", 1000, 500)
         rows.append([number, len(data), *cells(run)])
     print_table("Ten times the jumps", ["Jumps", "Events", *COLUMNS], rows)
 

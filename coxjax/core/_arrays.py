@@ -1,5 +1,7 @@
 """Small array routines that several families use."""
 
+import functools
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -22,3 +24,13 @@ def safe_log(value: Any, floor: float = -jnp.inf) -> jax.Array:
     """Return the log, or `floor` with a zero gradient where `value` is not positive."""
     is_off = value <= 0
     return jnp.where(is_off, floor, jnp.log(jnp.where(is_off, 1.0, value)))
+
+
+def log_of_product(factors: Iterable[jax.Array]) -> jax.Array:
+    """Return the sum of a few arrays' logs, for the price of one log.
+
+    A product that overflows counts as the largest float. Factors that large come with a far larger
+    penalty, which +inf would hide: a sampler would accept such a proposal and never leave it.
+    """
+    product = functools.reduce(jnp.multiply, factors)
+    return jnp.log(jnp.minimum(product, jnp.finfo(product.dtype).max))

@@ -14,11 +14,12 @@ a loop that small into a single kernel: ten times as fast as the adjoint that au
 """
 
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+
+from coxjax.core._arrays import log_of_product
 
 
 class Chain(NamedTuple):
@@ -108,7 +109,7 @@ def sum_of_logs(factors: jax.Array) -> jax.Array:
     factors = jnp.pad(
         jnp.where(factors < 0, jnp.nan, factors), (0, -factors.size % 8), constant_values=1
     )
-    return jnp.log(math.prod(factors.reshape(8, -1), start=jnp.ones(()))).sum()
+    return log_of_product(factors.reshape(8, -1)).sum()
 
 
 sum_of_logs.defjvps(lambda tangent, _, factors: jnp.sum(tangent / factors))

@@ -172,7 +172,7 @@ class Erlang(Gamma):
     def sample(self, key: jax.Array) -> jax.Array:
         if self.shape > _FEW_PHASES:
             return super().sample(key)
-        return -jnp.log(jnp.prod(1 - jax.random.uniform(key, (self.shape,)))) / self.rate
+        return -jnp.log(1 - jax.random.uniform(key, (self.shape,))).sum() / self.rate
 
 
 class Weibull(Law):

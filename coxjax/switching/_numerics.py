@@ -1,12 +1,11 @@
 """Small array routines that the family shares."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from coxjax.core._arrays import safe_log
+from coxjax.core._arrays import log_of_product, safe_log
 
 
 def add_up(values: jax.Array, groups: jax.Array, size: int) -> jax.Array:
@@ -26,8 +25,8 @@ def times_log(count: Any, value: Any) -> jax.Array:
 
 @jax.custom_jvp
 def log_product(factors: jax.Array) -> jax.Array:
-    """Return the sum of logs over a short first axis, for the price of one log."""
-    return jnp.log(functools.reduce(jnp.multiply, [jnp.maximum(row, 0.0) for row in factors]))
+    """Return `log_of_product`, with a negative factor counted as 0."""
+    return log_of_product([jnp.maximum(row, 0.0) for row in factors])
 
 
 @log_product.defjvp

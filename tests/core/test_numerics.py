@@ -93,3 +93,8 @@ def test_hmc_tunes_itself_to_a_narrow_skewed_target():
     assert_mean(np.exp(100 * vector[..., 0]), 3.0)
     assert_mean((vector[..., 1] - vector[..., 0]) ** 2, 25.0)
     assert_mean(latent**4, 0.25)
+
+
+def test_huge_factors_never_outweigh_their_penalty():
+    factors = jnp.full(16, 1e75)
+    assert _chains.sum_of_logs(factors) - factors.sum() == pytest.approx(-16e75)

@@ -69,3 +69,7 @@ def test_gamma_survival_has_the_gradient_of_differences():
 def test_erlang_shape_is_a_whole_number(shape):
     with pytest.raises(ValueError, match=r"whole number.*Gamma"):
         Erlang(shape)
+
+
+def test_a_very_regular_erlang_wait_does_not_underflow():
+    assert Erlang(2000, 2000.0).sample(jax.random.key(0)) == pytest.approx(1, abs=0.1)

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 import pytest
 
 import coxjax as cx
-from coxjax.switching import Constant, Exponential, Form, Line, Varying
+from coxjax.switching import Constant, Exponential, Form, Line, Trajectory, Varying, shift_jumps
 from tests.support import assert_mean
 from tests.switching.joint import assert_invariant, before_and_after
 
@@ -139,3 +139,10 @@ def test_long_visits_widen_the_band_and_many_jumps_add_room():
     assert tuning.overflow
     assert model.enlarged(plan, tuning) == dataclasses.replace(plan, band=8)
     assert model.enlarged(plan) == dataclasses.replace(plan, candidates=2 * plan.candidates)
+
+
+def test_a_wild_slope_has_a_low_density_and_not_an_infinite_one():
+    data = cx.Events(np.linspace(0.1, 9.9, 30), window=(0, 10))
+    model = cx.Switching([Line(1.0, 1e75)])._at({})
+    path = Trajectory(jnp.array([0.0, 10.0]), jnp.zeros(1, int), jnp.zeros(1, int), jnp.ones(1))
+    assert jax.jit(shift_jumps)(jax.random.key(0), model, path, data)[1] == pytest.approx(-50e75)
