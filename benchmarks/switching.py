@@ -4,6 +4,7 @@ The paper's measure is seconds of compiled sampling for 100 effective draws of t
 """
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -58,11 +59,13 @@ def applications(folder: Path | None) -> None:
 
 
 def jumps(_: Path | None) -> None:
-    """Lengthen the window tenfold, at 50 events a visit."""
-    rows = []
+    """Lengthen the window tenfold, at 50 events a visit. The starts' priors tell the forms apart."""
+    rows, model = [], scenarios.three_forms(5, 0.1)
+    starts = (dist.LogNormal(np.log(start), 0.25) for start in (1, 3, 9))
+    forms = [replace(form, start=start) for form, start in zip(model.forms, starts, strict=True)]
     for number in (10, 100):
         data = scenarios.many_jumps(number, 50 * number).events(0)
-        run = log_posterior(scenarios.three_forms(5, 0.1), data, "ffbs", 1000, 500)
+        run = log_posterior(replace(model, forms=forms), data, "ffbs", 1000, 500)
         rows.append([number, len(data), *cells(run)])
     print_table("Ten times the jumps", ["Jumps", "Events", *COLUMNS], rows)
 
