@@ -59,7 +59,7 @@ def applications(folder: Path | None) -> None:
 
 
 def jumps(_: Path | None) -> None:
-    """Lengthen the window tenfold, at 50 events a visit. The starts' priors tell the forms apart."""
+    """Lengthen the window tenfold, at 50 events a visit, with priors that tell forms apart."""
     rows, model = [], scenarios.three_forms(5, 0.1)
     starts = (dist.LogNormal(np.log(start), 0.25) for start in (1, 3, 9))
     forms = [replace(form, start=start) for form, start in zip(model.forms, starts, strict=True)]

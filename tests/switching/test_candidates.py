@@ -73,7 +73,8 @@ def candidates_for(code, level):
     form, choice = jnp.array(KINDS)[jnp.append(code, 0)[first]].T
     start = jnp.where(form == 0, jnp.append(level, 0)[first], jnp.array([1.5, 4.0])[choice])
     evidence = Evidence.of(DATA, jnp.append(EDGES, 4.0))
-    return Candidates(evidence, jnp.array(4), visit, Marks(is_jump, form, choice, start))
+    marks = Marks(is_jump, form, choice, start)
+    return Candidates(evidence, jnp.array(4), visit, marks, jnp.asarray(RATES) + 2 / 4)
 
 
 def gamma_starts(codes, generator):

@@ -55,7 +55,7 @@ def test_ffbs_keeps_the_joint_law():
     model = cx.Switching(
         [Constant(0.5), Line(dist.Gamma(8.0, 2.0), dist.Normal(-1.0, 0.5))], dist.Gamma(6.0, 8.0)
     )
-    values, info = before_and_after(model, EVENTS, "ffbs", 3000, band=4)
+    values, info = before_and_after(model, EVENTS, "ffbs", 3000, band=8)
     assert_invariant(values)
     assert 0.1 < info.is_held.mean() < 0.9
 
@@ -72,7 +72,7 @@ def test_ffbs_keeps_the_joint_law():
     ],
 )
 def test_blocked_steps_keep_the_joint_law(make, like, method):
-    values, info = before_and_after(make().bind(like), like, method, 5000, steps=4, band=3)
+    values, info = before_and_after(make().bind(like), like, method, 5000, steps=4, band=6)
     assert_invariant(values)
     assert info.is_held.mean() > 0.3
     assert not info.is_nonfinite.any()
