@@ -5,6 +5,7 @@ describes it.
 """
 
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -82,14 +83,19 @@ def bias(data: cx.Events) -> float:
 
 
 def speed(data: cx.Events, step: float) -> None:
-    rival = run_nuts(on_grid, (grid.binned(data, step), step), ["level", "sigma"], draws=300)
-    rows = [[f"NUTS, grid step {step:.3g}", 1.0, *cells(rival, rival.draws["sigma"])]]
-    for method in ("joint", "marginal"):
-        run = run_coxjax(MODEL, data, method, draws=500, warmup=300)
-        rows.append(
-            [f'`"{method}"`', run.speed / rival.speed, *cells(run, np.log(run.draws["sigma"]))]
-        )
-    print_table("Japan, compiled", ["Sampler", "Against the grid", "log sigma", *RUN_COLUMNS], rows)
+    """The rival runs chain by chain: on arrays this long, vectorised NUTS is slower."""
+    arguments = grid.binned(data, step), step
+    rival = run_nuts(on_grid, arguments, ["level", "sigma"], 400, is_vectorised=False, chains=2)
+
+    def rows() -> Iterator[list[Any]]:
+        yield [f"NUTS, grid step {step:.3g}", 1.0, *cells(rival, rival.draws["sigma"])]
+        for method in ("joint", "marginal"):
+            run = run_coxjax(MODEL, data, method, draws=400, chains=2)
+            log_sigma = np.log(run.draws["sigma"])
+            yield [f'`"{method}"`', run.speed / rival.speed, *cells(run, log_sigma)]
+
+    columns = ["Sampler", "Against the grid", "log sigma", *RUN_COLUMNS]
+    print_table("Japan, compiled", columns, rows())
 
 
 def main(data: Path | None = None) -> None:

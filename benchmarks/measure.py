@@ -115,13 +115,14 @@ def nuts_runs(
     names: Sequence[str],
     draws: int = 1000,
     is_vectorised: bool = True,
+    chains: int = 4,
 ) -> Iterator[Run]:
-    """Warm up four chains of NumPyro's NUTS for 500 steps, then time run after run of them.
+    """Warm up NumPyro's NUTS for 500 steps, then time run after run of them.
 
     The draws are unconstrained.
     """
     start, kernel = time.perf_counter(), NUTS(model)
-    keys = jax.random.split(jax.random.key(0), 4)
+    keys = jax.random.split(jax.random.key(0), chains)
     # Given several keys, the kernel maps itself over the chains.
     states = [kernel.init(key, 500, None, args, {}) for key in ([keys] if is_vectorised else keys)]
 
