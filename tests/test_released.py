@@ -1,0 +1,21 @@
+"""Fits saved by earlier releases open whole."""
+
+import json
+
+import numpy as np
+import pytest
+
+import coxjax as cx
+from tests.released import CASES, answers
+from tests.support import FILES
+
+FOLDER = FILES / "format_1"
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_fit_of_format_1_opens_whole(name):
+    expected = json.loads((FOLDER / "answers.json").read_text())[name]
+    found = answers(cx.load(FOLDER / f"{name}.nc", CASES[name][0]))
+    for key, values in expected.pop("numbers").items():
+        np.testing.assert_allclose(found["numbers"][key], values, rtol=1e-9, err_msg=key)
+    assert {key: found[key] for key in expected} == expected
