@@ -16,7 +16,7 @@ import numpyro.distributions as dist
 import coxjax as cx
 from benchmarks.measure import RUN_COLUMNS, Run, machine, print_table, run_coxjax, run_nuts
 from benchmarks.papers.log_gaussian import GAP, MODEL, aegiss
-from coxjax.core._chains import recurrence
+from coxjax.numerics._gauss_markov import recurrence
 
 DRAWS = 500
 

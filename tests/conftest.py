@@ -4,7 +4,7 @@ import jax
 import matplotlib
 from hypothesis import settings
 
-from coxjax.core._compilation import OPTIONS
+from coxjax.numerics._compilation import OPTIONS
 
 # The tests mostly compile, so they all take the workflow's options. XLA reads these at first use.
 flags = [f"--{name}={value}".replace("False", "false") for name, value in OPTIONS.items()]

@@ -82,7 +82,11 @@ def test_links_lead_somewhere(page):
 def test_the_reference_lists_every_public_name():
     words = set(re.findall(r"\w+", text_of(ROOT / "docs/api.md")))
     packages = [importlib.import_module(name) for name in ["coxjax", *MODULES] if "._" not in name]
-    exported = {name: getattr(package, name) for package in packages for name in package.__all__}
+    exported = {
+        name: getattr(package, name)
+        for package in packages
+        for name in vars(package).get("__all__", ())
+    }
     assert set(exported) - words == set()
     # What a class shows is promised too.
     bases = {base for value in exported.values() for base in getattr(value, "__mro__", ())}

@@ -17,7 +17,7 @@ import numpyro.distributions as dist
 
 import coxjax as cx
 from benchmarks.measure import print_table
-from coxjax.workflow._calibrate import uniformity
+from coxjax.workflow.studies._calibrate import uniformity
 
 REPLICATES = 300
 SETTINGS: dict[str, Any] = {"chains": 1, "draws": 400, "warmup": 200}

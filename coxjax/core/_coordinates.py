@@ -4,9 +4,11 @@ import math
 
 import jax
 import jax.numpy as jnp
+from numpyro.distributions import ImproperUniform, constraints
 
 from coxjax.core._model import Model
-from coxjax.core._priors import Params
+from coxjax.core._parts import Slot
+from coxjax.core._priors import Parameter, Params
 
 
 class Coordinates:
@@ -49,3 +51,21 @@ class Coordinates:
         centre = self.to_vector(guess)
         toward = self.to_vector(self._model.sample_prior(key)) - centre
         return centre + jnp.clip(0.3 * jnp.nan_to_num(toward), -0.5, 0.5)
+
+
+def declared_coordinates(model: Model) -> Coordinates:
+    """Return coordinates on all the values that each parameter can take, whatever its prior.
+
+    Maximum likelihood ranges over these. A prior with structure keeps its own support.
+    """
+
+    def base(support: constraints.Constraint) -> constraints.Constraint:
+        is_repeated = isinstance(support, constraints.independent)
+        return base(support.base_constraint) if is_repeated else support
+
+    def widened(slot: Slot) -> Parameter:
+        if slot.is_free and base(slot.support).event_dim == base(slot.value.support).event_dim == 0:
+            return ImproperUniform(base(slot.support), (), slot.value.shape())
+        return slot.value
+
+    return Coordinates(model._mapped(widened))

@@ -8,7 +8,7 @@ fits, so they belong to the file format.
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar, cast
 
 import blackjax
 import jax
@@ -17,14 +17,15 @@ import numpy as np
 from numpyro.distributions import Distribution, biject_to
 from numpyro.distributions.transforms import Transform
 
-from coxjax.core._kernels import Kernel
+from coxjax.core._method import Info, Kernel, Method, Record, State
 from coxjax.core._parts import Part
-from coxjax.core._precision import in_float64, require_float64
 from coxjax.core._priors import Params, Scale, is_traced, middle
-from coxjax.core._random import quick
 from coxjax.data import Counts, Data, Events, unstack
-from coxjax.data._batches import as_template, check_data
 from coxjax.data._padding import round_up
+from coxjax.data._stacks import Window, as_template, check_data
+from coxjax.numerics._arrays import Flag, Index
+from coxjax.numerics._precision import in_float64, require_float64
+from coxjax.numerics._random import as_splitmix
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,14 +61,14 @@ class Simulation(NamedTuple):
 
     data: Any
     path: Any
-    overflow: Any
+    overflow: jax.Array
 
 
 class LikelihoodInfo(NamedTuple):
     """An estimate of a log-likelihood's absolute error, and whether it ran out of capacity."""
 
-    error: Any
-    overflow: Any
+    error: jax.Array
+    overflow: jax.Array
 
 
 class Curve(NamedTuple):
@@ -82,11 +83,17 @@ class Curve(NamedTuple):
     names: tuple[str, ...] = ()
 
 
-class Model(Part):
+DataT = TypeVar("DataT", bound=Data)
+PlanT = TypeVar("PlanT", bound=Plan)
+PathT = TypeVar("PathT", bound=Record)
+
+
+class Model(Part, Generic[DataT, PlanT, PathT]):
     """A Cox process, or a relative, with its priors.
 
     Methods are traceable unless they say "on the host". A family overrides the private hooks and
     those operations that it has; the others raise an error that names the models that have them.
+    The type parameters are the family's kind of data, its plan and its path.
     """
 
     methods: ClassVar[tuple[str, ...]] = ()
@@ -101,7 +108,7 @@ class Model(Part):
     # Parameters
 
     @in_float64
-    def bind(self, data: Data) -> Self:
+    def bind(self, data: DataT) -> Self:
         """Check the data and make default priors concrete, on the host. Stacks are averaged."""
         for member in unstack(data):
             self._check(member)
@@ -152,18 +159,18 @@ class Model(Part):
         """Straighten ridges among the unconstrained values, keeping volume; -1 undoes it."""
         return free
 
-    def _guess(self, data: Data) -> Params:
+    def _guess(self, data: DataT) -> Params:
         """Return parameters of positive density to start from; by default, the priors' middles."""
         return {name: middle(prior) for name, prior in self.priors.items()}
 
     # Plans
 
-    def _check(self, data: Data) -> None:
+    def _check(self, data: DataT) -> None:
         """Raise if this model cannot describe the data set, on the host."""
         self._check_kind(data)
 
     @in_float64
-    def plan(self, data: Data, method: str | None = None) -> Any:
+    def plan(self, data: DataT, method: str | None = None) -> PlanT:
         """Choose the static sizes for a data set, or for every member of a stack, on the host."""
         self._check_kind(data)
         method = self.methods[0] if method is None else method
@@ -181,23 +188,23 @@ class Model(Part):
             plans = [self._plan(member, method) for member in unstack(data)]
         return functools.reduce(lambda first, second: first._merged(second), plans)
 
-    def _plan(self, data: Any, method: str) -> Plan:
-        return Plan(method)
+    def _plan(self, data: DataT, method: str) -> PlanT:
+        return cast(PlanT, Plan(method))
 
-    def enlarged(self, plan: Any, tuning: Any = None) -> Any:
+    def enlarged(self, plan: PlanT, tuning: Record | None = None) -> PlanT:
         """Return the plan to try after an overflow, on the host.
 
         `tuning`, if there is one, holds NumPy arrays with any number of leading batch axes.
         """
         return plan._grown()
 
-    def capacity(self, like: Data) -> int:
+    def capacity(self, like: DataT) -> int:
         """Return a first capacity for `simulate`, `forecast` and `impute`, on the host."""
         return round_up(min(2 * float(np.max(like.total)), 2**16), 256)
 
     # The likelihood
 
-    def log_likelihood(self, params: Params, data: Data, plan: Any = None) -> jax.Array:
+    def log_likelihood(self, params: Params, data: DataT, plan: PlanT | None = None) -> jax.Array:
         """Return log E[exp(-∫λ) ∏λ(tᵢ)] for events, or the log probability of counts.
 
         The latent process is integrated out, and the result is differentiable in `params`.
@@ -207,13 +214,13 @@ class Model(Part):
         return self._at(params)._log_likelihood(data, plan)
 
     def log_likelihood_with_info(
-        self, params: Params, data: Data, plan: Any = None
+        self, params: Params, data: DataT, plan: PlanT | None = None
     ) -> tuple[jax.Array, LikelihoodInfo]:
         """Return `log_likelihood` with its error estimate and overflow flag."""
         plan = self._likelihood_plan(params, data, plan)
         return self._at(params)._log_likelihood_with_info(data, plan)
 
-    def _likelihood_plan(self, params: Params, data: Data, plan: Any) -> Any:
+    def _likelihood_plan(self, params: Params, data: DataT, plan: PlanT | None) -> PlanT:
         require_float64()
         self._check_kind(data)
         self._require("_log_likelihood", "log_likelihood")
@@ -221,23 +228,25 @@ class Model(Part):
             return plan
         return self.plan(data, "marginal" if "marginal" in self.methods else None)
 
-    def _log_likelihood(self, data: Any, plan: Any) -> jax.Array:
+    def _log_likelihood(self, data: DataT, plan: PlanT) -> jax.Array:
         """Called with every parameter fixed."""
         raise NotImplementedError
 
-    def _log_likelihood_with_info(self, data: Any, plan: Any) -> tuple[jax.Array, LikelihoodInfo]:
+    def _log_likelihood_with_info(
+        self, data: DataT, plan: PlanT
+    ) -> tuple[jax.Array, LikelihoodInfo]:
         """Called with every parameter fixed."""
         return self._log_likelihood(data, plan), LikelihoodInfo(jnp.zeros(()), jnp.asarray(False))
 
     # Sampling
 
-    def initialise(self, key: jax.Array, data: Data, plan: Any) -> tuple[Any, Any]:
+    def initialise(self, key: jax.Array, data: DataT, plan: PlanT) -> tuple[State, Record]:
         """Return the state and the tuning that warm-up starts from."""
         require_float64()
         return self._method(plan).initial(key, self, data, plan)
 
     def sampler(
-        self, data: Data, plan: Any, tuning: Any, kernel: Kernel | None = None
+        self, data: DataT, plan: PlanT, tuning: Record, kernel: Kernel | None = None
     ) -> blackjax.base.SamplingAlgorithm:
         """Return the sampler of ``plan.method``; ``state.position`` holds the free parameters.
 
@@ -250,41 +259,41 @@ class Model(Part):
     def adapt(
         self,
         key: jax.Array,
-        state: Any,
-        info: Any,
-        tuning: Any,
-        data: Data,
-        plan: Any,
-        index: Any,
-        num_steps: Any,
-    ) -> tuple[Any, Any]:
+        state: State,
+        info: Info,
+        tuning: Record,
+        data: DataT,
+        plan: PlanT,
+        index: Index,
+        num_steps: Index,
+    ) -> tuple[State, Record]:
         """Return the state and the tuning after step `index` of a warm-up of `num_steps`."""
         method = self._method(plan)
         return method.adapt(key, self, state, info, tuning, data, plan, index, num_steps)
 
     def warmup(
-        self, key: jax.Array, data: Data, plan: Any, num_steps: int = 500
-    ) -> tuple[Any, Any]:
+        self, key: jax.Array, data: DataT, plan: PlanT, num_steps: int = 500
+    ) -> tuple[State, Record]:
         """Run a chain from `initialise`, with `adapt` after each step; return state and tuning."""
-        start_key, loop_key = jax.random.split(quick(key))
+        start_key, loop_key = jax.random.split(as_splitmix(key))
 
-        def advance(index: jax.Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        def advance(index: jax.Array, carry: tuple[State, Record]) -> tuple[State, Record]:
             step_key, adapt_key = jax.random.split(jax.random.fold_in(loop_key, index))
             state, info = self.sampler(data, plan, carry[1]).step(step_key, carry[0])
             return self.adapt(adapt_key, state, info, carry[1], data, plan, index, num_steps)
 
         return jax.lax.fori_loop(0, num_steps, advance, self.initialise(start_key, data, plan))
 
-    def path(self, state: Any, data: Data, plan: Any, tuning: Any) -> Any:
+    def path(self, state: State, data: DataT, plan: PlanT, tuning: Record) -> Record | None:
         """Return the path in a sampler's state, or None if the sampler integrates it out."""
         return self._method(plan).path(self, state, data, plan, tuning)
 
-    def _method(self, plan: Any) -> Any:
-        """Return the module of ``plan.method``; see docs/contributing.md for what it holds."""
+    def _method(self, plan: PlanT) -> Method:
+        """Return the sampler of ``plan.method``."""
         raise self._lacks("_method", "sampler")
 
     def _diagnose(
-        self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Data
+        self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: DataT
     ) -> list[str]:
         """Return this family's own warnings about a fit, or raise if it is wrong, on the host.
 
@@ -294,15 +303,19 @@ class Model(Part):
 
     # Paths
 
-    def draw_path(self, key: jax.Array, params: Params, data: Data, plan: Any) -> tuple[Any, Any]:
+    def draw_path(
+        self, key: jax.Array, params: Params, data: DataT, plan: PlanT
+    ) -> tuple[PathT, Flag]:
         """Draw a path given the parameters and the data; return it and an overflow flag."""
         raise self._lacks("draw_path", "direct draws of its latent path")
 
-    def intensity(self, key: jax.Array, params: Params, path: Any, times: jax.Array) -> jax.Array:
+    def intensity(self, key: jax.Array, params: Params, path: PathT, times: jax.Array) -> jax.Array:
         """Return the intensity along a path at sorted `times`; NaN beyond its reach."""
         raise self._lacks("intensity", "intensity")
 
-    def integrated(self, key: jax.Array, params: Params, path: Any, edges: jax.Array) -> jax.Array:
+    def integrated(
+        self, key: jax.Array, params: Params, path: PathT, edges: jax.Array
+    ) -> jax.Array:
         """Return the intensity's integral, or an unbiased estimate, between sorted `edges`."""
         raise self._lacks("integrated", "integrated intensity")
 
@@ -310,12 +323,14 @@ class Model(Part):
         """Return the further functions of time that a fit can query and plot, by name."""
         return {}
 
-    def _check_paths(self, paths: Any) -> None:
+    def _check_paths(self, paths: PathT) -> None:
         """Raise or warn if paths, NumPy arrays with any batch axes, call for it; on the host."""
 
     # Simulation
 
-    def simulate(self, key: jax.Array, params: Params, like: Any, capacity: int) -> Simulation:
+    def simulate(
+        self, key: jax.Array, params: Params, like: DataT | Window, capacity: int
+    ) -> Simulation:
         """Draw a data set of at most `capacity` events, and its latent path.
 
         `like` is a window, or a data set whose gaps, bins, exposure and calendar are copied. After
@@ -323,22 +338,24 @@ class Model(Part):
         """
         require_float64()
         self._require("_simulate", "simulate")
-        like = as_template(like)
-        self._check_kind(like)
-        return self._at(params)._simulate(key, like, capacity)
+        template = as_template(like)
+        self._check_kind(template)
+        return self._at(params)._simulate(key, cast(DataT, template), capacity)
 
-    def _simulate(self, key: jax.Array, like: Any, capacity: int) -> Simulation:
+    def _simulate(self, key: jax.Array, like: DataT, capacity: int) -> Simulation:
         """Called with every parameter fixed."""
         raise NotImplementedError
 
-    def simulate_prior(self, key: jax.Array, like: Any, capacity: int) -> tuple[Params, Simulation]:
+    def simulate_prior(
+        self, key: jax.Array, like: DataT | Window, capacity: int
+    ) -> tuple[Params, Simulation]:
         """Draw the free parameters and a data set from their joint law."""
         prior_key, data_key = jax.random.split(key)
         params = self.sample_prior(prior_key)
         return params, self.simulate(data_key, params, like, capacity)
 
     def forecast(
-        self, key: jax.Array, params: Params, path: Any, data: Data, like: Data, capacity: int
+        self, key: jax.Array, params: Params, path: PathT, data: DataT, like: DataT, capacity: int
     ) -> Simulation:
         """Continue a path past the data, and draw what `like` observes there.
 
@@ -349,7 +366,7 @@ class Model(Part):
         raise self._lacks("forecast", "forecast")
 
     def impute(
-        self, key: jax.Array, params: Params, path: Any, data: Data, like: Data, capacity: int
+        self, key: jax.Array, params: Params, path: PathT, data: DataT, like: DataT, capacity: int
     ) -> Simulation:
         """Draw what fell in the gaps, which are all that `like` observes; see `forecast`."""
         raise self._lacks("impute", "impute")
@@ -367,7 +384,7 @@ class Model(Part):
         able = _families(lambda family: getattr(family, hook) is not getattr(Model, hook))
         return NotImplementedError(f"{type(self).__name__} has no {operation}. These do: {able}.")
 
-    def _check_kind(self, data: Any) -> None:
+    def _check_kind(self, data: object) -> None:
         check_data(data)
         if not isinstance(data, self._takes):
             remedy = (

@@ -1,8 +1,8 @@
 """Events, counts, their time axis, and the bundled data sets."""
 
-from coxjax.data._batches import Data, stack, unstack
 from coxjax.data._counts import Counts
 from coxjax.data._events import Events
+from coxjax.data._stacks import Data, stack, unstack
 from coxjax.data._windows import DataWarning
 
 __all__ = ["Counts", "Data", "DataWarning", "Events", "stack", "unstack"]

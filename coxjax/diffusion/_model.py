@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from coxjax.core import _marginal
 from coxjax.core._model import LikelihoodInfo, Model, Plan, Simulation
-from coxjax.core._precision import require_float64
 from coxjax.core._priors import Params
 from coxjax.data import Data, Events
-from coxjax.diffusion import _gibbs, _joint, _killing, _path, _plans, _simulation, _spectral
+from coxjax.diffusion import _killing, _path, _simulation
 from coxjax.diffusion._links import Exp, Link
 from coxjax.diffusion._processes import OU, Diffusion
+from coxjax.diffusion.exact import _gibbs, _joint, _plans
+from coxjax.diffusion.spectral import _likelihood, _paths, _plan
+from coxjax.inference import _marginal
+from coxjax.numerics._precision import require_float64
 
 _MOST_SHORTFALL = 0.5
 
@@ -56,23 +58,21 @@ class DiffusionCox(Model):
         super().__post_init__()
 
     def _plan(self, data: Any, method: str) -> Plan:
-        return (
-            _spectral.plan(self, data) if method == "marginal" else _plans.plan(self, data, method)
-        )
+        return _plan.plan(self, data) if method == "marginal" else _plans.plan(self, data, method)
 
     def _likelihood_plan(self, params: Params, data: Data, plan: Any) -> Any:
         plan = super()._likelihood_plan(params, data, plan)
         return plan.spectral if isinstance(plan, _plans.ExactPlan) else plan
 
     def _log_likelihood(self, data: Any, plan: Any) -> jax.Array:
-        return _spectral.log_likelihood(self, data, plan)
+        return _likelihood.log_likelihood(self, data, plan)
 
     def _log_likelihood_with_info(self, data: Any, plan: Any) -> tuple[jax.Array, LikelihoodInfo]:
-        return _spectral.log_likelihood_with_info(self, data, plan)
+        return _likelihood.log_likelihood_with_info(self, data, plan)
 
     def draw_path(self, key: jax.Array, params: Params, data: Data, plan: Any) -> tuple[Any, Any]:
         plan = self._likelihood_plan(params, data, plan)
-        return _spectral.draw_path(key, self._at(params), data, plan)
+        return _paths.draw_path(key, self._at(params), data, plan)
 
     def enlarged(self, plan: Any, tuning: Any = None) -> Any:
         return (
@@ -87,7 +87,7 @@ class DiffusionCox(Model):
     ) -> list[str]:
         if np.any(stats.get("is_violation", False)):
             raise _killing.bound_error(self)
-        messages = [] if "is_violation" in stats else _spectral.diagnose(stats)
+        messages = [] if "is_violation" in stats else _likelihood.diagnose(stats)
         if (shortfall := np.mean(stats.get("shortfall", 0.0))) > _MOST_SHORTFALL:
             messages.append(
                 f"The intensity varies too fast for the knots: on average {shortfall:.2g} segments "

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from coxjax.core import _random
-from coxjax.core._arrays import select
 from coxjax.data._windows import piece_at
 from coxjax.diffusion import _killing, _thinning
+from coxjax.numerics import _random
+from coxjax.numerics._arrays import compact, select
 
 _STEPS_A_QUERY = 4096
 
@@ -36,14 +36,6 @@ class Path(NamedTuple):
     values: jax.Array
     exposure: jax.Array
     is_valid: jax.Array
-
-
-def compact(keep: jax.Array, capacity: int) -> tuple[jax.Array, jax.Array]:
-    """Return the indices of the first `capacity` kept entries, padded with 0, and their number."""
-    slots = jnp.cumsum(keep) - 1
-    indices = jnp.zeros(capacity, dtype=jnp.int32)
-    order = jnp.arange(keep.size, dtype=jnp.int32)
-    return indices.at[jnp.where(keep, slots, capacity)].set(order, mode="drop"), slots[-1] + 1
 
 
 def with_knots(path: Path, times: jax.Array, values: jax.Array) -> Path:

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from coxjax.core._arrays import select
 from coxjax.data import Data
 from coxjax.data._windows import piece_at
 from coxjax.diffusion import _thinning
-from coxjax.diffusion._path import Path, compact, piece_attempt, with_knots
+from coxjax.diffusion._path import Path, piece_attempt, with_knots
+from coxjax.numerics._arrays import compact, select
 
 _POINTS_AN_ATTEMPT = 4.0
 _STEPS_A_KNOT = 64

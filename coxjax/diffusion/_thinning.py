@@ -19,9 +19,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from coxjax.core import _random
 from coxjax.diffusion import _killing
 from coxjax.diffusion.bridges._layers import LAYERS
+from coxjax.numerics import _random
 
 _CHUNK = 256
 
@@ -125,7 +125,7 @@ def run(
     def advance(carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
         index, state = carry
         first, second, third, fourth, fifth = _random.uniform(
-            jax.random.fold_in(_random.quick(key), index), (5, _CHUNK)
+            jax.random.fold_in(_random.as_splitmix(key), index), (5, _CHUNK)
         )
         noise = Noise(
             -jnp.log(first), _random.to_normal(second), third, _random.to_normal(fourth), fifth

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from coxjax.core._chains import Chain, colour, whiten
 from coxjax.data import Counts
 from coxjax.log_gaussian._terms import Bins
+from coxjax.numerics._gauss_markov import GaussMarkov, colour, whiten
 
 
 class FieldPath(NamedTuple):
@@ -86,7 +86,7 @@ class Field:
         self._sigma2 = model.sigma2
         self.centre = model._log_mean(bins) - model.sigma2 / 2
         change = jnp.expm1(-model.beta * jnp.diff(bins.time))
-        self.chain = Chain(
+        self.chain = GaussMarkov(
             decay=1 + change,
             variance=-model.sigma2 * change * (2 + change),
             precision=pseudo.precision + (jnp.arange(bins.time.size) == 0) / model.sigma2,

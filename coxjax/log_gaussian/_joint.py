@@ -16,15 +16,15 @@ import blackjax
 import jax
 import jax.numpy as jnp
 
-from coxjax.core import _hmc
 from coxjax.core._coordinates import Coordinates
-from coxjax.core._kernels import Kernel
-from coxjax.core._optimise import typical_scale
+from coxjax.core._method import Kernel
 from coxjax.core._priors import Params
-from coxjax.core._random import normal, quick
 from coxjax.data import Counts
+from coxjax.inference import _hmc
 from coxjax.log_gaussian._field import Field, FieldPath, Pseudo, exposed, log_fit, mean_counts
 from coxjax.log_gaussian._regression import score
+from coxjax.numerics._optimise import typical_scale
+from coxjax.numerics._random import as_splitmix, normal
 
 _LENGTH = 1.7  # about a quarter period; more mirrors a Gaussian draw, and mixes its tails less
 _CAUTION = 0.09  # added to the acceptance rate aimed at: few counts give log σ² a steep wall
@@ -89,7 +89,7 @@ def as_top_level_api(
         return init(position, rng_key, model, data, pseudo)
 
     def step(rng_key: jax.Array, state: FieldState) -> tuple[FieldState, FieldInfo]:
-        spare_key, move_key = jax.random.split(quick(rng_key))
+        spare_key, move_key = jax.random.split(as_splitmix(rng_key))
         spare = normal(spare_key, state.log_rate.shape)
         vector = coordinates.to_vector(state.position)
         # A state made under another prior may lie outside this one's support.
@@ -143,7 +143,7 @@ def initial(key: jax.Array, model: Any, data: Counts, plan: Any) -> tuple[FieldS
     log_rate = shrunk(log_mean, sigma2, data)
     hmc = _hmc.start(vector)._replace(scale=scale, inverse=inverse)
     tuning = JointTuning(hmc, log_rate, mean_counts(log_rate, data))
-    start_key, field_key = jax.random.split(quick(key))
+    start_key, field_key = jax.random.split(as_splitmix(key))
     position, _ = coordinates.from_vector(vector + scale @ normal(start_key, vector.shape))
     return init(position, field_key, model, data, tuning.pseudo(data)), tuning
 

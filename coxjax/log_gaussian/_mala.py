@@ -12,14 +12,14 @@ import blackjax
 import jax
 import jax.numpy as jnp
 
-from coxjax.core._adaptation import StepSize, is_window_end
-from coxjax.core._kernels import Kernel
+from coxjax.core._method import Kernel
 from coxjax.core._priors import Params
-from coxjax.core._random import normal, quick
 from coxjax.data import Counts
+from coxjax.inference._adaptation import StepSize, is_window_end
 from coxjax.log_gaussian._field import Field, Pseudo, log_fit, mean_counts
 from coxjax.log_gaussian._joint import FieldInfo, FieldState, path, shrunk
 from coxjax.log_gaussian._terms import Bins
+from coxjax.numerics._random import as_splitmix, normal
 
 __all__ = ["adapt", "as_top_level_api", "initial", "path"]
 
@@ -65,7 +65,7 @@ def as_top_level_api(
             inner, info = algorithm.step(key, inner)
             return inner, getattr(info, "acceptance_rate", 1.0)
 
-        keys = jax.random.split(quick(rng_key), UPDATES + 2)
+        keys = jax.random.split(as_splitmix(rng_key), UPDATES + 2)
         noise = field.whiten(state.log_rate, normal(keys[0], state.log_rate.shape))
         inner, rates = jax.lax.scan(update, algorithm.init(noise, keys[1]), keys[2:])
         no = jnp.asarray(False)

@@ -19,15 +19,15 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from coxjax.core import Model, Parameter, Plan, Scale, Simulation, parameter
-from coxjax.core._chains import recurrence
-from coxjax.core._discrete import poisson
 from coxjax.core._model import Curve
 from coxjax.core._priors import Params, is_traced
-from coxjax.core._random import normal, quick
 from coxjax.data import Counts, Data
 from coxjax.log_gaussian import _joint, _mala
 from coxjax.log_gaussian._field import Field, FieldPath, Pseudo, mean_counts
 from coxjax.log_gaussian._terms import Bins, Term
+from coxjax.numerics._discrete import poisson
+from coxjax.numerics._gauss_markov import recurrence
+from coxjax.numerics._random import as_splitmix, normal
 
 
 class LogGaussian(Model):
@@ -147,7 +147,7 @@ class LogGaussian(Model):
     def _simulate(self, key: jax.Array, like: Any, capacity: int) -> Simulation:
         if not is_traced(like):
             self._check(like.trimmed())
-        field_key, count_key = jax.random.split(quick(key))
+        field_key, count_key = jax.random.split(as_splitmix(key))
         field = Field(self, like, Pseudo.none(like))
         log_rate, _ = field.colour(normal(field_key, like.values.shape))
         return _observed(count_key, log_rate, like)
@@ -156,7 +156,7 @@ class LogGaussian(Model):
         self, key: jax.Array, params: Params, path: Any, data: Any, like: Any, capacity: int
     ) -> Simulation:
         """Continue the field from the last bin, and draw the counts."""
-        field_key, count_key = jax.random.split(quick(key))
+        field_key, count_key = jax.random.split(as_splitmix(key))
         field, index = (
             Field(self._at(params), like, Pseudo.none(like)),
             jnp.arange(like.values.size),

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from coxjax.core._coordinates import Coordinates
-from coxjax.core._precision import in_float64
 from coxjax.data import Counts
 from coxjax.log_gaussian._field import exposed, mean_counts
 from coxjax.log_gaussian._terms import Bins
+from coxjax.numerics._precision import in_float64
 
 _MOST_STEPS = 100
 

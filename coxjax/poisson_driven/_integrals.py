@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from coxjax.core._precision import require_float64
 from coxjax.data import Events
+from coxjax.numerics._precision import require_float64
 from coxjax.poisson_driven._drivers import Driver
-from coxjax.poisson_driven._mesh import cut
+from coxjax.poisson_driven._quadrature import cut
 from coxjax.poisson_driven._recursion import LOG_ZERO
 
 _REACH = 45.0

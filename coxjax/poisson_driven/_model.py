@@ -26,12 +26,11 @@ from coxjax.core import LikelihoodInfo, Model, Parameter, Plan, Scale, Simulatio
 from coxjax.core._model import Curve
 from coxjax.core._priors import Params, is_traced
 from coxjax.data import Data, Events
-from coxjax.data._batches import as_template
 from coxjax.data._padding import round_up
+from coxjax.data._stacks import as_template
 from coxjax.poisson_driven import _sampler
 from coxjax.poisson_driven._drivers import Driver, Function, Polynomial
 from coxjax.poisson_driven._integrals import Measure, integrals
-from coxjax.poisson_driven._mesh import cut
 from coxjax.poisson_driven._paths import (
     JumpPath,
     continued,
@@ -40,6 +39,7 @@ from coxjax.poisson_driven._paths import (
     prior_path,
 )
 from coxjax.poisson_driven._positive import PositivePolynomial
+from coxjax.poisson_driven._quadrature import cut
 from coxjax.poisson_driven._recursion import log_sum
 
 _LARGEST_ERROR = 1e-10  # beyond which a capped log-likelihood is NaN

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from coxjax.core._random import arrivals, quick, uniform
 from coxjax.data import Events
+from coxjax.numerics._random import arrivals, as_splitmix, uniform
 from coxjax.poisson_driven._drivers import Driver
 from coxjax.poisson_driven._integrals import Measure
-from coxjax.poisson_driven._mesh import cut, searched
+from coxjax.poisson_driven._quadrature import cut, searched
 from coxjax.poisson_driven._recursion import draw_first_events
 
 
@@ -59,7 +59,7 @@ def posterior_path(
     key: jax.Array, driver: Driver, baseline: Any, weight: Any, data: Events, cap: int, room: int
 ) -> tuple[JumpPath, jax.Array]:
     """Draw at most `room` jumps given the data; return the path and an overflow flag."""
-    first_key, place_key, silent_key = jax.random.split(quick(key), 3)
+    first_key, place_key, silent_key = jax.random.split(as_splitmix(key), 3)
     measure = Measure.of(driver, weight, data)
     logs = measure.log_integral(jnp.append(data.clock, data.duration))
     is_first, overflow = draw_first_events(first_key, logs, baseline, weight, cap, data.size)

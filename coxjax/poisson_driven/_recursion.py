@@ -21,8 +21,8 @@ import jax
 import jax.numpy as jnp
 
 from coxjax.core._model import LikelihoodInfo
-from coxjax.core._precision import require_float64
-from coxjax.core._random import uniform
+from coxjax.numerics._precision import require_float64
+from coxjax.numerics._random import uniform
 
 LOG_ZERO = -1e12
 """Stands for log 0, whose derivatives would be NaN."""

@@ -10,9 +10,9 @@ from typing import Any
 import blackjax
 import jax
 
-from coxjax.core import _marginal
-from coxjax.core._kernels import Kernel
-from coxjax.core._marginal import path
+from coxjax.core._method import Kernel
+from coxjax.inference import _marginal
+from coxjax.inference._marginal import path
 
 __all__ = ["adapt", "as_top_level_api", "initial", "path"]
 

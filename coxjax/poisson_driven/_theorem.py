@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
-from coxjax.core._precision import require_float64
+from coxjax.numerics._precision import require_float64
 from coxjax.poisson_driven._recursion import LOG_ZERO
 
 

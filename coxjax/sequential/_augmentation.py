@@ -17,17 +17,19 @@ import jax
 import jax.numpy as jnp
 from blackjax.mcmc import random_walk
 
-from coxjax.core._adaptation import Moments, StepSize, is_window_end
-from coxjax.core._arrays import select
 from coxjax.core._coordinates import Coordinates
-from coxjax.core._kernels import Kernel, one_step
+from coxjax.core._method import Kernel
 from coxjax.core._priors import Params
-from coxjax.core._random import quick, to_normal, uniform
 from coxjax.data import Events
-from coxjax.sequential import _points, _regeneration
-from coxjax.sequential._base import Path
+from coxjax.inference._adaptation import Moments, StepSize, is_window_end
+from coxjax.inference._kernels import one_step
+from coxjax.numerics._arrays import select
+from coxjax.numerics._random import as_splitmix, to_normal, uniform
+from coxjax.sequential import _points
+from coxjax.sequential._model import Path
 from coxjax.sequential._points import MoveInfo
-from coxjax.sequential._stretches import Stretches
+from coxjax.sequential.renewal import _regeneration
+from coxjax.sequential.renewal._stretches import Stretches
 
 _WALKS = 10
 _LEAPS = 2
@@ -71,7 +73,7 @@ def _init(key: jax.Array, model: Any, params: Params, data: Events, plan: Any) -
 
 def initial(key: jax.Array, model: Any, data: Events, plan: Any) -> tuple[State, Tuning]:
     """Start from a draw around a rough fit."""
-    vector_key, missing_key = jax.random.split(quick(key))
+    vector_key, missing_key = jax.random.split(as_splitmix(key))
     coordinates, (params, covariance) = Coordinates(model), model._rough_fit(data)
     noise = jax.random.normal(vector_key, (coordinates.size,))
     vector = coordinates.to_vector(params) + jnp.linalg.cholesky(covariance) @ noise
@@ -164,7 +166,7 @@ def as_top_level_api(
         return _init(key, model, position, data, plan)[0]
 
     def step(rng_key: jax.Array, state: Any) -> Any:
-        sweep_key, walk_key = jax.random.split(quick(rng_key))
+        sweep_key, walk_key = jax.random.split(as_splitmix(rng_key))
         vector, missing = coordinates.to_vector(state.position), state.missing
         factor = jnp.linalg.cholesky(tuning.covariance)
         swept = leapt = walked = MoveInfo(jnp.ones(()), jnp.asarray(False), jnp.asarray(False))

@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 
 from coxjax.core._priors import is_traced
-from coxjax.core._random import quick, uniform
 from coxjax.data import Events
+from coxjax.numerics._random import as_splitmix, uniform
 from coxjax.sequential import _points
 from coxjax.sequential._points import MissingState
 
@@ -133,7 +133,7 @@ def as_top_level_api(
         gaps, zero, no = _points.gaps_of(data), jnp.int64(0), jnp.asarray(False)
         run = jax.lax.while_loop(
             is_running,
-            lambda run: _jump(quick(rng_key), model, run, gaps, data.duration),
+            lambda run: _jump(as_splitmix(rng_key), model, run, gaps, data.duration),
             _Run(
                 state, jnp.float64(lifetimes), zero, BirthDeathInfo(jnp.zeros(()), zero, no, no, no)
             ),

@@ -16,8 +16,8 @@ import blackjax
 import jax
 import jax.numpy as jnp
 
-from coxjax.core._random import quick, uniform
 from coxjax.data import Events
+from coxjax.numerics._random import as_splitmix, uniform
 from coxjax.sequential import _points
 from coxjax.sequential._points import Hereditary, MissingState, MoveInfo
 
@@ -72,7 +72,7 @@ def sweep(
     def advance(index: Any, carry: tuple[MissingState, MoveInfo]) -> Any:
         state, total = carry
         state, info = update(
-            jax.random.fold_in(quick(key), index), model, state, gaps, duration, _BLOCK
+            jax.random.fold_in(as_splitmix(key), index), model, state, gaps, duration, _BLOCK
         )
         return state, MoveInfo(
             total.acceptance_rate + info.acceptance_rate / blocks,

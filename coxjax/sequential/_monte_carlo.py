@@ -18,14 +18,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from coxjax.core._precision import in_float64, require_float64
+from coxjax.core._coordinates import declared_coordinates
 from coxjax.core._priors import Params, is_traced, show
-from coxjax.core._random import quick
-from coxjax.core._supports import declared_coordinates
 from coxjax.data import Events
+from coxjax.numerics._precision import in_float64, require_float64
+from coxjax.numerics._random import as_splitmix
 from coxjax.sequential import _points
-from coxjax.sequential._base import SequentialModel
-from coxjax.sequential._climbing import ascend, inverse, is_maximum
+from coxjax.sequential._forward_newton import ascend, inverse, is_maximum
+from coxjax.sequential._model import SequentialModel
 
 _CHAINS = 16
 _BURN_IN = 8
@@ -166,7 +166,7 @@ def monte_carlo_likelihood(
         With ``log_ratio(params)``, ``effective_share(params)`` and ``overflow``.
     """
     model, plan = _prepared(model, data, plan, draws)
-    fixed, keys = model._at(reference), jax.random.split(quick(key))
+    fixed, keys = model._at(reference), jax.random.split(as_splitmix(key))
     problems = filter(None, [(data, plan), model._unconditional(data, plan)])
     drawn = [
         _sample(keys[index], fixed, events, room, draws)
@@ -207,7 +207,7 @@ def monte_carlo_mle(
     def draw(index: Any, vector: jax.Array) -> MonteCarloLikelihood:
         reference, round_key = (
             coordinates.from_vector(vector)[0],
-            jax.random.fold_in(quick(key), index),
+            jax.random.fold_in(as_splitmix(key), index),
         )
         return monte_carlo_likelihood(round_key, model, reference, data, plan, draws)
 
@@ -284,7 +284,7 @@ def _maximum(key: Any, model: Any, data: Any, start: Params, plan: Any, draws: i
 
 @functools.partial(jax.jit, static_argnames="plan")
 def _height(key: Any, model: Any, data: Any, params: Params, plan: Any) -> Any:
-    return model._at(params)._estimated_log_likelihood(quick(key), data, plan, _DRAWS)
+    return model._at(params)._estimated_log_likelihood(as_splitmix(key), data, plan, _DRAWS)
 
 
 @jax.jit

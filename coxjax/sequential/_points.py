@@ -9,10 +9,11 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from coxjax.core import Model, Part, _arrays
-from coxjax.core._precision import require_float64
+from coxjax.core import Model, Part
 from coxjax.core._priors import is_traced
 from coxjax.data import Events
+from coxjax.numerics import _arrays
+from coxjax.numerics._precision import require_float64
 
 
 class Hereditary(Protocol):

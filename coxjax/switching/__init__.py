@@ -5,16 +5,16 @@ likelihood. `Epidemic` is one rise and one fall. The functions that take a key a
 building blocks; they are traceable, and take a model with no free parameters.
 """
 
-from coxjax.switching._candidates import draw_candidates
-from coxjax.switching._epidemic import Epidemic
-from coxjax.switching._ffbs import draw_trajectory
 from coxjax.switching._forms import Constant, Exponential, Form, Line, Varying
-from coxjax.switching._gibbs import propose_trajectory
-from coxjax.switching._milestones import peak, time_to_fall
-from coxjax.switching._modulated import MarkovModulated
-from coxjax.switching._shifts import shift_jumps
-from coxjax.switching._switching import Switching
+from coxjax.switching._model import Switching
 from coxjax.switching._trajectory import Trajectory
+from coxjax.switching.epidemic._milestones import peak, time_to_fall
+from coxjax.switching.epidemic._model import Epidemic
+from coxjax.switching.modulated._model import MarkovModulated
+from coxjax.switching.sweep._candidates import draw_candidates
+from coxjax.switching.sweep._ffbs import draw_trajectory
+from coxjax.switching.sweep._gibbs import propose_trajectory
+from coxjax.switching.sweep._shifts import shift_jumps
 
 __all__ = [
     "Constant",

@@ -6,12 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from coxjax.core._arrays import rank
-from coxjax.core._discrete import poisson
-from coxjax.core._random import arrivals, quick
 from coxjax.data import Counts, Data
-from coxjax.switching._evidence import Spans
-from coxjax.switching._numerics import add_up, bisect, running_total
+from coxjax.numerics._arrays import add_up, bisect, rank, running_total
+from coxjax.numerics._discrete import poisson
+from coxjax.numerics._random import arrivals, as_splitmix
+from coxjax.switching._intervals import Spans
 
 
 def observe(
@@ -21,7 +20,7 @@ def observe(
 
     ``integral(interval, low, high)`` integrates the intensity within an interval between `edges`.
     """
-    key, spans = quick(key), Spans.of(like, edges)
+    key, spans = as_splitmix(key), Spans.of(like, edges)
     mass = spans.exposure * integral(spans.owner, spans.low, spans.high)
     mass = jnp.where((spans.exposure > 0) & (mass > 0), mass, 0.0)
     if isinstance(like, Counts):

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from coxjax.core._random import quick, uniform
+from coxjax.numerics._arrays import bisect, pick
+from coxjax.numerics._random import as_splitmix, uniform
 from coxjax.switching._forms import Chosen
-from coxjax.switching._numerics import bisect, pick
 from coxjax.switching._trajectory import Trajectory
 
 MOST_ATTEMPTS = 100_000
@@ -49,7 +49,7 @@ def attempt_after(key: jax.Array, model: Any, past: Trajectory, end: Any, capaci
     # Rejection would rarely end a visit that is about to reach zero, so its wait is cut there.
     reach = _reach(Chosen(model.forms, form), start, end - origin) - (now - origin)
     share = jnp.where(reach < jnp.inf, -jnp.expm1(-rate * reach), 1.0)
-    wait_key, rest_key = jax.random.split(quick(key))
+    wait_key, rest_key = jax.random.split(as_splitmix(key))
     wait = -jnp.log1p(-uniform(wait_key, ()) * share) / rate
     path = Trajectory._empty(end, capacity)._with_visit(0, origin, form, choice, start)
     first = Attempt(
@@ -73,7 +73,7 @@ def until_valid(
 
 
 def _extended(key: jax.Array, model: Any, first: Attempt, shorten: bool) -> Attempt:
-    key, end, capacity = quick(key), first.path.edges[-1], first.path.forms.size
+    key, end, capacity = as_splitmix(key), first.path.edges[-1], first.path.forms.size
 
     def add_visit(so_far: Attempt) -> Attempt:
         uniform_key, gamma_key = jax.random.split(jax.random.fold_in(key, so_far.size))

@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.stats import gamma
 
-from coxjax.core._arrays import rank
+from coxjax.numerics._arrays import rank, running_total, times_log
 from coxjax.switching._forms import Chosen
-from coxjax.switching._numerics import running_total, times_log
 
 
 class Trajectory(NamedTuple):

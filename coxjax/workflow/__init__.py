@@ -4,15 +4,15 @@ It knows no family by name. It validates on the host, turns float64 on for its o
 returns NumPy arrays.
 """
 
-from coxjax.workflow._calibrate import Calibration, calibrate
 from coxjax.workflow._fit import fit
-from coxjax.workflow._many import Fits, fit_many
-from coxjax.workflow._messages import FitWarning
 from coxjax.workflow._mle import Estimate, mle
-from coxjax.workflow._prediction import Prediction
-from coxjax.workflow._residuals import Residuals
-from coxjax.workflow._result import Fit, load
 from coxjax.workflow._simulate import simulate
+from coxjax.workflow.results._prediction import Prediction
+from coxjax.workflow.results._residuals import Residuals
+from coxjax.workflow.results._result import Fit, load
+from coxjax.workflow.running._messages import FitWarning
+from coxjax.workflow.studies._calibrate import Calibration, calibrate
+from coxjax.workflow.studies._many import Fits, fit_many
 
 __all__ = [
     "Calibration",

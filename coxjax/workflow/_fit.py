@@ -7,20 +7,20 @@ from jax.sharding import Mesh
 from tqdm import tqdm
 
 from coxjax.core import Model
-from coxjax.core._precision import in_float64
 from coxjax.data import Data
-from coxjax.data._batches import check_data
-from coxjax.workflow._batches import MOST_ENLARGEMENTS, out_of_room
-from coxjax.workflow._description import defaults_of
-from coxjax.workflow._devices import flat_mesh, is_first_host
-from coxjax.workflow._diagnostics import complaints, convergence, diagnostics_for
-from coxjax.workflow._lanes import Program
-from coxjax.workflow._memory import require_memory
-from coxjax.workflow._messages import check_model, collecting, progress_bar, warn, whole
-from coxjax.workflow._result import Fit
-from coxjax.workflow._runner import Draws, Settings, run_chains
-from coxjax.workflow._seeds import Seed, Use, key_words
-from coxjax.workflow._threads import cores
+from coxjax.data._stacks import check_data
+from coxjax.numerics._precision import in_float64
+from coxjax.workflow.results._description import defaults_of
+from coxjax.workflow.results._diagnostics import complaints, convergence, diagnostics_for
+from coxjax.workflow.results._result import Fit
+from coxjax.workflow.running._batches import MOST_ENLARGEMENTS, out_of_room
+from coxjax.workflow.running._devices import flat_mesh, is_first_host
+from coxjax.workflow.running._memory import require_memory
+from coxjax.workflow.running._messages import check_model, collecting, progress_bar, warn, whole
+from coxjax.workflow.running._placement import Program
+from coxjax.workflow.running._runner import Draws, Settings, run_chains
+from coxjax.workflow.running._seeds import Seed, Use, key_words
+from coxjax.workflow.running._threads import cores
 
 
 @in_float64

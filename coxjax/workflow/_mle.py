@@ -16,15 +16,16 @@ import numpy as np
 import optax
 import pandas as pd
 
-from coxjax.core._compilation import program
+from coxjax.core._coordinates import declared_coordinates
 from coxjax.core._model import Model
-from coxjax.core._optimise import Peak, climb, typical_scale
-from coxjax.core._precision import in_float64
 from coxjax.core._priors import Params
-from coxjax.core._supports import declared_coordinates
 from coxjax.data import Data
-from coxjax.workflow._diagnostics import scalars
-from coxjax.workflow._messages import check_model, warn, whole
+from coxjax.numerics._compilation import program
+from coxjax.numerics._optimise import Peak, climb, typical_scale
+from coxjax.numerics._precision import in_float64
+from coxjax.workflow._fit import fit
+from coxjax.workflow.results._diagnostics import scalars
+from coxjax.workflow.running._messages import check_model, warn, whole
 
 _TOLERANCE = 1e-3
 """In log-likelihood: the error accepted, and the gain that may be left at a maximum."""
@@ -88,8 +89,6 @@ class Estimate:
         The result is that of ``Fit.impute``, and `options` go to `fit`. It leaves out the
         uncertainty of the estimates; `fit` on the model itself takes that in.
         """
-        from coxjax.workflow import fit
-
         with jax.enable_x64(True):
             fixed = self.model.fix(self.params)
         return fit(fixed, self.data, seed=seed, **options).impute(seed=seed)

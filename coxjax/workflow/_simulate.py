@@ -7,16 +7,16 @@ import jax
 import numpy as np
 
 from coxjax.core import Model, Simulation
-from coxjax.core._compilation import program
-from coxjax.core._precision import in_float64
 from coxjax.core._priors import Params
 from coxjax.data import Counts, Data, Events
-from coxjax.data._batches import as_template
-from coxjax.workflow._batches import with_room
-from coxjax.workflow._description import defaults_of
-from coxjax.workflow._memory import require_memory, size_of
-from coxjax.workflow._messages import check_model, whole
-from coxjax.workflow._seeds import Use, as_key, key_words
+from coxjax.data._stacks import as_template
+from coxjax.numerics._compilation import program
+from coxjax.numerics._precision import in_float64
+from coxjax.workflow.results._description import defaults_of
+from coxjax.workflow.running._batches import with_room
+from coxjax.workflow.running._memory import require_memory, size_of
+from coxjax.workflow.running._messages import check_model, whole
+from coxjax.workflow.running._seeds import Use, as_key, key_words
 
 MOST_EVENTS = 2**20
 _OBJECT_BYTES = 600

@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import poisson
 
 import coxjax as cx
-from coxjax.core._adaptation import StepSize
+from coxjax.inference._adaptation import StepSize
 from coxjax.log_gaussian import Trend, _joint, _mala
 from tests.support import assert_mean
 

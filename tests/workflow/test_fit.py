@@ -7,9 +7,11 @@ import numpyro.distributions as dist
 import pytest
 
 import coxjax as cx
-from coxjax.core._random import quick
-from coxjax.workflow import _diagnostics, _fit, _runner
-from coxjax.workflow._seeds import Use, as_key, key_words
+from coxjax.numerics._random import as_splitmix
+from coxjax.workflow import _fit
+from coxjax.workflow.results import _diagnostics
+from coxjax.workflow.running import _runner
+from coxjax.workflow.running._seeds import Use, as_key, key_words
 from tests.support import assert_mean
 from tests.workflow.toy import SHORT, Toy, compilations, events, posterior_mean, prior
 
@@ -36,7 +38,7 @@ def test_fit_is_the_public_warm_up_and_steps(fit):
 
     @jax.jit
     def first_draw(words):
-        key = quick(as_key(words))
+        key = as_splitmix(as_key(words))
         state, tuning = model.warmup(key, data, plan, 20)
         key = jax.random.split(jax.random.fold_in(jax.random.split(key)[1], 20))[0]
         return model.sampler(data, plan, tuning).step(key, state)[0].position["rate"]

@@ -8,7 +8,7 @@ from scipy import optimize
 
 import coxjax as cx
 from coxjax.core import LikelihoodInfo, Model, Parameter, Plan, parameter
-from tests.core.targets import NOTHING, banana, ridge, target, unidentified, walled
+from tests.inference.targets import NOTHING, banana, ridge, target, unidentified, walled
 from tests.support import coal_with_gap, exp_ou
 
 COAL = cx.datasets.coal()

@@ -18,8 +18,9 @@ import pandas as pd
 from scipy import integrate, stats
 
 import coxjax as cx
-from coxjax.core import Model, Plan, Simulation, _random, parameter, static
+from coxjax.core import Model, Plan, Simulation, parameter, static
 from coxjax.core._model import Curve
+from coxjax.numerics import _random
 
 SHAPE = 4.0
 SHORT = {"draws": 400, "warmup": 20}

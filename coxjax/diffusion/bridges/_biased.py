@@ -13,9 +13,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from coxjax.core import _chains, _random
-from coxjax.core._precision import require_float64
 from coxjax.diffusion._links import FAR_TAIL, mills_ratio
+from coxjax.numerics import _gauss_markov, _random
+from coxjax.numerics._precision import require_float64
 
 
 def tilted(
@@ -41,8 +41,10 @@ def tilted(
     # A pseudo-observation this precise pins a value to within rounding.
     pin = 1e36 / (times[-1] - times[0])
     precision, shift = jnp.where(is_fixed, pin, 2 * a), jnp.where(is_fixed, pin * values, b)
-    chain = _chains.Chain(jnp.ones(times.size - 1), jnp.diff(times), precision, shift)
-    return jnp.where(is_fixed, values, _chains.colour(chain, _random.normal(key, times.shape))[0])
+    chain = _gauss_markov.GaussMarkov(jnp.ones(times.size - 1), jnp.diff(times), precision, shift)
+    return jnp.where(
+        is_fixed, values, _gauss_markov.colour(chain, _random.normal(key, times.shape))[0]
+    )
 
 
 def positive_normal(key: jax.Array, mean: Any) -> jax.Array:
@@ -75,7 +77,7 @@ def skew_normal(
     """
 
     def sweep(index: jax.Array, values: jax.Array) -> jax.Array:
-        tilt_key, bridge_key = jax.random.split(jax.random.fold_in(_random.quick(key), index))
+        tilt_key, bridge_key = jax.random.split(jax.random.fold_in(_random.as_splitmix(key), index))
         return tilted(bridge_key, times, values, is_fixed, *skew_tilt(tilt_key, values, a, b))
 
     require_float64()
@@ -111,7 +113,7 @@ def by_rejection(
 
     def attempt(carry: tuple[jax.Array, jax.Array, jax.Array]) -> Any:
         index, drawn, is_done = carry
-        bridge_key, test_key = jax.random.split(jax.random.fold_in(_random.quick(key), index))
+        bridge_key, test_key = jax.random.split(jax.random.fold_in(_random.as_splitmix(key), index))
         x = tilted(bridge_key, times, values, is_fixed, a, b)
         slack = jnp.where(is_fixed, 0.0, log_g(x) + a * x**2 - b * x - c)
         total = jnp.zeros(size + 1).at[bridge].add(jnp.where(slack > 1e-9, jnp.inf, slack))

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from coxjax.core import _random
-from coxjax.core._chains import recurrence
+from coxjax.numerics import _random
+from coxjax.numerics._gauss_markov import recurrence
 
 LAYERS = (1.0, 1.4, 1.8, 2.3, 3.0, 4.5)
 """Layer i is the first of these that bounds |bridge|. A bridge leaves the last with probability

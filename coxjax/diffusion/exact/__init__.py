@@ -1,0 +1,1 @@
+"""The exact samplers, ``"joint"`` and ``"gibbs"``. Private; `_weights` has their common target."""

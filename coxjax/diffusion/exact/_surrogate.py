@@ -1,0 +1,98 @@
+"""A Gaussian imitation of the knots' posterior, which whitens them for HMC.
+
+The drift is replaced by a linear one, and the Poisson log likelihood by its second-order expansion
+in the log intensity around a reference that warm-up learns. The result follows the parameters, so
+a move of `level`, `rho` or `sigma` carries the path with it: non-centred where the data are weak,
+centred where they are strong. It never depends on the current path, and affects only speed.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+
+from coxjax.diffusion import _killing
+from coxjax.diffusion.exact._knots import Knots
+from coxjax.diffusion.exact._weights import Points
+from coxjax.numerics._gauss_markov import GaussMarkov
+
+
+class Reference(NamedTuple):
+    """Posterior means at the knots: of Y, and of the log intensity and its square."""
+
+    y: jax.Array
+    log_rate: jax.Array
+    log_rate_squared: jax.Array
+
+    @classmethod
+    def at(cls, model: Any, values: jax.Array) -> "Reference":
+        """Return the reference of a single path."""
+        log_rate = _killing.log_rate(model, values)
+        return cls(model.diffusion.transform(values), log_rate, log_rate**2)
+
+
+class Observed(NamedTuple):
+    """The pseudo-observations: exp(score η - weight η² / 2) in the log intensity η at each knot."""
+
+    y: jax.Array
+    weight: jax.Array
+    score: jax.Array
+
+
+def _halves(segments: jax.Array) -> jax.Array:
+    """Share a quantity on segments between their knots."""
+    return (jnp.pad(segments, (1, 0)) + jnp.pad(segments, (0, 1))) / 2
+
+
+def observed(knots: Knots, reference: Reference, events: Points) -> Observed:
+    """Expand the likelihood; a latent event counts toward the knots on either side."""
+    counts = knots.events + _halves(
+        jnp.zeros_like(knots.exposure).at[events.segment].add(1, mode="drop")
+    )
+    variance = jnp.clip(reference.log_rate_squared - reference.log_rate**2, 0.0, 2.0)
+    rate = jnp.exp(reference.log_rate + variance / 2)
+    weight = _killing.exposed(_halves(knots.exposure * knots.lengths), rate)
+    return Observed(reference.y, weight, counts - weight * (1 - reference.log_rate))
+
+
+def start_moments(diffusion: Any) -> tuple[Any, Any]:
+    """Return roughly the mean and variance of X at time 0."""
+    if isinstance(diffusion.start, dist.Distribution):
+        try:
+            mean, variance = diffusion.start.mean, diffusion.start.variance
+        except NotImplementedError:
+            mean, variance = jnp.nan, jnp.nan
+        inside = diffusion.start.support.feasible_like(jnp.zeros(()))
+        return jnp.where(jnp.isfinite(mean), mean, inside), jnp.where(
+            jnp.isfinite(variance), variance, 1.0
+        )
+    return (
+        0.0 if diffusion.start is None else diffusion.start
+    ), diffusion._default_start_variance()
+
+
+def end_tilts(
+    diffusion: Any, x: jax.Array, push: Any, reversion: Any
+) -> tuple[jax.Array, jax.Array]:
+    """Return (a, b) by knot: exp(-a X² + b X) imitates f₀ e^-A at the first and e^A at the last."""
+    mean, variance = start_moments(diffusion)
+    is_first, is_last = jnp.arange(x.size) == 0, jnp.arange(x.size) == x.size - 1
+    first = jnp.maximum(1 / variance - reversion, 1e-3 / variance)
+    return (is_first * first + is_last * reversion) / 2, is_first * (
+        mean / variance - push
+    ) + is_last * push
+
+
+def chain(model: Any, knots: Knots, data: Observed) -> GaussMarkov:
+    """Return the imitation at the model's parameters, as Brownian steps and pseudo-observations."""
+    x = model.diffusion.lamperti(data.y)
+    log_rate, slope = jax.jvp(lambda x: _killing.log_rate(model, x), (x,), (jnp.ones_like(x),))
+    push, reversion = model.diffusion._linear_drift(x)
+    end_a, end_b = end_tilts(model.diffusion, x, push, reversion)
+    pull = reversion * _halves(
+        knots.lengths
+    )  # The linear drift's energy is (push - reversion X)² / 2.
+    precision = data.weight * slope**2 + reversion * pull + 2 * end_a
+    shift = slope * (data.score - data.weight * (log_rate - slope * x)) + push * pull + end_b
+    return GaussMarkov(jnp.ones(x.size - 1), knots.lengths, precision, shift)

@@ -1,0 +1,182 @@
+"""The likelihood of counts: a bin's operator is the coefficient of zⁿ in exp(-Δ(H - z g)).
+
+Let Λ be a bin's integrated intensity. The Poisson probability of n, as a function of Λ, is written
+as Re Σ w exp(-sΛ) to 1e-10: by Cauchy's integral around z = 1 - s = 0 while n is at most the number
+of frequencies, and beyond that by inverting its Laplace transform, which needs only O(√n) of them.
+Each term is a propagator exp(-Δ(H₀ + s g)), which is not Hermitian. It is split into m pieces of
+exp(-δH₀), which is exact, and exp(-δsg), for three values of m, and extrapolated to sixth order.
+So every bin has its own width and exposure, at the cost of one eigendecomposition in all.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from coxjax.data import Counts
+from coxjax.diffusion.spectral._operators import Fields, Result, ripples, suspicion
+
+_SPLITS = np.array([1, 2, 3])
+_SIXTH_ORDER = np.array([1 / 24, -16 / 15, 81 / 40])
+_FOURTH_ORDER = np.array([0.0, -4 / 5, 9 / 5])
+_FLOOR = 1e-10
+
+
+class Bins(NamedTuple):
+    """For each bin: its width, its exposure, s and w, and the error of their sum if cut short."""
+
+    width: jax.Array
+    exposure: jax.Array
+    exponents: jax.Array
+    weights: jax.Array
+    truncation: jax.Array
+    events: jax.Array
+
+    @classmethod
+    def of(cls, data: Counts, frequencies: int) -> "Bins":
+        """Expand each bin's Poisson probability."""
+        edges, exposure = data._pieces()
+        n, nodes = jnp.asarray(data.values)[:, None], (np.arange(frequencies) + 0.5)[None, :]
+        # This radius balances aliasing, from counts 2 × frequencies higher, against rounding.
+        log_z = -36 / (2 * frequencies + n) + 1j * np.pi * nodes / frequencies
+        # This period keeps the copies of the probability apart, and the damping shrinks them.
+        period = 2.5 * n + 60
+        line = (23 + 2j * np.pi * nodes) / period
+        is_few = n <= frequencies
+        exponents = jnp.where(is_few, 1 - jnp.exp(log_z), line)
+        weights = jnp.where(
+            is_few,
+            jnp.exp(-n * log_z) / frequencies,
+            2 / period * jnp.exp(-(n + 1) * jnp.log(1 - line)),
+        )
+        truncation = jnp.where(is_few[:, 0], 0.0, frequencies * jnp.abs(weights[:, -1]))
+        exponents = jnp.where(n == 0, 1.0, exponents)
+        return cls(jnp.diff(edges), exposure, exponents, weights, truncation, n[:, 0])
+
+
+def frequencies_for(count: float) -> int:
+    """Return the number of frequencies that a count needs."""
+    return int(count if count <= 48 else max(48, 3.3 * count**0.5 + 12))
+
+
+class Drift(NamedTuple):
+    """Of H₀ = -½∂² + (α² + α') / 2: eigenvalues less the lowest; eigenvectors; the lowest."""
+
+    levels: jax.Array
+    basis: jax.Array
+    lowest: jax.Array
+
+    @classmethod
+    def of(cls, fields: Fields, kinetic: jax.Array) -> "Drift":
+        """Decompose H₀."""
+        levels, basis = jnp.linalg.eigh(kinetic + jnp.diag(fields.energy), symmetrize_input=False)
+        return cls(levels - levels[0], basis, levels[0])
+
+    def propagator(self, time: jax.Array) -> jax.Array:
+        """Return exp(-time H₀), up to the factor from the lowest eigenvalue."""
+        return (self.basis * jnp.exp(-time * self.levels)[None, :]) @ self.basis.T
+
+    def pulled_back(self, time: jax.Array, cotangent: jax.Array) -> jax.Array:
+        """Take a gradient in `propagator` to one in H₀, in the eigenbasis."""
+        apart = time * jnp.abs(self.levels[:, None] - self.levels[None, :])
+        shrink = jnp.where(apart > 0, -jnp.expm1(-apart) / apart, 1.0)
+        decay = jnp.exp(-time * self.levels)
+        slopes = -time * jnp.maximum(decay[:, None], decay[None, :]) * shrink
+        return slopes * (self.basis.T @ cotangent @ self.basis)
+
+
+def phases(log_rate: jax.Array, exponents: jax.Array, time: jax.Array) -> jax.Array:
+    """Return exp(-time s g), shaped (states, frequencies)."""
+    return jnp.exp(-(time * jnp.exp(log_rate))[:, None] * exponents[None, :])
+
+
+def split_step(propagator: jax.Array, half: jax.Array, waves: jax.Array) -> jax.Array:
+    """Apply ``half * propagator @ (half * waves)``, with a real product."""
+    waves = half * waves
+    real, imaginary = jnp.split(propagator @ jnp.hstack([waves.real, waves.imag]), 2, axis=1)
+    return half * jax.lax.complex(real, imaginary)
+
+
+def _estimates(
+    propagators: jax.Array, log_rate: jax.Array, vector: jax.Array, one: Bins, substeps: int
+) -> jax.Array:
+    """Apply one bin's operator with each of the splits; return ``(splits, states)``."""
+    common = phases(log_rate, one.exponents, one.exposure * one.width / (12 * substeps))
+    results = []
+    for propagator, split in zip(propagators, _SPLITS.tolist(), strict=True):
+        step = functools.partial(split_step, propagator, common ** (6 // split))
+        waves = jnp.broadcast_to(vector[:, None], common.shape).astype(complex)
+        waves = jax.lax.fori_loop(0, split * substeps, lambda _, w, step=step: step(w), waves)
+        results.append(jnp.sum((waves * one.weights[None, :]).real, axis=1))
+    return jnp.stack(results)
+
+
+def messages(
+    drift: Drift, log_rate: jax.Array, vector: jax.Array, bins: Bins, substeps: int
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Pass `vector` through the bins.
+
+    Returns it at every edge, rescaled; each bin's factor; and each bin's error from splitting.
+    """
+
+    def advance(vector: jax.Array, one: Bins) -> tuple[jax.Array, Any]:
+        propagators = jax.vmap(drift.propagator)(one.width / (substeps * _SPLITS))
+        estimates = _estimates(propagators, log_rate, vector, one, substeps)
+        vector = _SIXTH_ORDER @ estimates
+        scale = jnp.abs(vector).max()
+        return vector / scale, (vector / scale, scale, (vector - _FOURTH_ORDER @ estimates) / scale)
+
+    rows, scales, errors = jax.lax.scan(advance, vector, bins)[1]
+    return jnp.concatenate([vector[None], rows]), scales, errors
+
+
+def evaluate(
+    substeps: int, fields: Fields, constants: Any, with_gradient: bool
+) -> tuple[Result, Any]:
+    """Return the result, and its gradient if asked; `constants` are -½∂² and the bins."""
+    kinetic, bins = constants
+    drift = Drift.of(fields, kinetic)
+    (forward, backward), (scales, _), (splitting, _) = jax.lax.map(
+        lambda side: messages(drift, fields.log_rate, side[0], side[1], substeps),
+        (
+            jnp.stack([fields.start, fields.end]),
+            jax.tree.map(lambda leaf: jnp.stack([leaf, leaf[::-1]]), bins),
+        ),
+    )
+    backward = backward[::-1]
+    overlaps = jnp.sum(forward * backward, axis=1)
+    value = jnp.log(overlaps[-1]) + jnp.log(scales).sum() - drift.lowest * bins.width.sum()
+
+    is_real = jnp.append(True, bins.width > 0)
+    roughness, rounding = suspicion(forward, backward, ripples(fields.energy.size), is_real)
+    roughness += 0.3 * jnp.abs(jnp.sum(splitting * backward[1:], axis=1) / overlaps[1:]).sum()
+    # The expansions' errors are absolute, so they count against each bin's probability.
+    free = jnp.exp(-bins.width[:, None] * drift.levels[None, :])
+    free = jnp.sum((forward[:-1] @ drift.basis) * free * (backward[1:] @ drift.basis), axis=1)
+    surprise = jnp.where(bins.events > 0, jnp.abs(free / (scales * overlaps[1:])), 0.0)
+    result = Result(
+        value, roughness + bins.truncation @ surprise, rounding + _FLOOR * surprise.sum()
+    )
+    if not with_gradient:
+        return result, None
+
+    def add_bin(totals: tuple[jax.Array, jax.Array], inputs: Any) -> tuple[Any, None]:
+        one, before, after = inputs
+
+        def log_probability(propagators: jax.Array, log_rate: jax.Array) -> jax.Array:
+            return jnp.log(
+                _SIXTH_ORDER @ _estimates(propagators, log_rate, before, one, substeps) @ after
+            )
+
+        times = one.width / (substeps * _SPLITS)
+        propagators = jax.vmap(drift.propagator)(times)
+        slopes = jax.grad(log_probability, (0, 1))(propagators, fields.log_rate)
+        pairs = jax.vmap(drift.pulled_back)(times, slopes[0]).sum(axis=0)
+        return (totals[0] + pairs, totals[1] + slopes[1]), None
+
+    zeros = jnp.zeros_like(kinetic), jnp.zeros_like(fields.log_rate)
+    (pairs, events), _ = jax.lax.scan(add_bin, zeros, (bins, forward[:-1], backward[1:]))
+    energy = jnp.sum(drift.basis @ pairs * drift.basis, axis=1)
+    return result, Fields(energy, events, backward[0] / overlaps[0], forward[-1] / overlaps[-1])

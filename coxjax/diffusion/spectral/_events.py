@@ -1,0 +1,188 @@
+"""The likelihood of event times: exp(-ΔH) between events, and g at each.
+
+In H's eigenbasis the first is diagonal, so an event costs one matrix-vector product. Gaps
+have their own H and basis, and their edges are steps that change basis. The product is run
+from both ends; the two passes together give the gradient, and show whether to trust the value.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from coxjax.data import Events
+from coxjax.diffusion.spectral._operators import Fields, Result, ripples, suspicion
+
+_BLOCK = 4  # steps between rescalings
+NOTHING, EVENT, EVENT_IN_GAP, ENTER, LEAVE = range(5)
+
+
+class Timeline(NamedTuple):
+    """The n steps' kinds; the n + 2 times that bound the intervals; which n + 1 are in a gap.
+
+    ``is_gap`` is None for data with no room for gaps, which need only one basis.
+    """
+
+    kinds: jax.Array
+    times: jax.Array
+    is_gap: Any
+
+    @classmethod
+    def of(cls, data: Events, knots: Any = None) -> "Timeline":
+        """Merge the events, the edges of gaps, and further `knots`; padding comes last."""
+        times, kinds = jnp.asarray(data.clock), jnp.where(data.mask, EVENT, NOTHING)
+        if data.gap_clock.size or knots is not None:
+            knots = np.zeros(0) if knots is None else knots
+            is_real = data.gap_clock[:, 1:] > data.gap_clock[:, :1]
+            edges = jnp.where(is_real, np.array([[ENTER, LEAVE]]), NOTHING).ravel()
+            times = jnp.concatenate([times, jnp.ravel(data.gap_clock)])
+            kinds = jnp.concatenate([kinds, edges])
+            times = jnp.append(jnp.where(kinds == NOTHING, jnp.inf, times), knots)
+            kinds = jnp.pad(kinds, (0, knots.size))
+            times, kinds = jax.lax.sort((times, kinds), num_keys=1, is_stable=True)
+        spare = -kinds.size % _BLOCK if kinds.size else _BLOCK
+        times = jnp.concatenate([jnp.zeros(1), times, jnp.full(spare + 1, jnp.inf)])
+        times, kinds = jnp.minimum(times, data.duration), jnp.pad(kinds, (0, spare))
+        if not data.gap_clock.size:
+            return cls(kinds, times, None)
+        is_gap = jnp.pad(jnp.cumsum(kinds >= ENTER), (1, 0)) % 2 == 1
+        return cls(jnp.where((kinds == EVENT) & is_gap[1:], EVENT_IN_GAP, kinds), times, is_gap)
+
+    @property
+    def is_event(self) -> jax.Array:
+        """Which steps are events."""
+        return (self.kinds == EVENT) | (self.kinds == EVENT_IN_GAP)
+
+
+class Sweep(NamedTuple):
+    """Both passes, up to a factor a row, in the eigenbasis of each interval that was kept.
+
+    Attributes
+    ----------
+    levels, bases : (regimes, K), (regimes, K, K)
+        Eigenvalues less the lowest, and eigenvectors: while observed, and in gaps if there are any.
+    forward, backward : (intervals, K)
+        From the start to the beginning of each interval, and from the end to its end.
+    decay : (intervals, K)
+        exp(-Δ levels).
+    is_gap : (intervals,), or None
+    value
+        The log-likelihood.
+    """
+
+    levels: jax.Array
+    bases: jax.Array
+    forward: jax.Array
+    backward: jax.Array
+    decay: jax.Array
+    is_gap: Any
+    value: jax.Array
+
+    def on_states(self, rows: jax.Array) -> jax.Array:
+        """Take a row for each interval from its eigenbasis to the states."""
+        return _by_regime(self.is_gap, [rows @ basis.T for basis in self.bases])
+
+
+def _by_regime(is_gap: Any, choices: Any) -> jax.Array:
+    return choices[0] if is_gap is None else jnp.where(is_gap[:, None], choices[1], choices[0])
+
+
+def _row(array: jax.Array, index: jax.Array) -> jax.Array:
+    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def _scale(vectors: jax.Array) -> jax.Array:
+    """Return a size that needs no sum: a positive function holds some of the lowest modes."""
+    return jnp.abs(vectors[..., 0]) + jnp.abs(vectors[..., 1]) + jnp.abs(vectors[..., 2])
+
+
+def sweep(fields: Fields, kinetic: jax.Array, line: Timeline, keep_all: bool) -> Sweep:
+    """Run both passes, and keep every interval or only those between blocks."""
+    size, has_gaps = fields.energy.size, line.is_gap is not None
+    potentials = [fields.energy + jnp.exp(fields.log_rate), fields.energy][: 1 + has_gaps]
+    levels, bases = jnp.linalg.eigh(
+        jnp.stack([kinetic + jnp.diag(potential) for potential in potentials]),
+        symmetrize_input=False,
+    )
+    lowest, levels = levels[:, :1], levels - levels[:, :1]
+    widths = jnp.diff(line.times)[:, None]
+    decay = jnp.exp(-widths * _by_regime(line.is_gap, levels[:, None, :]))
+    log_scale = fields.log_rate.max()
+    rate = jnp.exp(fields.log_rate - log_scale)[None, :]
+    jumps = [(basis.T * rate) @ basis for basis in bases]
+    reverse = line.kinds[::-1]
+    if has_gaps:
+        change = bases[0].T @ bases[1]
+        table = jnp.stack([jnp.eye(size), *jumps, change, change.T])
+        reverse = jnp.where(reverse >= ENTER, ENTER + LEAVE - reverse, reverse)
+
+    def run(vector: jax.Array, kinds: jax.Array, is_reversed: bool) -> jax.Array:
+        def block(vector: jax.Array, first: Any) -> tuple[jax.Array, jax.Array]:
+            vectors, vector = [], vector / _scale(vector)
+            for offset in range(_BLOCK):
+                index = first + offset
+                vector *= _row(decay, kinds.size - index if is_reversed else index)
+                if has_gaps:
+                    vector = vector @ _row(table, _row(kinds, index))
+                else:
+                    vector = jnp.where(_row(kinds, index) == EVENT, vector @ jumps[0], vector)
+                vectors.append(vector)
+            return vector, jnp.stack(vectors) if keep_all else vector
+
+        rows = jax.lax.scan(block, vector, np.arange(0, kinds.size, _BLOCK))[1]
+        return jnp.concatenate([vector[None], rows.reshape(-1, size)])
+
+    forward = run(fields.start @ bases[0], line.kinds, False)
+    backward = run(fields.end @ bases[0], reverse, True)[::-1]
+    scales = _scale(forward[: -1 : _BLOCK if keep_all else 1])
+    value = jnp.log(jnp.sum(forward[-1] * decay[-1] * backward[-1])) + jnp.log(scales).sum()
+    value += line.is_event.sum() * log_scale
+    value -= jnp.sum(widths * _by_regime(line.is_gap, lowest[:, None, :]))
+    kept = slice(None, None, 1 if keep_all else _BLOCK)
+    is_gap = line.is_gap[kept] if has_gaps else None
+    return Sweep(levels, bases, forward, backward, decay[kept], is_gap, value)
+
+
+def evaluate(fields: Fields, constants: Any, with_gradient: bool) -> tuple[Result, Any]:
+    """Return the result, and its gradient if asked; `constants` are -½∂² and the timeline."""
+    kinetic, line = constants
+    passes = checks = sweep(fields, kinetic, line, with_gradient)
+    if with_gradient:
+        rows = jax.tree.map(lambda rows: rows[::_BLOCK], passes[2:6])
+        checks = Sweep._make([*passes[:2], *rows, passes.value])
+    waves = ripples(fields.energy.size)[:, 0] @ passes.bases
+    waves = [_by_regime(checks.is_gap, waves[:, index, None]) for index in range(2)]
+    is_real = jnp.append(True, line.kinds[::_BLOCK] != NOTHING)
+    errors = suspicion(checks.forward, checks.backward * checks.decay, waves, is_real)
+    return Result(passes.value, *errors), _gradient(fields, line, passes) if with_gradient else None
+
+
+def _gradient(fields: Fields, line: Timeline, passes: Sweep) -> Fields:
+    """Return the expected time at each state, and the expected number of events there, and so on.
+
+    The derivative of exp(-ΔH) pairs modes i and j by (exp(-Δλᵢ) - exp(-Δλⱼ)) / (λᵢ - λⱼ). The
+    denominator leaves the sum over intervals, which is then a product of two tall matrices.
+    """
+    widths = jnp.diff(line.times)[:, None]
+    earlier = passes.backward * passes.decay
+    forward = passes.forward / jnp.sum(passes.forward * earlier, axis=1, keepdims=True)
+    follows_event = jnp.append(False, line.is_event)[:, None]
+    times, events = jnp.zeros((2, fields.energy.size))
+    for regime, (levels, basis) in enumerate(zip(passes.levels, passes.bases, strict=True)):
+        rows = forward if line.is_gap is None else forward * (line.is_gap == regime)[:, None]
+        later = rows * passes.decay
+        apart = levels[:, None] - levels[None, :]
+        is_close = jnp.abs(apart) * widths.max() < 1e-4
+        pairs = jnp.where(
+            is_close,
+            (earlier.T @ (widths * rows) + passes.backward.T @ (widths * later)) / 2,
+            (passes.backward.T @ later - earlier.T @ rows) / jnp.where(is_close, 1.0, apart),
+        )
+        spent = jnp.sum(basis @ pairs * basis, axis=1)
+        times += spent
+        events += jnp.sum(basis @ (earlier.T @ (rows * follows_event)) * basis, axis=1)
+        if regime == 0:
+            events -= spent * jnp.exp(fields.log_rate)
+    start, end = passes.bases[0] @ earlier[0], passes.bases[0] @ (forward[-1] * passes.decay[-1])
+    return Fields(-times, events, start / (start @ fields.start), end / (end @ fields.end))

@@ -1,0 +1,105 @@
+"""The log-likelihood of a diffusion-driven Cox process, with the path integrated out.
+
+By Feynman and Kac, v = (filter density) exp(-A) evolves between events by exp(-ΔH), where
+H = -½∂² + φ is symmetric, and is multiplied by g at an event. The likelihood is ∫ v exp(A) at the
+end. Time is not discretised for events; the state is, in a basis whose error falls exponentially
+with its size K. The cost is O(K³ + nK²). So this is accurate to a tolerance, and not exact.
+
+Errors are relative to the filter's peak. Under parameters that make the data very surprising, they
+would let the path jump for free, and give too high a value. Where they may reach ½ in the
+log-likelihood, the result is therefore -inf, and the error estimate is infinite.
+"""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from coxjax.core._model import LikelihoodInfo
+from coxjax.data import Counts, Data
+from coxjax.diffusion.spectral import _counts, _events
+from coxjax.diffusion.spectral._extremes import Extremes
+from coxjax.diffusion.spectral._layout import Layout
+from coxjax.diffusion.spectral._operators import differentiable, discretise
+from coxjax.diffusion.spectral._plan import MOST_STATES, SpectralPlan
+
+TOLERANCE = 0.01
+"""The error in a log-likelihood above which a larger plan is asked for: 1% of a density."""
+
+
+class _Answer(NamedTuple):
+    """A value, the depth of its basis, and its errors as shares of what would void it."""
+
+    value: jax.Array
+    depth: jax.Array
+    roughness: jax.Array
+    rounding: jax.Array
+
+
+def _answer(
+    model: Any, data: Data, extremes: Extremes, layout: Layout, plan: SpectralPlan
+) -> _Answer:
+    grid, depth = layout.grid(plan.states)
+    fields, kinetic, log_scale = discretise(model, grid, layout.survey, extremes.exposure)
+    if isinstance(data, Counts):
+        evaluate: Any = functools.partial(_counts.evaluate, plan.substeps)
+        steps: Any = _counts.Bins.of(data, plan.frequencies)
+    else:
+        evaluate, steps = _events.evaluate, _events.Timeline.of(data)
+    value, roughness, rounding = differentiable(evaluate, fields, (kinetic, steps))
+    # A coarse basis hides more than its ripples show.
+    roughness, rounding = roughness / jnp.where(depth > 10, 0.5, 0.02), rounding / 0.5
+    is_sound = jnp.isfinite(value + log_scale) & (roughness + rounding < 1)
+    has_nan = jnp.isnan(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(model)))
+    value = jnp.where(is_sound, value + log_scale, jnp.where(has_nan, jnp.nan, -jnp.inf))
+    return _Answer(value, depth, roughness, rounding)
+
+
+@functools.partial(jax.jit, static_argnames="plan")
+def log_likelihood(model: Any, data: Data, plan: SpectralPlan) -> jax.Array:
+    """Return the log-likelihood of a model with every parameter fixed."""
+    extremes = Extremes.of(data)
+    return _answer(model, data, extremes, Layout.of(model, extremes), plan).value
+
+
+@functools.partial(jax.jit, static_argnames="plan")
+def log_likelihood_with_info(
+    model: Any, data: Data, plan: SpectralPlan
+) -> tuple[jax.Array, LikelihoodInfo]:
+    """Return it with its distance from that on a wider and finer basis, as its error.
+
+    It overflows if a larger plan might help, and the error is above `TOLERANCE` or the value is
+    close to void. So a chain reports the edge of the region that it can compute before meeting it.
+    """
+    extremes = Extremes.of(data)
+    layout = Layout.of(model, extremes)
+    answer = _answer(model, data, extremes, layout, plan)
+    finer = SpectralPlan(
+        states=math.ceil(4 * plan.states / 3),
+        frequencies=math.ceil(1.2 * plan.frequencies),
+        substeps=math.ceil(1.4 * plan.substeps),
+    )
+    check = _answer(jax.lax.stop_gradient(model), data, extremes, layout, finer)
+    error = jnp.abs(jax.lax.stop_gradient(answer.value) - check.value)
+    error = jnp.maximum(jnp.maximum(error, jnp.exp(-check.depth)), answer.rounding / 2)
+    error = jnp.where(jnp.isnan(error), jnp.inf, error)
+    is_hopeless = (check.rounding > TOLERANCE) & (check.roughness < check.rounding)
+    is_poor = (error > TOLERANCE) | (answer.roughness > 0.1)
+    overflow = is_poor & ~is_hopeless & (plan.states < MOST_STATES)
+    return answer.value, LikelihoodInfo(error, overflow)
+
+
+def diagnose(stats: Mapping[str, np.ndarray]) -> list[str]:
+    """Return a warning if the likelihood was inaccurate at draws of a fit."""
+    error = float(np.max(stats.get("likelihood_error", 0.0), initial=0.0))
+    if error <= TOLERANCE:
+        return []
+    return [
+        f"The log-likelihood is off by up to {error:.2g} at some draws, and no basis of at most "
+        f"{MOST_STATES} states does better: the data or the start are very surprising to this "
+        'model. Use method="joint", which is exact, or free more parameters.'
+    ]

@@ -1,0 +1,141 @@
+"""The model on a grid, the trust that a result deserves, and its derivatives.
+
+The parameters reach the likelihood only through the four vectors of `Fields`. Its gradient in those
+is a set of posterior expectations, which `_events` and `_counts` compute by divided differences of
+exp(-Δλ), with no derivative of an eigenvector: those fail where eigenvalues pair up. Second
+derivatives difference that gradient. Autodiff does the rest, from the fields to the parameters.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from coxjax.diffusion import _killing
+from coxjax.diffusion.spectral._grid import Grid
+from coxjax.diffusion.spectral._layout import Survey
+from coxjax.diffusion.spectral._start import start_vector
+from coxjax.numerics._reductions import sums
+
+_WALL = 1e4
+
+
+class Fields(NamedTuple):
+    """At the states: (α² + α') / 2; log g; χ for f₀ exp(-A); χ for exp(A)."""
+
+    energy: jax.Array
+    log_rate: jax.Array
+    start: jax.Array
+    end: jax.Array
+
+
+class Result(NamedTuple):
+    """A log-likelihood, and the sizes of the errors that a finer basis can and cannot remove."""
+
+    value: jax.Array
+    roughness: jax.Array
+    rounding: jax.Array
+
+
+def discretise(
+    model: Any, grid: Grid, survey: Survey, exposure: Any
+) -> tuple[Fields, jax.Array, jax.Array]:
+    """Return the fields, the matrix of -½∂², and the log of the factor taken out of the ends."""
+    x, kinetic = grid.states, grid.kinetic()
+    energy, potential = model.diffusion.energy(x), model.diffusion.potential(x)
+    # Beyond this height a wall is no harder to cross, and would only cost the eigenvalues digits.
+    height = 2 / grid.spacing.min() ** 2 + exposure * survey.highest(survey.rate, 1.0)
+    height = jax.lax.stop_gradient(_WALL * (height + jnp.abs(energy).min()))
+    log_rate = jnp.minimum(_killing.log_rate(model, x), jnp.log(height / exposure))
+    start, log_scale = start_vector(model.diffusion, grid)
+    peak = jax.lax.stop_gradient(potential.max())
+    end = jnp.sqrt(grid.spacing) * jnp.exp(potential - peak)
+    fields = Fields(jnp.minimum(energy, height), jnp.maximum(log_rate, -1e4), start, end)
+    return fields, kinetic, log_scale + peak
+
+
+def ripples(size: int) -> np.ndarray:
+    """Return the two shortest waves on a grid, ``(2, 1, size)``, scaled to give a spike about 1."""
+    return np.sin(np.pi * np.outer([size, size - 1], np.arange(size) + 1) / (size + 1))[:, None]
+
+
+def suspicion(
+    forward: jax.Array, backward: jax.Array, waves: Any, is_real: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Return the relative errors, from resolution and from rounding, of the rows' products.
+
+    A truncated basis errs by the product of what the two sides hold of the `ripples` in `waves`.
+    Both errors are relative to the sides' peaks, so they swamp a product of two distant tails.
+    """
+    overlap, left, right, *parts = sums(
+        forward * backward,
+        forward**2,
+        backward**2,
+        *(side * wave for side in (forward, backward) for wave in waves),
+    )
+    rough = jnp.sqrt((parts[0] ** 2 + parts[1] ** 2) * (parts[2] ** 2 + parts[3] ** 2))
+    errors = rough, 1e-15 * jnp.sqrt(left * right)
+    first, second = sums(*(jnp.where(is_real, e / jnp.maximum(overlap, 0.0), 0.0) for e in errors))
+    return first, second
+
+
+Evaluate = Callable[[Fields, Any, bool], tuple[Result, Any]]
+"""``evaluate(fields, constants, with_gradient)`` gives a result and its gradient, or None."""
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiable(evaluate: Evaluate, fields: Fields, constants: Any) -> Result:
+    """Return the result of `evaluate`, with first and second derivatives in `fields`."""
+    return evaluate(fields, constants, False)[0]
+
+
+@differentiable.defjvp
+def _first_derivative(evaluate: Evaluate, primals: Any, tangents: Any) -> tuple[Result, Result]:
+    result, gradient = _with_gradient(evaluate, *primals)
+    return result, _change(gradient, tangents[0])
+
+
+def _change(gradient: Fields, direction: Fields) -> Result:
+    change = sum(jax.tree.map(jnp.dot, gradient, direction), jnp.zeros(()))
+    return Result(change, jnp.zeros(()), jnp.zeros(()))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_gradient(evaluate: Evaluate, fields: Fields, constants: Any) -> tuple[Result, Fields]:
+    result, gradient = evaluate(fields, constants, True)
+    return result, jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0.0), gradient)
+
+
+@_with_gradient.defjvp
+def _second_derivative(evaluate: Evaluate, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    fields, constants = primals
+    result, gradient = _with_gradient(evaluate, fields, constants)
+    # The energy's natural unit is its spread under the posterior, or else one over the duration.
+    times = jnp.abs(gradient.energy)
+    spread = jnp.abs(fields.energy - times @ fields.energy / times.sum())
+    unit = (1 + times @ spread) / times.sum()
+    units = Fields(spread + unit, jnp.ones(()), jnp.abs(fields.start).max(), fields.end.max())
+
+    def hessian_times(_: Any, direction: Fields) -> Fields:
+        sizes = jax.tree.map(lambda change, unit: jnp.abs(change / unit).max(), direction, units)
+        step = 2e-5 / jnp.maximum(jnp.stack(sizes).max(), 1e-200)
+
+        def gradient_at(step: jax.Array) -> Fields:
+            moved = jax.tree.map(lambda field, change: field + step * change, fields, direction)
+            return evaluate(moved, constants, True)[1]
+
+        pair = jax.lax.map(gradient_at, jnp.stack([step, -step]))
+        return jax.tree.map(lambda both: (both[0] - both[1]) / (2 * step), pair)
+
+    # Posing the product as a symmetric solve tells JAX that it is linear and its own transpose, so
+    # reverse mode can use it too. Only a third derivative would call the inverse, and gets NaN.
+    product = jax.lax.custom_linear_solve(
+        lambda x: jax.tree.map(lambda leaf, field: leaf * field * jnp.nan, x, fields),
+        tangents[0],
+        hessian_times,
+        symmetric=True,
+    )
+    return (result, gradient), (_change(gradient, tangents[0]), product)

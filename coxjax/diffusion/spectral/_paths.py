@@ -1,0 +1,156 @@
+"""Draws of the path given the parameters and the data, from the spectral backward pass.
+
+The path is drawn forward, from knot to knot. Given X = x, the next value y has density
+
+    N(y; x, Δ) · E[exp(-∫φ) | x, y] · b(y),
+
+where b, the likelihood of all that follows, is interpolated from the backward pass. The knots are
+close enough for Simpson's rule along the line from x to y to give the middle factor. Then y is one
+of a few evenly spaced candidates with a random offset, chosen by density. Their sum is a trapezoid
+rule, which hardly depends on the offset, so y has the right continuous law.
+
+For counts the knots cut each bin evenly, and b depends also on the intensity integrated so far in
+the bin. The pieces are so short that, given their ends, the count says almost nothing more: they
+are recorded with exposure 0, which leaves bridges of the diffusion itself, and hold no events.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from coxjax.data import Counts, Data, Events
+from coxjax.diffusion import _killing
+from coxjax.diffusion._path import Path
+from coxjax.diffusion.spectral import _counts, _events
+from coxjax.diffusion.spectral._extremes import Extremes
+from coxjax.diffusion.spectral._grid import Grid
+from coxjax.diffusion.spectral._layout import Layout
+from coxjax.diffusion.spectral._operators import Fields, discretise
+from coxjax.diffusion.spectral._plan import SpectralPlan, knots_needed
+from coxjax.diffusion.spectral._start import start_span
+from coxjax.numerics import _random
+
+_CANDIDATES = np.arange(24) - 12.0
+_SPACING = 0.75  # in standard deviations of a step
+
+
+@functools.partial(jax.jit, static_argnames="plan")
+def draw_path(key: jax.Array, model: Any, data: Data, plan: SpectralPlan) -> tuple[Path, jax.Array]:
+    """Draw a path for a model with every parameter fixed; say too whether it needs more knots."""
+    extremes = Extremes.of(data)
+    layout = Layout.of(model, extremes)
+    grid, _ = layout.grid(plan.states)
+    fields, kinetic, _ = discretise(model, grid, layout.survey, extremes.exposure)
+    if isinstance(data, Counts):
+        path = _of_counts(key, model, data, plan, grid, fields, kinetic)
+    else:
+        path = _of_events(key, model, data, plan, grid, fields, kinetic)
+    return path, knots_needed(data, extremes, layout) > plan.knots
+
+
+def _pick(candidates: jax.Array, logs: jax.Array, factors: jax.Array, uniform: Any) -> jax.Array:
+    """Choose a candidate with probability ∝ exp(logs) × factors; NaN if none has any."""
+    weights = jnp.where(factors > 0, jnp.exp(logs - logs.max()) * factors, 0.0)
+    totals = jnp.cumsum(weights)
+    return jnp.where(totals[-1] > 0, candidates[jnp.sum(totals < uniform * totals[-1])], jnp.nan)
+
+
+def _first(model: Any, grid: Grid, backward: jax.Array, noise: jax.Array) -> jax.Array:
+    """Draw X at time 0."""
+    diffusion, size = model.diffusion, 4 * grid.v.size + 256
+    if diffusion._fixed_start is not None:
+        return jnp.asarray(diffusion.start, dtype=float)
+    low, high = start_span(diffusion, grid)
+    x = grid.to_state(low + (high - low) * (np.arange(size) + noise[0]) / size)
+    logs = diffusion._log_start(x) - diffusion.potential(x)
+    return _pick(x, logs, grid.spacing_at(x) * (grid.interpolation(x) @ backward), noise[1])
+
+
+def _next(
+    model: Any, x: Any, width: Any, exposure: Any, following: Callable[..., Any], noise: Any
+) -> jax.Array:
+    """Draw X after `width`; `following` gives b as a log and a factor."""
+    steps = _SPACING * (_CANDIDATES + noise[0])
+    y = x + jnp.sqrt(width) * steps
+    killing = 4 * _killing.phi(model, (x + y) / 2, exposure) + _killing.phi(model, y, exposure)
+    logs, factors = following(y)
+    drawn = _pick(y, logs - steps**2 / 2 - width / 6 * killing, factors, noise[1])
+    return jnp.where(width > 0, drawn, x)
+
+
+def _of_events(
+    key: Any, model: Any, data: Events, plan: Any, grid: Grid, fields: Fields, kinetic: Any
+) -> Path:
+    line = _events.Timeline.of(data, data.duration * (np.arange(plan.knots) + 0.5) / plan.knots)
+    passes = _events.sweep(fields, kinetic, line, keep_all=True)
+    backward = passes.on_states(passes.backward * passes.decay)
+    widths = jnp.diff(line.times)
+    exposure = jnp.ones_like(widths) if line.is_gap is None else 1.0 - line.is_gap
+    # A step must see the events tied with its end, and the message from beyond them.
+    ends = jnp.searchsorted(line.times, line.times[1:], side="right") - 1
+    ends = jnp.minimum(ends, widths.size - 1)
+    events = jnp.pad(jnp.cumsum(line.is_event), (1, 0))
+    noise = _random.uniform(key, (widths.size + 1, 2))
+
+    def advance(x: jax.Array, inputs: Any) -> tuple[jax.Array, jax.Array]:
+        width, exposure, end, ties, noise = inputs
+
+        def following(y: jax.Array) -> tuple[jax.Array, jax.Array]:
+            logs = jnp.where(ties > 0, ties * _killing.log_rate(model, y), 0.0)
+            return logs, grid.interpolation(y) @ backward[end]
+
+        return (_next(model, x, width, exposure, following, noise),) * 2
+
+    first = _first(model, grid, backward[0], noise[0])
+    inputs = widths, exposure, ends, events[ends] - events, noise[1:]
+    values = jnp.append(first, jax.lax.scan(advance, first, inputs)[1])
+    return Path(line.times, values, exposure, jnp.asarray(True))
+
+
+def _of_counts(
+    key: Any, model: Any, data: Counts, plan: Any, grid: Grid, fields: Fields, kinetic: Any
+) -> Path:
+    drift, bins = _counts.Drift.of(fields, kinetic), _counts.Bins.of(data, plan.frequencies)
+    reverse = jax.tree.map(lambda leaf: leaf[::-1], bins)
+    backward = _counts.messages(drift, fields.log_rate, fields.end, reverse, plan.substeps)[0][::-1]
+    noise = _random.uniform(key, (bins.width.size * plan.knots + 1, 2))
+
+    def cross_bin(x: jax.Array, inputs: Any) -> tuple[jax.Array, jax.Array]:
+        one, after, noise = inputs
+        width = one.width / plan.knots
+        half = _counts.phases(fields.log_rate, one.exponents, one.exposure * width / 2)
+        propagator = drift.propagator(width)
+        _, waves = jax.lax.scan(
+            lambda waves, _: (_counts.split_step(propagator, half, waves), waves),
+            jnp.broadcast_to(after[:, None], half.shape).astype(complex),
+            length=plan.knots,
+            reverse=True,
+        )
+
+        def half_area(x: jax.Array) -> jax.Array:
+            return _killing.exposed(one.exposure * width / 2, _killing.rate(model, x))
+
+        def advance(carry: tuple[jax.Array, jax.Array], inputs: Any) -> tuple[Any, jax.Array]:
+            x, area = carry[0], carry[1] + half_area(carry[0])
+
+            def following(y: jax.Array) -> tuple[jax.Array, jax.Array]:
+                terms = jnp.exp(-(area + half_area(y))[:, None] * one.exponents[None, :])
+                terms *= one.weights[None, :] * (grid.interpolation(y) @ inputs[0])
+                return jnp.zeros(()), terms.real.sum(axis=1)
+
+            y = _next(model, x, width, 0.0, following, inputs[1])
+            return (y, area + half_area(y)), y
+
+        (x, _), values = jax.lax.scan(advance, (x, jnp.zeros(())), (waves, noise))
+        return x, values
+
+    first = _first(model, grid, backward[0], noise[0])
+    inputs = bins, backward[1:], noise[1:].reshape(-1, plan.knots, 2)
+    values = jnp.append(first, jax.lax.scan(cross_bin, first, inputs)[1])
+    times = data.edge_clock[:-1, None] + jnp.outer(bins.width, np.arange(plan.knots) / plan.knots)
+    times = jnp.append(times, data.duration)
+    return Path(times, values, jnp.zeros(times.size - 1), jnp.asarray(True))

@@ -1,0 +1,1 @@
+"""HMC, the marginal sampler and warm-up. Private; it knows the model protocol, and no family."""

@@ -1,0 +1,185 @@
+"""A self-tuning BlackJAX HMC move on a few parameters and many whitened latent values.
+
+The latent values keep unit mass. The parameters' inverse mass matrix is the geometric mean of
+their covariance and the inverse covariance of their gradient: the first is how far they must
+travel, the second how stiff they are. The trajectory is over a third of a period of the
+slowest direction, and the step size is jittered, now and then by much, so that a chain does not
+stick where the target is stiff.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import blackjax
+import jax
+import jax.numpy as jnp
+from blackjax.mcmc.hmc import HMCState
+from blackjax.mcmc.integrators import IntegratorState
+
+from coxjax.core._method import Kernel
+from coxjax.inference._adaptation import Moments, StepSize, is_window_end
+from coxjax.inference._kernels import one_step
+from coxjax.numerics import _random
+
+_ACCEPTANCE = 0.85
+_LENGTH = 2.4
+_JITTER = 0.35
+_CAUTIOUS = 0.08
+_HARDEST_KICK = 2.0
+_STEPS = 5, 48
+
+
+class Tuning(NamedTuple):
+    """The parameters are ``centre + scale @ v``, and HMC moves v. The moments are those of v."""
+
+    step_size: StepSize
+    length: jax.Array
+    centre: jax.Array
+    scale: jax.Array
+    inverse: jax.Array
+    draws: Moments
+    gradients: Moments
+
+
+class Move(NamedTuple):
+    """Where a move ended, the gradient in v there (for `adapt`), and what happened."""
+
+    vector: jax.Array
+    latent: jax.Array
+    gradient: jax.Array
+    logdensity: jax.Array
+    acceptance_rate: jax.Array
+    is_divergent: jax.Array
+    is_nonfinite: jax.Array
+
+
+def start(vector: jax.Array, scale: Any = 0.3) -> Tuning:
+    """Return the tuning to begin with, for parameters near `vector` with spread `scale`."""
+    scale = jnp.broadcast_to(jnp.asarray(scale, dtype=jnp.float64), vector.shape)
+    empty = Moments.start(vector.size)
+    length = jnp.asarray(_LENGTH, dtype=jnp.float64)
+    return Tuning(
+        StepSize.start(0.15), length, vector, jnp.diag(scale), jnp.diag(1 / scale), empty, empty
+    )
+
+
+def _rotation(logdensity_fn: Callable[[jax.Array], jax.Array], _: Any) -> Callable[..., Any]:
+    """Return an integrator, for unit mass, that is exact on a standard normal target.
+
+    It rotates position and momentum, between two half kicks from the rest of the gradient. Like
+    the leapfrog it is reversible and keeps volume (Shahbaba, Lan, Johnson and Neal 2014).
+
+    That holds for any kick that depends on the position alone, so kicks are capped: a step into a
+    steep wall is then rejected, where it would have exploded.
+    """
+
+    def leap(state: Any, step_size: jax.Array) -> IntegratorState:
+        def kick(position: jax.Array, gradient: jax.Array) -> jax.Array:
+            return jnp.clip(step_size / 2 * (gradient + position), -_HARDEST_KICK, _HARDEST_KICK)
+
+        cos, sin = jnp.cos(step_size), jnp.sin(step_size)
+        momentum = state.momentum + kick(state.position, state.logdensity_grad)
+        position = cos * state.position + sin * momentum
+        logdensity, gradient = jax.value_and_grad(logdensity_fn)(position)
+        momentum = cos * momentum - sin * state.position + kick(position, gradient)
+        return IntegratorState(position, momentum, logdensity, gradient)
+
+    return leap
+
+
+def _hmc_step(
+    key: jax.Array, logdensity_fn: Callable[[jax.Array], jax.Array], flat: jax.Array, tuning: Tuning
+) -> tuple[HMCState, Any]:
+    jitter_key, move_key = jax.random.split(key)
+    steps = jnp.ceil(tuning.length / tuning.step_size.value).clip(*_STEPS).astype(int)
+    jitter, caution = _random.uniform(jitter_key, (2,))
+    step_size = jnp.minimum(tuning.step_size.value, tuning.length / steps)
+    step_size *= (1 + _JITTER * (2 * jitter - 1)) * jnp.where(caution < _CAUTIOUS, 0.3, 1.0)
+    kernel, mass = blackjax.hmc.build_kernel(_rotation), jnp.ones(flat.size)
+
+    # The first turn takes one step of size 0 from a state of density 0, and so does what `init`
+    # would. That way the gradient is compiled once and not twice.
+    def turn(state: HMCState, is_real: jax.Array) -> tuple[HMCState, Any]:
+        settings = is_real * step_size, mass, jnp.where(is_real, steps, 1)
+        state, info = kernel(move_key, state, logdensity_fn, *settings)
+        return state, info._replace(momentum=None, proposal=None)
+
+    blank = HMCState(flat, jnp.float64(-jnp.inf), jnp.zeros_like(flat))
+    state, infos = jax.lax.scan(turn, blank, jnp.array([False, True]))
+    return state, jax.tree.map(lambda both: both[1], infos)
+
+
+def move(
+    key: jax.Array,
+    logdensity_fn: Callable[[jax.Array, jax.Array], jax.Array],
+    vector: jax.Array,
+    latent: jax.Array,
+    tuning: Tuning,
+    kernel: Kernel | None = None,
+) -> Move:
+    """Make one move on ``logdensity_fn(vector, latent)``, with HMC or with the user's `kernel`."""
+    size = vector.size
+
+    def split(flat: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return tuning.centre + (tuning.scale * flat[None, :size]).sum(axis=1), flat[size:]
+
+    def flat_logdensity(flat: jax.Array) -> jax.Array:
+        return logdensity_fn(*split(flat))
+
+    flat = jnp.concatenate([tuning.inverse @ (vector - tuning.centre), latent])
+    if kernel is None:
+        state, info = _hmc_step(_random.as_splitmix(key), flat_logdensity, flat, tuning)
+        rate = info.acceptance_rate
+    else:
+        state, info, rate = one_step(key, kernel(flat_logdensity, flat.size), flat)
+    is_nonfinite = jnp.isnan(getattr(info, "energy", state.logdensity))
+    return Move(
+        *split(state.position),
+        gradient=getattr(state, "logdensity_grad", jnp.zeros(size))[:size],
+        logdensity=state.logdensity,
+        acceptance_rate=rate,
+        is_divergent=jnp.asarray(getattr(info, "is_divergent", False)),
+        is_nonfinite=is_nonfinite,
+    )
+
+
+def adapt(
+    tuning: Tuning,
+    vector: jax.Array,
+    gradient: jax.Array,
+    acceptance_rate: jax.Array,
+    index: Any,
+    num_steps: Any,
+) -> Tuning:
+    """Learn from the move of warm-up step `index`."""
+    tuning = tuning._replace(
+        step_size=tuning.step_size.updated(acceptance_rate, _ACCEPTANCE, index + 1 == num_steps),
+        draws=tuning.draws.updated(tuning.inverse @ (vector - tuning.centre)),
+        gradients=tuning.gradients.updated(jnp.nan_to_num(gradient, posinf=0.0, neginf=0.0)),
+    )
+    return jax.lax.cond(is_window_end(index, num_steps), _rescaled, lambda same: same, tuning)
+
+
+def _roots(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return a covariance's square root, and the inverse of that."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    roots = jnp.sqrt(jnp.maximum(values, 1e-14 * values[-1]))[None, :]
+    return (vectors * roots) @ vectors.T, (vectors / roots) @ vectors.T
+
+
+def _rescaled(tuning: Tuning) -> Tuning:
+    tuning = tuning._replace(step_size=StepSize.start(jnp.minimum(tuning.step_size.average, 1.0)))
+    size = tuning.centre.size
+    if size == 0:
+        return tuning
+    draws = tuning.draws.covariance(jnp.eye(size))
+    root, inverse_root = _roots(tuning.gradients.covariance(jnp.eye(size)))
+    change, inverse_change = _roots(_roots(root @ draws @ root)[0])
+    return tuning._replace(
+        length=_LENGTH * jnp.clip(jnp.diag(change).max(), 1.0, 2.25),
+        centre=tuning.centre + tuning.scale @ tuning.draws.mean,
+        scale=tuning.scale @ inverse_root @ change,
+        inverse=inverse_change @ root @ tuning.inverse,
+        draws=Moments.start(size),
+        gradients=Moments.start(size),
+    )

@@ -1,0 +1,1 @@
+"""Arrays, random draws, Gauss-Markov recurrences and optimisers. Private; it knows no model."""

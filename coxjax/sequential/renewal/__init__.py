@@ -1,0 +1,1 @@
+"""Renewal processes: their laws, likelihoods and whole-gap moves. Private."""

@@ -1,0 +1,251 @@
+"""Renewal processes: independent waits between events (van Lieshout, sections 4.2 and 6).
+
+The process starts with a renewal at the start of the window. Its intensity is the hazard π / S at
+the time since the last point, observed or missing. Its Papangelou intensity at t, between the
+points a and b, is π(t − a) π(b − t) / π(b − a), with S(T − ·) for π(b − ·) after the last point
+(equations 8 and 9).
+"""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+
+from coxjax.core import Scale, Simulation
+from coxjax.core._coordinates import Coordinates
+from coxjax.core._method import Method
+from coxjax.core._priors import Params
+from coxjax.data import Events
+from coxjax.numerics._precision import in_float64
+from coxjax.sequential import _augmentation, _metropolis, _monte_carlo, _points
+from coxjax.sequential._model import Path, SequentialModel, SequentialPlan, observe, room
+from coxjax.sequential._points import MoveInfo
+from coxjax.sequential.renewal import _erlang, _regeneration
+from coxjax.sequential.renewal._laws import Erlang, Gamma, Law
+from coxjax.sequential.renewal._stretches import (
+    Stretches,
+    Waits,
+    log_densities,
+    log_endings,
+    log_survivals,
+    resolved,
+)
+
+
+class Renewal(SequentialModel):
+    """A renewal process, observed in a window that may have gaps.
+
+    The start of the window counts as a renewal. If the window was left out, the first event is it.
+
+    Parameters
+    ----------
+    law
+        The law of the waits: `Erlang`, `Gamma` (the default), `Weibull` or `LogNormal` from
+        ``cx.sequential``, or a subclass of its `Law`.
+
+    Examples
+    --------
+    >>> Renewal(Erlang(2)).free
+    ('rate',)
+    """
+
+    law: Law = dataclasses.field(default_factory=Gamma)
+    methods: ClassVar[tuple[str, ...]] = ("regenerate", "metropolis")
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.law, Law):
+            raise TypeError(
+                f"law={self.law!r} is not a law of waits. Give one such as cx.sequential.Gamma(), "
+                "or an instance of your own subclass of cx.sequential.Law."
+            )
+        super().__post_init__()
+
+    @in_float64
+    def _check(self, data: Any) -> None:
+        super()._check(data)
+        clock = data.trimmed().clock
+        waits = np.diff(clock) if data.is_window_inferred else np.diff(clock, prepend=0.0)
+        if (waits > 0).all() or self._allows_ties(data):
+            return
+        if (ties := clock[1:][np.diff(clock) == 0]).size:
+            raise ValueError(
+                f"Two events are tied at {data._axis.show(ties[0])} ({ties.size} ties in all), and "
+                f"{self.law!r} rules out a wait of zero. If the times are rounded, use "
+                "data.jittered(resolution); otherwise remove the duplicates."
+            )
+        raise ValueError(
+            f"An event at {data._axis.show(0)} is tied with the start of the window, where a "
+            f"renewal process starts, and {self.law!r} rules out a wait of zero. Remove that "
+            "event, which the start then stands for, or start the window earlier."
+        )
+
+    def _allows_ties(self, data: Events) -> bool:
+        """Say whether the density of a wait of zero is positive and finite, and not by chance."""
+        with jax.ensure_compile_time_eval():
+            model = self._with_defaults(Scale._of(data))
+            coordinates = Coordinates(model)
+            params, _ = coordinates.from_vector(coordinates.to_vector(model._guess(data)) + 0.37)
+            return bool(jnp.isfinite(model._at(params).law.log_density(jnp.zeros(1)))[0])
+
+    def _plan(self, data: Events, method: str) -> SequentialPlan:
+        return SequentialPlan(method, room(data, np.diff(data.gap_clock).sum()))
+
+    # The Papangelou intensity
+
+    def log_papangelou(self, time: jax.Array, points: jax.Array, duration: Any) -> jax.Array:
+        left = jnp.max(jnp.where(points < time, points, 0.0), initial=0.0)
+        right = jnp.min(jnp.where(points >= time, points, jnp.inf), initial=jnp.inf)
+        new, old = log_endings(self.law, jnp.stack([time, left]), right, duration)
+        return self.law.log_density(resolved(time - left, duration)) + new - old
+
+    def log_bounds(
+        self, points: jax.Array, low: jax.Array, high: jax.Array, duration: Any
+    ) -> jax.Array:
+        """Bound `log_papangelou` between neighbouring points, as `birth_death` asks."""
+        law, mode = self.law, self.law.mode()
+        left, right = jnp.append(0.0, points), jnp.append(points, jnp.inf)
+
+        def peaks(edges: jax.Array) -> jax.Array:
+            """Return the highest log π in each cell between edges along the last axis."""
+            ends = edges[..., :-1], edges[..., 1:]
+            nearest = jnp.clip(mode, jnp.minimum(*ends), jnp.maximum(*ends))
+            return law.log_density(resolved(nearest, duration))
+
+        if law._is_log_concave:  # The intensity is then concave, and symmetric about the middle.
+            time = jnp.clip((left + right) / 2, low, high)
+            inner = law.log_density(resolved(jnp.stack([time - left, right - time]), duration))
+            inner = inner.sum(0)
+        else:
+            cells = jnp.linspace(low, high, 9, axis=1)
+            inner = jnp.max(peaks(cells - left[:, None]) + peaks(right[:, None] - cells), axis=1)
+        inner -= law.log_density(resolved(right - left, duration))
+        last = _points.count(points)
+        cells = jnp.linspace(low[last], high[last], 33)
+        survivals = log_survivals(law, duration - jnp.append(cells[1:], left[last]))
+        final = jnp.max(peaks(cells - left[last]) + survivals[:-1]) - survivals[-1]
+        return jnp.where(jnp.isnan(mode), jnp.inf, jnp.where(right < jnp.inf, inner, final))
+
+    def _check_bounds(self) -> None:
+        with jax.ensure_compile_time_eval():
+            if not self.free and np.isnan(self.law.mode()):
+                raise ValueError(
+                    f"{self.law!r} has an unbounded density, so the Papangelou intensity has no "
+                    "local bounds. Use cx.sequential.metropolis."
+                )
+
+    # The likelihood
+
+    def _log_likelihood(self, data: Events, plan: Any) -> jax.Array:
+        if not _points.has_gaps(data):
+            return self._log_density(self._statistics(jnp.zeros(0), data), self._known(data))
+        if not isinstance(self.law, Erlang):
+            raise NotImplementedError(
+                f"With gaps, only Erlang waits have a closed-form log_likelihood, not "
+                f"{type(self.law).__name__} waits. Use cx.mle or cx.fit, or estimate likelihood "
+                "ratios with cx.sequential.monte_carlo_likelihood."
+            )
+        return _erlang.log_likelihood(self.law, Stretches.of(data))
+
+    def _estimate(
+        self, data: Events, seed: int = 0, start: Params | None = None, plan: Any = None
+    ) -> dict[str, Any] | None:
+        """Run `monte_carlo_mle` for ``cx.mle``, or return None if a closed form serves."""
+        if isinstance(self.law, Erlang) or not _points.has_gaps(data):
+            return None
+        return _monte_carlo.estimate(self, data, seed, start, plan)
+
+    def _method(self, plan: SequentialPlan) -> Method:
+        return _augmentation
+
+    def _rough_log_likelihood(self, data: Events) -> jax.Array:
+        stretches = Stretches.of(data)
+        return stretches.log_whole(self.law) + stretches.log_fragments(self.law)
+
+    def _statistics(self, missing: jax.Array, data: Events) -> Waits:
+        return Stretches.of(data).waits(missing)
+
+    def _known(self, data: Events) -> jax.Array:
+        return Stretches.of(data).whole
+
+    def _log_density(self, statistics: Waits, known: jax.Array) -> jax.Array:
+        """Return equation 7, without its factor eᵀ."""
+        finished = sum(log_densities(self.law, w).sum() for w in (known, statistics.finished))
+        return finished + log_survivals(self.law, statistics.unfinished)
+
+    def _estimated_log_likelihood(
+        self, key: jax.Array, data: Events, plan: Any, draws: int
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        stretches = Stretches.of(data)
+
+        def weigh(key: jax.Array) -> tuple[jax.Array, jax.Array]:
+            missing, overflow = _regeneration.propose(
+                key, self.law, stretches.gaps, stretches.before, plan.missing
+            )
+            return _regeneration.log_weights(self.law, stretches, missing), overflow
+
+        weights, overflow = jax.lax.map(weigh, jax.random.split(key, draws), batch_size=16)
+        means = logsumexp(weights, axis=0) - jnp.log(draws)
+        variances = jnp.exp(weights - means[None]).var(axis=0) / draws
+        # The log of a mean falls short by half its variance, which adds up over many stretches.
+        value = stretches.log_whole(self.law) + (means + variances / 2).sum()
+        return value, jnp.sqrt(variances.sum()), overflow.any()
+
+    # The missing points
+
+    def _first_missing(self, key: jax.Array, data: Events, plan: Any) -> tuple[jax.Array, Any]:
+        gaps, mean = _points.gaps_of(data), jnp.exp(self.law._log_mean(data.duration))
+        amounts = mean * (jnp.arange(plan.missing + 1) + jax.random.uniform(key))
+        is_used = amounts < _points.gap_length(gaps)
+        return jnp.where(is_used, _points.from_gap_time(gaps, amounts), jnp.inf)[:-1], is_used[-1]
+
+    def _sweep(
+        self, key: jax.Array, missing: jax.Array, data: Events, plan: Any
+    ) -> tuple[jax.Array, MoveInfo]:
+        stretches = Stretches.of(data)
+        if plan.method == "metropolis":
+            gaps, anchors = stretches.gaps, jnp.append(stretches.before, stretches.after)
+            expected = _points.gap_length(gaps) * jnp.exp(-self.law._log_mean(data.duration))
+            return _metropolis.sweep(key, self, missing, anchors, gaps, data.duration, 8 * expected)
+        refresh_key, shift_key = jax.random.split(key)
+        missing, info = _regeneration.refresh(refresh_key, self.law, stretches, missing)
+        return _regeneration.shift(shift_key, self.law, stretches, missing), info
+
+    # Paths
+
+    def intensity(self, key: jax.Array, params: Params, path: Any, times: jax.Array) -> jax.Array:
+        law = self._at(params).law
+        ages = times - jnp.append(0.0, path.points)[_points.rank(path.points, times)]
+        hazard = jnp.exp(law.log_density(ages) - log_survivals(law, ages))
+        # The hazard is taken from the left, so only the origin has an age of 0, and maybe a pole.
+        hazard = jnp.where((ages == 0) & ~jnp.isfinite(hazard), 0.0, hazard)
+        return jnp.where((times >= 0) & (times <= path.end), hazard, jnp.nan)
+
+    def integrated(self, key: jax.Array, params: Params, path: Any, edges: jax.Array) -> jax.Array:
+        starts, index = jnp.append(0.0, path.points), _points.rank(path.points, edges)
+        waits = jnp.where(path.points < jnp.inf, jnp.diff(starts), 0.0)
+        hazards = -log_survivals(self._at(params).law, jnp.append(waits, edges - starts[index]))
+        totals = jnp.append(0.0, jnp.cumsum(hazards[: waits.size]))[index] + hazards[waits.size :]
+        return jnp.diff(jnp.where((edges >= 0) & (edges <= path.end), totals, jnp.nan))
+
+    def _continued(
+        self, key: jax.Array, last: Any, start: Any, like: Events, capacity: int
+    ) -> Simulation:
+        """Run the process from `start` to the end of `like`, its last point being `last`."""
+        span = jnp.array([[start, like.duration]], dtype=jnp.float64)
+        points, overflow = _regeneration.propose(key, self.law, span, jnp.full(1, last), capacity)
+        path = Path(points, span[0, 1])
+        is_kept = ~_points.is_missing(_points.gaps_of(like), points)
+        return observe(like, path, is_kept, capacity, overflow)
+
+    def _simulate(self, key: jax.Array, like: Any, capacity: int) -> Simulation:
+        return self._continued(key, 0.0, 0.0, like, capacity)
+
+    def forecast(
+        self, key: jax.Array, params: Params, path: Any, data: Any, like: Any, capacity: int
+    ) -> Simulation:
+        last = jnp.append(jnp.zeros(2), path.points)[_points.count(path.points) + jnp.arange(2)]
+        result = self._at(params)._continued(key, last[1], data.duration, like, capacity)
+        return result._replace(path=Path(jnp.append(last, result.path.points), result.path.end))

@@ -1,0 +1,1 @@
+"""The epidemic curve, its peak and its end. Private."""

@@ -1,0 +1,280 @@
+"""The epidemic curve of Gonçalves, Dutra and Silva: one wave, with a rise and a fall of its own.
+
+    λ(t) = b₁ + a Φ(d₁ + c₁t)            before the change time T₁,
+    λ(t) = b₂ + γ Φ(d₂ - c₂(t - T₁))     after it,
+
+with γ set by continuity. Given T₁ nothing is latent, so T₁ is a parameter like the others. As
+∫Φ = xΦ + φ, the likelihood costs O(bins) for counts of any size, and O(events) for events.
+
+The paper samples the steepest slopes in place of c₁ and c₂. That leaves a curved ridge when the
+rise is cut off before its steepest point, as a can then grow freely. So the sampler here moves what
+the data determine in either case: the height aΦ(x) at x = d₁ + c₁T₁, and the durations of the rise
+and the fall, each an area divided by its height.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax.scipy.special import gammaln
+from numpyro.distributions import constraints
+from scipy import special
+
+from coxjax.core import _priors
+from coxjax.core._model import Curve, Model, Simulation
+from coxjax.core._parts import parameter
+from coxjax.core._priors import Parameter, Params, Scale, is_traced, show
+from coxjax.data import Counts, Data
+from coxjax.inference import _marginal
+from coxjax.numerics._arrays import safe_log, times_log
+from coxjax.numerics._precision import in_float64, require_float64
+from coxjax.switching._observe import observe, rough_rates
+from coxjax.switching._priors import middle
+
+_CELLS = 64
+_LEAST_ARGUMENT = -30.0  # Φ underflows soon after.
+_MOST_DISPERSION = 2.0
+
+
+class Turn(NamedTuple):
+    """An epidemic's path, which its parameters determine: the change time and the rate there."""
+
+    time: Any
+    rate: Any
+
+
+class Epidemic(Model):
+    """One epidemic wave: a rise along a normal distribution function, then a fall along another.
+
+    Parameters
+    ----------
+    b1, a
+        The rate before the wave, and how far above that the rise levels off.
+    d1, c1
+        The rise is ``Φ(d1 + c1 * t)``, with t the time since the window's start.
+    d2, c2
+        The fall is ``Φ(d2 - c2 * (t - change_time))``. `d2` is below 3, so that a plateau belongs
+        to the rise.
+    b2
+        The rate after the wave. Fix it, at 0 say, if the data stop before it settles.
+    change_time
+        When the rise gives way to the fall, in the data's unit since the window's start. `peak`
+        gives it as a date.
+
+    Examples
+    --------
+    >>> Epidemic(b1=0, b2=0).free
+    ('a', 'd1', 'c1', 'd2', 'c2', 'change_time')
+    """
+
+    methods = ("marginal",)
+    _path_type = Turn
+
+    b1: Parameter = parameter(constraints.nonnegative)
+    a: Parameter = parameter(constraints.positive)
+    d1: Parameter = parameter()
+    c1: Parameter = parameter(constraints.positive)
+    d2: Parameter = parameter(constraints.less_than(3.0))
+    c2: Parameter = parameter(constraints.positive)
+    b2: Parameter = parameter(constraints.nonnegative)
+    change_time: Parameter = parameter(constraints.nonnegative)
+
+    def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
+        floor = dist.LogNormal(np.log(0.05 * scale.rate), 2.0)
+        speed = dist.LogNormal(np.log(10 / scale.duration), 1.5)
+        return {
+            "b1": floor,
+            "a": dist.LogNormal(np.log(3 * scale.rate), 1.0),
+            "d1": dist.StudentT(3.0, -3.0, 5.0),
+            "c1": speed,
+            "d2": dist.TruncatedNormal(0.0, 1.5, high=3.0),
+            "c2": speed,
+            "b2": floor,
+            "change_time": dist.Uniform(0.0, scale.duration),
+        }
+
+    def _check(self, data: Data) -> None:
+        super()._check(data)
+        turn, start = self.change_time, data.window[0]
+        if turn is None or is_traced(turn) or data._axis.is_dated:
+            return
+        with jax.ensure_compile_time_eval():
+            centre = float(_priors.middle(turn) if isinstance(turn, dist.Distribution) else turn)
+        if centre > data.duration and 0 <= centre - start <= data.duration:
+            raise ValueError(
+                f"change_time={show(turn)} looks like a time in the window, but it counts from the "
+                f"window's start. Subtract {start:.15g}."
+            )
+
+    def _sheared(self, free: Params, sign: int) -> Params:
+        """Trade d1, a, c1 and c2 for the rise's progress, its height, and the two durations."""
+        free, transforms = dict(free), self._transforms()
+
+        def value(name: str) -> jax.Array:
+            return transforms[name](free[name]) if name in free else getattr(self, name)
+
+        def shift(name: str, amount: jax.Array) -> None:
+            # A shift suits a log or the value itself, but not the logit of a bounded one.
+            if name in free and not hasattr(self.priors[name].support, "upper_bound"):
+                free[name] += sign * amount
+
+        has_progress = "d1" in free and self.d1.support is constraints.real
+        if has_progress and sign > 0:
+            shift("d1", value("c1") * value("change_time"))
+        if has_progress:
+            progress = jnp.maximum(free["d1"], _LEAST_ARGUMENT)
+            shift("a", jnp.log(_cdf(progress)))
+            shift("c1", jnp.log(_cdf(progress) / _cdf_integral(progress)))
+        if has_progress and sign < 0:
+            shift("d1", value("c1") * value("change_time"))
+        plateau = jnp.maximum(value("d2"), _LEAST_ARGUMENT)
+        shift("c2", jnp.log(_cdf(plateau) / _cdf_integral(plateau)))
+        return free
+
+    def _guess(self, data: Data) -> Params:
+        """Match the height of the binned rates, and the areas before and after their peak."""
+        width = data.duration / _CELLS
+        times = width * (jnp.arange(_CELLS) + 0.5)
+        rates = rough_rates(data, width * jnp.arange(_CELLS + 1))
+        is_seen = ~jnp.isnan(rates)
+        kernel = jnp.exp(-0.5 * ((times[:, None] - times[None, :]) / width) ** 2) + 1e-12
+        smooth = kernel @ jnp.nan_to_num(rates) / (kernel @ is_seen)
+        top, turn = smooth.max(), times[smooth.argmax()]
+        rise = width * jnp.sum(smooth * (times <= turn)) / top
+        fall = width * jnp.sum(smooth * (times >= turn)) / top
+        proposed = {
+            "b1": jnp.minimum(smooth[0], top / 2) / 2,
+            "a": top,
+            "d1": -1.5 * (turn - rise) / rise,
+            "c1": 1.5 / rise,
+            "d2": jnp.ones(()),
+            "c2": 1.3 / fall,
+            "b2": jnp.minimum(smooth[-1], top / 2) / 2,
+            "change_time": turn,
+        }
+        return middle(self, data, proposed)
+
+    def _method(self, plan: Any) -> Any:
+        return _marginal
+
+    # The curve, with every parameter fixed
+
+    def _turn(self) -> Turn:
+        rate = self.b1 + self.a * _cdf(self.d1 + self.c1 * self.change_time)
+        return Turn(self.change_time, rate)
+
+    def _rate(self, times: jax.Array) -> jax.Array:
+        is_rising = times < self.change_time
+        height = (self._turn().rate - self.b2) / _cdf(self.d2)
+        rise, fall = self.d1 + self.c1 * times, self.d2 - self.c2 * (times - self.change_time)
+        share = _cdf(jnp.where(is_rising, rise, fall))
+        return jnp.where(is_rising, self.b1 + self.a * share, self.b2 + height * share)
+
+    def _integral(self, low: jax.Array, high: jax.Array) -> jax.Array:
+        ends = jnp.stack([low, high])
+        before = jnp.minimum(ends, self.change_time)
+        after = jnp.maximum(ends - self.change_time, 0.0)
+        height = (self._turn().rate - self.b2) / _cdf(self.d2)
+        rise = self.a / self.c1 * _cdf_integral(self.d1 + self.c1 * before)
+        fall = height / self.c2 * _cdf_integral(self.d2 - self.c2 * after)
+        # Differences come first: a tail's mass would be lost beside the whole wave's.
+        parts = jnp.stack([self.b1 * before, self.b2 * after, rise, -fall])
+        return (parts[:, 1] - parts[:, 0]).sum(axis=0)
+
+    def _log_likelihood(self, data: Any, plan: Any) -> jax.Array:
+        edges, exposure = data._pieces()
+        means = exposure * self._integral(edges[:-1], edges[1:])
+        if isinstance(data, Counts):
+            value = jnp.sum(times_log(data.values, means) - means - gammaln(data.values + 1))
+        else:
+            rates = jnp.where(data.mask, self._rate(jnp.asarray(data.clock)), 1.0)
+            value = safe_log(rates).sum() - means.sum()
+        # Below d2 = -37, Φ underflows and γ has no value.
+        return jnp.where(_cdf(self.d2) == 0, -jnp.inf, value)
+
+    # Paths and simulation
+
+    def draw_path(self, key: jax.Array, params: Params, data: Data, plan: Any) -> tuple[Any, Any]:
+        require_float64()
+        return self._at(params)._turn(), jnp.asarray(False)
+
+    def intensity(self, key: jax.Array, params: Params, path: Any, times: jax.Array) -> jax.Array:
+        require_float64()
+        return self._at(params)._rate(jnp.asarray(times))
+
+    def integrated(self, key: jax.Array, params: Params, path: Any, edges: jax.Array) -> jax.Array:
+        require_float64()
+        return self._at(params)._integral(edges[:-1], edges[1:])
+
+    def curves(self) -> Mapping[str, Curve]:
+        return {"form": Curve("Probability", _is_in_form, ("Rise", "Fall"))}
+
+    def _simulate(self, key: jax.Array, like: Any, capacity: int) -> Simulation:
+        edges = jnp.stack([jnp.zeros(()), like.duration])
+        data, overflow = observe(key, like, edges, lambda _, *ends: self._integral(*ends), capacity)
+        return Simulation(data, self._turn(), overflow)
+
+    def forecast(
+        self, key: jax.Array, params: Params, path: Any, data: Data, like: Data, capacity: int
+    ) -> Simulation:
+        return self.simulate(key, params, like, capacity)
+
+    def impute(
+        self, key: jax.Array, params: Params, path: Any, data: Data, like: Data, capacity: int
+    ) -> Simulation:
+        return self.simulate(key, params, like, capacity)
+
+    def _diagnose(
+        self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Data
+    ) -> list[str]:
+        if not isinstance(data, Counts):
+            return []
+        best = np.unravel_index(np.argmax(stats["logdensity"]), stats["logdensity"].shape)
+        params = {name: values[best] for name, values in posterior.items()}
+        dispersion, freedom = _dispersion(data, _means(self, params, data), len(params))
+        if dispersion < _MOST_DISPERSION or special.chdtrc(freedom, dispersion * freedom) > 1e-3:
+            return []
+        return [
+            f"The counts scatter {dispersion:.3g} times as much as Poisson counts about the curve, "
+            f"so its bands and forecasts are at least {dispersion**0.5:.2g} times too narrow. Give "
+            "reporting effects as exposure, use wider bins, or fit LogGaussian."
+        ]
+
+
+@in_float64
+def _means(model: Epidemic, params: Params, data: Counts) -> np.ndarray:
+    return data.exposure * data.is_observed * np.asarray(_masses(model, params, data.edge_clock))
+
+
+@jax.jit
+def _masses(model: Epidemic, params: Params, edges: jax.Array) -> jax.Array:
+    return model._at(params)._integral(edges[:-1], edges[1:])
+
+
+def _dispersion(data: Counts, means: np.ndarray, parameters: int) -> tuple[float, int]:
+    """Return Pearson's statistic per degree of freedom, over bins that expect an event or more."""
+    is_used = means >= 1
+    freedom = int(is_used.sum()) - parameters
+    if freedom < 1:
+        return 0.0, 1
+    return float(np.sum((data.values - means)[is_used] ** 2 / means[is_used]) / freedom), freedom
+
+
+def _is_in_form(model: Epidemic, params: Params, path: Any, times: jax.Array) -> jax.Array:
+    return 1.0 * jnp.stack([times < path.time, times >= path.time], axis=1)
+
+
+def _cdf(x: jax.Array) -> jax.Array:
+    return jax.lax.erfc(-x / math.sqrt(2)) / 2
+
+
+@jax.custom_jvp
+def _cdf_integral(x: jax.Array) -> jax.Array:
+    return x * _cdf(x) + jnp.exp(-(x**2) / 2) / math.sqrt(2 * math.pi)
+
+
+_cdf_integral.defjvps(lambda change, _, x: change * _cdf(x))

@@ -1,0 +1,1 @@
+"""The Markov-modulated Poisson process and its likelihood. Private."""

@@ -1,0 +1,179 @@
+"""The Markov-modulated Poisson process: a constant level in each state of a Markov chain."""
+
+import dataclasses
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+
+from coxjax.core._parts import parameter, static
+from coxjax.core._priors import Parameter, Params, Scale
+from coxjax.data import Counts, Data, Events
+from coxjax.data._padding import round_up
+from coxjax.inference import _marginal
+from coxjax.numerics._precision import require_float64
+from coxjax.switching._forms import Constant, level_prior
+from coxjax.switching._jump_chain import BAND, ChainModel
+from coxjax.switching._observe import rough_rates
+from coxjax.switching._priors import middle, shape_of, sorted_if_exchangeable
+from coxjax.switching.modulated import _transfer
+from coxjax.switching.modulated._transfer import Chain
+from coxjax.switching.sweep import _sweep
+from coxjax.switching.sweep._sweep import SwitchingPlan
+
+_MOST_WORK = 2**22
+_RESOLUTIONS = (8, 32, 128, 512)
+
+
+@dataclasses.dataclass(frozen=True)
+class ModulatedPlan(SwitchingPlan):
+    """A `SwitchingPlan` with the likelihood's sizes for counts.
+
+    Attributes
+    ----------
+    terms
+        More than the largest count.
+    kinds
+        Room for distinct pairs of bin width and exposure; 0 for events.
+    """
+
+    terms: int
+    kinds: int
+
+
+class MarkovModulated(ChainModel):
+    """An intensity that takes one level in each state of a Markov chain.
+
+    The likelihood is exact, so `coxjax.mle` applies. The default method is ``"marginal"`` for
+    events, and ``"ffbs"`` for counts, as its cost does not grow with their size.
+
+    Parameters
+    ----------
+    states
+        Their number; by default the length of the other arguments, or 2.
+    levels : () or (states,)
+        The intensity in each state. One prior for all states is that of the levels before they
+        are sorted, so state 0 is the lowest. Distinct priors and fixed values keep their order.
+    rates : () or (states,)
+        Of leaving each state, per unit of time; 0 for a state that is never left.
+    transitions : (states, states)
+        Where a jump leads; rows sum to 1. A prior is a ``Dirichlet`` for the rows, uniform by
+        default, and allows no self-jumps, which could not be seen.
+    initial : (states,)
+        The law of the first state, or a ``Dirichlet``. By default it is fixed and uniform.
+
+    Examples
+    --------
+    >>> MarkovModulated(3).free
+    ('levels', 'rates', 'transitions')
+    """
+
+    methods = ("marginal", "ffbs")
+
+    states: Any = static(None)
+    levels: Parameter = parameter(constraints.nonnegative, ndim=1)
+    rates: Parameter = parameter(constraints.nonnegative, ndim=1)
+    transitions: Parameter = parameter(constraints.unit_interval, ndim=2)
+    initial: Parameter = parameter(constraints.unit_interval, ndim=1)
+
+    def __post_init__(self) -> None:
+        states = self._implied_states() if self.states is None else self.states
+        if not isinstance(states, numbers.Integral) or states < 1:
+            raise ValueError(f"states={states!r}. Give the number of states, such as 2.")
+        self._set("states", int(states))
+        super().__post_init__()
+
+    def _implied_states(self) -> int:
+        for value in (self.levels, self.rates, self.initial, self.transitions):
+            if shape := shape_of(value):
+                return shape[0]
+        return 2
+
+    @property
+    def forms(self) -> tuple[Constant, ...]:
+        """A `Constant` for each state, once the levels are fixed."""
+        if self.levels is None or isinstance(self.levels, dist.Distribution):
+            return (Constant(),) * self.states
+        return tuple(Constant()._replace(start=level) for level in self.levels)
+
+    @property
+    def _self_jumps(self) -> tuple[bool, ...]:
+        return (False,) * self.states
+
+    def _names(self) -> tuple[str, ...]:
+        return tuple(f"State {index}" for index in range(self.states))
+
+    def _checked(self, field: dataclasses.Field, value: Parameter) -> Parameter:
+        value = super()._checked(field, value)
+        return sorted_if_exchangeable(value) if field.name == "levels" else value
+
+    def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
+        rates = dist.LogNormal(np.log(3 / scale.duration), 1.5)
+        return {**super().default_priors(scale), "levels": level_prior(scale), "rates": rates}
+
+    def _guess(self, data: Data) -> Params:
+        """Take levels from the rates in even bins; for events, try several widths of bin."""
+        centre = middle(self, data, self._slow_rates(data))
+        shares = (jnp.arange(self.states) + 0.5) / self.states
+
+        def from_bins(bins: Any) -> Params:
+            edges = data.duration * jnp.minimum(jnp.arange(_RESOLUTIONS[-1] + 1) / bins, 1.0)
+            levels = jnp.nanquantile(rough_rates(data, edges), shares) * (0.8 + 0.4 * shares)
+            places = jnp.argsort(jnp.argsort(centre.get("levels", shares)))
+            rates = jnp.full(self.states, bins / (4 * data.duration))
+            return middle(self, data, centre | {"levels": levels[places], "rates": rates})
+
+        if isinstance(data, Counts) or not self.free:
+            return from_bins(_RESOLUTIONS[1])
+
+        def scored(bins: jax.Array) -> tuple[jax.Array, Params]:
+            params = from_bins(bins)
+            value = _transfer.log_likelihood(Chain.of(self._at(params)), data, 1, 0)
+            return jnp.nan_to_num(value + self.log_prior(params), nan=-jnp.inf), params
+
+        scores, guesses = jax.lax.map(scored, jnp.array(_RESOLUTIONS))
+        return {name: values[jnp.argmax(scores)] for name, values in guesses.items()}
+
+    def plan(self, data: Data, method: str | None = None) -> Any:
+        return super().plan(data, method or ("ffbs" if isinstance(data, Counts) else "marginal"))
+
+    def _plan(self, data: Any, method: str) -> ModulatedPlan:
+        candidates = self._candidates(data, 1000 if method == "marginal" else np.inf)
+        if isinstance(data, Events):
+            return ModulatedPlan(method, candidates, BAND, 1, 1, 0)
+        pairs = np.stack([np.diff(data.edge_clock), data.exposure * data.is_observed], axis=1)
+        terms, kinds = (
+            round_up(data.values.max() + 1, 8),
+            round_up(len(np.unique(pairs, axis=0)), 1),
+        )
+        if method == "ffbs" and not self._can_afford(terms, kinds):
+            terms, kinds = 1, 1  # They go unused, so let such data sets share a compilation.
+        return ModulatedPlan(method, candidates, BAND, 1, terms, kinds)
+
+    def _can_afford(self, terms: int, kinds: int) -> bool:
+        return kinds * terms**2 * self.states**3 <= _MOST_WORK
+
+    def _method(self, plan: Any) -> Any:
+        return _marginal if plan.method == "marginal" else _sweep
+
+    def _sizes(self, plan: Any) -> tuple[int, int]:
+        if plan.kinds and (plan.terms == 1 or not self._can_afford(plan.terms, plan.kinds)):
+            raise ValueError(
+                "The likelihood of counts costs the square of the largest count for each distinct "
+                "bin width and exposure, and these are too large or too many. Use cx.fit with "
+                'method="ffbs", which is exact for counts of any size, or give the event times.'
+            )
+        return plan.terms, plan.kinds
+
+    def _log_likelihood(self, data: Any, plan: Any) -> jax.Array:
+        return _transfer.log_likelihood(Chain.of(self), data, *self._sizes(plan))
+
+    def draw_path(self, key: jax.Array, params: Params, data: Data, plan: Any) -> tuple[Any, Any]:
+        require_float64()
+        chain = Chain.of(self._at(params))
+        return _transfer.draw_path(key, chain, data, *self._sizes(plan), plan.candidates)

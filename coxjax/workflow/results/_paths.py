@@ -1,0 +1,241 @@
+"""Draws of the latent path, and the functions of time that they answer."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from coxjax.core import Model
+from coxjax.core._priors import Params
+from coxjax.data import Data
+from coxjax.data._axis import Axis
+from coxjax.data._padding import pad, round_up
+from coxjax.numerics._compilation import program
+from coxjax.workflow.running._batches import MOST_ENLARGEMENTS, batch_size, in_batches, out_of_room
+from coxjax.workflow.running._memory import require_memory, size_of
+from coxjax.workflow.running._runner import Settings
+from coxjax.workflow.running._seeds import Seed, Use, as_key, key_words
+
+_ROUNDING = 1e-12
+
+
+def flattened(tree: Any) -> Any:
+    """Join the chain and draw axes of every array."""
+    return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), tree)
+
+
+def params_at(posterior: Params, draws: np.ndarray) -> Params:
+    """Return the parameters of these draws of every chain, along one axis."""
+    return flattened({name: values[:, draws] for name, values in posterior.items()})
+
+
+@program(static_argnums=0)
+def _draw_paths(plan: Any, model: Model, data: Data, inputs: Any) -> tuple[Any, Any]:
+    def draw(words: jax.Array, params: Params) -> tuple[Any, Any]:
+        return model.draw_path(as_key(words), params, data, plan)
+
+    return jax.vmap(draw)(*inputs)
+
+
+def draw_paths(
+    model: Model, data: Data, plan: Any, posterior: Params, settings: Settings, seed: Seed
+) -> tuple[Any, np.ndarray]:
+    """Draw paths given evenly thinned parameters; return them with the indices of those draws."""
+    problem = jax.device_put((model, data.padded()._without_zone()))
+    for attempt in range(MOST_ENLARGEMENTS + 1):
+        one = np.zeros((1, 2), np.uint32), {k: values[0, :1] for k, values in posterior.items()}
+        path_bytes = size_of(_draw_paths.eval_shape(plan, *problem, one)[0])
+        kept = settings.path_draws(path_bytes)
+        number = settings.chains * kept.size
+        require_memory(2 * number * path_bytes, f"{number:,} paths", "Fit with fewer paths=.")
+        inputs = key_words(seed, Use.PATHS, number), params_at(posterior, kept)
+        # Filters keep far more than the path they return, hence the margin.
+        size, parts = batch_size(number, 8 * max(path_bytes, size_of(data))), []
+        function = functools.partial(_draw_paths, plan, *problem)
+        for _, (paths, overflow) in in_batches(function, inputs, np.arange(number), size):
+            model._check_paths(paths)
+            if np.any(overflow):
+                break
+            parts.append(paths)
+        else:
+            shape = settings.chains, kept.size
+            joined = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+            return jax.tree.map(lambda x, s=shape: x.reshape(*s, *x.shape[1:]), joined), kept
+        plan, previous = model.enlarged(plan), plan
+        if plan == previous or attempt == MOST_ENLARGEMENTS:
+            break
+    raise out_of_room("Drawing the latent paths", previous)
+
+
+def _intensity(model: Model, key: jax.Array, params: Params, path: Any, clock: jax.Array) -> Any:
+    return model.intensity(key, params, path, clock)
+
+
+def _integrated(model: Model, key: jax.Array, params: Params, path: Any, clock: jax.Array) -> Any:
+    return model.integrated(key, params, path, clock)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Named:
+    """A family's curve, equal by name, so that it shares a compiled program."""
+
+    name: str
+
+    def __call__(self, model: Model, key: Any, params: Params, path: Any, clock: Any) -> Any:
+        return model.curves()[self.name].evaluate(model, params, path, clock)
+
+
+@program(static_argnums=0)
+def _evaluate(query: Callable[..., Any], model: Model, clock: jax.Array, inputs: Any) -> jax.Array:
+    return jax.vmap(lambda words, *draw: query(model, as_key(words), *draw, clock))(*inputs)
+
+
+class Spans(NamedTuple):
+    """Starts and ends on the clock, and whether the user gave one of each and not arrays."""
+
+    lows: np.ndarray
+    highs: np.ndarray
+    is_single: bool
+
+
+class Reach(NamedTuple):
+    """The clock times that some paths answer, and the advice for one who asks beyond them."""
+
+    axis: Axis
+    low: float
+    high: float
+    beyond: str
+
+    def read(self, times: object, what: str = "times") -> np.ndarray:
+        """Convert times from the user's axis to the clock, and refuse those out of reach."""
+        axis, low, high, _ = self
+        clock, ends = axis.to_clock(times, what), (low, high)
+        # The ends must pass as the user sees them, which is after rounding.
+        slack = np.abs(axis.to_clock(axis.from_clock(ends)) - ends).max() + _ROUNDING * high
+        outside = (clock < low - slack) | (clock > high + slack)
+        if outside.any():
+            raise ValueError(
+                f"{what} has {axis.show(clock[outside][0])}, outside the window ({axis.show(low)}, "
+                f"{axis.show(high)}). {self.beyond}"
+            )
+        return clock.clip(low, high)
+
+    def spans(self, start: ArrayLike | None, end: ArrayLike | None) -> Spans:
+        """Read the limits of integrals; None is the end of the reach."""
+        lows = np.array([self.low]) if start is None else self.read(start, "start")
+        highs = np.array([self.high]) if end is None else self.read(end, "end")
+        if lows.size != highs.size and 1 not in (lows.size, highs.size):
+            raise ValueError(
+                f"There are {lows.size} starts and {highs.size} ends. Give as many of each, or one."
+            )
+        lows, highs = np.broadcast_arrays(lows, highs)
+        if (swapped := highs < lows).any():
+            raise ValueError(
+                f"end={self.axis.show(highs[swapped][0])} is before "
+                f"start={self.axis.show(lows[swapped][0])}. Swap them."
+            )
+        return Spans(lows, highs, not any(x is not None and np.ndim(x) for x in (start, end)))
+
+
+class Group(NamedTuple):
+    """Paths of one shape, and which rows of the flattened (chain, draw) they are."""
+
+    rows: np.ndarray
+    paths: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class PathDraws:
+    """Paths with their parameters. Answers are ``(chain, draw, ...)``, the same at every call.
+
+    A row marked in `is_partial` may end early, and gives NaN from there.
+    """
+
+    model: Model
+    params: Params
+    groups: list[Group]
+    shape: tuple[int, int]
+    seed: Seed
+    reach: Reach
+    is_partial: np.ndarray | bool = False
+
+    def intensity(self, clock: np.ndarray) -> np.ndarray:
+        """Return the intensity at times on the clock, in any order."""
+        return self._at(_intensity, "intensity", clock)
+
+    def curve(self, name: str, clock: np.ndarray) -> np.ndarray:
+        """Return one of `Model.curves` at times on the clock, in any order."""
+        if name not in self.model.curves():
+            raise ValueError(
+                f"{type(self.model).__name__} has no curve {name!r}. "
+                f"It has: {', '.join(map(repr, self.model.curves())) or 'only the intensity'}."
+            )
+        return self._at(_Named(name), name, clock)
+
+    def integrated(self, spans: Spans) -> np.ndarray:
+        """Integrate the intensity over each of the spans."""
+        edges, index = np.unique(np.concatenate([spans.lows, spans.highs]), return_inverse=True)
+        pieces = self.between(edges)
+        totals = np.empty((*self.shape, spans.lows.size))
+        for column, (first, last) in enumerate(index.reshape(2, -1).T):
+            totals[..., column] = pieces[..., first:last].sum(axis=-1)
+        return totals[..., 0] if spans.is_single else totals
+
+    def between(self, edges: np.ndarray) -> np.ndarray:
+        """Integrate the intensity between sorted times on the clock."""
+        if edges.size < 2:
+            return np.zeros((*self.shape, 0))
+        columns = np.arange(edges.size - 1)
+        return self._answers(_integrated, "integrated intensity", edges, columns, 8)
+
+    def thinned(self, number: int) -> "PathDraws":
+        """Keep about `number` draws of a single group, evenly, as one chain."""
+        ((rows, paths),) = self.groups
+        kept = slice(None, None, -(-rows.size // number))
+        params, paths = jax.tree.map(lambda leaf: leaf[kept], (self.params, paths))
+        size = rows[kept].size
+        groups = [Group(np.arange(size), paths)]
+        return dataclasses.replace(self, params=params, groups=groups, shape=(1, size))
+
+    def _at(self, query: Callable[..., Any], what: str, clock: np.ndarray) -> np.ndarray:
+        distinct, columns = np.unique(clock, return_inverse=True)
+        return self._answers(query, what, distinct, columns, 64)
+
+    def _answers(
+        self,
+        query: Callable[..., Any],
+        what: str,
+        clock: np.ndarray,
+        columns: np.ndarray,
+        smallest: int,
+    ) -> np.ndarray:
+        """Evaluate `query` at the sorted `clock`, and return these `columns` of its results."""
+        number = self.shape[0] * self.shape[1]
+        asked = f"The {what} of {number:,} draws at {columns.size:,} times"
+        remedy = "Ask for fewer times at once, or fit with fewer paths=."
+        require_memory(8 * number * columns.size, asked, remedy)
+        last = clock[-1] if clock.size else self.reach.high
+        padded = pad(clock, round_up(clock.size, smallest), last)
+        function = functools.partial(_evaluate, query, *jax.device_put((self.model, padded)))
+        words, result = key_words(self.seed, Use.QUERIES, number), np.empty(0)
+        for rows, paths in self.groups:
+            inputs = words[rows], {name: x[rows] for name, x in self.params.items()}, paths
+            size = batch_size(number, size_of(paths) / rows.size + padded.nbytes)
+            for batch, values in in_batches(function, inputs, np.arange(rows.size), size):
+                if result.ndim == 1:
+                    require_memory(8 * number * columns.size * values[0, 0].size, asked, remedy)
+                    result = np.empty((number, columns.size, *values.shape[2:]))
+                result[rows[batch]] = values[:, columns]
+        is_nan = np.asarray(np.isnan(result).any(axis=tuple(range(2, result.ndim))))
+        is_nan[np.broadcast_to(self.is_partial, number)] = False
+        if is_nan.any():
+            time = self.reach.axis.show(clock[columns[is_nan.any(axis=0)].min()])
+            raise RuntimeError(
+                f"The {what} is NaN in {is_nan.any(axis=1).sum()} of {number} draws, first at "
+                f"{time}. Check the fit's warnings and any class of your own, or narrow the priors."
+            )
+        return result.reshape(*self.shape, *result.shape[1:])

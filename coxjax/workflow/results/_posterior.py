@@ -1,0 +1,191 @@
+"""A posterior, and what can be asked of it."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coxjax.core import Model
+from coxjax.core._priors import show
+from coxjax.data import Counts, Data
+from coxjax.numerics._precision import in_float64
+from coxjax.workflow.results._diagnostics import Convergence, shown, summary_columns
+from coxjax.workflow.results._paths import Group, PathDraws, Reach, draw_paths, flattened, params_at
+from coxjax.workflow.results._prediction import Prediction, predict
+from coxjax.workflow.results._residuals import Residuals, residuals
+from coxjax.workflow.running._runner import Settings
+from coxjax.workflow.running._seeds import Seed
+
+_BEYOND = "Ask within it; for later times use fit.forecast(end).intensity(times)."
+
+
+class Posterior:
+    """The draws of a `Fit` and its queries, which is all that plots and files are made from."""
+
+    def __init__(
+        self,
+        *,
+        model: Model,
+        defaults: tuple[str, ...],
+        data: Data,
+        posterior: dict[str, np.ndarray],
+        stats: dict[str, np.ndarray],
+        plan: Any,
+        seed: Seed,
+        warmup: int,
+        paths: Any,
+        path_draws: np.ndarray | None,
+        most_paths: int | None,
+        warnings: list[str],
+        diagnostics: Convergence,
+    ) -> None:
+        self.model, self.data, self.posterior, self.stats = model, data, posterior, stats
+        self.plan, self.warmup, self.warnings = plan, warmup, warnings
+        self._defaults, self._seed, self._most_paths = defaults, seed, most_paths
+        self._kept = None if paths is None else (paths, path_draws)
+        self._convergence = diagnostics
+
+    def __repr__(self) -> str:
+        chains, draws = self.stats["logdensity"].shape
+        lines = [
+            f"{type(self.model).__name__} fitted to {self.data!r}",
+            f"method={self.plan.method!r}: {chains} chain{'s' * (chains > 1)} of {draws:,} draws "
+            f"after {self.warmup:,} warm-up steps",
+            "",
+            shown(self.summary()),
+            "",
+        ]
+        for slot in self.model._slots():
+            note = " (default)" if slot.name in self._defaults else ""
+            lines.append(f"{slot.name} {'~' if slot.is_free else '='} {show(slot.value)}{note}")
+        if self.data._axis.is_dated:
+            lines.append(f"The unit of time is one {self.data._axis.unit_name}.")
+        lines += [f"\nWarning: {message}" for message in self.warnings]
+        return "\n".join(lines).rstrip()
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate each parameter's mean, sd, central interval, MCSE, ESS and R-hat.
+
+        An entry that is constant by construction has NaN for the last four. With no parameter that
+        can vary, the table has a row for the log density.
+        """
+        columns = summary_columns(self.posterior, self.stats, self._convergence, prob)
+        return pd.DataFrame(columns, index=pd.Index(self._convergence.names, name="parameter"))
+
+    # Paths
+
+    @property
+    def paths(self) -> Any:
+        """The latent paths, a named tuple of arrays ``(chain, draw, ...)`` on the clock."""
+        return self._paths_and_draws()[0]
+
+    @property
+    def path_draws(self) -> np.ndarray:
+        """The index, along the posterior's draw axis, of each kept path."""
+        return self._paths_and_draws()[1]
+
+    @property
+    def _can_have_paths(self) -> bool:
+        return self._kept is not None or (self._most_paths != 0 and self.model._has("draw_path"))
+
+    @in_float64
+    def _paths_and_draws(self) -> tuple[Any, Any]:
+        if self._kept is None:
+            if self._most_paths == 0:
+                raise ValueError("This fit kept no latent paths. Fit again without paths=0.")
+            chains, draws = self.stats["logdensity"].shape
+            settings = Settings(chains, draws, self.warmup, self._most_paths)
+            self._kept = draw_paths(
+                self.model, self.data, self.plan, self.posterior, settings, self._seed
+            )
+        return self._kept
+
+    @functools.cached_property
+    def _queries(self) -> PathDraws:
+        shape = len(self.stats["logdensity"]), self.path_draws.size
+        return PathDraws(
+            model=self.model,
+            params=params_at(self.posterior, self.path_draws),
+            groups=[Group(np.arange(shape[0] * shape[1]), flattened(self.paths))],
+            shape=shape,
+            seed=self._seed,
+            reach=self._reach,
+        )
+
+    @property
+    def _reach(self) -> Reach:
+        """Times are read before any path is drawn, which may have to compile."""
+        return Reach(self.data._axis, 0.0, float(self.data.duration), _BEYOND)
+
+    @in_float64
+    def intensity(self, times: Any) -> np.ndarray:
+        """Return draws ``(chain, draw, time)`` of the rate at `times` in the window."""
+        self.model._require("intensity", "intensity")
+        clock = self._reach.read(times)
+        return self._queries.intensity(clock)
+
+    @in_float64
+    def integrated(self, start: Any = None, end: Any = None) -> np.ndarray:
+        """Return draws ``(chain, draw)`` of the rate's integral; by default over the window.
+
+        Gaps count as any other time, and exposure is left out. Arrays of starts and ends add a last
+        axis. Where a family has no closed form, each draw is an unbiased estimate.
+        """
+        self.model._require("integrated", "integrated intensity")
+        spans = self._reach.spans(start, end)
+        return self._queries.integrated(spans)
+
+    @in_float64
+    def curve(self, name: str, times: Any) -> np.ndarray:
+        """Return draws ``(chain, draw, time, ...)`` of one of ``model.curves()``."""
+        clock = self._reach.read(times)
+        return self._queries.curve(name, clock)
+
+    @in_float64
+    def forecast(
+        self, end: Any, seed: int = 0, *, exposure: Any = None, max_events: int | None = None
+    ) -> Prediction:
+        """Draw what follows the window, up to the time `end`.
+
+        Parameters
+        ----------
+        end
+            When the forecast stops. Counts get new bins of the last ones' spacing, the last cut
+            short at `end`.
+        seed
+            Another seed gives other draws from the same paths.
+        exposure
+            For counts, one value or one for each new bin; by default the last observed.
+        max_events
+            The most room for one draw's events and latent points; by default 64 times what the
+            data's mean rate would give, and at least 65,536. A draw that needs more is marked in
+            ``.censored``, with a warning.
+        """
+        self.model._require("forecast", "forecast")
+        if isinstance(self.data, Counts):
+            like: Data = self.data._following(end, exposure)
+        elif exposure is None:
+            like = self.data._following(end)
+        else:
+            raise ValueError("exposure applies to Counts, and this fit is to Events. Leave it out.")
+        return predict("forecast", self._queries, self.data, like, seed, max_events)
+
+    @in_float64
+    def impute(self, seed: int = 0, *, max_events: int | None = None) -> Prediction:
+        """Draw what fell in the gaps, or in the missing bins; see `forecast` for the arguments."""
+        self.model._require("impute", "impute")
+        if not self.data.gaps:
+            raise ValueError(
+                "The data has no gaps, so there is nothing to impute. Declare them with gaps=, or "
+                "with NaN counts; for what follows the window use fit.forecast(end)."
+            )
+        return predict(
+            "impute", self._queries, self.data, self.data._complement(), seed, max_events
+        )
+
+    @in_float64
+    def residuals(self) -> Residuals:
+        """Check the fit: by time rescaling for events, by dispersion for counts."""
+        self.model._require("integrated", "integrated intensity")
+        return residuals(self._queries, self.data)

@@ -1,0 +1,107 @@
+"""`Fit`: a posterior with its plots and files."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+from coxjax.core import Model
+from coxjax.numerics._precision import in_float64
+from coxjax.workflow.results._posterior import Posterior
+from coxjax.workflow.results._prediction import Prediction
+from coxjax.workflow.running._messages import check_model
+
+if TYPE_CHECKING:
+    import xarray
+
+
+class Fit(Posterior):
+    """Posterior draws of a model's parameters and latent path, from `fit`, `fit_many` or `load`.
+
+    Times are on the user's own axis, and rates are per unit of it. Queries along paths have one
+    draw for each of `path_draws`, and give the same answer at every call.
+
+    Attributes
+    ----------
+    model
+        The model, with the priors that were used.
+    data
+        The data set.
+    posterior
+        The draws of each free parameter, ``(chain, draw, ...)``.
+    stats
+        What the sampler reported at each step, ``(chain, draw)``.
+    warnings
+        The messages of the fit's `FitWarning`; empty if it gave none.
+    plan
+        The method, and the capacities that it ended with.
+    warmup
+        The number of warm-up steps.
+    """
+
+    # The modules behind these are imported on use, as Matplotlib and xarray are slow to load.
+
+    @in_float64
+    def plot(
+        self,
+        kind: str = "intensity",
+        *,
+        forecast: Any = None,
+        impute: Prediction | bool | None = None,
+        prob: float = 0.95,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the fit, and return Matplotlib's axes.
+
+        Parameters
+        ----------
+        kind
+            ``"intensity"``, ``"trace"`` (an array of axes), ``"residuals"``, or the name of one of
+            ``model.curves()``.
+        forecast
+            A result of `forecast`, or the time up to which to make one.
+        impute
+            A result of `impute`, or True to make one; a draw of it is shown in the gaps.
+        prob
+            The probability in the pointwise band.
+        ax
+            Where to draw; for ``"trace"`` an array ``(parameter, 2)``.
+        """
+        from coxjax.workflow.results._plots import plot_fit
+
+        return plot_fit(self, kind, forecast, impute, prob, ax)
+
+    def to_datatree(self) -> "xarray.DataTree":
+        """Return the draws, the sampler's statistics and the data in ArviZ's layout."""
+        from coxjax.workflow.results._datatree import to_datatree
+
+        return to_datatree(self)
+
+    @in_float64
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a NetCDF file that `load` reads. An old file is replaced whole or not at all."""
+        from coxjax.workflow.results._storage import write_fit
+
+        if self._can_have_paths:
+            self._paths_and_draws()
+        write_fit(self, path)
+
+
+@in_float64
+def load(path: str | os.PathLike[str], model: Model) -> Fit:
+    """Read a fit that `Fit.save` wrote.
+
+    Parameters
+    ----------
+    path
+        The file. It holds no code, so reading it runs none.
+    model
+        The model as it was given to `fit`. Its default priors become those that the fit used.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, of a newer format, or from another model.
+    """
+    from coxjax.workflow.results._storage import read_fit
+
+    check_model(model)
+    return Fit(**read_fit(path, model))

@@ -1,0 +1,139 @@
+"""Saved fits: NetCDF in ArviZ's layout, with further groups. docs/workflow.md has the format."""
+
+import contextlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import xarray
+
+from coxjax.core import Model, Plan
+from coxjax.data import Counts, Data, Events
+from coxjax.data._axis import Axis
+from coxjax.workflow.results._datatree import ARVIZ_NAMES, as_dataset, to_datatree
+from coxjax.workflow.results._description import (
+    OtherModelError,
+    describe,
+    describe_bound,
+    rebuilt,
+    restore,
+)
+from coxjax.workflow.results._diagnostics import Convergence
+from coxjax.workflow.results._files import is_intact, replacing
+from coxjax.workflow.results._posterior import Posterior
+
+FORMAT_VERSION = 1
+_AXIS_FIELDS = ("origin", "epoch", "seconds")
+
+
+def write_fit(fit: Posterior, path: str | os.PathLike[str]) -> None:
+    """Write a fit, with its paths if it has drawn any."""
+    tree, data = to_datatree(fit), fit.data
+    leaves = {name: getattr(data, name) for name in data._leaves if name != "_axis"}
+    tree["clock_data"] = as_dataset(leaves | {n: getattr(data._axis, n) for n in _AXIS_FIELDS}, {})
+    names, *columns = fit._convergence
+    tree["diagnostics"] = as_dataset(
+        dict(zip(Convergence._fields[1:], columns, strict=True)), {"entry": np.arange(len(names))}
+    )
+    if fit._kept is not None:
+        fields = {name: x for name, x in fit.paths._asdict().items() if x is not None}
+        coords = {"chain": np.arange(len(fit.stats["logdensity"])), "draw": fit.path_draws}
+        tree["paths"] = as_dataset(fields, coords)
+    record = {
+        "model": describe_bound(fit.model, fit._defaults),
+        "data": {
+            "kind": "Counts" if isinstance(data, Counts) else "Events",
+            "zone": data._axis.zone,
+        },
+        "plan": describe(fit.plan),
+        "seed": fit._seed,
+        "warmup": fit.warmup,
+        "most_paths": fit._most_paths,
+        "entries": names,
+        "warnings": fit.warnings,
+    }
+    tree.attrs = {
+        "format": "coxjax fit",
+        "format_version": FORMAT_VERSION,
+        "record": json.dumps(record),
+    }
+    with replacing(Path(path).expanduser()) as partial:
+        tree.to_netcdf(partial, engine="h5netcdf")
+
+
+def read_fit(path: str | os.PathLike[str], model: Model) -> dict[str, Any]:
+    """Return the arguments of `Fit` from a file."""
+    path = Path(path).expanduser()
+    _check(path)
+    with xarray.open_datatree(
+        path, engine="h5netcdf", decode_times=False, decode_timedelta=False, mask_and_scale=False
+    ) as tree:
+        record = json.loads(tree.attrs["record"])
+        groups = {
+            name: {str(key): array.to_numpy() for key, array in node.data_vars.items()}
+            for name, node in tree.children.items()
+        }
+        path_draws = tree["paths"]["draw"].to_numpy() if "paths" in groups else None
+    data = _data(groups["clock_data"], **record["data"])
+    try:
+        bound = restore(model, data, record["model"])
+    except OtherModelError as error:
+        raise ValueError(
+            f"{path} is from another model: {error}. Pass the model that was given to cx.fit."
+        ) from None
+    own_names = {theirs: ours for ours, theirs in ARVIZ_NAMES.items()}
+    parameters = record["model"]["parameters"]
+    return {
+        "model": bound,
+        "defaults": tuple(name for name in parameters if parameters[name]["is_default"]),
+        "data": data,
+        "posterior": {name: groups["posterior"][name] for name in bound.free},
+        "stats": {own_names.get(name, name): x for name, x in groups["sample_stats"].items()},
+        "plan": _plan(record["plan"]),
+        "seed": tuple(record["seed"]),
+        "warmup": record["warmup"],
+        "paths": _paths(groups["paths"], bound) if "paths" in groups else None,
+        "path_draws": path_draws,
+        "most_paths": record["most_paths"],
+        "warnings": record["warnings"],
+        "diagnostics": Convergence(record["entries"], **groups["diagnostics"]),
+    }
+
+
+def _check(path: Path) -> None:
+    is_sound, version = is_intact(path), None
+    # A newer format may be sealed otherwise, so the version is read whatever the seal says.
+    unreadable = OSError, KeyError, RuntimeError, TypeError, ValueError
+    with contextlib.suppress(*unreadable), h5py.File(path, "r") as file:
+        version = int(np.asarray(file.attrs["format_version"]).item())
+    if version is not None and version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
+            f"Upgrade coxjax{'' if is_sound else '; if that fails, the file is damaged'}."
+        )
+    if version is None or not is_sound:
+        raise ValueError(
+            f"{path} is damaged, was changed after saving, or is not a file from fit.save: its "
+            "checksum is missing or wrong. Restore it from a copy, or fit again."
+        )
+
+
+def _data(arrays: dict[str, np.ndarray], kind: str, zone: str | None) -> Data:
+    origin, epoch, seconds = (arrays.pop(name) for name in _AXIS_FIELDS)
+    cls = Counts if kind == "Counts" else Events
+    return cls._from_leaves(**arrays, _axis=Axis(origin, epoch, seconds, zone))
+
+
+def _paths(arrays: dict[str, np.ndarray], model: Model) -> Any:
+    return model._path_type(*(arrays.get(name) for name in model._path_type._fields))
+
+
+def _plan(described: dict[str, Any]) -> Any:
+    """Rebuild the plan. No answer depends on it, so if its fields have changed, keep the method."""
+    try:
+        return rebuilt(described)
+    except (KeyError, TypeError):
+        return Plan(described["arguments"]["method"])

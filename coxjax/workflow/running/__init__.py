@@ -1,0 +1,1 @@
+"""Running compiled programs: chains, threads, devices, memory, seeds and messages. Private."""

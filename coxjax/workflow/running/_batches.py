@@ -1,0 +1,95 @@
+"""Running one compiled function over many independent draws, in batches of a few fixed sizes."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from coxjax.core import Simulation
+from coxjax.workflow.running._memory import require_memory
+from coxjax.workflow.running._messages import collecting, warn
+
+MOST_ENLARGEMENTS = 6
+_BATCH_BYTES = 2**21
+_MOST_LANES = 256
+_EVENT_BYTES = 256
+
+
+def out_of_room(who: str, plan: Any) -> RuntimeError:
+    """Return the error for an overflow that larger plans did not cure."""
+    return RuntimeError(
+        f"{who} still runs out of room with {plan}. The priors probably allow far more extreme "
+        "paths than the data need: narrow them, fix a parameter, or try another method."
+    )
+
+
+def batch_size(number: int, bytes_each: float) -> int:
+    """Choose how many of `number` draws run at once: a power of two, smaller for larger draws."""
+    affordable = 1 << max(int(_BATCH_BYTES / max(bytes_each, 1)).bit_length() - 1, 0)
+    return min(affordable, 1 if number == 1 else 16 if number <= 64 else _MOST_LANES)
+
+
+def take(tree: Any, index: Any) -> Any:
+    """Index the first axis of every array."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def in_batches(
+    function: Callable[[Any], Any], inputs: Any, rows: np.ndarray, size: int
+) -> Iterator[tuple[np.ndarray, Any]]:
+    """Call `function` on `size` of the `rows` of `inputs` at a time; yield rows and results.
+
+    The last batch is filled up with repeats, so that all have one shape.
+    """
+    for start in range(0, rows.size, size):
+        batch = rows[start : start + size]
+        result = jax.device_get(function(take(inputs, np.resize(batch, size))))
+        yield batch, take(result, slice(batch.size))
+
+
+def with_room(
+    function: Callable[[Any, int], tuple[Any, Simulation]],
+    inputs: Any,
+    *,
+    number: int,
+    bytes_each: int,
+    capacity: int,
+    most: int,
+    check: Callable[[Any], None],
+    may_grow: Callable[[], bool] = lambda: True,
+) -> Iterator[tuple[np.ndarray, tuple[Any, Simulation]]]:
+    """Yield, in groups, the last result of ``function(inputs, capacity)`` for each of the draws.
+
+    A draw that overflows is repeated, with its own key and four times the capacity, up to `most`.
+    Those repeats run as soon as they fill a batch, so a hopeless draw shows early. `check` sees
+    every path, also one that overflowed; its warnings are given once, at the end.
+    """
+
+    messages: list[str] = []
+
+    def size_at(capacity: int) -> int:
+        return batch_size(number, bytes_each + 8 * capacity)
+
+    def complete(rows: np.ndarray, capacity: int) -> Iterator[Any]:
+        require_memory(
+            _EVENT_BYTES * capacity, f"Room for {capacity:,} events", "Lower max_events."
+        )
+        larger, pending = min(4 * capacity, most), rows[:0]
+        run = in_batches(lambda batch: function(batch, capacity), inputs, rows, size_at(capacity))
+        for batch, result in run:
+            with collecting(messages):
+                check(result[1].path)
+            repeats = np.asarray(result[1].overflow, dtype=bool) & (capacity < most and may_grow())
+            if not repeats.all():
+                yield batch[~repeats], take(result, ~repeats)
+            pending = np.append(pending, batch[repeats])
+            while pending.size >= size_at(larger):
+                ready, pending = np.split(pending, [size_at(larger)])
+                yield from complete(ready, larger)
+        if pending.size:
+            yield from complete(pending, larger)
+
+    yield from complete(np.arange(number), min(capacity, most))
+    if messages:
+        warn("\n".join(messages))

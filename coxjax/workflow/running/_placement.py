@@ -1,0 +1,50 @@
+"""How a run's chains share the hardware.
+
+On a CPU each chain is a call of its own. That program compiles faster than one under `jax.vmap`,
+serves any number of chains, makes no chain wait for another's loops, and can take its own core.
+Elsewhere, or if the plan asks, the chains run under `jax.vmap`, a batch of data sets under a second
+one, and a mesh splits the outer of the two.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from coxjax.workflow.running._devices import platform, sharded, to_devices, to_host
+
+
+class Program(NamedTuple):
+    """The static side of a run; with `is_batch`, all inputs have a first axis of data sets."""
+
+    plan: Any
+    is_batch: bool
+    mesh: Mesh | None
+
+    @property
+    def is_chainwise(self) -> bool:
+        """Whether a call takes one chain, and not all."""
+        is_mapped = self.is_batch or self.mesh is not None or self.plan._gains_from_vmap
+        return not is_mapped and platform(None) == "cpu"
+
+    def over_chains(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Spread ``function(own, problem, shared)`` over the chains of one call."""
+        if self.is_chainwise:
+            return function
+        function = jax.vmap(function, (0, None, None))
+        if self.is_batch:
+            function = jax.vmap(function, (0, 0, None))
+        return sharded(function, self.mesh, (True, self.is_batch, False))
+
+    def shares(self, words: np.ndarray) -> list[Any]:
+        """Split the chains' keys among the calls."""
+        return list(words) if self.is_chainwise else [to_devices(words, self.mesh, True)]
+
+    def fetched(self, shares: Sequence[Any]) -> Any:
+        """Join the calls' results on the host, with axes ``(data set, chain, ...)``."""
+        if self.is_chainwise:
+            return jax.tree.map(lambda *leaves: np.array([[*map(np.asarray, leaves)]]), *shares)
+        tree = to_host(shares[0], self.mesh)
+        return tree if self.is_batch else jax.tree.map(lambda leaf: leaf[None], tree)

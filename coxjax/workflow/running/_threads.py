@@ -1,0 +1,66 @@
+"""Using all of a CPU's cores: XLA runs a small program on one, so each core gets its own call."""
+
+import os
+import threading
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+from coxjax.numerics._precision import in_float64
+
+
+def cores() -> int:
+    """Count the cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def each(function: Callable[[Any], Any], items: Sequence[Any], threads: int) -> list[Any]:
+    """Call a compiled function on each item, `threads` at a time, and wait for the results."""
+
+    def call(item: Any) -> Any:
+        result = function(item)
+        jax.block_until_ready(jax.tree.leaves(result)[0])
+        return result
+
+    if threads == 1 or len(items) < 2:
+        return list(map(call, items))
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(in_float64(call), items))
+
+
+def in_threads(
+    function: Callable[[Any, Callable[[], None]], Any], items: Sequence[Any], threads: int
+) -> Generator[Any, None, None]:
+    """Yield ``function(item, pulse)`` for each item in order, running `threads` at a time.
+
+    `function` calls `pulse` between its chunks of work. Until the first such call the other items
+    wait, so that their shared program is compiled once; after an interrupt it ends the work.
+    """
+    if threads == 1 or len(items) < 2:
+        yield from (function(item, lambda: None) for item in items)
+        return
+    is_compiled, is_stopped = threading.Event(), threading.Event()
+
+    def pulse() -> None:
+        is_compiled.set()
+        if is_stopped.is_set():
+            raise CancelledError
+
+    @in_float64
+    def run(index: int) -> Any:
+        try:
+            if index:
+                is_compiled.wait()
+                pulse()
+            return function(items[index], pulse)
+        finally:
+            is_compiled.set()
+
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield from pool.map(run, range(len(items)))
+    finally:
+        is_stopped.set()
+        pool.shutdown(cancel_futures=True)

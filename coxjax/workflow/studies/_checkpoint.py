@@ -1,0 +1,136 @@
+"""A folder in which a study keeps each batch as it finishes.
+
+``study.json`` identifies the study, and each ``batch-*.npz`` holds what became of a batch's data
+sets: their draws, or the larger plans with which to try again. With several hosts the first reads
+and writes, and sends the others what it finds, so they need no shared disk.
+"""
+
+import hashlib
+import io
+import json
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from coxjax.core import Model, Plan
+from coxjax.core._version import VERSION
+from coxjax.data import Counts, Events
+from coxjax.workflow.results._description import describe, rebuilt
+from coxjax.workflow.results._files import PARTIAL, is_intact, replacing
+from coxjax.workflow.running._devices import from_first_host, is_first_host
+from coxjax.workflow.running._runner import Draws
+
+_MANIFEST = "study.json"
+
+Outcome = Draws | Plan
+"""A data set's draws, or the plan to try next."""
+
+
+def identity(model: Model, datasets: Sequence[Any], **arguments: Any) -> dict[str, Any]:
+    """Return what tells one study from another, by the names that a message can use."""
+    digest = hashlib.sha256()
+    for data in datasets:
+        is_data = isinstance(data, Events | Counts) and not data._is_batch
+        digest.update(type(data).__name__.encode())
+        for leaf in jax.tree.leaves(data.trimmed()) if is_data else ():
+            digest.update(str(leaf.shape).encode() + leaf.tobytes())
+    return {
+        "release of coxjax": VERSION,
+        "model": hashlib.sha256(json.dumps(describe(model)).encode()).hexdigest(),
+        "data": digest.hexdigest(),
+        **arguments,
+    }
+
+
+class Checkpoint:
+    """Opens or starts the folder of one study, and refuses any other."""
+
+    def __init__(
+        self, folder: str | os.PathLike[str], study: Mapping[str, Any], mesh: Mesh | None
+    ) -> None:
+        self._folder, self._mesh = Path(folder).expanduser(), mesh
+        refusal = from_first_host(self._open(study).encode() if is_first_host(mesh) else b"", mesh)
+        if refusal:
+            raise ValueError(
+                f"checkpoint={str(self._folder)!r} {refusal.decode()}. Give a new or empty folder, "
+                "or repeat the call that started this one."
+            )
+
+    def _open(self, study: Mapping[str, Any]) -> str:
+        """Return why the folder cannot be used, or nothing."""
+        if self._folder.is_file():
+            return "is a file"
+        self._folder.mkdir(parents=True, exist_ok=True)
+        manifest = self._folder / _MANIFEST
+        if not manifest.exists():
+            if any(not path.name.startswith(".") for path in self._folder.iterdir()):
+                return f"holds files, but no {_MANIFEST}, so it is no study's folder"
+            with replacing(manifest, sealed=False) as partial:
+                partial.write_text(json.dumps(study, indent=1))
+        try:
+            saved = dict(json.loads(manifest.read_bytes()))
+        except (TypeError, ValueError):
+            return f"has a damaged {_MANIFEST}"
+        if changed := [name for name in study if saved.get(name) != study[name]]:
+            return f"belongs to a different study, with another {' and '.join(changed)}"
+        for partial in self._folder.glob(f".{'?' * 32}{PARTIAL}"):
+            partial.unlink()
+        return ""
+
+    def read(self, attempt: int, path_type: Any) -> dict[int, Outcome]:
+        """Return the outcomes of one attempt by data set. A damaged batch counts as not yet run."""
+        files = sorted(self._folder.glob(f"batch-{attempt}-*.npz"))
+        sound = filter(is_intact, files if is_first_host(self._mesh) else ())
+        outcomes: dict[int, Outcome] = {}
+        while contents := from_first_host(_contents(next(sound, None)), self._mesh):
+            with np.load(io.BytesIO(contents), allow_pickle=False) as arrays:
+                outcomes |= _outcomes(arrays, path_type)
+        return outcomes
+
+    def write(self, attempt: int, outcomes: Mapping[int, Outcome]) -> None:
+        """Keep one batch."""
+        if not is_first_host(self._mesh):
+            return
+        arrays: dict[str, Any] = {}
+        for index, outcome in outcomes.items():
+            if not isinstance(outcome, Draws):
+                arrays[f"{index}/plan/next"] = json.dumps(describe(outcome))
+                continue
+            parts = {
+                "posterior": outcome.posterior,
+                "stats": outcome.stats,
+                "paths": {} if outcome.paths is None else outcome.paths._asdict(),
+                "kept": {"draws": outcome.path_draws},
+            }
+            for part, named in parts.items():
+                arrays |= {f"{index}/{part}/{k}": x for k, x in named.items() if x is not None}
+        path = self._folder / f"batch-{attempt}-{min(outcomes):06d}.npz"
+        with replacing(path) as partial, partial.open("wb") as file:
+            np.savez(file, **arrays)
+
+
+def _contents(path: Path | None) -> bytes:
+    return b"" if path is None else path.read_bytes()
+
+
+def _outcomes(arrays: Mapping[str, np.ndarray], path_type: Any) -> dict[int, Outcome]:
+    members: dict[int, dict[str, dict[str, np.ndarray]]] = {}
+    for key, array in arrays.items():
+        index, part, name = key.split("/")
+        members.setdefault(int(index), {}).setdefault(part, {})[name] = array
+    return {
+        index: rebuilt(json.loads(parts["plan"]["next"].item()))
+        if "plan" in parts
+        else Draws(
+            parts.get("posterior", {}),
+            parts["stats"],
+            path_type(*map(parts["paths"].get, path_type._fields)) if "paths" in parts else None,
+            parts["kept"]["draws"],
+        )
+        for index, parts in members.items()
+    }

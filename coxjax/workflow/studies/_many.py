@@ -1,0 +1,335 @@
+"""`fit_many`: one model fitted to many data sets, a batch at a time in one compiled program."""
+
+import contextlib
+import functools
+import math
+import os
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, overload
+
+import numpy as np
+import pandas as pd
+from jax.sharding import Mesh
+from tqdm import tqdm
+
+from coxjax.core import Model
+from coxjax.data import Counts, Data, Events, unstack
+from coxjax.numerics._precision import in_float64
+from coxjax.workflow._fit import Task
+from coxjax.workflow.results._diagnostics import diagnostics_for, summary_columns
+from coxjax.workflow.results._result import Fit
+from coxjax.workflow.running._batches import MOST_ENLARGEMENTS, out_of_room, take
+from coxjax.workflow.running._devices import flat_mesh, is_first_host, platform
+from coxjax.workflow.running._memory import machine_memory, require_memory
+from coxjax.workflow.running._messages import check_model, progress_bar, warn, whole
+from coxjax.workflow.running._placement import Program
+from coxjax.workflow.running._runner import Draws, Settings, chain_bytes, run_chains
+from coxjax.workflow.running._seeds import Use, key_words
+from coxjax.workflow.running._threads import cores, in_threads
+from coxjax.workflow.studies._checkpoint import Checkpoint, Outcome, identity
+from coxjax.workflow.studies._grouping import Group, grouped
+
+_ACCELERATOR_LANES, _ACCELERATOR_BYTES = 4096, 2**30
+"""The most chains, and working memory, in one accelerator's share of a call."""
+_FAILURES = (ValueError, TypeError, RuntimeError, MemoryError)
+
+
+class Fits(Sequence[Any]):
+    """The result of `fit_many`: a `Fit` for each data set in order, or None for one that failed.
+
+    Attributes
+    ----------
+    failures
+        Why each of those failed, by index.
+    """
+
+    def __init__(self, fits: Iterable[Fit | None], failures: Mapping[int, str]) -> None:
+        self._fits, self.failures = list(fits), dict(sorted(failures.items()))
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    @overload
+    def __getitem__(self, index: int) -> Fit | None: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Fit | None]: ...
+    def __getitem__(self, index: int | slice) -> Any:
+        return self._fits[index]
+
+    def __repr__(self) -> str:
+        return "\n".join([f"Fits to {len(self):,} data sets", *self._report()])
+
+    def _fitted(self) -> Iterator[tuple[int, Fit]]:
+        return ((index, fit) for index, fit in enumerate(self._fits) if fit is not None)
+
+    @property
+    def warnings(self) -> dict[int, list[str]]:
+        """The messages of each fit that has any, by index."""
+        return {index: fit.warnings for index, fit in self._fitted() if fit.warnings}
+
+    @property
+    def empty(self) -> list[int]:
+        """The indices of the data sets with no events. They are fitted like the others."""
+        return [index for index, fit in self._fitted() if fit.data.total == 0]
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Join the fits' summaries, indexed by data set and parameter; failures have no rows."""
+        rows = [(index, name) for index, fit in self._fitted() for name in fit._convergence.names]
+        tables = [
+            summary_columns(fit.posterior, fit.stats, fit._convergence, prob)
+            for _, fit in self._fitted()
+        ]
+        columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+        return pd.DataFrame(
+            columns, pd.MultiIndex.from_tuples(rows, names=["dataset", "parameter"])
+        )
+
+    def _report(self) -> list[str]:
+        def counted(indices: Iterable[int], what: str, attribute: str) -> str:
+            listed = [str(index) for index in indices]
+            some = ", ".join(listed[:5]) + ", ..." * (len(listed) > 5)
+            return f"{len(listed):,} of {len(self):,} data sets {what} ({some}); see .{attribute}."
+
+        lines = []
+        if self.failures:
+            first = next(iter(self.failures.values()))
+            lines.append(f"{counted(self.failures, 'failed', 'failures')} The first: {first}")
+        if self.empty:
+            lines.append(
+                counted(self.empty, "are empty, so their fits lean on the priors", "empty")
+            )
+        if self.warnings:
+            first = next(iter(self.warnings.values()))[0]
+            lines.append(
+                f"{counted(self.warnings, 'gave warnings', 'warnings')} The first: {first}"
+            )
+        return lines
+
+
+def fit_many(
+    model: Model,
+    datasets: Iterable[Data] | Data,
+    seed: int = 0,
+    *,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 500,
+    method: str | None = None,
+    paths: int = 10,
+    batch_size: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+) -> Fits:
+    """Fit a model to each of many data sets, which may differ in size, window and gaps.
+
+    Each fit has the posterior that `fit` would find, default priors included. The same call gives
+    the same draws; another `batch_size` or `mesh` agrees within Monte Carlo error.
+
+    Parameters
+    ----------
+    model, seed, chains, draws, warmup, method, progress
+        As in `fit`.
+    datasets
+        Data sets, or a stack of them.
+    paths
+        Latent paths to keep for each chain. The default is low, as paths take most of the memory.
+    batch_size
+        The most data sets that run at once. By default one for each core of a CPU, or up to
+        4,096 chains, within 1 GB, for each accelerator.
+    checkpoint
+        A folder for finished batches. The same call resumes from it; another study is refused.
+    mesh
+        Devices, perhaps of several hosts, that share each batch. Every host makes the same call
+        and gets the whole result.
+
+    Warns
+    -----
+    FitWarning
+        Once, if any data set failed, was empty, or gave a warning.
+
+    Examples
+    --------
+    >>> import coxjax as cx
+    >>> datasets = [cx.datasets.coal(), cx.datasets.sp500()]
+    >>> fits = cx.fit_many(cx.DiffusionCox(), datasets)  # doctest: +SKIP
+    >>> fits.summary().xs("sigma", level="parameter")  # doctest: +SKIP
+    """
+    settings = Settings.checked(chains, draws, warmup, paths)
+    options = Options(method, batch_size, checkpoint, mesh, progress)
+    fits = run_study(model, datasets, seed, settings, options)
+    if report := fits._report():
+        warn("\n".join(report))
+    return fits
+
+
+class Options(NamedTuple):
+    """How a study is run; see `fit_many`."""
+
+    method: str | None
+    batch_size: int | None
+    checkpoint: str | os.PathLike[str] | None
+    mesh: Mesh | None
+    progress: bool | None
+
+
+@in_float64
+def run_study(model: Model, datasets: Any, seed: int, settings: Settings, options: Options) -> Fits:
+    """Do the work of `fit_many`, without its warning; raise only if every data set fails."""
+    check_model(model)
+    datasets = unstack(datasets) if isinstance(datasets, Events | Counts) else list(datasets)
+    if not datasets:
+        raise ValueError("There are no data sets to fit. Give at least one.")
+    options = options._replace(mesh=flat_mesh(options.mesh))
+    if options.batch_size is not None:
+        options = options._replace(batch_size=whole("batch_size", options.batch_size, 1))
+    study = _Study(model, datasets, whole("seed", seed, 0), settings, options)
+    is_shown = options.progress if is_first_host(options.mesh) else False
+    with progress_bar(is_shown, len(study.tasks), "fit") as bar:
+        study.run(bar)
+    if not study.fits:
+        raise study.errors[min(study.errors)]
+    failures = {index: str(error) for index, error in study.errors.items()}
+    return Fits(map(study.fits.get, range(len(datasets))), failures)
+
+
+class _Study:
+    """Rounds of batches: those data sets that overflow in one go to the next with larger plans."""
+
+    def __init__(
+        self, model: Model, datasets: list[Any], seed: int, settings: Settings, options: Options
+    ) -> None:
+        self.model, self.settings, self.options = model, settings, options
+        self.tasks: dict[int, Task] = {}
+        self.plans: dict[int, Any] = {}
+        self.fits: dict[int, Fit] = {}
+        self.errors: dict[int, Exception] = {}
+        for index, data in enumerate(datasets):
+            try:
+                task = Task.checked(model, data, (seed, int(Use.MEMBER), index))
+                self.plans[index] = task.model.plan(task.data, options.method)
+                self.tasks[index] = task
+            except _FAILURES as error:
+                self.errors[index] = error
+        self.folder = None
+        if options.checkpoint is not None and self.tasks:
+            method = next(iter(self.plans.values())).method
+            study = identity(model, datasets, seed=seed, method=method, **settings._asdict())
+            self.folder = Checkpoint(options.checkpoint, study, options.mesh)
+
+    def run(self, bar: tqdm) -> None:
+        self._require_memory(sum(self.settings.draw_bytes(t.model) for t in self.tasks.values()))
+        diagnostics_for(self.settings.chains, self.settings.draws)
+        for attempt in range(MOST_ENLARGEMENTS + 1):
+            groups, self.plans = grouped(self.tasks, self.plans), {}
+            saved = self.folder.read(attempt, self.model._path_type) if self.folder else {}
+            for group in groups:
+                # Closing stops the threads at once if the user interrupts.
+                with contextlib.closing(self._outcomes(group, attempt, saved, bar)) as outcomes:
+                    for index, outcome in outcomes:
+                        self._settle(index, group.plan, outcome, attempt)
+            if not self.plans:
+                return
+
+    def _require_memory(self, size: float) -> None:
+        remedy = "Ask for fewer draws, chains or paths, or split the study."
+        require_memory(size, f"The results of {len(self.tasks):,} fits", remedy)
+
+    def _outcomes(
+        self, group: Group, attempt: int, saved: dict[int, Outcome], bar: tqdm
+    ) -> Generator[tuple[int, Outcome], None, None]:
+        """Yield what the checkpoint has of a group, then run the rest."""
+        remaining = [index for index in group.members if index not in saved]
+        for index in group.members:
+            if index in saved:
+                bar.update(isinstance(saved[index], Draws))
+                yield index, saved.pop(index)
+        if not remaining:
+            return
+        width, threads = self._layout(group)
+        calls = [remaining[start : start + width] for start in range(0, len(remaining), width)]
+        call = functools.partial(self._call, group, attempt, width, bar)
+        with contextlib.closing(in_threads(call, calls, threads)) as results:
+            for outcomes in results:
+                yield from outcomes.items()
+
+    def _layout(self, group: Group) -> tuple[int, int]:
+        """Choose how many data sets share a call, and how many calls run at once.
+
+        Under vmap every chain waits for the slowest. An accelerator has lanes to spare; on a CPU
+        that wait costs more than the larger arrays save, so each core takes one data set.
+        """
+        settings, mesh, task = self.settings, self.options.mesh, self.tasks[group.members[0]]
+        workspace, path_bytes = chain_bytes(group.plan, take(group.problem([task]), 0))
+        result = settings.draw_bytes(task.model)
+        result += settings.chains * settings.path_draws(path_bytes).size * path_bytes
+        if len(group.members) > 1:
+            self._require_memory(len(group.members) * result)
+        workspace *= settings.chains
+        is_cpu, devices, threads = platform(mesh) == "cpu", 1 if mesh is None else mesh.size, 1
+        if is_cpu and mesh is None:
+            threads = max(1, min(cores(), machine_memory() // (4 * workspace)))
+        if (asked := self.options.batch_size) is not None:
+            threads = min(threads, asked)
+            most = asked // (devices * threads)
+        elif is_cpu:
+            most = 1
+        else:
+            most = min(_ACCELERATOR_LANES // settings.chains, _ACCELERATOR_BYTES // workspace)
+        calls = math.ceil(len(group.members) / (devices * max(most, 1)))
+        return devices * math.ceil(len(group.members) / (devices * calls)), threads
+
+    def _call(
+        self,
+        group: Group,
+        attempt: int,
+        width: int,
+        bar: tqdm,
+        members: list[int],
+        pulse: Callable[[], None],
+    ) -> dict[int, Outcome]:
+        """Run some members, filled up to `width` with repeats, and keep what becomes of them."""
+        settings, mesh, shown = self.settings, self.options.mesh, 0
+
+        def show(fits: int) -> None:
+            nonlocal shown
+            bar.update(fits - shown)
+            shown = fits
+
+        def report(steps: int) -> None:
+            pulse()
+            show(len(members) * steps // (settings.warmup + settings.draws))
+
+        tasks = [self.tasks[index] for index in np.resize(members, width).tolist()]
+        words = np.stack([key_words(task.seed, Use.CHAINS, settings.chains) for task in tasks])
+        program = Program(group.plan, width > 1 or mesh is not None, mesh)
+        inputs = words, group.problem(tasks)
+        words, problem = inputs if program.is_batch else take(inputs, 0)
+        try:
+            results = run_chains(program, words, problem, settings, report)
+        except MemoryError as error:
+            self.errors.update(dict.fromkeys(members, error.with_traceback(None)))
+            return {}
+        outcomes: dict[int, Outcome] = {
+            index: result
+            if isinstance(result, Draws)
+            else task.model.enlarged(group.plan, result.tuning)
+            for index, task, result in zip(members, tasks, results, strict=False)
+        }
+        if self.folder:
+            self.folder.write(attempt, outcomes)
+        show(sum(isinstance(outcome, Draws) for outcome in outcomes.values()))
+        return outcomes
+
+    def _settle(self, index: int, plan: Any, outcome: Outcome, attempt: int) -> None:
+        """Make a data set's fit, or note its failure, or enter it for the next round."""
+        if isinstance(outcome, Draws):
+            try:
+                self.fits[index] = self.tasks[index].finished(plan, self.settings, outcome)
+            except _FAILURES as error:
+                # The traceback would keep the draws alive.
+                self.errors[index] = error.with_traceback(None)
+        elif outcome == plan or attempt == MOST_ENLARGEMENTS:
+            self.errors[index] = out_of_room("The sampler", plan)
+        else:
+            self.plans[index] = outcome
