@@ -173,8 +173,7 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
     def plan(self, data: DataT, method: str | None = None) -> PlanT:
         """Choose the static sizes for a data set, or for every member of a stack, on the host."""
         self._check_kind(data)
-        method = self.methods[0] if method is None else method
-        if method not in self.methods:
+        if method is not None and method not in self.methods:
             raise ValueError(
                 f"{type(self).__name__} has no method {method!r}. "
                 f"Choose from {', '.join(map(repr, self.methods))}."
@@ -185,8 +184,19 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
                 "plan = model.plan(data), and pass it in."
             )
         with jax.ensure_compile_time_eval():
-            plans = [self._plan(member, method) for member in unstack(data)]
+            members = unstack(data)
+            # A stack shares one method: the last, and so most general, that a member calls for.
+            method = method or max(map(self._default_method, members), key=self.methods.index)
+            plans = [self._plan(member, method) for member in members]
         return functools.reduce(lambda first, second: first._merged(second), plans)
+
+    def _default_method(self, data: DataT) -> str:
+        """Return the method that suits one data set, on the host."""
+        return self.methods[0]
+
+    def _fallback_method(self, data: DataT, method: str) -> str | None:
+        """Return the method to try if the user named none and `method` failed, on the host."""
+        return None
 
     def _plan(self, data: DataT, method: str) -> PlanT:
         return cast(PlanT, Plan(method))
