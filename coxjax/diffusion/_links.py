@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from numpyro.distributions import constraints
 
 from coxjax.core._parts import Part, parameter
 from coxjax.core._priors import Parameter, Scale
+from coxjax.numerics._arrays import Numeric
 
 FAR_TAIL = 30.0
 
@@ -41,7 +41,7 @@ class Link(Part):
         return jnp.minimum(*ends), jnp.maximum(*ends)
 
     @property
-    def _shift(self) -> Any:
+    def _shift(self) -> Numeric:
         """The rise in Y that the link's parameters amount to, at least roughly."""
         return 0.0
 
@@ -69,7 +69,7 @@ class Exp(_Increasing):
         return self.level + y
 
     @property
-    def _shift(self) -> Any:
+    def _shift(self) -> Numeric:
         return self.level
 
 
@@ -97,5 +97,5 @@ class Cdf(_Increasing):
         return jnp.log(jnp.where(is_tail, far, self.intensity(y))) - is_tail * tail**2 / 2
 
     @property
-    def _shift(self) -> Any:
+    def _shift(self) -> Numeric:
         return 1.5 * jnp.log(self.ceiling)  # The slope of log Φ is 1 / 1.5 near the middle.

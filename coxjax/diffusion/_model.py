@@ -1,27 +1,28 @@
 """The diffusion-driven Cox process of Gonçalves, Łatuszyński and Roberts."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from coxjax.core._model import LikelihoodInfo, Model, Plan, Simulation
+from coxjax.core._method import Method, Record
+from coxjax.core._model import LikelihoodInfo, Plan, Simulation
 from coxjax.core._priors import Params
 from coxjax.data import Data, Events
 from coxjax.diffusion import _killing, _path, _simulation
-from coxjax.diffusion._links import Exp, Link
-from coxjax.diffusion._processes import OU, Diffusion
+from coxjax.diffusion._base import DiffusionModel, Path
 from coxjax.diffusion.exact import _gibbs, _joint, _plans
 from coxjax.diffusion.spectral import _likelihood, _paths, _plan
+from coxjax.diffusion.spectral._plan import SpectralPlan
 from coxjax.inference import _marginal
 from coxjax.numerics._precision import require_float64
 
 _MOST_SHORTFALL = 0.5
 
 
-class DiffusionCox(Model):
+class DiffusionCox(DiffusionModel):
     """Events whose intensity is a function of a diffusion: link(Y), where Y = sigma X.
 
     Parameters
@@ -38,49 +39,41 @@ class DiffusionCox(Model):
 
     Examples
     --------
+    >>> from coxjax.diffusion import OU, Exp
     >>> DiffusionCox(OU(sigma=0.2), Exp()).free
     ('rho', 'level')
     """
 
-    diffusion: Diffusion = OU()
-    link: Link = Exp()
-
     methods: ClassVar[tuple[str, ...]] = ("joint", "gibbs", "marginal")
-    _path_type: ClassVar[Any] = _path.Path
+    _path_type = Path
 
-    def __post_init__(self) -> None:
-        for name, kind, example in (("diffusion", Diffusion, "OU()"), ("link", Link, "Exp()")):
-            if not isinstance(getattr(self, name), kind):
-                raise TypeError(
-                    f"{name}={getattr(self, name)!r} is not a {kind.__name__}. "
-                    f"Give one such as {name}=cx.diffusion.{example}."
-                )
-        super().__post_init__()
-
-    def _plan(self, data: Any, method: str) -> Plan:
+    def _plan(self, data: Data, method: str) -> Plan:
         return _plan.plan(self, data) if method == "marginal" else _plans.plan(self, data, method)
 
-    def _likelihood_plan(self, params: Params, data: Data, plan: Any) -> Any:
+    def _likelihood_plan(self, params: Params, data: Data, plan: Plan | None) -> SpectralPlan:
         plan = super()._likelihood_plan(params, data, plan)
-        return plan.spectral if isinstance(plan, _plans.ExactPlan) else plan
+        return plan.spectral if isinstance(plan, _plans.ExactPlan) else cast(SpectralPlan, plan)
 
-    def _log_likelihood(self, data: Any, plan: Any) -> jax.Array:
+    def _log_likelihood(self, data: Data, plan: Plan) -> jax.Array:
         return _likelihood.log_likelihood(self, data, plan)
 
-    def _log_likelihood_with_info(self, data: Any, plan: Any) -> tuple[jax.Array, LikelihoodInfo]:
+    def _log_likelihood_with_info(self, data: Data, plan: Plan) -> tuple[jax.Array, LikelihoodInfo]:
         return _likelihood.log_likelihood_with_info(self, data, plan)
 
-    def draw_path(self, key: jax.Array, params: Params, data: Data, plan: Any) -> tuple[Any, Any]:
+    def draw_path(
+        self, key: jax.Array, params: Params, data: Data, plan: Plan
+    ) -> tuple[Path, jax.Array]:
         plan = self._likelihood_plan(params, data, plan)
         return _paths.draw_path(key, self._at(params), data, plan)
 
-    def enlarged(self, plan: Any, tuning: Any = None) -> Any:
+    def enlarged(self, plan: Plan, tuning: Record | None = None) -> Plan:
         return (
             _plans.enlarged(plan, tuning) if isinstance(plan, _plans.ExactPlan) else plan._grown()
         )
 
-    def _method(self, plan: Any) -> Any:
-        return {"joint": _joint, "gibbs": _gibbs, "marginal": _marginal}[plan.method]
+    def _method(self, plan: Plan) -> Method:
+        methods: dict[str, Method] = {"joint": _joint, "gibbs": _gibbs, "marginal": _marginal}
+        return methods[plan.method]
 
     def _diagnose(
         self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Data
@@ -103,27 +96,27 @@ class DiffusionCox(Model):
             )
         return messages
 
-    def intensity(self, key: jax.Array, params: Params, path: Any, times: jax.Array) -> jax.Array:
+    def intensity(self, key: jax.Array, params: Params, path: Path, times: jax.Array) -> jax.Array:
         require_float64()
         model = self._at(params)
         return _killing.rate(model, _path.interpolate(key, model, path, jnp.asarray(times)))
 
-    def integrated(self, key: jax.Array, params: Params, path: Any, edges: jax.Array) -> jax.Array:
+    def integrated(self, key: jax.Array, params: Params, path: Path, edges: jax.Array) -> jax.Array:
         require_float64()
         return _path.integrate(key, self._at(params), path, jnp.asarray(edges))
 
-    def _check_paths(self, paths: Any) -> None:
+    def _check_paths(self, paths: Path) -> None:
         if not np.all(paths.is_valid):
             raise _killing.bound_error(self)
 
-    def _simulate(self, key: jax.Array, like: Any, capacity: int) -> Simulation:
+    def _simulate(self, key: jax.Array, like: Data, capacity: int) -> Simulation:
         start_key, path_key = jax.random.split(key)
         start = self.diffusion._sample_start(start_key)
         drawn = _simulation.forward(path_key, self, 0.0, start, like, capacity)
         return Simulation(like._with_events(drawn.clock, drawn.size), drawn.path, drawn.overflow)
 
     def forecast(
-        self, key: jax.Array, params: Params, path: Any, data: Data, like: Data, capacity: int
+        self, key: jax.Array, params: Params, path: Path, data: Data, like: Data, capacity: int
     ) -> Simulation:
         require_float64()
         model = self._at(params)
@@ -131,7 +124,7 @@ class DiffusionCox(Model):
         return _as_events(drawn, like)
 
     def impute(
-        self, key: jax.Array, params: Params, path: Any, data: Data, like: Data, capacity: int
+        self, key: jax.Array, params: Params, path: Path, data: Data, like: Data, capacity: int
     ) -> Simulation:
         require_float64()
         return _as_events(_simulation.fill(key, self._at(params), path, like, capacity), like)

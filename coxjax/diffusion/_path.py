@@ -4,38 +4,18 @@ Every event is a knot. So, given the knots, the pieces between them are independ
 bridges tilted by exp(-∫φ), whether the path came from a posterior, a forecast or a simulation.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from coxjax.data._windows import piece_at
 from coxjax.diffusion import _killing, _thinning
+from coxjax.diffusion._base import DiffusionModel, Path
 from coxjax.numerics import _random
-from coxjax.numerics._arrays import compact, select
+from coxjax.numerics._arrays import Numeric, compact, select
 
 _STEPS_A_QUERY = 4096
-
-
-class Path(NamedTuple):
-    """X at knots.
-
-    Attributes
-    ----------
-    times : (knots,)
-        Sorted, and padded by repeating the last. They include all events and changes of exposure.
-    values : (knots,)
-        X, of unit volatility.
-    exposure : (knots - 1,)
-        The exposure under which each piece is known to have no event: 0 in a gap.
-    is_valid : ()
-        False if a bound of the model's was violated on the way to this path.
-    """
-
-    times: jax.Array
-    values: jax.Array
-    exposure: jax.Array
-    is_valid: jax.Array
 
 
 def with_knots(path: Path, times: jax.Array, values: jax.Array) -> Path:
@@ -46,7 +26,9 @@ def with_knots(path: Path, times: jax.Array, values: jax.Array) -> Path:
     return Path(times, values, path.exposure[piece_at(path.times, times[:-1])], path.is_valid)
 
 
-def piece_attempt(model: Any, path: Path, piece: jax.Array, drawn: Any) -> _thinning.Attempt:
+def piece_attempt(
+    model: DiffusionModel, path: Path, piece: jax.Array, drawn: Numeric
+) -> _thinning.Attempt:
     """Open an attempt at one piece of a path."""
     length = path.times[piece + 1] - path.times[piece]
     ends = path.values[piece], path.values[piece + 1]
@@ -64,7 +46,7 @@ class _Interpolation(NamedTuple):
     is_violation: jax.Array
 
 
-def interpolate(key: jax.Array, model: Any, path: Path, times: jax.Array) -> jax.Array:
+def interpolate(key: jax.Array, model: DiffusionModel, path: Path, times: jax.Array) -> jax.Array:
     """Draw X at sorted `times`; NaN outside the path, or if a bound or the work limit failed.
 
     Entries that coincide with knots may stand anywhere in the order.
@@ -103,7 +85,7 @@ def interpolate(key: jax.Array, model: Any, path: Path, times: jax.Array) -> jax
     return values.at[jnp.where(rank < count, order, size)].set(drawn, mode="drop")
 
 
-def integrate(key: jax.Array, model: Any, path: Path, edges: jax.Array) -> jax.Array:
+def integrate(key: jax.Array, model: DiffusionModel, path: Path, edges: jax.Array) -> jax.Array:
     """Estimate the intensity's integral between sorted `edges`, without bias.
 
     The knots and edges cut time into strata, and each gets one uniform point: equation (16) of the

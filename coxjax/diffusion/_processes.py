@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from numpyro.distributions import constraints
 
 from coxjax.core._parts import Part, parameter
 from coxjax.core._priors import Parameter, Scale, checked
+from coxjax.numerics._arrays import Numeric
 
 
 def derivative(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
@@ -26,8 +27,8 @@ class Diffusion(Part):
     field ``start``: X at time 0, as a number or a distribution. All methods act entry by entry.
     """
 
-    sigma = cast(Any, 1.0)
-    start = cast(Any, None)
+    sigma = cast(Parameter, 1.0)
+    start = cast(Parameter, None)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -54,11 +55,11 @@ class Diffusion(Part):
             "lower and an upper bound on (drift² + drift') / 2 between low and high."
         )
 
-    def energy_floor(self) -> Any:
+    def energy_floor(self) -> Numeric | None:
         """Return a lower bound on `energy` over the whole line, or None if there is none."""
         return None
 
-    def slope_ceiling(self) -> Any:
+    def slope_ceiling(self) -> Numeric | None:
         """Return an upper bound on α' over the whole line, or None if there is none."""
         return None
 
@@ -79,7 +80,7 @@ class Diffusion(Part):
         return jax.random.normal(key)
 
     @property
-    def _fixed_start(self) -> Any:
+    def _fixed_start(self) -> Numeric | None:
         """X at time 0 if it is a number, or else None."""
         return None if isinstance(self.start, dist.Distribution) else self.start
 
@@ -98,12 +99,12 @@ class Diffusion(Part):
             return self.sample_default_start(key)
         return self.start.sample(key) if self._fixed_start is None else jnp.asarray(self.start)
 
-    def _linear_drift(self, x: jax.Array) -> tuple[Any, Any]:
+    def _linear_drift(self, x: jax.Array) -> tuple[Numeric, Numeric]:
         """Return (a, k) such that the drift is roughly a - k X around the states `x`."""
         reversion = jnp.maximum(-derivative(self.drift, x).mean(), 0.0)
         return (self.drift(x) + reversion * x).mean(), reversion
 
-    def _default_start_variance(self) -> Any:
+    def _default_start_variance(self) -> Numeric:
         """Return roughly the variance under `log_default_start`."""
         return 1.0
 
@@ -137,7 +138,7 @@ class OU(Diffusion):
 
     rho: Parameter = parameter(constraints.positive)
     sigma: Parameter = parameter(constraints.positive)
-    start: Any = None
+    start: Parameter = None
 
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
         return _slow_priors(scale)
@@ -155,10 +156,10 @@ class OU(Diffusion):
         nearest, farthest = _squares(low, high)
         return self._of_square(nearest), self._of_square(farthest)
 
-    def energy_floor(self) -> Any:
+    def energy_floor(self) -> Numeric | None:
         return -self.rho / 2
 
-    def slope_ceiling(self) -> Any:
+    def slope_ceiling(self) -> Numeric | None:
         return -self.rho
 
     def log_default_start(self, x: jax.Array) -> jax.Array:
@@ -167,10 +168,10 @@ class OU(Diffusion):
     def sample_default_start(self, key: jax.Array) -> jax.Array:
         return jax.random.normal(key) / jnp.sqrt(2 * self.rho)
 
-    def _linear_drift(self, x: jax.Array) -> tuple[Any, Any]:
+    def _linear_drift(self, x: jax.Array) -> tuple[Numeric, Numeric]:
         return 0.0, self.rho
 
-    def _default_start_variance(self) -> Any:
+    def _default_start_variance(self) -> Numeric:
         return 0.5 / self.rho
 
 
@@ -191,7 +192,7 @@ class DoubleWell(Diffusion):
     rho: Parameter = parameter(constraints.positive)
     mu: Parameter = parameter()
     sigma: Parameter = parameter(constraints.positive)
-    start: Any = None
+    start: Parameter = None
 
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
         return _slow_priors(scale) | {"mu": dist.LogNormal(math.log(0.5), 0.75)}
@@ -225,11 +226,11 @@ class DoubleWell(Diffusion):
             jnp.maximum(self._of_square(peak), self._of_square(farthest)),
         )
 
-    def energy_floor(self) -> Any:
+    def energy_floor(self) -> Numeric | None:
         trough = jnp.maximum(self._turning_points()[1], 0.0)
         return jnp.minimum(self.rho * self.mu / 2, self._of_square(trough))
 
-    def slope_ceiling(self) -> Any:
+    def slope_ceiling(self) -> Numeric | None:
         return self.rho * self.mu
 
     def _stationary(self) -> tuple[jax.Array, jax.Array, Callable[[jax.Array], jax.Array]]:
@@ -257,12 +258,12 @@ class DoubleWell(Diffusion):
         candidates = jnp.sign(places) * low + (high - low) * places
         return candidates[jnp.argmax(jnp.abs(tests) < jnp.exp(log_density(candidates)))]
 
-    def _linear_drift(self, x: jax.Array) -> tuple[Any, Any]:
+    def _linear_drift(self, x: jax.Array) -> tuple[Numeric, Numeric]:
         # The OU process whose rate is minus the mean slope of this drift under its own law.
         variance = (self.mu + jnp.sqrt(self.mu**2 + 6 / self._depth)) / 6
         return 0.0, self.sigma**2 / (2 * variance)
 
-    def _default_start_variance(self) -> Any:
+    def _default_start_variance(self) -> Numeric:
         return 0.5 / self._linear_drift(jnp.zeros(()))[1]
 
 
@@ -280,7 +281,7 @@ class Cauchy(Diffusion):
     """
 
     sigma: Parameter = parameter(constraints.positive)
-    start: Any = None
+    start: Parameter = None
 
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
         return {"sigma": dist.LogNormal(math.log(0.4), 0.75)}
@@ -301,11 +302,11 @@ class Cauchy(Diffusion):
             self._of_square(jnp.clip(2.0, nearest, farthest)),
         )
 
-    def energy_floor(self) -> Any:
+    def energy_floor(self) -> Numeric | None:
         return -0.5
 
-    def slope_ceiling(self) -> Any:
+    def slope_ceiling(self) -> Numeric | None:
         return 0.125
 
-    def _linear_drift(self, x: jax.Array) -> tuple[Any, Any]:
+    def _linear_drift(self, x: jax.Array) -> tuple[Numeric, Numeric]:
         return 0.0, 0.35

@@ -6,7 +6,7 @@ is then accepted, and its events drawn, as `_thinning` describes. Δ follows the
 attempt meets about four points; it never depends on the attempt's own end, so it brings no error.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,10 @@ import jax.numpy as jnp
 from coxjax.data import Data
 from coxjax.data._windows import piece_at
 from coxjax.diffusion import _thinning
-from coxjax.diffusion._path import Path, piece_attempt, with_knots
-from coxjax.numerics._arrays import compact, select
+from coxjax.diffusion._base import DiffusionModel, Path
+from coxjax.diffusion._path import piece_attempt, with_knots
+from coxjax.diffusion._processes import Diffusion
+from coxjax.numerics._arrays import Flag, Numeric, compact, select
 
 _POINTS_AN_ATTEMPT = 4.0
 _STEPS_A_KNOT = 64
@@ -44,7 +46,9 @@ class _Record(NamedTuple):
         zero = jnp.zeros((), dtype=int)
         return cls(jnp.zeros(capacity), jnp.zeros(capacity), jnp.zeros(capacity, bool), zero, zero)
 
-    def after(self, outcome: _thinning.Outcome, is_knot: Any, time: Any, value: Any) -> "_Record":
+    def after(
+        self, outcome: _thinning.Outcome, is_knot: Flag, time: Numeric, value: Numeric
+    ) -> "_Record":
         slot = jnp.where(is_knot, self.cursor, self.times.size)
         cursor = jnp.where(outcome.is_kill, self.settled, self.cursor + is_knot)
         return _Record(
@@ -67,7 +71,7 @@ class _Forward(NamedTuple):
     is_violation: jax.Array
 
 
-def _global_bounds(diffusion: Any) -> tuple[Any, Any]:
+def _global_bounds(diffusion: Diffusion) -> tuple[Numeric, Numeric]:
     floor, ceiling = diffusion.energy_floor(), diffusion.slope_ceiling()
     if floor is None or ceiling is None:
         raise NotImplementedError(
@@ -78,7 +82,9 @@ def _global_bounds(diffusion: Any) -> tuple[Any, Any]:
     return floor, ceiling
 
 
-def forward(key: jax.Array, model: Any, time: Any, value: Any, like: Data, capacity: int) -> Drawn:
+def forward(
+    key: jax.Array, model: DiffusionModel, time: Numeric, value: Numeric, like: Data, capacity: int
+) -> Drawn:
     """Run the diffusion on from `value` at `time`, and draw the events that `like` observes."""
     diffusion = model.diffusion
     floor, ceiling = _global_bounds(diffusion)
@@ -90,7 +96,9 @@ def forward(key: jax.Array, model: Any, time: Any, value: Any, like: Data, capac
     def is_running(state: _Forward) -> jax.Array:
         return (state.time < edges[-1]) & (state.record.settled <= knots) & ~state.is_violation
 
-    def opened(state: _Forward, noise: _thinning.Noise) -> Any:
+    def opened(
+        state: _Forward, noise: _thinning.Noise
+    ) -> tuple[_thinning.Attempt, jax.Array, jax.Array, jax.Array]:
         x, stride, drawn = state.value, state.stride, exposure[state.piece]
         drift, slope = jax.jvp(diffusion.drift, (x,), (jnp.ones_like(x),))
         trial = _thinning.attempt(model, stride, x, x + drift * stride, 0.0, drawn, floor)
@@ -159,7 +167,7 @@ class _Filling(NamedTuple):
     is_violation: jax.Array
 
 
-def fill(key: jax.Array, model: Any, path: Path, like: Data, capacity: int) -> Drawn:
+def fill(key: jax.Array, model: DiffusionModel, path: Path, like: Data, capacity: int) -> Drawn:
     """Draw the events that `like` observes along a path, and add them to its knots."""
     lengths = jnp.diff(path.times)
     drawn = like._exposure_at(path.times[:-1] + lengths / 2)

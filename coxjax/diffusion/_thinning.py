@@ -14,14 +14,16 @@ One point a step keeps all lanes of a `vmap` busy, whatever each is attempting.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from coxjax.diffusion import _killing
+from coxjax.diffusion._base import DiffusionModel
 from coxjax.diffusion.bridges._layers import LAYERS
 from coxjax.numerics import _random
+from coxjax.numerics._arrays import Numeric, Tree
 
 _CHUNK = 256
 
@@ -59,13 +61,13 @@ class Noise(NamedTuple):
 
 
 def attempt(
-    model: Any,
+    model: DiffusionModel,
     length: jax.Array,
     first: jax.Array,
     target: jax.Array,
-    seen: Any,
-    drawn: Any,
-    floor: Any = None,
+    seen: Numeric,
+    drawn: Numeric,
+    floor: Numeric | None = None,
 ) -> Attempt:
     """Open an attempt.
 
@@ -76,18 +78,23 @@ def attempt(
     low, high = jnp.minimum(first, target) - reach, jnp.maximum(first, target) + reach
     lower, upper = _killing.phi_bounds(model, low, high, seen)
     event_rate = _killing.exposed(drawn, _killing.rate_bounds(model, low, high)[1])
-    floor = lower if floor is None else floor + jnp.zeros_like(lower)
-    kill_rate = jnp.maximum(upper - floor, 0.0)
-    return Attempt(length, target, jnp.zeros_like(length), first, floor, kill_rate, event_rate)
+    lower = lower if floor is None else jnp.full_like(lower, floor)
+    kill_rate = jnp.maximum(upper - lower, 0.0)
+    return Attempt(length, target, jnp.zeros_like(length), first, lower, kill_rate, event_rate)
 
 
 def reveal(
-    model: Any, now: Attempt, seen: Any, drawn: Any, noise: Noise, stop: Any = jnp.inf
+    model: DiffusionModel,
+    now: Attempt,
+    seen: Numeric,
+    drawn: Numeric,
+    noise: Noise,
+    stop: Numeric = jnp.inf,
 ) -> tuple[Attempt, Outcome]:
     """Advance to the next point, to the elapsed time `stop`, or to the end: whichever is first."""
     total = now.kill_rate + now.event_rate
     arrival = now.elapsed + noise.exponential / total
-    is_stop = stop <= jnp.minimum(arrival, now.length)
+    is_stop = jnp.minimum(arrival, now.length) >= stop
     is_point = ~is_stop & (arrival < now.length)
     elapsed = jnp.where(is_stop, stop, jnp.where(is_point, arrival, now.length))
     step, left = elapsed - now.elapsed, now.length - now.elapsed
@@ -112,17 +119,17 @@ def reveal(
 
 def run(
     key: jax.Array,
-    step: Callable[[Any, Noise], Any],
-    state: Any,
-    is_running: Callable[[Any], jax.Array],
+    step: Callable[[Tree, Noise], Tree],
+    state: Tree,
+    is_running: Callable[[Tree], jax.Array],
     most_steps: int,
-) -> Any:
+) -> Tree:
     """Apply `step` while `is_running`, at most `most_steps` times; it must idle once finished.
 
     Steps come in chunks because, under `vmap`, every turn of a while loop copies the whole state.
     """
 
-    def advance(carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
+    def advance(carry: tuple[jax.Array, Tree]) -> tuple[jax.Array, Tree]:
         index, state = carry
         first, second, third, fourth, fifth = _random.uniform(
             jax.random.fold_in(_random.as_splitmix(key), index), (5, _CHUNK)
@@ -132,7 +139,7 @@ def run(
         )
         return index + 1, jax.lax.scan(lambda s, n: (step(s, n), None), state, noise)[0]
 
-    def goes_on(carry: tuple[jax.Array, Any]) -> jax.Array:
+    def goes_on(carry: tuple[jax.Array, Tree]) -> jax.Array:
         return (carry[0] < most_steps // _CHUNK + 1) & is_running(carry[1])
 
     return jax.lax.while_loop(goes_on, advance, (jnp.zeros((), dtype=int), state))[1]

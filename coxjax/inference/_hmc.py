@@ -8,18 +8,19 @@ stick where the target is stiff.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import blackjax
 import jax
 import jax.numpy as jnp
-from blackjax.mcmc.hmc import HMCState
+from blackjax.mcmc.hmc import HMCInfo, HMCState
 from blackjax.mcmc.integrators import IntegratorState
 
 from coxjax.core._method import Kernel
 from coxjax.inference._adaptation import Moments, StepSize, is_window_end
 from coxjax.inference._kernels import one_step
 from coxjax.numerics import _random
+from coxjax.numerics._arrays import Index, Numeric
 
 _ACCEPTANCE = 0.85
 _LENGTH = 2.4
@@ -53,7 +54,7 @@ class Move(NamedTuple):
     is_nonfinite: jax.Array
 
 
-def start(vector: jax.Array, scale: Any = 0.3) -> Tuning:
+def start(vector: jax.Array, scale: Numeric = 0.3) -> Tuning:
     """Return the tuning to begin with, for parameters near `vector` with spread `scale`."""
     scale = jnp.broadcast_to(jnp.asarray(scale, dtype=jnp.float64), vector.shape)
     empty = Moments.start(vector.size)
@@ -63,7 +64,9 @@ def start(vector: jax.Array, scale: Any = 0.3) -> Tuning:
     )
 
 
-def _rotation(logdensity_fn: Callable[[jax.Array], jax.Array], _: Any) -> Callable[..., Any]:
+def _rotation(
+    logdensity_fn: Callable[[jax.Array], jax.Array], _: object
+) -> Callable[[IntegratorState, jax.Array], IntegratorState]:
     """Return an integrator, for unit mass, that is exact on a standard normal target.
 
     It rotates position and momentum, between two half kicks from the rest of the gradient. Like
@@ -73,7 +76,7 @@ def _rotation(logdensity_fn: Callable[[jax.Array], jax.Array], _: Any) -> Callab
     steep wall is then rejected, where it would have exploded.
     """
 
-    def leap(state: Any, step_size: jax.Array) -> IntegratorState:
+    def leap(state: IntegratorState, step_size: jax.Array) -> IntegratorState:
         def kick(position: jax.Array, gradient: jax.Array) -> jax.Array:
             return jnp.clip(step_size / 2 * (gradient + position), -_HARDEST_KICK, _HARDEST_KICK)
 
@@ -89,7 +92,7 @@ def _rotation(logdensity_fn: Callable[[jax.Array], jax.Array], _: Any) -> Callab
 
 def _hmc_step(
     key: jax.Array, logdensity_fn: Callable[[jax.Array], jax.Array], flat: jax.Array, tuning: Tuning
-) -> tuple[HMCState, Any]:
+) -> tuple[HMCState, HMCInfo]:
     jitter_key, move_key = jax.random.split(key)
     steps = jnp.ceil(tuning.length / tuning.step_size.value).clip(*_STEPS).astype(int)
     jitter, caution = _random.uniform(jitter_key, (2,))
@@ -99,7 +102,7 @@ def _hmc_step(
 
     # The first turn takes one step of size 0 from a state of density 0, and so does what `init`
     # would. That way the gradient is compiled once and not twice.
-    def turn(state: HMCState, is_real: jax.Array) -> tuple[HMCState, Any]:
+    def turn(state: HMCState, is_real: jax.Array) -> tuple[HMCState, HMCInfo]:
         settings = is_real * step_size, mass, jnp.where(is_real, steps, 1)
         state, info = kernel(move_key, state, logdensity_fn, *settings)
         return state, info._replace(momentum=None, proposal=None)
@@ -148,8 +151,8 @@ def adapt(
     vector: jax.Array,
     gradient: jax.Array,
     acceptance_rate: jax.Array,
-    index: Any,
-    num_steps: Any,
+    index: Index,
+    num_steps: Index,
 ) -> Tuning:
     """Learn from the move of warm-up step `index`."""
     tuning = tuning._replace(

@@ -13,12 +13,12 @@ The loops carry one number each and have hand-written adjoints, because XLA's CP
 a loop that small into a single kernel: ten times as fast as the adjoint that autodiff writes.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from coxjax.numerics._arrays import sum_of_logs
+from coxjax.numerics._arrays import Numeric, sum_of_logs
 
 
 class GaussMarkov(NamedTuple):
@@ -48,12 +48,16 @@ def recurrence(factor: jax.Array, term: jax.Array, reverse: bool = False) -> jax
     return _recurrence(factor, term, reverse)
 
 
-def _recurrence_forward(factor: jax.Array, term: jax.Array, reverse: bool) -> Any:
+def _recurrence_forward(
+    factor: jax.Array, term: jax.Array, reverse: bool
+) -> tuple[jax.Array, tuple[jax.Array, ...]]:
     values = _scan(factor, term, reverse)
     return values, (factor, values)
 
 
-def _recurrence_backward(reverse: bool, saved: Any, cotangent: jax.Array) -> Any:
+def _recurrence_backward(
+    reverse: bool, saved: tuple[jax.Array, ...], cotangent: jax.Array
+) -> tuple[jax.Array, ...]:
     factor, values = saved
     adjoint = _scan(_before(factor, not reverse), cotangent, not reverse)
     return adjoint * _before(values, reverse), adjoint
@@ -67,19 +71,23 @@ _recurrence.defvjp(_recurrence_forward, _recurrence_backward)
 def _information(square: jax.Array, variance: jax.Array, precision: jax.Array) -> jax.Array:
     """Solve J[i] = precision[i] + square[i] J[i+1] / (1 + variance[i] J[i+1]) backwards."""
 
-    def step(value: jax.Array, inputs: Any) -> tuple[jax.Array, jax.Array]:
+    def step(value: jax.Array, inputs: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
         value = inputs[2] + inputs[0] * value / (1 + inputs[1] * value)
         return value, value
 
     return jax.lax.scan(step, jnp.zeros(()), (square, variance, precision), reverse=True)[1]
 
 
-def _information_forward(square: jax.Array, variance: jax.Array, precision: jax.Array) -> Any:
+def _information_forward(
+    square: jax.Array, variance: jax.Array, precision: jax.Array
+) -> tuple[jax.Array, tuple[jax.Array, ...]]:
     information = _information(square, variance, precision)
     return information, (square, variance, information)
 
 
-def _information_backward(saved: Any, cotangent: jax.Array) -> Any:
+def _information_backward(
+    saved: tuple[jax.Array, ...], cotangent: jax.Array
+) -> tuple[jax.Array, ...]:
     square, variance, information = saved
     later = _before(information, True)
     shrink = 1 / (1 + variance * later)
@@ -103,7 +111,9 @@ def _root(variance: jax.Array) -> jax.Array:
     return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1.0)), 0.0)
 
 
-def colour(chain: GaussMarkov, noise: jax.Array, start: Any = None) -> tuple[jax.Array, jax.Array]:
+def colour(
+    chain: GaussMarkov, noise: jax.Array, start: Numeric | None = None
+) -> tuple[jax.Array, jax.Array]:
     """Map noise to the chain's values; x[0] is `start` if that is given.
 
     Also returns the log density of the steps (without the pseudo-observations, and up to a
@@ -115,7 +125,7 @@ def colour(chain: GaussMarkov, noise: jax.Array, start: Any = None) -> tuple[jax
         first = (shift[0] + noise[0] * jnp.sqrt(precision[0])) / precision[0]
         log_first = -0.5 * jnp.log(precision[0])
     else:
-        first, log_first = start, -0.5 * noise[0] ** 2
+        first, log_first = jnp.asarray(start), -0.5 * noise[0] ** 2
     terms = chain.variance * shrink * shift[1:] + root * root_shrink * noise[1:]
     values = recurrence(jnp.pad(chain.decay * shrink, (1, 0)), jnp.append(first, terms))
     pull = shift[1:] - precision[1:] * chain.decay * values[:-1]
@@ -123,7 +133,9 @@ def colour(chain: GaussMarkov, noise: jax.Array, start: Any = None) -> tuple[jax
     return values, log_first + 0.5 * (sum_of_logs(shrink) - jnp.sum(innovations**2))
 
 
-def whiten(chain: GaussMarkov, values: jax.Array, spare: jax.Array, start: Any = None) -> jax.Array:
+def whiten(
+    chain: GaussMarkov, values: jax.Array, spare: jax.Array, start: Numeric | None = None
+) -> jax.Array:
     """Invert `colour`. Noise that moves no value is taken from `spare`, a standard normal draw."""
     precision, shift, shrink = _filtered(chain)
     first = (values[0] * precision[0] - shift[0]) / jnp.sqrt(precision[0])

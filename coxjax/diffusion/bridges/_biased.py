@@ -8,18 +8,23 @@ fixed is free, as in the paper's (9) and (10).
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from coxjax.diffusion._links import FAR_TAIL, mills_ratio
 from coxjax.numerics import _gauss_markov, _random
+from coxjax.numerics._arrays import Flag, Numeric
 from coxjax.numerics._precision import require_float64
 
 
 def tilted(
-    key: jax.Array, times: Any, values: Any, is_fixed: Any, a: Any = 0.0, b: Any = 0.0
+    key: jax.Array,
+    times: Numeric,
+    values: Numeric,
+    is_fixed: Flag,
+    a: Numeric = 0.0,
+    b: Numeric = 0.0,
 ) -> jax.Array:
     """Draw exactly when g(x) = exp(-a x² + b x): equation (25), or (23) if `a` is 0.
 
@@ -47,7 +52,7 @@ def tilted(
     )
 
 
-def positive_normal(key: jax.Array, mean: Any) -> jax.Array:
+def positive_normal(key: jax.Array, mean: Numeric) -> jax.Array:
     """Draw N(mean, 1) given that it is positive, by inversion, however far below 0 `mean` is."""
     mean = jnp.asarray(mean, dtype=jnp.float64)
     uniform = _random.uniform(key, mean.shape)
@@ -60,14 +65,22 @@ def positive_normal(key: jax.Array, mean: Any) -> jax.Array:
     return jnp.maximum(jnp.where(mean < -FAR_TAIL, excess, body), 0.0)
 
 
-def skew_tilt(key: jax.Array, values: jax.Array, a: Any, b: Any) -> tuple[jax.Array, jax.Array]:
+def skew_tilt(
+    key: jax.Array, values: jax.Array, a: Numeric, b: Numeric
+) -> tuple[jax.Array, jax.Array]:
     """Draw the Gaussian tilt that stands for Φ(a x + b) in one sweep from `values`."""
     latent = positive_normal(key, a * values + b)
-    return jnp.broadcast_to(a**2 / 2, latent.shape), a * (latent - b)
+    return jnp.broadcast_to(a**2 / 2, latent.shape), (latent - b) * a
 
 
 def skew_normal(
-    key: jax.Array, times: Any, values: Any, is_fixed: Any, a: Any, b: Any = 0.0, sweeps: int = 1
+    key: jax.Array,
+    times: Numeric,
+    values: Numeric,
+    is_fixed: Flag,
+    a: Numeric,
+    b: Numeric = 0.0,
+    sweeps: int = 1,
 ) -> jax.Array:
     """Move `values` by Gibbs sweeps when g(x) = Φ(a x + b).
 
@@ -86,13 +99,13 @@ def skew_normal(
 
 def by_rejection(
     key: jax.Array,
-    times: Any,
-    values: Any,
-    is_fixed: Any,
+    times: Numeric,
+    values: Numeric,
+    is_fixed: Flag,
     log_g: Callable[[jax.Array], jax.Array],
-    a: Any = 0.0,
-    b: Any = 0.0,
-    c: Any = 0.0,
+    a: Numeric = 0.0,
+    b: Numeric = 0.0,
+    c: Numeric = 0.0,
     most_tries: int = 10_000,
 ) -> tuple[jax.Array, jax.Array]:
     """Draw exactly for any g(x) ≤ exp(-a x² + b x + c), by rejection from `tilted`.
@@ -111,7 +124,9 @@ def by_rejection(
     is_fixed = jnp.asarray(is_fixed)
     bridge, size = jnp.cumsum(is_fixed), is_fixed.size
 
-    def attempt(carry: tuple[jax.Array, jax.Array, jax.Array]) -> Any:
+    def attempt(
+        carry: tuple[jax.Array, jax.Array, jax.Array],
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
         index, drawn, is_done = carry
         bridge_key, test_key = jax.random.split(jax.random.fold_in(_random.as_splitmix(key), index))
         x = tilted(bridge_key, times, values, is_fixed, a, b)

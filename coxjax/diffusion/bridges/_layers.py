@@ -5,13 +5,13 @@ adjacent and in order. A bridge of length Δ is √Δ times a standard one.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from coxjax.numerics import _random
+from coxjax.numerics._arrays import Numeric
 from coxjax.numerics._gauss_markov import recurrence
 
 LAYERS = (1.0, 1.4, 1.8, 2.3, 3.0, 4.5)
@@ -19,7 +19,7 @@ LAYERS = (1.0, 1.4, 1.8, 2.3, 3.0, 4.5)
 5e-18, which is less than a uniform double can draw."""
 
 
-def stay_probability(reach: float, first: Any, second: Any, length: Any) -> jax.Array:
+def stay_probability(reach: float, first: Numeric, second: Numeric, length: Numeric) -> jax.Array:
     """Return the probability that a Brownian bridge stays within (-reach, reach).
 
     The bridge runs from `first` to `second` in the time `length`, which is at most 1. The series

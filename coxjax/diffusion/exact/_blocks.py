@@ -16,13 +16,14 @@ Candidates are drawn at the rate that the widest layer needs, then the layer giv
 those above its rate are dropped. That gives points given a layer at a bounded cost.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from coxjax.data import Data, Events
 from coxjax.diffusion import _killing
+from coxjax.diffusion._base import DiffusionModel
 from coxjax.diffusion._links import Cdf
 from coxjax.diffusion._processes import Diffusion, derivative
 from coxjax.diffusion.bridges._biased import skew_tilt, tilted
@@ -32,6 +33,7 @@ from coxjax.diffusion.exact._knots import Knots
 from coxjax.diffusion.exact._skeleton import Skeleton
 from coxjax.diffusion.exact._weights import Bridges, Lines, Points, RefreshInfo
 from coxjax.numerics import _random
+from coxjax.numerics._arrays import Numeric
 
 _CANDIDATES = 3
 """The capacity for candidates, as a multiple of that for Poisson points."""
@@ -45,7 +47,9 @@ class Band(NamedTuple):
     rates: jax.Array
 
     @classmethod
-    def of(cls, model: Any, skeleton: Skeleton, values: jax.Array, reach: Any) -> "Band":
+    def of(
+        cls, model: DiffusionModel, skeleton: Skeleton, values: jax.Array, reach: Numeric
+    ) -> "Band":
         """Bound φ within `reach` standard units of the line between the knots."""
         lower, upper = _weights.bounds(model, skeleton.knots, Lines.of(values), reach)
         return cls(
@@ -53,7 +57,7 @@ class Band(NamedTuple):
         )
 
 
-def _partition(key: jax.Array, model: Any, knots: Knots, size: jax.Array) -> jax.Array:
+def _partition(key: jax.Array, model: DiffusionModel, knots: Knots, size: jax.Array) -> jax.Array:
     """Mark the knots to hold fixed: one in `size`, from a random offset."""
     marks = jnp.floor(jnp.arange(knots.times.size) / size + _random.uniform(key, ()))
     is_cut = (jnp.diff(marks) > 0) & (knots.lengths > 0)
@@ -62,7 +66,7 @@ def _partition(key: jax.Array, model: Any, knots: Knots, size: jax.Array) -> jax
 
 def _proposed(
     key: jax.Array,
-    model: Any,
+    model: DiffusionModel,
     data: Data,
     skeleton: Skeleton,
     values: jax.Array,
@@ -101,7 +105,7 @@ def _log_bound(knots: Knots, band: Band, events: Points, log_rates: jax.Array) -
 
 def sweep(
     key: jax.Array,
-    model: Any,
+    model: DiffusionModel,
     data: Data,
     skeleton: Skeleton,
     size: jax.Array,

@@ -12,7 +12,7 @@ which points are held, so that no move needs more. W is unbiased for any rate.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import blackjax
 import jax
@@ -22,15 +22,17 @@ from coxjax.core._coordinates import Coordinates
 from coxjax.core._method import Kernel
 from coxjax.core._priors import Params
 from coxjax.data import Data
+from coxjax.diffusion._base import DiffusionModel
 from coxjax.diffusion._processes import derivative
 from coxjax.diffusion.bridges._layers import reach_of
 from coxjax.diffusion.exact import _blocks, _skeleton, _weights
 from coxjax.diffusion.exact._plans import ExactPlan
 from coxjax.diffusion.exact._skeleton import Skeleton
 from coxjax.diffusion.exact._skeleton import path as path
-from coxjax.diffusion.exact._weights import Bridges, Lines
+from coxjax.diffusion.exact._weights import Bridges, Lines, RefreshInfo
 from coxjax.inference._kernels import one_step
 from coxjax.numerics import _random
+from coxjax.numerics._arrays import Index
 
 _SWEEPS = 8
 _BLOCK_ACCEPTANCE = 0.25
@@ -76,12 +78,14 @@ def _state(position: Params, values: jax.Array, bridges: Bridges, size: int) -> 
 
 
 def _log_posterior(
-    model: Any, skeleton: Skeleton, values: jax.Array, bridges: Bridges
+    model: DiffusionModel, skeleton: Skeleton, values: jax.Array, bridges: Bridges
 ) -> jax.Array:
     """Return the log density of the knots and the points, at the model's parameters."""
     knots, points = skeleton.knots, bridges.points
     band = _blocks.Band.of(model, skeleton, values, reach_of(bridges.layer))
-    counted = jnp.where(points.height < points.of(band.rates), points.segment, band.rates.size)
+    counted = jnp.where(
+        cast(jax.Array, points.height) < points.of(band.rates), points.segment, band.rates.size
+    )
     bridges = bridges._replace(points=points._replace(segment=counted))
     weights = _weights.terms(
         model, knots, band.rates, band.upper, Lines.of(values), bridges
@@ -93,7 +97,11 @@ def _log_posterior(
 
 
 def _walks(
-    key: jax.Array, state: GibbsState, model: Any, tuning: GibbsTuning, kernel: Kernel | None
+    key: jax.Array,
+    state: GibbsState,
+    model: DiffusionModel,
+    tuning: GibbsTuning,
+    kernel: Kernel | None,
 ) -> tuple[GibbsState, jax.Array]:
     """Move the parameters; also return whether a proposal was NaN."""
     coordinates, skeleton = Coordinates(model), tuning.skeleton
@@ -101,13 +109,15 @@ def _walks(
     is_distinct = is_free & jnp.append(True, skeleton.knots.lengths > 0)
     moves = coordinates.size if kernel is None else 1
 
-    def walk(carry: tuple[jax.Array, jax.Array], index: jax.Array) -> Any:
+    def walk(
+        carry: tuple[jax.Array, jax.Array], index: jax.Array
+    ) -> tuple[tuple[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]:
         vector, values = carry
         is_centred, scale = index >= moves, tuning.scales[index // moves]
         before = model._at(coordinates.from_vector(vector)[0])
         argument = before.diffusion.transform(values) + before.link._shift
 
-        def unpack(scaled: jax.Array) -> tuple[Any, jax.Array, jax.Array]:
+        def unpack(scaled: jax.Array) -> tuple[DiffusionModel, jax.Array, jax.Array]:
             params, log_prior = coordinates.from_vector(scaled * scale)
             fixed = model._at(params)
             y = argument - fixed.link._shift
@@ -143,14 +153,16 @@ def _walks(
 def step(
     key: jax.Array,
     state: GibbsState,
-    model: Any,
+    model: DiffusionModel,
     data: Data,
     tuning: GibbsTuning,
     kernel: Kernel | None,
 ) -> tuple[GibbsState, GibbsInfo]:
     """Make several sweeps."""
 
-    def sweep(state: GibbsState, key: jax.Array) -> Any:
+    def sweep(
+        state: GibbsState, key: jax.Array
+    ) -> tuple[GibbsState, tuple[RefreshInfo, jax.Array, jax.Array]]:
         block_key, walk_key = jax.random.split(key)
         current, skeleton = model._at(state.position), tuning.skeleton
         values, bridges, info = _blocks.sweep(
@@ -162,7 +174,8 @@ def step(
         return state, (info, state.acceptance, is_nan)
 
     keys = jax.random.split(_random.as_splitmix(key), _SWEEPS)
-    state, (blocks, acceptance, is_nan) = jax.lax.scan(sweep, state, keys)
+    state, reports = jax.lax.scan(sweep, state, keys)
+    blocks, acceptance, is_nan = reports
     density = _log_posterior(
         model._at(state.position), tuning.skeleton, state.values, state.bridges
     )
@@ -178,7 +191,11 @@ def step(
 
 
 def as_top_level_api(
-    model: Any, data: Data, plan: ExactPlan, tuning: GibbsTuning, kernel: Kernel | None = None
+    model: DiffusionModel,
+    data: Data,
+    plan: ExactPlan,
+    tuning: GibbsTuning,
+    kernel: Kernel | None = None,
 ) -> blackjax.base.SamplingAlgorithm:
     """Bind the sampler. `kernel` moves all parameters, once in each parametrisation."""
     as_state = partial(_state, size=tuning.scales.shape[1])
@@ -187,7 +204,7 @@ def as_top_level_api(
 
 
 def initial(
-    key: jax.Array, model: Any, data: Data, plan: ExactPlan
+    key: jax.Array, model: DiffusionModel, data: Data, plan: ExactPlan
 ) -> tuple[GibbsState, GibbsTuning]:
     """Start near the middle of the priors, at a different place for each key."""
     skeleton, position, values, bridges = _skeleton.start(key, model, data, plan)
@@ -198,14 +215,14 @@ def initial(
 
 def adapt(
     key: jax.Array,
-    model: Any,
+    model: DiffusionModel,
     state: GibbsState,
     info: GibbsInfo,
     tuning: GibbsTuning,
     data: Data,
     plan: ExactPlan,
-    index: Any,
-    num_steps: Any,
+    index: Index,
+    num_steps: Index,
 ) -> tuple[GibbsState, GibbsTuning]:
     """Tune the blocks and the walks by Robbins-Monro steps, and the skeleton."""
     gain = 1 / jnp.sqrt(index + 1.0)

@@ -13,7 +13,7 @@ linear in the total count; beyond about ten events a bin, use `LogGaussian`.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import blackjax
 import jax
@@ -23,6 +23,7 @@ from coxjax.core._coordinates import Coordinates
 from coxjax.core._method import Kernel
 from coxjax.core._priors import Params
 from coxjax.data import Data
+from coxjax.diffusion._base import DiffusionModel
 from coxjax.diffusion.exact import _skeleton, _surrogate, _weights
 from coxjax.diffusion.exact._plans import ExactPlan
 from coxjax.diffusion.exact._skeleton import Skeleton
@@ -30,6 +31,7 @@ from coxjax.diffusion.exact._skeleton import path as path
 from coxjax.diffusion.exact._weights import Bridges, Lines
 from coxjax.inference import _hmc
 from coxjax.numerics import _gauss_markov, _random
+from coxjax.numerics._arrays import Index
 
 
 class JointState(NamedTuple):
@@ -67,7 +69,11 @@ class JointTuning(NamedTuple):
 
 
 def step(
-    key: jax.Array, state: JointState, model: Any, tuning: JointTuning, kernel: Kernel | None
+    key: jax.Array,
+    state: JointState,
+    model: DiffusionModel,
+    tuning: JointTuning,
+    kernel: Kernel | None,
 ) -> tuple[JointState, JointInfo]:
     """Renew the bridges, then move the parameters and the knots."""
     refresh_key, spare_key, move_key = jax.random.split(_random.as_splitmix(key), 3)
@@ -113,7 +119,11 @@ def step(
 
 
 def as_top_level_api(
-    model: Any, data: Data, plan: ExactPlan, tuning: JointTuning, kernel: Kernel | None = None
+    model: DiffusionModel,
+    data: Data,
+    plan: ExactPlan,
+    tuning: JointTuning,
+    kernel: Kernel | None = None,
 ) -> blackjax.base.SamplingAlgorithm:
     """Bind the sampler. `kernel` moves the parameters and the whitened knots, as one vector."""
     as_state = partial(JointState, gradient=jnp.zeros_like(tuning.hmc.centre))
@@ -122,7 +132,7 @@ def as_top_level_api(
 
 
 def initial(
-    key: jax.Array, model: Any, data: Data, plan: ExactPlan
+    key: jax.Array, model: DiffusionModel, data: Data, plan: ExactPlan
 ) -> tuple[JointState, JointTuning]:
     """Start near the middle of the priors, at a different place for each key."""
     skeleton, position, values, bridges = _skeleton.start(key, model, data, plan)
@@ -133,14 +143,14 @@ def initial(
 
 def adapt(
     key: jax.Array,
-    model: Any,
+    model: DiffusionModel,
     state: JointState,
     info: JointInfo,
     tuning: JointTuning,
     data: Data,
     plan: ExactPlan,
-    index: Any,
-    num_steps: Any,
+    index: Index,
+    num_steps: Index,
 ) -> tuple[JointState, JointTuning]:
     """Tune HMC, the Poisson rates and the knots."""
     vector = Coordinates(model).to_vector(state.position)

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from coxjax.core._model import Plan
-from coxjax.core._priors import Scale, is_traced
+from coxjax.core._priors import Scale, is_traced, middle
 from coxjax.data import Counts, Data
 from coxjax.data._padding import round_up
 from coxjax.diffusion import _killing
+from coxjax.diffusion._base import DiffusionModel
 from coxjax.diffusion.exact._weights import HEADROOM
 from coxjax.diffusion.spectral._plan import SpectralPlan, rough_plan
 
@@ -55,9 +56,9 @@ class ExactPlan(Plan):
 
 
 @jax.jit
-def _need(model: Any, duration: Any, rate: Any) -> jax.Array:
+def _need(model: DiffusionModel, duration: jax.Array, rate: jax.Array) -> jax.Array:
     """Return how many even segments want three Poisson points each, at typical parameters."""
-    model = model._at(model._guess(None))
+    model = model._at({name: middle(prior) for name, prior in model.priors.items()})
     lengths = duration * 0.5 ** jnp.arange(4.0, 48.0, 0.25)
     zeros = jnp.zeros_like(lengths)
     exposure = rate / _killing.rate(model, zeros)
@@ -67,7 +68,7 @@ def _need(model: Any, duration: Any, rate: Any) -> jax.Array:
     return duration / jnp.max(jnp.where(is_short, lengths, lengths[-1]))
 
 
-def plan(model: Any, data: Data, method: str) -> ExactPlan:
+def plan(model: DiffusionModel, data: Data, method: str) -> ExactPlan:
     """Size a sampler for one data set, from its capacities and the middle of the priors."""
     counted = 0
     if isinstance(data, Counts):

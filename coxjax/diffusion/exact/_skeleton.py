@@ -6,17 +6,19 @@ segment wants about as many points as any other.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import blackjax
 import jax
 import jax.numpy as jnp
 
 from coxjax.core._coordinates import Coordinates
+from coxjax.core._method import Info, Record, State
 from coxjax.core._priors import Params
 from coxjax.data import Counts, Data
 from coxjax.diffusion import _killing
-from coxjax.diffusion._path import Path, with_knots
+from coxjax.diffusion._base import DiffusionModel, Path
+from coxjax.diffusion._path import with_knots
 from coxjax.diffusion._processes import derivative
 from coxjax.diffusion.bridges._layers import sample_points
 from coxjax.diffusion.exact import _knots, _surrogate, _weights
@@ -25,8 +27,9 @@ from coxjax.diffusion.exact._plans import ExactPlan
 from coxjax.diffusion.exact._surrogate import Reference
 from coxjax.diffusion.exact._weights import Bridges, Lines, Points
 from coxjax.inference._adaptation import is_window_end
+from coxjax.inference._kernels import as_algorithm
 from coxjax.numerics import _gauss_markov, _random
-from coxjax.numerics._arrays import select
+from coxjax.numerics._arrays import Index, select
 
 _LEAST_SHARE = 0.85
 """Rates below this share of those wanted call for a larger plan."""
@@ -48,13 +51,34 @@ class Skeleton(NamedTuple):
     overflow: jax.Array
 
 
+class ExactState(State, Protocol):
+    """What the states of both exact samplers hold: X at the knots, and the bridges between."""
+
+    @property
+    def values(self) -> jax.Array: ...
+    @property
+    def bridges(self) -> Bridges: ...
+
+
+class ExactTuning(Record, Protocol):
+    """What their tunings hold."""
+
+    @property
+    def skeleton(self) -> Skeleton: ...
+
+
+_State = TypeVar("_State", bound=ExactState)
+
+
 def _spread(wanted: jax.Array, knots: Knots, plan: ExactPlan) -> jax.Array:
     """Scale the wanted rates to the plan's points; a twentieth is spread evenly in time."""
     wanted = jnp.clip(jnp.nan_to_num(wanted), 1e-300, 1e3 / jnp.maximum(knots.lengths, 1e-100))
     return plan.points * (0.95 * wanted / jnp.sum(wanted * knots.lengths) + 0.05 / knots.times[-1])
 
 
-def _settled(model: Any, skeleton: Skeleton, values: jax.Array, plan: ExactPlan) -> Skeleton:
+def _settled(
+    model: DiffusionModel, skeleton: Skeleton, values: jax.Array, plan: ExactPlan
+) -> Skeleton:
     """Set the rates from one path, and begin the running means."""
     wanted = _weights.wanted_rates(model, skeleton.knots, Lines.of(values))
     rates = _spread(wanted, skeleton.knots, plan)
@@ -71,7 +95,9 @@ def _bare(knots: Knots, plan: ExactPlan, times: jax.Array, is_used: jax.Array) -
     return Bridges(Points.empty(plan.room, segments), events, jnp.zeros(segments, jnp.int32))
 
 
-def start(key: jax.Array, model: Any, data: Data, plan: ExactPlan) -> Any:
+def start(
+    key: jax.Array, model: DiffusionModel, data: Data, plan: ExactPlan
+) -> tuple[Skeleton, Params, jax.Array, Bridges]:
     """Return a skeleton with even knots and a rough reference, and then what `restart` does."""
     position_key, path_key = jax.random.split(_random.as_splitmix(key))
     coordinates = Coordinates(model)
@@ -88,19 +114,16 @@ def start(key: jax.Array, model: Any, data: Data, plan: ExactPlan) -> Any:
 
 
 def restart(
-    key: jax.Array | None,
+    key: jax.Array,
     position: Params,
-    model: Any,
+    model: DiffusionModel,
     data: Data,
     plan: ExactPlan,
     skeleton: Skeleton,
 ) -> tuple[Params, jax.Array, Bridges]:
     """Return the parameters, knot values from the surrogate, and bridges with no Poisson point."""
-    position = {name: jnp.asarray(value, dtype=jnp.float64) for name, value in position.items()}
     model = model._at(position)
-    time_key, value_key = jax.random.split(
-        _random.as_splitmix(jax.random.key(0) if key is None else key)
-    )
+    time_key, value_key = jax.random.split(_random.as_splitmix(key))
     times, is_used = jnp.zeros(0), jnp.zeros(0, dtype=bool)
     if isinstance(data, Counts):
         index = jnp.arange(plan.counted)
@@ -121,12 +144,12 @@ def restart(
 
 def adapt(
     key: jax.Array,
-    model: Any,
+    model: DiffusionModel,
     data: Data,
     plan: ExactPlan,
     current: tuple[Skeleton, jax.Array, Bridges],
-    index: Any,
-    num_steps: Any,
+    index: Index,
+    num_steps: Index,
 ) -> tuple[Skeleton, jax.Array, Bridges]:
     """Learn from warm-up step `index`; return the skeleton, and the values and bridges on it."""
     skeleton, values, bridges = current
@@ -165,7 +188,7 @@ def adapt(
 
 def _moved(
     key: jax.Array,
-    model: Any,
+    model: DiffusionModel,
     data: Data,
     plan: ExactPlan,
     skeleton: Skeleton,
@@ -195,7 +218,9 @@ def _moved(
     )
 
 
-def path(model: Any, state: Any, data: Data, plan: ExactPlan, tuning: Any) -> Path:
+def path(
+    model: DiffusionModel, state: ExactState, data: Data, plan: ExactPlan, tuning: ExactTuning
+) -> Path:
     """Return the path in a sampler's state: at the knots and the latent events."""
     knots, values, bridges = tuning.skeleton.knots, state.values, state.bridges
     path = Path(knots.times, values, knots.exposure, jnp.asarray(True))
@@ -211,23 +236,23 @@ def path(model: Any, state: Any, data: Data, plan: ExactPlan, tuning: Any) -> Pa
 
 
 def sampler(
-    model: Any,
+    model: DiffusionModel,
     data: Data,
     plan: ExactPlan,
     skeleton: Skeleton,
-    as_state: Callable[[Params, jax.Array, Bridges], Any],
-    step: Callable[[jax.Array, Any], Any],
+    as_state: Callable[[Params, jax.Array, Bridges], _State],
+    step: Callable[[jax.Array, _State], tuple[_State, Any]],
 ) -> blackjax.base.SamplingAlgorithm:
     """Make an algorithm of a step; it starts from `restart`, and flags a plan that is too small."""
 
-    def init_fn(position: Params, rng_key: jax.Array | None = None) -> Any:
+    def init_fn(rng_key: jax.Array, position: Params) -> _State:
         return as_state(*restart(rng_key, position, model, data, plan, skeleton))
 
-    def step_fn(rng_key: jax.Array, state: Any) -> Any:
+    def step_fn(rng_key: jax.Array, state: _State) -> tuple[_State, Info]:
         state, info = step(rng_key, state)
         return state, info._replace(overflow=info.overflow | _is_cramped(data, plan))
 
-    return blackjax.base.SamplingAlgorithm(init_fn, step_fn)
+    return as_algorithm(init_fn, step_fn)
 
 
 def _is_cramped(data: Data, plan: ExactPlan) -> jax.Array:

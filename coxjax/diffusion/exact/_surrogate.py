@@ -6,15 +6,18 @@ a move of `level`, `rho` or `sigma` carries the path with it: non-centred where 
 centred where they are strong. It never depends on the current path, and affects only speed.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 
 from coxjax.diffusion import _killing
+from coxjax.diffusion._base import DiffusionModel
+from coxjax.diffusion._processes import Diffusion
 from coxjax.diffusion.exact._knots import Knots
 from coxjax.diffusion.exact._weights import Points
+from coxjax.numerics._arrays import Numeric
 from coxjax.numerics._gauss_markov import GaussMarkov
 
 
@@ -26,7 +29,7 @@ class Reference(NamedTuple):
     log_rate_squared: jax.Array
 
     @classmethod
-    def at(cls, model: Any, values: jax.Array) -> "Reference":
+    def at(cls, model: DiffusionModel, values: jax.Array) -> "Reference":
         """Return the reference of a single path."""
         log_rate = _killing.log_rate(model, values)
         return cls(model.diffusion.transform(values), log_rate, log_rate**2)
@@ -56,7 +59,7 @@ def observed(knots: Knots, reference: Reference, events: Points) -> Observed:
     return Observed(reference.y, weight, counts - weight * (1 - reference.log_rate))
 
 
-def start_moments(diffusion: Any) -> tuple[Any, Any]:
+def start_moments(diffusion: Diffusion) -> tuple[Numeric, Numeric]:
     """Return roughly the mean and variance of X at time 0."""
     if isinstance(diffusion.start, dist.Distribution):
         try:
@@ -73,7 +76,7 @@ def start_moments(diffusion: Any) -> tuple[Any, Any]:
 
 
 def end_tilts(
-    diffusion: Any, x: jax.Array, push: Any, reversion: Any
+    diffusion: Diffusion, x: jax.Array, push: Numeric, reversion: Numeric
 ) -> tuple[jax.Array, jax.Array]:
     """Return (a, b) by knot: exp(-a X² + b X) imitates f₀ e^-A at the first and e^A at the last."""
     mean, variance = start_moments(diffusion)
@@ -84,7 +87,7 @@ def end_tilts(
     ) + is_last * push
 
 
-def chain(model: Any, knots: Knots, data: Observed) -> GaussMarkov:
+def chain(model: DiffusionModel, knots: Knots, data: Observed) -> GaussMarkov:
     """Return the imitation at the model's parameters, as Brownian steps and pseudo-observations."""
     x = model.diffusion.lamperti(data.y)
     log_rate, slope = jax.jvp(lambda x: _killing.log_rate(model, x), (x,), (jnp.ones_like(x),))

@@ -18,17 +18,18 @@ them at any rate, with bridges and layers from their prior, for all segments at 
 each by the ratio of weights.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from coxjax.diffusion import _killing
+from coxjax.diffusion._base import DiffusionModel
 from coxjax.diffusion.bridges._layers import LAYERS, reach_of, sample_layers, sample_points
 from coxjax.diffusion.exact._knots import Knots
 from coxjax.numerics import _random
-from coxjax.numerics._arrays import compact, merge_ranks, select, sum_of_logs
+from coxjax.numerics._arrays import Numeric, compact, merge_ranks, select, sum_of_logs
 
 HEADROOM = 1.3
 """How many more points than the tuned rates give may be proposed, where the path calls for them."""
@@ -57,7 +58,7 @@ class Points(NamedTuple):
     segment: jax.Array
     fraction: jax.Array
     offset: jax.Array
-    height: Any = None
+    height: jax.Array | None = None
 
     @classmethod
     def empty(cls, capacity: int, segments: int) -> "Points":
@@ -108,11 +109,11 @@ class Terms(NamedTuple):
         return sums.at[bridges.events.segment].add(self.events, mode="drop")
 
 
-def _middle_phi(model: Any, knots: Knots, lines: Lines) -> jax.Array:
+def _middle_phi(model: DiffusionModel, knots: Knots, lines: Lines) -> jax.Array:
     return _killing.phi(model, lines.middle, knots.exposure)
 
 
-def span(knots: Knots, lines: Lines, reach: Any) -> tuple[jax.Array, jax.Array]:
+def span(knots: Knots, lines: Lines, reach: Numeric) -> tuple[jax.Array, jax.Array]:
     """Bound X on each segment whose standard bridge stays within `reach`."""
     # The corner of |rise| is rounded off, as a corner in every segment would stall HMC.
     half = jnp.sqrt(lines.rise**2 + knots.lengths / 8 + 1e-300) / 2
@@ -120,19 +121,21 @@ def span(knots: Knots, lines: Lines, reach: Any) -> tuple[jax.Array, jax.Array]:
     return lines.middle - reach, lines.middle + reach
 
 
-def bounds(model: Any, knots: Knots, lines: Lines, reach: Any) -> tuple[jax.Array, jax.Array]:
+def bounds(
+    model: DiffusionModel, knots: Knots, lines: Lines, reach: Numeric
+) -> tuple[jax.Array, jax.Array]:
     """Bound φ over `span`."""
     return _killing.phi_bounds(model, *span(knots, lines, reach), knots.exposure)
 
 
-def log_knots(model: Any, knots: Knots, values: jax.Array) -> jax.Array:
+def log_knots(model: DiffusionModel, knots: Knots, values: jax.Array) -> jax.Array:
     """Return the log of the posterior's factors at the two ends and at the observed events."""
     events = _killing.exposed(knots.events, _killing.log_rate(model, values))
     return sum(_killing.log_ends(model, values[0], values[-1]), events.sum())
 
 
 def terms(
-    model: Any,
+    model: DiffusionModel,
     knots: Knots,
     rates: jax.Array,
     upper: jax.Array,
@@ -158,7 +161,7 @@ def _excess(rise: jax.Array, rates: jax.Array) -> jax.Array:
 
 
 def log_weights(
-    model: Any,
+    model: DiffusionModel,
     knots: Knots,
     rates: jax.Array,
     lines: Lines,
@@ -178,7 +181,7 @@ def log_weights(
 
 
 def _proposed_rates(
-    model: Any, knots: Knots, rates: jax.Array, lines: Lines
+    model: DiffusionModel, knots: Knots, rates: jax.Array, lines: Lines
 ) -> tuple[jax.Array, jax.Array]:
     """Return the rates to propose points at, and the shortfall.
 
@@ -198,7 +201,7 @@ def _proposed_rates(
     return proposed, jnp.where(knots.lengths[None] * lack**2 < 4, 0.0, beyond).max(axis=0).sum()
 
 
-def wanted_rates(model: Any, knots: Knots, lines: Lines) -> jax.Array:
+def wanted_rates(model: DiffusionModel, knots: Knots, lines: Lines) -> jax.Array:
     """Return the rate to aim for: how far φ can rise above φ̄ in all but the rarest layers."""
     rise = bounds(model, knots, lines, _USUAL_REACH)[1] - _middle_phi(model, knots, lines)
     return jnp.maximum(rise, 0.0)
@@ -292,7 +295,12 @@ def renewed(
 
 
 def refresh(
-    key: jax.Array, model: Any, knots: Knots, rates: jax.Array, lines: Lines, bridges: Bridges
+    key: jax.Array,
+    model: DiffusionModel,
+    knots: Knots,
+    rates: jax.Array,
+    lines: Lines,
+    bridges: Bridges,
 ) -> tuple[Bridges, RefreshInfo, jax.Array]:
     """Renew the bridges by Metropolis-Hastings, segment by segment; also return the shortfall.
 

@@ -9,7 +9,7 @@ So every bin has its own width and exposure, at the cost of one eigendecompositi
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -121,7 +121,7 @@ def messages(
     Returns it at every edge, rescaled; each bin's factor; and each bin's error from splitting.
     """
 
-    def advance(vector: jax.Array, one: Bins) -> tuple[jax.Array, Any]:
+    def advance(vector: jax.Array, one: Bins) -> tuple[jax.Array, tuple[jax.Array, ...]]:
         propagators = jax.vmap(drift.propagator)(one.width / (substeps * _SPLITS))
         estimates = _estimates(propagators, log_rate, vector, one, substeps)
         vector = _SIXTH_ORDER @ estimates
@@ -133,8 +133,8 @@ def messages(
 
 
 def evaluate(
-    substeps: int, fields: Fields, constants: Any, with_gradient: bool
-) -> tuple[Result, Any]:
+    substeps: int, fields: Fields, constants: tuple[jax.Array, Bins], with_gradient: bool
+) -> tuple[Result, Fields | None]:
     """Return the result, and its gradient if asked; `constants` are -½∂² and the bins."""
     kinetic, bins = constants
     drift = Drift.of(fields, kinetic)
@@ -162,7 +162,9 @@ def evaluate(
     if not with_gradient:
         return result, None
 
-    def add_bin(totals: tuple[jax.Array, jax.Array], inputs: Any) -> tuple[Any, None]:
+    def add_bin(
+        totals: tuple[jax.Array, jax.Array], inputs: tuple[Bins, jax.Array, jax.Array]
+    ) -> tuple[tuple[jax.Array, jax.Array], None]:
         one, before, after = inputs
 
         def log_probability(propagators: jax.Array, log_rate: jax.Array) -> jax.Array:

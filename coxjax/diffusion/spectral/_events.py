@@ -5,7 +5,8 @@ have their own H and basis, and their edges are steps that change basis. The pro
 from both ends; the two passes together give the gradient, and show whether to trust the value.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,14 +27,14 @@ class Timeline(NamedTuple):
 
     kinds: jax.Array
     times: jax.Array
-    is_gap: Any
+    is_gap: jax.Array | None
 
     @classmethod
-    def of(cls, data: Events, knots: Any = None) -> "Timeline":
+    def of(cls, data: Events, knots: jax.Array | None = None) -> "Timeline":
         """Merge the events, the edges of gaps, and further `knots`; padding comes last."""
         times, kinds = jnp.asarray(data.clock), jnp.where(data.mask, EVENT, NOTHING)
         if data.gap_clock.size or knots is not None:
-            knots = np.zeros(0) if knots is None else knots
+            knots = jnp.zeros(0) if knots is None else knots
             is_real = data.gap_clock[:, 1:] > data.gap_clock[:, :1]
             edges = jnp.where(is_real, np.array([[ENTER, LEAVE]]), NOTHING).ravel()
             times = jnp.concatenate([times, jnp.ravel(data.gap_clock)])
@@ -76,7 +77,7 @@ class Sweep(NamedTuple):
     forward: jax.Array
     backward: jax.Array
     decay: jax.Array
-    is_gap: Any
+    is_gap: jax.Array | None
     value: jax.Array
 
     def on_states(self, rows: jax.Array) -> jax.Array:
@@ -84,7 +85,7 @@ class Sweep(NamedTuple):
         return _by_regime(self.is_gap, [rows @ basis.T for basis in self.bases])
 
 
-def _by_regime(is_gap: Any, choices: Any) -> jax.Array:
+def _by_regime(is_gap: jax.Array | None, choices: Sequence[jax.Array] | jax.Array) -> jax.Array:
     return choices[0] if is_gap is None else jnp.where(is_gap[:, None], choices[1], choices[0])
 
 
@@ -118,7 +119,7 @@ def sweep(fields: Fields, kinetic: jax.Array, line: Timeline, keep_all: bool) ->
         reverse = jnp.where(reverse >= ENTER, ENTER + LEAVE - reverse, reverse)
 
     def run(vector: jax.Array, kinds: jax.Array, is_reversed: bool) -> jax.Array:
-        def block(vector: jax.Array, first: Any) -> tuple[jax.Array, jax.Array]:
+        def block(vector: jax.Array, first: jax.Array) -> tuple[jax.Array, jax.Array]:
             vectors, vector = [], vector / _scale(vector)
             for offset in range(_BLOCK):
                 index = first + offset
@@ -130,7 +131,7 @@ def sweep(fields: Fields, kinetic: jax.Array, line: Timeline, keep_all: bool) ->
                 vectors.append(vector)
             return vector, jnp.stack(vectors) if keep_all else vector
 
-        rows = jax.lax.scan(block, vector, np.arange(0, kinds.size, _BLOCK))[1]
+        rows = jax.lax.scan(block, vector, jnp.arange(0, kinds.size, _BLOCK))[1]
         return jnp.concatenate([vector[None], rows.reshape(-1, size)])
 
     forward = run(fields.start @ bases[0], line.kinds, False)
@@ -140,11 +141,13 @@ def sweep(fields: Fields, kinetic: jax.Array, line: Timeline, keep_all: bool) ->
     value += line.is_event.sum() * log_scale
     value -= jnp.sum(widths * _by_regime(line.is_gap, lowest[:, None, :]))
     kept = slice(None, None, 1 if keep_all else _BLOCK)
-    is_gap = line.is_gap[kept] if has_gaps else None
+    is_gap = None if line.is_gap is None else line.is_gap[kept]
     return Sweep(levels, bases, forward, backward, decay[kept], is_gap, value)
 
 
-def evaluate(fields: Fields, constants: Any, with_gradient: bool) -> tuple[Result, Any]:
+def evaluate(
+    fields: Fields, constants: tuple[jax.Array, Timeline], with_gradient: bool
+) -> tuple[Result, Fields | None]:
     """Return the result, and its gradient if asked; `constants` are -½∂² and the timeline."""
     kinetic, line = constants
     passes = checks = sweep(fields, kinetic, line, with_gradient)

@@ -1,6 +1,6 @@
 """The busiest and the quietest stretches of a data set, at every scale."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,13 +58,13 @@ class Extremes(NamedTuple):
         return self.rate - fall, self.rate + rise
 
 
-def _differences(totals: jax.Array, size: jax.Array) -> tuple[Any, Any, Any]:
+def _differences(totals: jax.Array, size: jax.Array) -> tuple[np.ndarray, jax.Array, jax.Array]:
     """Return lags 1, 2, 4, ..., differences at each lag, and which end by index `size`."""
     lags = 2 ** np.arange((totals.size - 1).bit_length())
     columns = totals.size - 1
     longer = jnp.pad(totals, (0, int(lags[-1])))
     table = jnp.stack([longer[lag : lag + columns] for lag in lags]) - totals[None, :-1]
-    return lags, table, lags[:, None] + jnp.arange(columns)[None, :] <= size
+    return lags, table, jnp.arange(columns)[None, :] + lags[:, None] <= size
 
 
 def _of_events(data: Events, rate: jax.Array, exposed: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -6,11 +6,13 @@ the map's Schwarzian derivative. A large width gives even spacing; a small one s
 the centre and reaches heavy tails at logarithmic cost.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from coxjax.numerics._arrays import Numeric
 
 
 def sinh(v: jax.Array) -> jax.Array:
@@ -33,7 +35,9 @@ class Grid(NamedTuple):
     v: jax.Array
 
     @classmethod
-    def between(cls, low: Any, high: Any, centre: Any, width: Any, size: int) -> "Grid":
+    def between(
+        cls, low: Numeric, high: Numeric, centre: jax.Array, width: jax.Array, size: int
+    ) -> "Grid":
         """Cover [low, high] with `size` cells."""
         first, last = asinh((jnp.stack([low, high]) - centre) / width)
         step = (last - first) / size

@@ -13,6 +13,7 @@ this is a guide, and no bound: the error is measured afterwards. Every choice is
 candidates, so the grid is locally constant in the parameters and has no part in derivatives.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,9 +21,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from coxjax.diffusion import _killing
+from coxjax.diffusion._base import DiffusionModel
 from coxjax.diffusion.spectral._extremes import Extremes
 from coxjax.diffusion.spectral._grid import Grid, asinh, sinh
 from coxjax.diffusion.spectral._start import bulk, is_sampled
+from coxjax.numerics._arrays import Numeric
 from coxjax.numerics._reductions import maxima
 
 DEPTHS = 18.0 * 1.16 ** np.arange(-7, 9)
@@ -55,7 +58,7 @@ class Survey(NamedTuple):
     rate: jax.Array
     surprise: jax.Array
 
-    def squared_wavenumbers(self, depth: Any) -> jax.Array:
+    def squared_wavenumbers(self, depth: Numeric) -> jax.Array:
         """Return k² at each probe, 0 outside the range; `depth` is a number or a column."""
         row = jax.tree.map(lambda values: values[None], self)
         squares = jnp.maximum(
@@ -83,14 +86,14 @@ class Layout(NamedTuple):
     sizes: jax.Array
 
     @classmethod
-    def of(cls, model: Any, extremes: Extremes) -> "Layout":
+    def of(cls, model: DiffusionModel, extremes: Extremes) -> "Layout":
         """Lay out the states for a model with every parameter fixed."""
         survey = _zoomed_survey(*jax.lax.stop_gradient((model, extremes)))
         x, margin = survey.x[None, :], 0.6 * survey.spacing[None, :]
         below, high = maxima(margin - x, x + margin, where=survey.action[None] <= DEPTHS[:, None])
         low = -below
 
-        def sizes(level: Any, centre: jax.Array, width: jax.Array) -> jax.Array:
+        def sizes(level: slice, centre: jax.Array, width: jax.Array) -> jax.Array:
             stretch = width[:, None] ** 2 + (x - centre[:, None]) ** 2
             depth = DEPTHS[level]
             # The map has detail of its own, which sets a least density of states.
@@ -115,7 +118,7 @@ class Layout(NamedTuple):
         return Grid.between(-below, high, self.centre, self.width, size), depth
 
 
-def _zoomed_survey(model: Any, extremes: Extremes) -> Survey:
+def _zoomed_survey(model: DiffusionModel, extremes: Extremes) -> Survey:
     """Survey many orders of magnitude, then close in until the range fills the probes."""
     index = np.arange(_PROBES)
 
@@ -141,14 +144,16 @@ def _zoomed_survey(model: Any, extremes: Extremes) -> Survey:
     )[1]
 
 
-def _expansion(function: Any, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _expansion(
+    function: Callable[[jax.Array], jax.Array], x: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Return a function that acts on each entry alone, and its first two derivatives."""
     ones = jnp.ones_like(x)
     (value, slope), (_, bend) = jax.jvp(lambda x: jax.jvp(function, (x,), (ones,)), (x,), (ones,))
     return value, slope, bend
 
 
-def _survey(model: Any, data: Extremes, x: jax.Array, spacing: jax.Array) -> Survey:
+def _survey(model: DiffusionModel, data: Extremes, x: jax.Array, spacing: jax.Array) -> Survey:
     diffusion = model.diffusion
     potential, drift, drift_slope = _expansion(diffusion.potential, x)
     log_rate, slope, bend = _expansion(lambda x: _killing.log_rate(model, x), x)
@@ -162,7 +167,8 @@ def _survey(model: Any, data: Extremes, x: jax.Array, spacing: jax.Array) -> Sur
     down = _tamed(drift * drift_slope + jnp.minimum(*pulls))
     up = _tamed(-drift * drift_slope - jnp.maximum(*pulls))
 
-    horizon, inner = jnp.zeros_like(x), (-jnp.inf, jnp.inf)
+    horizon = jnp.zeros_like(x)
+    inner: tuple[Numeric, Numeric] = -jnp.inf, jnp.inf
     if not is_sampled(diffusion):
         horizon, inner = _horizon(model, data, x, spacing), bulk(diffusion, 2.0)
     is_reached = horizon <= DEPTHS[-1]
@@ -216,7 +222,7 @@ def _survey(model: Any, data: Extremes, x: jax.Array, spacing: jax.Array) -> Sur
     )
 
 
-def _horizon(model: Any, data: Extremes, x: jax.Array, spacing: jax.Array) -> jax.Array:
+def _horizon(model: DiffusionModel, data: Extremes, x: jax.Array, spacing: jax.Array) -> jax.Array:
     """Return the action of reaching x from the start, less all that drift and data could repay."""
     diffusion = model.diffusion
     origin = jnp.clip(x, *bulk(diffusion, 8.0))

@@ -21,6 +21,7 @@ import numpy as np
 
 from coxjax.core._model import LikelihoodInfo
 from coxjax.data import Counts, Data
+from coxjax.diffusion._base import DiffusionModel
 from coxjax.diffusion.spectral import _counts, _events
 from coxjax.diffusion.spectral._extremes import Extremes
 from coxjax.diffusion.spectral._layout import Layout
@@ -41,7 +42,7 @@ class _Answer(NamedTuple):
 
 
 def _answer(
-    model: Any, data: Data, extremes: Extremes, layout: Layout, plan: SpectralPlan
+    model: DiffusionModel, data: Data, extremes: Extremes, layout: Layout, plan: SpectralPlan
 ) -> _Answer:
     grid, depth = layout.grid(plan.states)
     fields, kinetic, log_scale = discretise(model, grid, layout.survey, extremes.exposure)
@@ -60,7 +61,7 @@ def _answer(
 
 
 @functools.partial(jax.jit, static_argnames="plan")
-def log_likelihood(model: Any, data: Data, plan: SpectralPlan) -> jax.Array:
+def log_likelihood(model: DiffusionModel, data: Data, plan: SpectralPlan) -> jax.Array:
     """Return the log-likelihood of a model with every parameter fixed."""
     extremes = Extremes.of(data)
     return _answer(model, data, extremes, Layout.of(model, extremes), plan).value
@@ -68,7 +69,7 @@ def log_likelihood(model: Any, data: Data, plan: SpectralPlan) -> jax.Array:
 
 @functools.partial(jax.jit, static_argnames="plan")
 def log_likelihood_with_info(
-    model: Any, data: Data, plan: SpectralPlan
+    model: DiffusionModel, data: Data, plan: SpectralPlan
 ) -> tuple[jax.Array, LikelihoodInfo]:
     """Return it with its distance from that on a wider and finer basis, as its error.
 

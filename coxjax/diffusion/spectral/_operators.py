@@ -7,7 +7,7 @@ derivatives difference that gradient. Autodiff does the rest, from the fields to
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,9 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from coxjax.diffusion import _killing
+from coxjax.diffusion._base import DiffusionModel
 from coxjax.diffusion.spectral._grid import Grid
 from coxjax.diffusion.spectral._layout import Survey
 from coxjax.diffusion.spectral._start import start_vector
+from coxjax.numerics._arrays import Numeric
 from coxjax.numerics._reductions import sums
 
 _WALL = 1e4
@@ -41,7 +43,7 @@ class Result(NamedTuple):
 
 
 def discretise(
-    model: Any, grid: Grid, survey: Survey, exposure: Any
+    model: DiffusionModel, grid: Grid, survey: Survey, exposure: Numeric
 ) -> tuple[Fields, jax.Array, jax.Array]:
     """Return the fields, the matrix of -½∂², and the log of the factor taken out of the ends."""
     x, kinetic = grid.states, grid.kinetic()
@@ -63,7 +65,7 @@ def ripples(size: int) -> np.ndarray:
 
 
 def suspicion(
-    forward: jax.Array, backward: jax.Array, waves: Any, is_real: jax.Array
+    forward: jax.Array, backward: jax.Array, waves: Iterable[Numeric], is_real: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Return the relative errors, from resolution and from rounding, of the rows' products.
 
@@ -82,18 +84,20 @@ def suspicion(
     return first, second
 
 
-Evaluate = Callable[[Fields, Any, bool], tuple[Result, Any]]
+Evaluate = Callable[[Fields, Any, bool], tuple[Result, Fields | None]]
 """``evaluate(fields, constants, with_gradient)`` gives a result and its gradient, or None."""
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable(evaluate: Evaluate, fields: Fields, constants: Any) -> Result:
+def differentiable(evaluate: Evaluate, fields: Fields, constants: object) -> Result:
     """Return the result of `evaluate`, with first and second derivatives in `fields`."""
     return evaluate(fields, constants, False)[0]
 
 
 @differentiable.defjvp
-def _first_derivative(evaluate: Evaluate, primals: Any, tangents: Any) -> tuple[Result, Result]:
+def _first_derivative(
+    evaluate: Evaluate, primals: tuple[Fields, object], tangents: tuple[Fields, object]
+) -> tuple[Result, Result]:
     result, gradient = _with_gradient(evaluate, *primals)
     return result, _change(gradient, tangents[0])
 
@@ -104,13 +108,15 @@ def _change(gradient: Fields, direction: Fields) -> Result:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_gradient(evaluate: Evaluate, fields: Fields, constants: Any) -> tuple[Result, Fields]:
+def _with_gradient(evaluate: Evaluate, fields: Fields, constants: object) -> tuple[Result, Fields]:
     result, gradient = evaluate(fields, constants, True)
     return result, jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0.0), gradient)
 
 
 @_with_gradient.defjvp
-def _second_derivative(evaluate: Evaluate, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _second_derivative(
+    evaluate: Evaluate, primals: tuple[Fields, object], tangents: tuple[Fields, object]
+) -> tuple[tuple[Result, Fields], tuple[Result, Fields]]:
     fields, constants = primals
     result, gradient = _with_gradient(evaluate, fields, constants)
     # The energy's natural unit is its spread under the posterior, or else one over the duration.
@@ -119,11 +125,11 @@ def _second_derivative(evaluate: Evaluate, primals: Any, tangents: Any) -> tuple
     unit = (1 + times @ spread) / times.sum()
     units = Fields(spread + unit, jnp.ones(()), jnp.abs(fields.start).max(), fields.end.max())
 
-    def hessian_times(_: Any, direction: Fields) -> Fields:
+    def hessian_times(_: object, direction: Fields) -> Fields:
         sizes = jax.tree.map(lambda change, unit: jnp.abs(change / unit).max(), direction, units)
         step = 2e-5 / jnp.maximum(jnp.stack(sizes).max(), 1e-200)
 
-        def gradient_at(step: jax.Array) -> Fields:
+        def gradient_at(step: jax.Array) -> Fields | None:
             moved = jax.tree.map(lambda field, change: field + step * change, fields, direction)
             return evaluate(moved, constants, True)[1]
 

@@ -16,7 +16,6 @@ are recorded with exposure 0, which leaves bridges of the diffusion itself, and 
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +23,7 @@ import numpy as np
 
 from coxjax.data import Counts, Data, Events
 from coxjax.diffusion import _killing
-from coxjax.diffusion._path import Path
+from coxjax.diffusion._base import DiffusionModel, Path
 from coxjax.diffusion.spectral import _counts, _events
 from coxjax.diffusion.spectral._extremes import Extremes
 from coxjax.diffusion.spectral._grid import Grid
@@ -33,13 +32,16 @@ from coxjax.diffusion.spectral._operators import Fields, discretise
 from coxjax.diffusion.spectral._plan import SpectralPlan, knots_needed
 from coxjax.diffusion.spectral._start import start_span
 from coxjax.numerics import _random
+from coxjax.numerics._arrays import Numeric
 
 _CANDIDATES = np.arange(24) - 12.0
 _SPACING = 0.75  # in standard deviations of a step
 
 
 @functools.partial(jax.jit, static_argnames="plan")
-def draw_path(key: jax.Array, model: Any, data: Data, plan: SpectralPlan) -> tuple[Path, jax.Array]:
+def draw_path(
+    key: jax.Array, model: DiffusionModel, data: Data, plan: SpectralPlan
+) -> tuple[Path, jax.Array]:
     """Draw a path for a model with every parameter fixed; say too whether it needs more knots."""
     extremes = Extremes.of(data)
     layout = Layout.of(model, extremes)
@@ -52,14 +54,16 @@ def draw_path(key: jax.Array, model: Any, data: Data, plan: SpectralPlan) -> tup
     return path, knots_needed(data, extremes, layout) > plan.knots
 
 
-def _pick(candidates: jax.Array, logs: jax.Array, factors: jax.Array, uniform: Any) -> jax.Array:
+def _pick(
+    candidates: jax.Array, logs: jax.Array, factors: jax.Array, uniform: Numeric
+) -> jax.Array:
     """Choose a candidate with probability ∝ exp(logs) × factors; NaN if none has any."""
     weights = jnp.where(factors > 0, jnp.exp(logs - logs.max()) * factors, 0.0)
     totals = jnp.cumsum(weights)
     return jnp.where(totals[-1] > 0, candidates[jnp.sum(totals < uniform * totals[-1])], jnp.nan)
 
 
-def _first(model: Any, grid: Grid, backward: jax.Array, noise: jax.Array) -> jax.Array:
+def _first(model: DiffusionModel, grid: Grid, backward: jax.Array, noise: jax.Array) -> jax.Array:
     """Draw X at time 0."""
     diffusion, size = model.diffusion, 4 * grid.v.size + 256
     if diffusion._fixed_start is not None:
@@ -71,7 +75,12 @@ def _first(model: Any, grid: Grid, backward: jax.Array, noise: jax.Array) -> jax
 
 
 def _next(
-    model: Any, x: Any, width: Any, exposure: Any, following: Callable[..., Any], noise: Any
+    model: DiffusionModel,
+    x: jax.Array,
+    width: Numeric,
+    exposure: Numeric,
+    following: Callable[[jax.Array], tuple[jax.Array, jax.Array]],
+    noise: jax.Array,
 ) -> jax.Array:
     """Draw X after `width`; `following` gives b as a log and a factor."""
     steps = _SPACING * (_CANDIDATES + noise[0])
@@ -83,7 +92,13 @@ def _next(
 
 
 def _of_events(
-    key: Any, model: Any, data: Events, plan: Any, grid: Grid, fields: Fields, kinetic: Any
+    key: jax.Array,
+    model: DiffusionModel,
+    data: Events,
+    plan: SpectralPlan,
+    grid: Grid,
+    fields: Fields,
+    kinetic: jax.Array,
 ) -> Path:
     line = _events.Timeline.of(data, data.duration * (np.arange(plan.knots) + 0.5) / plan.knots)
     passes = _events.sweep(fields, kinetic, line, keep_all=True)
@@ -96,7 +111,7 @@ def _of_events(
     events = jnp.pad(jnp.cumsum(line.is_event), (1, 0))
     noise = _random.uniform(key, (widths.size + 1, 2))
 
-    def advance(x: jax.Array, inputs: Any) -> tuple[jax.Array, jax.Array]:
+    def advance(x: jax.Array, inputs: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
         width, exposure, end, ties, noise = inputs
 
         def following(y: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -112,14 +127,22 @@ def _of_events(
 
 
 def _of_counts(
-    key: Any, model: Any, data: Counts, plan: Any, grid: Grid, fields: Fields, kinetic: Any
+    key: jax.Array,
+    model: DiffusionModel,
+    data: Counts,
+    plan: SpectralPlan,
+    grid: Grid,
+    fields: Fields,
+    kinetic: jax.Array,
 ) -> Path:
     drift, bins = _counts.Drift.of(fields, kinetic), _counts.Bins.of(data, plan.frequencies)
     reverse = jax.tree.map(lambda leaf: leaf[::-1], bins)
     backward = _counts.messages(drift, fields.log_rate, fields.end, reverse, plan.substeps)[0][::-1]
     noise = _random.uniform(key, (bins.width.size * plan.knots + 1, 2))
 
-    def cross_bin(x: jax.Array, inputs: Any) -> tuple[jax.Array, jax.Array]:
+    def cross_bin(
+        x: jax.Array, inputs: tuple[_counts.Bins, jax.Array, jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
         one, after, noise = inputs
         width = one.width / plan.knots
         half = _counts.phases(fields.log_rate, one.exponents, one.exposure * width / 2)
@@ -134,7 +157,9 @@ def _of_counts(
         def half_area(x: jax.Array) -> jax.Array:
             return _killing.exposed(one.exposure * width / 2, _killing.rate(model, x))
 
-        def advance(carry: tuple[jax.Array, jax.Array], inputs: Any) -> tuple[Any, jax.Array]:
+        def advance(
+            carry: tuple[jax.Array, jax.Array], inputs: tuple[jax.Array, ...]
+        ) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
             x, area = carry[0], carry[1] + half_area(carry[0])
 
             def following(y: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -151,6 +176,6 @@ def _of_counts(
     first = _first(model, grid, backward[0], noise[0])
     inputs = bins, backward[1:], noise[1:].reshape(-1, plan.knots, 2)
     values = jnp.append(first, jax.lax.scan(cross_bin, first, inputs)[1])
-    times = data.edge_clock[:-1, None] + jnp.outer(bins.width, np.arange(plan.knots) / plan.knots)
+    times = data.edge_clock[:-1, None] + jnp.outer(bins.width, jnp.arange(plan.knots) / plan.knots)
     times = jnp.append(times, data.duration)
     return Path(times, values, jnp.zeros(times.size - 1), jnp.asarray(True))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from coxjax.core._model import Plan
 from coxjax.core._priors import Scale, is_traced
 from coxjax.data import Counts, Data
 from coxjax.data._padding import round_up
+from coxjax.diffusion._base import DiffusionModel
 from coxjax.diffusion.spectral._counts import frequencies_for
 from coxjax.diffusion.spectral._extremes import Extremes
 from coxjax.diffusion.spectral._layout import DEPTHS, Layout
@@ -85,7 +86,7 @@ def rough_plan(data: Data) -> SpectralPlan:
     return SpectralPlan("marginal", states, 4, 1, round_up(float(data.total), 256))
 
 
-def plan(model: Any, data: Data) -> SpectralPlan:
+def plan(model: DiffusionModel, data: Data) -> SpectralPlan:
     """Choose sizes that serve around the middle of the priors, on the host."""
     rough = rough_plan(data)
     if is_traced(model):
@@ -128,7 +129,7 @@ def _in_time_scales(data: Counts, layout: Layout) -> tuple[jax.Array, jax.Array]
 
 
 @jax.jit
-def _needs(model: Any, data: Data) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _needs(model: DiffusionModel, data: Data) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Return what is needed at the guess, and a prior scale to either side along each axis."""
     coordinates, extremes = Coordinates(model), Extremes.of(data)
     guess = coordinates.to_vector(model._guess(data))

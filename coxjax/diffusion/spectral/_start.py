@@ -5,8 +5,6 @@ point mass, or a density that is narrow or has edges, as well as any other. Only
 default law, which is taken to be smooth, is simply sampled at the states.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +12,7 @@ import numpy as np
 from coxjax.core._priors import limits
 from coxjax.diffusion._processes import Diffusion
 from coxjax.diffusion.spectral._grid import Grid
+from coxjax.numerics._arrays import Numeric
 
 _REACH = 12.0  # standard deviations
 
@@ -24,7 +23,7 @@ def is_sampled(diffusion: Diffusion) -> bool:
     return diffusion.start is None and is_own
 
 
-def bulk(diffusion: Diffusion, reach: float) -> tuple[Any, Any]:
+def bulk(diffusion: Diffusion, reach: float) -> tuple[Numeric, Numeric]:
     """Return the part of the support within `reach` standard deviations of the mean."""
     start = diffusion.start
     if start is None:
