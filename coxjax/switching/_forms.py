@@ -1,13 +1,14 @@
 """Forms: the shapes g(start, s) of the intensity, s being the time since the last jump."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from coxjax.core._parts import Part, parameter
@@ -41,8 +42,8 @@ class Varying(Part):
     """
 
     values: Parameter = parameter(constraints.nonnegative, ndim=1)
-    weights: Any = None
-    gamma: Any = dataclasses.field(default=None, init=False)
+    weights: ArrayLike | Sequence[float] | None = None
+    gamma: jax.Array | np.ndarray | None = dataclasses.field(default=None, init=False)
 
     def __post_init__(self) -> None:
         gamma = gamma_parameters(self.values)
@@ -127,7 +128,7 @@ class Form(Part):
         return jnp.minimum(self.rate(start, jnp.zeros_like(elapsed)), self.rate(start, elapsed))
 
     @property
-    def _gamma(self) -> Any:
+    def _gamma(self) -> jax.Array | np.ndarray | None:
         """The shape and the rate of the Gamma that starts are drawn from, or None."""
         return self.start.gamma if isinstance(self.start, Varying) else None
 
@@ -189,7 +190,7 @@ class Exponential(Form):
 class Chosen(NamedTuple):
     """Several forms, of which `which` chooses one for each entry of the arguments."""
 
-    forms: tuple[Form, ...]
+    forms: Sequence[Form]
     which: jax.Array
 
     def _each(self, method: str, start: jax.Array, *times: jax.Array) -> jax.Array:

@@ -5,7 +5,7 @@ eight at a time, so that one log serves the product of eight rates. For a given 
 is O(events + intervals), or O(bins + intervals) whatever the counts.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,11 @@ import jax.numpy as jnp
 from coxjax.data import Counts, Data, Events
 from coxjax.numerics._arrays import add_up, log_product, rank, running_total, times_log
 from coxjax.numerics._discrete import binomial
-from coxjax.switching._forms import Chosen
-from coxjax.switching._trajectory import Trajectory, integral_within
+from coxjax.switching._forms import Chosen, Form
+from coxjax.switching._trajectory import Law, Trajectory, integral_within
 
 _CHUNK = 8
+_Groups = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
 
 
 class Spans(NamedTuple):
@@ -30,7 +31,7 @@ class Spans(NamedTuple):
     exposure: jax.Array
     owner: jax.Array
     piece: jax.Array
-    counts: Any = None
+    counts: jax.Array | None = None
 
     @classmethod
     def of(cls, data: Data, edges: jax.Array) -> "Spans":
@@ -48,7 +49,7 @@ class Spans(NamedTuple):
         owner, piece = jnp.clip(owner[:-1], 0, edges.size - 2), piece[:-1]
         return cls(cuts[:-1], cuts[1:], exposure[piece], owner, piece)
 
-    def terms(self, form: Any, start: jax.Array, origin: jax.Array) -> jax.Array:
+    def terms(self, form: Form | Chosen, start: jax.Array, origin: jax.Array) -> jax.Array:
         """Return ``(spans, starts)`` log-likelihood terms for visits that began at `origin`."""
         low, high = self.low[:, None], self.high[:, None]
         mass = form.integral(start, low - origin, high - origin)
@@ -78,7 +79,7 @@ class Chunks(NamedTuple):
         mask = index < first[owner + 1][None, :]
         return cls(jnp.where(mask, clock.take(index, mode="clip"), edges[owner][None]), mask, owner)
 
-    def terms(self, form: Any, start: jax.Array, origin: jax.Array) -> jax.Array:
+    def terms(self, form: Form | Chosen, start: jax.Array, origin: jax.Array) -> jax.Array:
         """Return ``(chunks, starts)`` sums of log rates for visits that began at `origin`."""
         rates = form.rate(start[None], self.times[..., None] - origin[None])
         return log_product(jnp.where(self.mask[..., None], rates, 1.0))
@@ -89,7 +90,7 @@ class Intervals(NamedTuple):
 
     edges: jax.Array
     spans: Spans
-    chunks: Any
+    chunks: Chunks | None
 
     @classmethod
     def of(cls, data: Data, edges: jax.Array) -> "Intervals":
@@ -98,7 +99,7 @@ class Intervals(NamedTuple):
         return cls(edges, Spans.of(data, edges), chunks)
 
     @property
-    def parts(self) -> list[Any]:
+    def parts(self) -> list[Spans | Chunks]:
         """The spans, and the chunks if there are any."""
         return [self.spans] if self.chunks is None else [self.spans, self.chunks]
 
@@ -110,10 +111,11 @@ class Intervals(NamedTuple):
     def totals(self) -> jax.Array:
         """Return each interval's number of events."""
         if self.chunks is None:
+            assert self.spans.counts is not None
             return add_up(self.spans.counts, self.spans.owner, self.edges.size - 1)
         return add_up(1.0 * self.chunks.mask.sum(axis=0), self.chunks.owner, self.edges.size - 1)
 
-    def terms(self, form: Any, starts: jax.Array, origins: jax.Array) -> jax.Array:
+    def terms(self, form: Form | Chosen, starts: jax.Array, origins: jax.Array) -> jax.Array:
         """Return ``(intervals, starts)`` log-likelihoods of visits that began at `origins`."""
         start, origin = starts[None, :], origins[:, None]
         terms = sum(
@@ -123,7 +125,7 @@ class Intervals(NamedTuple):
         return jnp.where(form.lowest(start, self.edges[1:, None] - origin) < 0, -jnp.inf, terms)
 
 
-def visit_terms(model: Any, path: Trajectory, data: Data, intervals: Intervals) -> jax.Array:
+def visit_terms(model: Law, path: Trajectory, data: Data, intervals: Intervals) -> jax.Array:
     """Return each visit's share of the log-likelihood, up to a constant; -inf if it is negative.
 
     `intervals` is arranged by the path's edges. A bin belongs to the visit at its left edge.
@@ -159,7 +161,7 @@ def split_counts(key: jax.Array, data: Counts, spans: Spans, mass: jax.Array) ->
     last = jnp.max(jnp.where(width > 0, index + 1, 0))
     bounds = jnp.minimum(running_total(add_up(jnp.ones_like(index), spans.piece, bins)), last)
 
-    def halve(groups: tuple[Any, ...]) -> tuple[Any, ...]:
+    def halve(groups: _Groups) -> _Groups:
         low, high, count, turn = groups
         middle = (low + high + 1) // 2
         share = jnp.nan_to_num((total[middle] - total[low]) / (total[high] - total[low]), nan=1.0)
@@ -174,6 +176,6 @@ def split_counts(key: jax.Array, data: Counts, spans: Spans, mass: jax.Array) ->
         )
 
     counts = jnp.where(index < last, jnp.asarray(data.values)[spans.piece], 0.0)
-    start = (bounds[spans.piece], bounds[spans.piece + 1], counts, 0)
+    start = (bounds[spans.piece], bounds[spans.piece + 1], counts, jnp.zeros((), int))
     groups = jax.lax.while_loop(lambda g: jnp.any((g[1] - g[0] > 1) & (g[2] > 0)), halve, start)
     return spans._replace(counts=groups[2])

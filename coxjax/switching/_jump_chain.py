@@ -2,20 +2,23 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from coxjax.core._model import Curve, Model, Simulation
+from coxjax.core._method import Record
+from coxjax.core._model import Curve, Model, Plan, Simulation
 from coxjax.core._priors import Parameter, Params, Scale, is_traced, show, unwrapped
 from coxjax.data import Data
 from coxjax.data._padding import round_up
-from coxjax.data._stacks import as_template
+from coxjax.data._stacks import Window, as_template
+from coxjax.numerics._arrays import Flag, Numeric
 from coxjax.numerics._precision import require_float64
+from coxjax.switching._forms import Form
 from coxjax.switching._observe import observe
 from coxjax.switching._prior_paths import (
     MOST_ATTEMPTS,
@@ -32,7 +35,29 @@ _TYPICAL_JUMPS = 10.0
 _MOST_JUMPS = 1e6
 
 
-class ChainModel(Model):
+@dataclasses.dataclass(frozen=True)
+class SwitchingPlan(Plan):
+    """The static sizes of a switching model.
+
+    Attributes
+    ----------
+    candidates
+        Room for real and virtual jumps together.
+    band
+        For ``"ffbs"``, the most intervals between candidates in a visit that is drawn afresh.
+    sweeps
+        The number of updates of the trajectory in a step.
+    """
+
+    candidates: int
+    band: int
+    sweeps: int
+
+
+PlanT = TypeVar("PlanT", bound=SwitchingPlan)
+
+
+class ChainModel(Model[Data, PlanT, Trajectory]):
     """A model whose intensity follows `forms` in turn, as a continuous-time Markov chain says."""
 
     _path_type = Trajectory
@@ -40,11 +65,13 @@ class ChainModel(Model):
     if TYPE_CHECKING:
 
         @property
-        def forms(self) -> Any: ...
+        def forms(self) -> Sequence[Form]: ...
         @property
-        def rates(self) -> Any: ...
+        def rates(self) -> Parameter: ...
         @property
-        def transitions(self) -> Any: ...
+        def transitions(self) -> Parameter: ...
+        @property
+        def initial(self) -> Parameter: ...
 
     @property
     def _self_jumps(self) -> tuple[bool, ...]:
@@ -81,7 +108,7 @@ class ChainModel(Model):
             self._refuse_self_jumps(value)
         return value
 
-    def _refuse_self_jumps(self, transitions: Any) -> None:
+    def _refuse_self_jumps(self, transitions: Numeric) -> None:
         """Called when fixed transitions have a diagonal entry that `_self_jumps` does not allow."""
 
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
@@ -117,9 +144,9 @@ class ChainModel(Model):
         jumps = min(jumps, most_jumps)
         return round_up(2.5 * jumps + 14 * jumps**0.5 + 36, 32)
 
-    def enlarged(self, plan: Any, tuning: Any = None) -> Any:
+    def enlarged(self, plan: PlanT, tuning: Record | None = None) -> PlanT:
         is_narrow = bool(np.any(getattr(tuning, "is_narrow", False)))
-        is_crowded = not is_narrow or bool(np.any(tuning.is_crowded))
+        is_crowded = not is_narrow or bool(np.any(getattr(tuning, "is_crowded", True)))
         candidates, band = plan.candidates * (1 + is_crowded), plan.band * (1 + is_narrow)
         return dataclasses.replace(plan, candidates=candidates, band=band)
 
@@ -136,11 +163,15 @@ class ChainModel(Model):
 
     # Paths
 
-    def intensity(self, key: jax.Array, params: Params, path: Any, times: jax.Array) -> jax.Array:
+    def intensity(
+        self, key: jax.Array, params: Params, path: Trajectory, times: jax.Array
+    ) -> jax.Array:
         require_float64()
         return rate_at(self._at(params), _on_device(path), jnp.asarray(times))
 
-    def integrated(self, key: jax.Array, params: Params, path: Any, edges: jax.Array) -> jax.Array:
+    def integrated(
+        self, key: jax.Array, params: Params, path: Trajectory, edges: jax.Array
+    ) -> jax.Array:
         require_float64()
         return integral_between(self._at(params), _on_device(path), jnp.asarray(edges))
 
@@ -151,7 +182,7 @@ class ChainModel(Model):
         """Return a label for each form."""
         raise NotImplementedError
 
-    def _check_paths(self, paths: Any) -> None:
+    def _check_paths(self, paths: Trajectory) -> None:
         if np.isnan(paths.starts).any():
             raise ValueError(
                 f"In {MOST_ATTEMPTS:,} attempts, every trajectory of this {type(self).__name__} "
@@ -161,10 +192,12 @@ class ChainModel(Model):
 
     # Simulation
 
-    def _simulate(self, key: jax.Array, like: Any, capacity: int) -> Simulation:
+    def _simulate(self, key: jax.Array, like: Data, capacity: int) -> Simulation:
         return self.simulate_prior(key, like, capacity)[1]
 
-    def simulate_prior(self, key: jax.Array, like: Any, capacity: int) -> tuple[Params, Simulation]:
+    def simulate_prior(
+        self, key: jax.Array, like: Data | Window, capacity: int
+    ) -> tuple[Params, Simulation]:
         """Draw parameters, path and data; a negative path rejects its parameters too."""
         require_float64()
         like = as_template(like)
@@ -179,7 +212,13 @@ class ChainModel(Model):
         return params, self._at(params)._observed(data_key, path, like, capacity, overflow)
 
     def forecast(
-        self, key: jax.Array, params: Params, path: Any, data: Data, like: Data, capacity: int
+        self,
+        key: jax.Array,
+        params: Params,
+        path: Trajectory,
+        data: Data,
+        like: Data,
+        capacity: int,
     ) -> Simulation:
         require_float64()
         model, past, room = self._at(params), _on_device(path), _visits(capacity)
@@ -190,17 +229,23 @@ class ChainModel(Model):
         return model._observed(data_key, future, like, capacity, overflow)
 
     def impute(
-        self, key: jax.Array, params: Params, path: Any, data: Data, like: Data, capacity: int
+        self,
+        key: jax.Array,
+        params: Params,
+        path: Trajectory,
+        data: Data,
+        like: Data,
+        capacity: int,
     ) -> Simulation:
         require_float64()
         return self._at(params)._observed(key, _on_device(path), like, capacity, False)
 
     def _observed(
-        self, key: jax.Array, path: Trajectory, like: Data, capacity: int, overflow: Any
+        self, key: jax.Array, path: Trajectory, like: Data, capacity: int, overflow: Flag
     ) -> Simulation:
         integral = functools.partial(integral_within, self, path)
         data, is_full = observe(key, like, path.edges, integral, capacity)
-        return Simulation(data, path, overflow | is_full)
+        return Simulation(data, path, is_full | overflow)
 
 
 def _visits(capacity: int) -> int:
@@ -208,11 +253,11 @@ def _visits(capacity: int) -> int:
     return max(min(capacity, 256 + capacity // 16), 1)
 
 
-def _on_device(path: Any) -> Trajectory:
+def _on_device(path: Trajectory) -> Trajectory:
     return Trajectory(*map(jnp.asarray, path))
 
 
-def _is_in_form(model: ChainModel, params: Params, path: Any, times: jax.Array) -> jax.Array:
+def _is_in_form(model: ChainModel, params: Params, path: Trajectory, times: jax.Array) -> jax.Array:
     path = _on_device(path)
     return jax.nn.one_hot(path.forms[path._visit_at(times)], len(model._self_jumps), dtype=float)
 

@@ -6,24 +6,25 @@ joint prior of parameters and trajectory toward those that stay non-negative.
 """
 
 import itertools
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import cast
 
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
+from coxjax.core._method import Method
 from coxjax.core._parts import numbered, parameter, static
 from coxjax.core._priors import Parameter, Params, Scale, show
 from coxjax.data import Data, Events
+from coxjax.numerics._arrays import Numeric
 from coxjax.switching._forms import Form
-from coxjax.switching._jump_chain import BAND, ChainModel
+from coxjax.switching._jump_chain import BAND, ChainModel, SwitchingPlan
 from coxjax.switching._priors import middle
 from coxjax.switching.sweep import _sweep
-from coxjax.switching.sweep._sweep import SwitchingPlan
 
 
-class Switching(ChainModel):
+class Switching(ChainModel[SwitchingPlan]):
     """An intensity that switches among simple forms at the jumps of a Markov chain.
 
     Parameters
@@ -50,11 +51,11 @@ class Switching(ChainModel):
 
     methods = ("ffbs", "gibbs")
 
-    forms: Any = numbered()
+    forms: Sequence[Form] = numbered()
     rates: Parameter = parameter(constraints.nonnegative, ndim=1)
     transitions: Parameter = parameter(constraints.unit_interval, ndim=2)
     initial: Parameter = parameter(constraints.unit_interval, ndim=1)
-    self_jumps: Any = static(False)
+    self_jumps: bool | Sequence[bool] = static(False)
 
     def __post_init__(self) -> None:
         forms = tuple(self.forms) if isinstance(self.forms, list | tuple) else ()
@@ -74,9 +75,9 @@ class Switching(ChainModel):
 
     @property
     def _self_jumps(self) -> tuple[bool, ...]:
-        return self.self_jumps
+        return cast(tuple[bool, ...], self.self_jumps)
 
-    def _refuse_self_jumps(self, transitions: Any) -> None:
+    def _refuse_self_jumps(self, transitions: Numeric) -> None:
         raise ValueError(
             f"transitions has the diagonal {show(1.0 * np.diag(transitions))}, but self_jumps="
             f"{show(self.self_jumps)}. Pass self_jumps=True, or put zeros on the diagonal."
@@ -91,14 +92,14 @@ class Switching(ChainModel):
     def _guess(self, data: Data) -> Params:
         return middle(self, data, self._slow_rates(data))
 
-    def _plan(self, data: Any, method: str) -> SwitchingPlan:
+    def _plan(self, data: Data, method: str) -> SwitchingPlan:
         sweeps = 1
         if method == "gibbs":  # The paper's numbers, which grow with the events.
             size = data._capacities()[0] if isinstance(data, Events) else 0
             sweeps = 5 if size <= 2048 else 15 if size <= 12288 else 25
         return SwitchingPlan(method, self._candidates(data), BAND, sweeps)
 
-    def _method(self, plan: Any) -> Any:
+    def _method(self, plan: SwitchingPlan) -> Method:
         return _sweep
 
     def _diagnose(

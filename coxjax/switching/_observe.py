@@ -1,7 +1,6 @@
 """From a known intensity to data, and from data to a rough intensity."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +36,7 @@ def observe(
 def rough_rates(data: Data, edges: jax.Array) -> jax.Array:
     """Return the events per exposed time between `edges`, never 0; NaN where nothing is seen."""
     if isinstance(data, Counts):
-        totals: Any = jnp.interp(edges, data.edge_clock, running_total(jnp.asarray(data.values)))
+        totals = jnp.interp(edges, data.edge_clock, running_total(jnp.asarray(data.values)))
     else:
         totals = jnp.minimum(rank(jnp.append(data.clock, jnp.inf), edges, "right"), data.size)
     exposed = jnp.diff(data._exposed_time(edges))

@@ -5,15 +5,15 @@ The condition is met by rejection, which stops an attempt at its first negative 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from coxjax.numerics._arrays import bisect, pick
+from coxjax.numerics._arrays import Numeric, Tree, bisect, pick
 from coxjax.numerics._random import as_splitmix, uniform
 from coxjax.switching._forms import Chosen
-from coxjax.switching._trajectory import Trajectory
+from coxjax.switching._trajectory import Law, Trajectory
 
 MOST_ATTEMPTS = 100_000
 
@@ -33,7 +33,9 @@ class Attempt(NamedTuple):
         return ~self.is_valid | (self.time < self.path.edges[-1])
 
 
-def attempt(key: jax.Array, model: Any, end: Any, capacity: int, shorten: bool = False) -> Attempt:
+def attempt(
+    key: jax.Array, model: Law, end: Numeric, capacity: int, shorten: bool = False
+) -> Attempt:
     """Draw once from time 0. With `shorten`, end a visit before it would turn negative."""
     path = Trajectory._empty(end, capacity)
     start = Attempt(
@@ -42,7 +44,9 @@ def attempt(key: jax.Array, model: Any, end: Any, capacity: int, shorten: bool =
     return _extended(key, model, start, shorten)
 
 
-def attempt_after(key: jax.Array, model: Any, past: Trajectory, end: Any, capacity: int) -> Attempt:
+def attempt_after(
+    key: jax.Array, model: Law, past: Trajectory, end: Numeric, capacity: int
+) -> Attempt:
     """Draw once from the end of `past`, whose last visit goes on and keeps its origin."""
     origin, form, choice, start = (values[past.size - 1] for values in past)
     now, rate = past.edges[-1], model.rates[form]
@@ -59,8 +63,8 @@ def attempt_after(key: jax.Array, model: Any, past: Trajectory, end: Any, capaci
 
 
 def until_valid(
-    key: jax.Array, draw: Callable[[jax.Array], tuple[Any, Attempt]]
-) -> tuple[Any, Trajectory, jax.Array]:
+    key: jax.Array, draw: Callable[[jax.Array], tuple[Tree, Attempt]]
+) -> tuple[Tree, Trajectory, jax.Array]:
     """Repeat `draw` until its attempt is valid; return its other result, the path and a flag."""
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(draw, key))
     _, (other, last) = jax.lax.while_loop(
@@ -72,7 +76,7 @@ def until_valid(
     return other, path, last.overflow
 
 
-def _extended(key: jax.Array, model: Any, first: Attempt, shorten: bool) -> Attempt:
+def _extended(key: jax.Array, model: Law, first: Attempt, shorten: bool) -> Attempt:
     key, end, capacity = as_splitmix(key), first.path.edges[-1], first.path.forms.size
 
     def add_visit(so_far: Attempt) -> Attempt:
@@ -99,7 +103,7 @@ def _extended(key: jax.Array, model: Any, first: Attempt, shorten: bool) -> Atte
 
 
 def _draw_start(
-    key: jax.Array, share: jax.Array, model: Any, which: jax.Array
+    key: jax.Array, share: jax.Array, model: Law, which: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     choices, starts = [], []
     for form in model.forms:
@@ -114,7 +118,8 @@ def _draw_start(
     return jnp.stack(choices)[which], jnp.stack(starts)[which]
 
 
-def _reach(form: Chosen, start: jax.Array, longest: jax.Array) -> jax.Array:
+def _reach(form: Chosen, start: jax.Array, longest: Numeric) -> jax.Array:
     """Return how long a visit stays non-negative; inf if it does so for `longest`."""
+    longest = jnp.asarray(longest)
     crossing = bisect(lambda elapsed: form.lowest(start, elapsed) >= 0, jnp.zeros(()), longest)
     return jnp.where(form.lowest(start, longest) >= 0, jnp.inf, crossing)

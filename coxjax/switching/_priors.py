@@ -11,10 +11,12 @@ from jax.scipy.special import gammaln, xlogy
 from numpyro.distributions import constraints, transforms
 
 from coxjax.core._model import Model
-from coxjax.core._priors import Params, is_traced, show, unwrapped
+from coxjax.core._priors import Parameter, Params, is_traced, show, unwrapped
+from coxjax.data import Data
+from coxjax.numerics._arrays import Flag, Numeric
 
 
-def gamma_parameters(prior: Any) -> tuple[Any, Any] | None:
+def gamma_parameters(prior: Parameter) -> tuple[Numeric, Numeric] | None:
     """Return the shape and the rate of a Gamma or exponential prior; None for anything else."""
     prior = unwrapped(prior)
     if isinstance(prior, dist.Gamma):
@@ -22,12 +24,12 @@ def gamma_parameters(prior: Any) -> tuple[Any, Any] | None:
     return (1.0, prior.rate) if isinstance(prior, dist.Exponential) else None
 
 
-def shape_of(value: Any) -> tuple[int, ...]:
+def shape_of(value: Parameter) -> tuple[int, ...]:
     """Return the shape of a fixed value, or of a prior's draws."""
     return value.shape() if isinstance(value, dist.Distribution) else np.shape(value)
 
 
-def per_form(name: str, value: Any, size: int) -> Any:
+def per_form(name: str, value: Parameter, size: int) -> Parameter:
     """Repeat a number or a prior for each of `size` forms, unless it has that length already."""
     shape = shape_of(value)
     if value is None or shape == (size,):
@@ -39,7 +41,7 @@ def per_form(name: str, value: Any, size: int) -> Any:
     return (jnp if is_traced(value) else np).full(size, value)
 
 
-def sorted_if_exchangeable(prior: Any) -> Any:
+def sorted_if_exchangeable(prior: Parameter) -> Parameter:
     """Turn the prior of independent, identically distributed entries into that of sorted ones."""
     base = unwrapped(prior)
     if not isinstance(base, dist.Distribution) or base.event_shape or prior.shape() in ((), (1,)):
@@ -49,7 +51,7 @@ def sorted_if_exchangeable(prior: Any) -> Any:
     return Sorted(base, prior.shape()[0])
 
 
-def middle(model: Model, data: Any, proposed: Params) -> Params:
+def middle(model: Model, data: Data, proposed: Params) -> Params:
     """Return the `proposed` values that their priors allow, and the priors' middles elsewhere."""
     known = {}
     for name, prior in model.priors.items():
@@ -83,10 +85,10 @@ class Sorted(dist.Distribution):
     def support(self) -> constraints.Constraint:
         return _Ascending(self.base.support)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+    def sample(self, key: jax.Array | None, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         return jnp.sort(self.base.expand((self.size,)).sample(key, sample_shape), axis=-1)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> jax.Array:
+    def log_prob(self, value: jax.Array, intermediates: object = None) -> jax.Array:
         return jnp.sum(self.base.log_prob(value), axis=-1) + math.lgamma(self.size + 1)
 
     def spread(self) -> jax.Array:
@@ -102,16 +104,16 @@ class Sorted(dist.Distribution):
 class _Ascending(constraints.Constraint):
     event_dim = 1
 
-    def __init__(self, base_constraint: Any) -> None:
+    def __init__(self, base_constraint: constraints.Constraint) -> None:
         self.base_constraint = base_constraint
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: jax.Array) -> jax.Array:
         return self.base_constraint(x).all(axis=-1) & (x[..., 1:] >= x[..., :-1]).all(axis=-1)
 
-    def feasible_like(self, prototype: Any) -> Any:
+    def feasible_like(self, prototype: jax.Array) -> jax.Array:
         return self.base_constraint.feasible_like(prototype)
 
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> tuple[tuple, tuple]:
         return (self.base_constraint,), (("base_constraint",), {})
 
 
@@ -132,7 +134,7 @@ class DirichletRows(dist.Distribution):
     pytree_data_fields = ("concentration",)
     pytree_aux_fields = ("self_jumps",)
 
-    def __init__(self, concentration: Any, self_jumps: tuple[bool, ...]) -> None:
+    def __init__(self, concentration: Numeric, self_jumps: tuple[bool, ...]) -> None:
         self.concentration = concentration * allowed_jumps(self_jumps)
         self.self_jumps = self_jumps
         super().__init__(event_shape=(len(self_jumps),) * 2)
@@ -145,19 +147,20 @@ class DirichletRows(dist.Distribution):
     def mean(self) -> jax.Array:
         return self.concentration / self.concentration.sum(axis=-1, keepdims=True)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+    def sample(self, key: jax.Array | None, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        assert key is not None
         shapes = jnp.broadcast_to(self.concentration, self.shape(sample_shape))
         logs = jax.random.loggamma(key, jnp.where(shapes > 0, shapes, 1.0))
         return normalised(logs, shapes > 0)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> jax.Array:
+    def log_prob(self, value: jax.Array, intermediates: object = None) -> jax.Array:
         shapes = jnp.broadcast_to(self.concentration, value.shape)
         positive = jnp.where(shapes > 0, shapes, 1.0)
         entries = xlogy(positive - 1, jnp.where(shapes > 0, value, 1.0)) - gammaln(positive)
         return (entries.sum(axis=-1) + gammaln(shapes.sum(axis=-1))).sum(axis=-1)
 
 
-def normalised(logs: jax.Array, is_allowed: Any) -> jax.Array:
+def normalised(logs: jax.Array, is_allowed: Flag) -> jax.Array:
     """Return probabilities along the last axis, positive exactly where they are allowed."""
     shares = jax.nn.softmax(jnp.where(is_allowed, logs, -jnp.inf), axis=-1)
     return jnp.where(is_allowed, jnp.maximum(shares, 1e-300), 0.0)
@@ -170,15 +173,15 @@ class _Stochastic(constraints.Constraint):
     def __init__(self, self_jumps: tuple[bool, ...]) -> None:
         self.self_jumps = self_jumps
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: jax.Array) -> jax.Array:
         is_allowed = np.broadcast_to(allowed_jumps(self.self_jumps), x.shape)
         return ((is_allowed | (x == 0)).all(axis=-1) & constraints.simplex(x)).all(axis=-1)
 
-    def feasible_like(self, prototype: Any) -> Any:
+    def feasible_like(self, prototype: jax.Array) -> jax.Array:
         is_allowed = allowed_jumps(self.self_jumps)
         return jnp.broadcast_to(is_allowed / is_allowed.sum(1, keepdims=True), prototype.shape)
 
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> tuple[tuple, tuple]:
         return (), ((), {"self_jumps": self.self_jumps})
 
 
@@ -202,16 +205,18 @@ class _LogRatios(transforms.Transform):
         last = columns[np.searchsorted(rows, rows, "right") - 1]
         return rows[columns < last], columns[columns < last], last[columns < last]
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: jax.Array) -> jax.Array:
         rows, columns, _ = self._entries()
         logs = jnp.zeros(self.forward_shape(x.shape)).at[..., rows, columns].set(x)
         return normalised(logs, np.broadcast_to(allowed_jumps(self.self_jumps), logs.shape))
 
-    def _inverse(self, y: Any) -> Any:
+    def _inverse(self, y: jax.Array) -> jax.Array:
         rows, columns, last = self._entries()
         return jnp.log(y[..., rows, columns] / y[..., rows, last])
 
-    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Any:
+    def log_abs_det_jacobian(
+        self, x: jax.Array, y: jax.Array, intermediates: object = None
+    ) -> jax.Array:
         return jnp.log(y[..., allowed_jumps(self.self_jumps)]).sum(axis=-1)
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -220,7 +225,7 @@ class _LogRatios(transforms.Transform):
     def inverse_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return (*shape[:-2], self._entries()[0].size)
 
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> tuple[tuple, tuple]:
         return (), ((), {"self_jumps": self.self_jumps})
 
 

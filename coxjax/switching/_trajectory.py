@@ -1,13 +1,27 @@
 """A trajectory of the jump chain: its visits, the intensity along it, and its prior density."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.stats import gamma
 
-from coxjax.numerics._arrays import rank, running_total, times_log
-from coxjax.switching._forms import Chosen
+from coxjax.numerics._arrays import Index, Numeric, rank, running_total, times_log
+from coxjax.switching._forms import Chosen, Form
+
+
+class Law(Protocol):
+    """The forms and the jump chain of a model with no free parameters."""
+
+    @property
+    def forms(self) -> Sequence[Form]: ...
+    @property
+    def rates(self) -> jax.Array: ...
+    @property
+    def transitions(self) -> jax.Array: ...
+    @property
+    def initial(self) -> jax.Array: ...
 
 
 class Trajectory(NamedTuple):
@@ -31,7 +45,7 @@ class Trajectory(NamedTuple):
     starts: jax.Array
 
     @classmethod
-    def _empty(cls, end: Any, capacity: int) -> "Trajectory":
+    def _empty(cls, end: Numeric, capacity: int) -> "Trajectory":
         """Return padding alone."""
         indices = jnp.zeros(capacity, int)
         return cls(jnp.full(capacity + 1, end, jnp.float64), indices, indices, jnp.zeros(capacity))
@@ -46,16 +60,16 @@ class Trajectory(NamedTuple):
         """The number of visits."""
         return self.mask.sum(axis=-1)
 
-    def _visit_at(self, times: Any) -> jax.Array:
+    def _visit_at(self, times: Numeric) -> jax.Array:
         """Return the index of the visit at each time."""
         return jnp.clip(rank(jnp.asarray(self.edges), times, "right") - 1, 0, self.size - 1)
 
-    def _with_visit(self, index: Any, *visit: Any) -> "Trajectory":
+    def _with_visit(self, index: Index, *visit: Numeric) -> "Trajectory":
         """Set one visit's origin, form, choice and start."""
         return Trajectory(*(x.at[index].set(new) for x, new in zip(self, visit, strict=True)))
 
 
-def restarted(model: Any, path: Trajectory) -> Trajectory:
+def restarted(model: Law, path: Trajectory) -> Trajectory:
     """Look the start values up again, under a fixed model's parameters."""
     starts = path.starts
     for index, form in enumerate(model.forms):
@@ -65,7 +79,7 @@ def restarted(model: Any, path: Trajectory) -> Trajectory:
     return path._replace(starts=starts)
 
 
-def rate_at(model: Any, path: Trajectory, times: jax.Array) -> jax.Array:
+def rate_at(model: Law, path: Trajectory, times: jax.Array) -> jax.Array:
     """Return the intensity at `times`; NaN outside the trajectory."""
     visit = path._visit_at(times)
     chosen = Chosen(model.forms, path.forms[visit])
@@ -74,14 +88,14 @@ def rate_at(model: Any, path: Trajectory, times: jax.Array) -> jax.Array:
 
 
 def integral_within(
-    model: Any, path: Trajectory, visit: jax.Array, low: jax.Array, high: jax.Array
+    model: Law, path: Trajectory, visit: jax.Array, low: jax.Array, high: jax.Array
 ) -> jax.Array:
     """Return the intensity's integral over stretches that each lie in one visit."""
     chosen, origin = Chosen(model.forms, path.forms[visit]), path.edges[visit]
     return chosen.integral(path.starts[visit], low - origin, high - origin)
 
 
-def integral_between(model: Any, path: Trajectory, edges: jax.Array) -> jax.Array:
+def integral_between(model: Law, path: Trajectory, edges: jax.Array) -> jax.Array:
     """Return the intensity's integral between sorted `edges`; NaN outside the trajectory."""
     whole = integral_within(
         model, path, jnp.arange(path.forms.size), path.edges[:-1], path.edges[1:]
@@ -105,13 +119,13 @@ class Tally(NamedTuple):
         visits = jax.nn.one_hot(path.forms, size, dtype=jnp.float64) * path.mask[:, None]
         return cls(visits[0], visits[:-1].T @ visits[1:], jnp.diff(path.edges) @ visits)
 
-    def log_density(self, model: Any) -> jax.Array:
+    def log_density(self, model: Law) -> jax.Array:
         """Return the log density of the forms and the jump times under a fixed model."""
         jumps = times_log(self.jumps, model.rates[:, None] * model.transitions)
         return times_log(self.first, model.initial).sum() + jumps.sum() - model.rates @ self.time
 
 
-def log_start_density(model: Any, path: Trajectory) -> jax.Array:
+def log_start_density(model: Law, path: Trajectory) -> jax.Array:
     """Return the log prior density of the varying start values."""
     total = jnp.zeros(())
     for index, form in enumerate(model.forms):

@@ -10,7 +10,7 @@ and a jump from k to k' has weight θ_k P_kk'. A bin's count would couple the vi
 bin, so it is first split among the candidates' intervals, given the current trajectory.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from coxjax.numerics._arrays import rank, running_total, times_log
 from coxjax.numerics._random import arrivals
 from coxjax.switching._forms import Form
 from coxjax.switching._intervals import Intervals, split_counts
+from coxjax.switching._jump_chain import ChainModel
 from coxjax.switching._trajectory import Trajectory, integral_within, restarted
 
 
@@ -93,7 +94,7 @@ class Update(NamedTuple):
 
 
 def draw_candidates(
-    key: jax.Array, model: Any, path: Trajectory, data: Data, extra: float = 2.0
+    key: jax.Array, model: ChainModel, path: Trajectory, data: Data, extra: float = 2.0
 ) -> Candidates:
     """Add virtual jumps to a trajectory, up to its capacity. `model` has no free parameters.
 

@@ -14,16 +14,16 @@ of events for counts, and no term in either for a `Constant`.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 
-from coxjax.numerics._arrays import add_up, pick, running_total, select
+from coxjax.numerics._arrays import Numeric, add_up, pick, running_total, select
 from coxjax.numerics._random import uniform
 from coxjax.switching._forms import Constant, Form
 from coxjax.switching._intervals import Intervals
+from coxjax.switching._jump_chain import ChainModel
 from coxjax.switching._trajectory import Trajectory
 from coxjax.switching.sweep._candidates import (
     Candidates,
@@ -33,9 +33,11 @@ from coxjax.switching.sweep._candidates import (
     draw_level,
 )
 
+_Arrays = tuple[jax.Array, ...]
+
 
 def draw_trajectory(
-    key: jax.Array, model: Any, candidates: Candidates, band: int = 16, heat: Any = 1.0
+    key: jax.Array, model: ChainModel, candidates: Candidates, band: int = 16, heat: Numeric = 1.0
 ) -> tuple[Trajectory, Update]:
     """Draw a trajectory on the candidates, under a model with no free parameters.
 
@@ -58,7 +60,7 @@ def draw_trajectory(
     lengths = add_up(1 * candidates.mask, candidates.visit, capacity)[candidates.visit]
     is_held = candidates.mask & (lengths > band)
     is_free = over_visits(1 * (candidates.mask & ~is_held)) == jnp.arange(1, band + 1)[:, None]
-    total, exposed = (heat * over_visits(x) for x in (intervals.totals(), intervals.exposed()))
+    total, exposed = (over_visits(x) * heat for x in (intervals.totals(), intervals.exposed()))
     tables = [
         constant_weights(form, total, exposed)
         if type(form) is Constant
@@ -96,7 +98,7 @@ def draw_trajectory(
     return candidates.trajectory(marks), Update(1.0 * is_drawn, is_held.any(), is_nonfinite.any())
 
 
-def _start_weights(form: Form, intervals: Intervals, band: int, heat: Any) -> jax.Array:
+def _start_weights(form: Form, intervals: Intervals, band: int, heat: Numeric) -> jax.Array:
     """Return log(prior × likelihood) by a visit's further intervals, first interval and start."""
     values, log_weights = form._options()
     index = jnp.arange(intervals.edges.size - 1)
@@ -111,13 +113,13 @@ def _start_weights(form: Form, intervals: Intervals, band: int, heat: Any) -> ja
 
 
 def _backward(
-    model: Any, weights: jax.Array, is_held: jax.Array, forms: jax.Array, size: jax.Array
+    model: ChainModel, weights: jax.Array, is_held: jax.Array, forms: jax.Array, size: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Weigh all that follows a jump: by candidate, new form and length, and summed over length."""
     capacity, count, band = weights.shape
     log_jumps = jnp.log(model.rates[:, None] * model.transitions)
 
-    def retreat(leaving: jax.Array, inputs: tuple[Any, ...]) -> tuple[jax.Array, Any]:
+    def retreat(leaving: jax.Array, inputs: _Arrays) -> tuple[jax.Array, _Arrays]:
         weight, held, form, is_past_end = inputs
         scores = weight + leaving
         forced = jnp.where(jnp.arange(count) == form, 0.0, -jnp.inf)
@@ -125,10 +127,10 @@ def _backward(
         here = jnp.where(is_past_end, 0.0, logsumexp(log_jumps + entering[None, :], axis=1))
         return jnp.concatenate([here[:, None], leaving[:, :-1]], axis=1), (scores, entering)
 
-    def run(leaving: jax.Array, block: tuple[Any, ...]) -> Any:
+    def run(leaving: jax.Array, block: _Arrays) -> tuple[jax.Array, _Arrays]:
         return jax.lax.scan(retreat, leaving, block, reverse=True)
 
-    def unless_padding(leaving: jax.Array, block: tuple[Any, ...]) -> Any:
+    def unless_padding(leaving: jax.Array, block: _Arrays) -> tuple[jax.Array, _Arrays]:
         skipped = leaving, (block[0], block[0][..., 0])
         return jax.lax.cond(block[3][0], lambda: skipped, lambda: run(leaving, block))
 
@@ -140,7 +142,7 @@ def _backward(
 
 
 def _forward(
-    model: Any, uniforms: jax.Array, entering: jax.Array, lags: jax.Array
+    model: ChainModel, uniforms: jax.Array, entering: jax.Array, lags: jax.Array
 ) -> tuple[jax.Array, ...]:
     """Draw the next form for every candidate and previous form, then follow the draws."""
     is_first = (jnp.arange(uniforms.size) == 0)[:, None, None]
@@ -148,11 +150,12 @@ def _forward(
     odds += entering[:, None, :]
     following = pick(uniforms[:, None], odds)
 
-    def advance(carry: tuple[Any, Any], inputs: tuple[Any, ...]) -> tuple[Any, Any]:
+    def advance(carry: _Arrays, inputs: _Arrays) -> tuple[_Arrays, _Arrays]:
         (previous, left), (successor, lag, is_possible) = carry, inputs
         form = jnp.where(left == 0, successor[previous], previous)
         still = jnp.where(left == 0, lag[form], left - 1)
         return (form, still), (left == 0, form, lag[form], is_possible[previous])
 
-    start = (jnp.zeros((), int), jnp.zeros((), int))
-    return jax.lax.scan(advance, start, (following, lags, odds.max(axis=-1) > -jnp.inf))[1]
+    start: _Arrays = (jnp.zeros((), int), jnp.zeros((), int))
+    inputs: _Arrays = (following, lags, odds.max(axis=-1) > -jnp.inf)
+    return jax.lax.scan(advance, start, inputs)[1]

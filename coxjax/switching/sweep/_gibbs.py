@@ -10,16 +10,15 @@ alone, and the whole visit that covers each cut is held fixed. One sweep in ten 
 no visit is held for ever. A sweep costs O(starts × (events + candidates)).
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 
-from coxjax.numerics._arrays import add_up, pick, running_total, select
+from coxjax.numerics._arrays import Index, Numeric, add_up, pick, running_total, select
 from coxjax.numerics._random import uniform
 from coxjax.switching._forms import Chosen, Constant
-from coxjax.switching._intervals import Intervals
+from coxjax.switching._intervals import Chunks, Intervals, Spans
+from coxjax.switching._jump_chain import ChainModel
 from coxjax.switching._trajectory import Trajectory
 from coxjax.switching.sweep._candidates import (
     Candidates,
@@ -33,7 +32,11 @@ _UNCUT_SHARE = 0.1
 
 
 def propose_trajectory(
-    key: jax.Array, model: Any, candidates: Candidates, blocks: Any = 1, heat: Any = 1.0
+    key: jax.Array,
+    model: ChainModel,
+    candidates: Candidates,
+    blocks: Index = 1,
+    heat: Numeric = 1.0,
 ) -> tuple[Trajectory, Update]:
     """Make the paper's move on the candidates, under a model with no free parameters.
 
@@ -59,7 +62,9 @@ def propose_trajectory(
         for p in intervals.parts
     ]
 
-    def advance(carry: tuple[Any, ...], inputs: tuple[Any, ...]) -> tuple[Any, Any]:
+    def advance(
+        carry: tuple[jax.Array, ...], inputs: tuple[jax.Array, Marks, jax.Array, jax.Array]
+    ) -> tuple[tuple[jax.Array, ...], tuple[Marks, jax.Array, jax.Array]]:
         """Cross one interval in two lanes: the current trajectory and the proposal."""
         (forms, _, start, origin), (index, now, held, must_jump) = carry, inputs
         chosen = Chosen(model.forms, forms[None])
@@ -84,7 +89,12 @@ def propose_trajectory(
         return lanes, (marks, factor, is_nonfinite.any())
 
     must_jump = jnp.append(True, is_held[:-1])
-    lanes = (jnp.zeros(2, int), jnp.zeros(2, int), jnp.zeros(2), jnp.zeros(2))
+    lanes: tuple[jax.Array, ...] = (
+        jnp.zeros(2, int),
+        jnp.zeros(2, int),
+        jnp.zeros(2),
+        jnp.zeros(2),
+    )
     inputs = (jnp.arange(capacity), current, is_held, must_jump)
     proposal, factors, is_nonfinite = jax.lax.scan(advance, lanes, inputs)[1]
 
@@ -98,7 +108,7 @@ def propose_trajectory(
     return candidates.trajectory(marks), info
 
 
-def _held(key: jax.Array, candidates: Candidates, blocks: Any) -> jax.Array:
+def _held(key: jax.Array, candidates: Candidates, blocks: Index) -> jax.Array:
     """Spread cuts evenly over the intervals, from a random offset; mark the visits they fall in."""
     offset, chance = uniform(key, (2,))
     capacity, cuts = candidates.visit.size, (blocks - 1) * (chance > _UNCUT_SHARE)
@@ -108,10 +118,10 @@ def _held(key: jax.Array, candidates: Candidates, blocks: Any) -> jax.Array:
 
 
 def _fresh_visits(
-    key: jax.Array, uniforms: jax.Array, model: Any, intervals: Intervals, heat: Any
+    key: jax.Array, uniforms: jax.Array, model: ChainModel, intervals: Intervals, heat: Numeric
 ) -> tuple[jax.Array, ...]:
     """For each interval and form, weigh a visit that begins there, and draw its start."""
-    total, exposed = heat * intervals.totals(), heat * intervals.exposed()
+    total, exposed = intervals.totals() * heat, intervals.exposed() * heat
     columns = []
     for index, form in enumerate(model.forms):
         values, log_weights = form._options()
@@ -138,7 +148,7 @@ def _interval_terms(
 ) -> jax.Array:
     """Return the log-likelihood of one interval in each lane, reading only its own data."""
 
-    def total(part: Any, first: jax.Array, stop: jax.Array) -> jax.Array:
+    def total(part: Spans | Chunks, first: jax.Array, stop: jax.Array) -> jax.Array:
         width = min(part.owner.size // (intervals.edges.size - 1), 64)
 
         def add(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:

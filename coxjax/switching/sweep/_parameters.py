@@ -10,7 +10,7 @@ that warm-up fixes, never at the current ones, which keeps the kernel invariant.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import blackjax
 import jax
@@ -22,10 +22,11 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from coxjax.core._coordinates import Coordinates
 from coxjax.core._method import Kernel
-from coxjax.core._priors import Params, unwrapped
+from coxjax.core._priors import Parameter, Params, unwrapped
 from coxjax.inference._kernels import one_step
 from coxjax.numerics._random import uniform
 from coxjax.switching._forms import Chosen
+from coxjax.switching._jump_chain import ChainModel
 from coxjax.switching._priors import DirichletRows, gamma_parameters, normalised
 from coxjax.switching._trajectory import Tally, Trajectory, restarted
 
@@ -36,7 +37,7 @@ _MOST_LEAPS = 6
 _CHAIN = ("rates", "transitions", "initial")
 
 
-def conjugate_priors(model: Any) -> dict[str, Any]:
+def conjugate_priors(model: ChainModel) -> dict[str, Parameter]:
     """Return the priors of those parameters that are drawn exactly."""
     priors = {name: unwrapped(getattr(model, name)) for name in _CHAIN}
     kinds = (dist.Gamma | dist.Exponential, DirichletRows, dist.Dirichlet)
@@ -45,7 +46,7 @@ def conjugate_priors(model: Any) -> dict[str, Any]:
     }
 
 
-def draw_conjugate(key: jax.Array, model: Any, tally: Tally) -> Params:
+def draw_conjugate(key: jax.Array, model: ChainModel, tally: Tally) -> Params:
     """Draw the conjugate parameters given a trajectory's tally."""
     priors, shapes = conjugate_priors(model), {}
     gamma = gamma_parameters(model.rates)
@@ -68,14 +69,14 @@ def draw_conjugate(key: jax.Array, model: Any, tally: Tally) -> Params:
 class Smooth:
     """The parameters that are not conjugate, as a vector, with the others held at `position`."""
 
-    def __init__(self, model: Any, position: Params) -> None:
+    def __init__(self, model: ChainModel, position: Params) -> None:
         self._held = {name: position[name] for name in conjugate_priors(model)}
         self._model = model._mapped(lambda slot: self._held.get(slot.name, slot.value))
         self._coordinates = Coordinates(self._model)
         self.vector = self._coordinates.to_vector(position)
         self.size = self._coordinates.size
 
-    def at(self, vector: jax.Array) -> tuple[Any, jax.Array]:
+    def at(self, vector: jax.Array) -> tuple[ChainModel, jax.Array]:
         """Return the fixed model, and the log prior density of the vector."""
         params, log_prior = self._coordinates.from_vector(vector)
         return self._model._at(params), log_prior
@@ -147,7 +148,7 @@ def move_smooth(
         leaps = jnp.minimum(jnp.ceil(_LENGTH / step_size), _MOST_LEAPS).astype(int)
         # Some short steps are needed beside the wall at which an intensity turns negative.
         step_size *= 1.3 * uniform(jitter_key, ()) ** 0.5
-        algorithm: Any = blackjax.hmc(density, step_size, jnp.ones(vector.size), leaps)
+        algorithm = blackjax.hmc(density, step_size, jnp.ones(vector.size), leaps)
     else:
         algorithm = kernel(density, vector.size)
     state, info, rate = one_step(step_key, algorithm, white)

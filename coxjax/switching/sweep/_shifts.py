@@ -9,15 +9,14 @@ on either side. `shift_form` delays all visits to one form together with the par
 that starts later from further along is the same line, so these are tied along a narrow ridge.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from coxjax.data import Counts, Data
-from coxjax.numerics._arrays import rank, select
+from coxjax.numerics._arrays import Numeric, rank, select
 from coxjax.numerics._random import to_normal, uniform
 from coxjax.switching._intervals import Intervals, visit_terms
+from coxjax.switching._jump_chain import ChainModel
 from coxjax.switching._trajectory import Tally, Trajectory, restarted
 from coxjax.switching.sweep._parameters import Smooth
 
@@ -25,7 +24,12 @@ _DELAYS = 2  # for each form in a step
 
 
 def shift_jumps(
-    key: jax.Array, model: Any, path: Trajectory, data: Data, rounds: int = 4, heat: Any = 1.0
+    key: jax.Array,
+    model: ChainModel,
+    path: Trajectory,
+    data: Data,
+    rounds: int = 4,
+    heat: Numeric = 1.0,
 ) -> tuple[Trajectory, jax.Array]:
     """Move odd and even jumps in turn; return the path and its log-likelihood up to a constant.
 
@@ -69,18 +73,18 @@ def shift_form(
     data: Data,
     forms: list[int],
     compensation: jax.Array,
-    heat: Any,
+    heat: Numeric,
 ) -> tuple[jax.Array, Trajectory]:
     """Delay each of `forms` in turn, with the vector following its row of `compensation`."""
     count, turns = compensation.shape[0], jnp.tile(jnp.array(forms), _DELAYS)
     uniforms, longest = uniform(key, (turns.size, 3)), data.duration / (4 * path.size)
     delays = _step(uniforms[:, 0], uniforms[:, 1], longest / (data.total + 4) ** 0.25, longest)
 
-    def log_prior(vector: jax.Array, path: Trajectory) -> tuple[Any, jax.Array]:
+    def log_prior(vector: jax.Array, path: Trajectory) -> tuple[ChainModel, jax.Array]:
         model, value = smooth.at(vector)
         return model, value + Tally.of(path, count).log_density(model)
 
-    def advance(turn: jax.Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def advance(turn: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         (vector, edges, old), form = carry, turns[turn]
         is_moved = path.mask & (path.forms == form) & (edges[:-1] > 0)
         moved = edges.at[:-1].add(is_moved * delays[turn])
@@ -98,5 +102,5 @@ def shift_form(
     return vector, path._replace(edges=edges)
 
 
-def _step(size: jax.Array, direction: jax.Array, shortest: Any, longest: Any) -> jax.Array:
+def _step(size: jax.Array, direction: jax.Array, shortest: Numeric, longest: Numeric) -> jax.Array:
     return shortest * (longest / shortest) ** size * to_normal(direction)

@@ -9,24 +9,24 @@ So most of warm-up goes to a few rounds of annealing. Each raises the likelihood
 climbs from that of about 20 events to 1, and the chain goes on from the round that fitted best.
 """
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import blackjax
 import jax
 import jax.numpy as jnp
 
 from coxjax.core._method import Kernel
-from coxjax.core._model import Plan
 from coxjax.core._priors import Params
 from coxjax.data import Data
 from coxjax.inference._adaptation import StepSize
-from coxjax.numerics._arrays import select
+from coxjax.inference._kernels import as_algorithm
+from coxjax.numerics._arrays import Index, select
 from coxjax.numerics._optimise import typical_scale
 from coxjax.numerics._random import as_splitmix
 from coxjax.switching._forms import Constant
 from coxjax.switching._intervals import Intervals, visit_terms
+from coxjax.switching._jump_chain import ChainModel, SwitchingPlan
 from coxjax.switching._prior_paths import attempt
 from coxjax.switching._trajectory import Tally, Trajectory, log_start_density, restarted
 from coxjax.switching.sweep._candidates import Update, draw_candidates
@@ -45,25 +45,6 @@ _PARAMETER_ACCEPTANCE = 0.7
 _BLOCK_ACCEPTANCE = 0.25
 _BLOCK_WINDOW = 10
 _MOST_HELD = 0.4
-
-
-@dataclasses.dataclass(frozen=True)
-class SwitchingPlan(Plan):
-    """The static sizes of a switching model.
-
-    Attributes
-    ----------
-    candidates
-        Room for real and virtual jumps together.
-    band
-        For ``"ffbs"``, the most intervals between candidates in a visit that is drawn afresh.
-    sweeps
-        The number of updates of the trajectory in a step.
-    """
-
-    candidates: int
-    band: int
-    sweeps: int
 
 
 class SweepState(NamedTuple):
@@ -144,9 +125,10 @@ class SweepTuning(NamedTuple):
     overflow: jax.Array
 
 
-def init(key: jax.Array, position: Params, model: Any, data: Data, plan: Any) -> SweepState:
+def init(
+    key: jax.Array, position: Params, model: ChainModel, data: Data, plan: SwitchingPlan
+) -> SweepState:
     """Return a state at `position`, with a trajectory from the prior, cut to stay non-negative."""
-    position = {name: jnp.asarray(value, dtype=jnp.float64) for name, value in position.items()}
     drawn = attempt(key, model._at(position), data.duration, plan.candidates, shorten=True)
     return SweepState(position, drawn.path)
 
@@ -155,7 +137,12 @@ def build_kernel(kernel: Kernel | None = None) -> Callable[..., tuple[SweepState
     """Return ``step(key, state, model, data, plan, tuning)``; `kernel` replaces HMC."""
 
     def step(
-        key: jax.Array, state: SweepState, model: Any, data: Data, plan: Any, tuning: SweepTuning
+        key: jax.Array,
+        state: SweepState,
+        model: ChainModel,
+        data: Data,
+        plan: SwitchingPlan,
+        tuning: SweepTuning,
     ) -> tuple[SweepState, SweepInfo]:
         keys, heat = jax.random.split(as_splitmix(key), 5), tuning.heat
         position, count = state.position, len(model.forms)
@@ -181,7 +168,7 @@ def build_kernel(kernel: Kernel | None = None) -> Callable[..., tuple[SweepState
         position = position | draw_conjugate(keys[3], model, tally)
         smooth = Smooth(model, position)
 
-        def log_likelihood(fixed: Any) -> jax.Array:
+        def log_likelihood(fixed: ChainModel) -> jax.Array:
             return visit_terms(fixed, restarted(fixed, trajectory), data, intervals).sum()
 
         def logdensity_fn(vector: jax.Array) -> jax.Array:
@@ -216,21 +203,23 @@ def build_kernel(kernel: Kernel | None = None) -> Callable[..., tuple[SweepState
 
 
 def as_top_level_api(
-    model: Any, data: Data, plan: Any, tuning: SweepTuning, kernel: Kernel | None = None
+    model: ChainModel,
+    data: Data,
+    plan: SwitchingPlan,
+    tuning: SweepTuning,
+    kernel: Kernel | None = None,
 ) -> blackjax.base.SamplingAlgorithm:
     """Bind the sampler to a model, its data, a plan and a tuning."""
     advance = build_kernel(kernel)
-
-    def init_fn(position: Params, rng_key: jax.Array | None = None) -> SweepState:
-        return init(jax.random.key(0) if rng_key is None else rng_key, position, model, data, plan)
-
-    def step_fn(rng_key: jax.Array, state: SweepState) -> tuple[SweepState, SweepInfo]:
-        return advance(rng_key, state, model, data, plan, tuning)
-
-    return blackjax.base.SamplingAlgorithm(init_fn, step_fn)
+    return as_algorithm(
+        lambda key, position: init(key, position, model, data, plan),
+        lambda key, state: advance(key, state, model, data, plan, tuning),
+    )
 
 
-def initial(key: jax.Array, model: Any, data: Data, plan: Any) -> tuple[SweepState, SweepTuning]:
+def initial(
+    key: jax.Array, model: ChainModel, data: Data, plan: SwitchingPlan
+) -> tuple[SweepState, SweepTuning]:
     """Start at the model's guess."""
     state = init(key, model._guess(data), model, data, plan)
     smooth = Smooth(model, state.position)
@@ -257,14 +246,14 @@ def initial(key: jax.Array, model: Any, data: Data, plan: Any) -> tuple[SweepSta
 
 def adapt(
     key: jax.Array,
-    model: Any,
+    model: ChainModel,
     state: SweepState,
     info: SweepInfo,
     tuning: SweepTuning,
     data: Data,
-    plan: Any,
-    index: Any,
-    num_steps: Any,
+    plan: SwitchingPlan,
+    index: Index,
+    num_steps: Index,
 ) -> tuple[SweepState, SweepTuning]:
     """Anneal; follow the parameters; add blocks until a quarter are accepted."""
     state, tuning, since = _annealed(state, info, tuning, data, index + 1, num_steps)
@@ -303,13 +292,20 @@ def adapt(
     return state, tuning._replace(overflow=tuning.is_crowded | tuning.is_narrow)
 
 
-def path(model: Any, state: SweepState, data: Data, plan: Any, tuning: Any) -> Trajectory:
+def path(
+    model: ChainModel, state: SweepState, data: Data, plan: SwitchingPlan, tuning: SweepTuning
+) -> Trajectory:
     """Return the state's trajectory."""
     return state.trajectory
 
 
 def _annealed(
-    state: SweepState, info: SweepInfo, tuning: SweepTuning, data: Data, done: Any, num_steps: Any
+    state: SweepState,
+    info: SweepInfo,
+    tuning: SweepTuning,
+    data: Data,
+    done: Index,
+    num_steps: Index,
 ) -> tuple[SweepState, SweepTuning, jax.Array]:
     """Set the next heat and keep the best round; return too the steps done since the last round."""
     steps = jnp.floor(_ANNEALING_SHARE * num_steps).astype(int)
@@ -329,7 +325,7 @@ def _annealed(
     )
 
 
-def _tied_forms(model: Any) -> list[int]:
+def _tied_forms(model: ChainModel) -> list[int]:
     """Return the forms whose parameters are tied to the times at which their visits begin."""
     return [
         index
@@ -339,11 +335,16 @@ def _tied_forms(model: Any) -> list[int]:
 
 
 def _renew(
-    key: jax.Array, model: Any, trajectory: Trajectory, data: Data, plan: Any, tuning: SweepTuning
+    key: jax.Array,
+    model: ChainModel,
+    trajectory: Trajectory,
+    data: Data,
+    plan: SwitchingPlan,
+    tuning: SweepTuning,
 ) -> tuple[Trajectory, Update, jax.Array]:
     """Update the trajectory ``plan.sweeps`` times, each on new candidates."""
 
-    def sweep(old: Trajectory, index: jax.Array) -> tuple[Trajectory, Any]:
+    def sweep(old: Trajectory, index: jax.Array) -> tuple[Trajectory, tuple[Update, jax.Array]]:
         first_key, second_key = jax.random.split(jax.random.fold_in(key, index))
         candidates = draw_candidates(first_key, model, old, data, _EXTRA_JUMPS[plan.method])
         if plan.method == "ffbs":
@@ -354,6 +355,6 @@ def _renew(
             )
         return select(candidates.overflow, old, new), (update, candidates.overflow)
 
-    trajectory, (updates, overflow) = jax.lax.scan(sweep, trajectory, jnp.arange(plan.sweeps))
-    rates, is_held, is_nonfinite = updates
+    trajectory, reports = jax.lax.scan(sweep, trajectory, jnp.arange(plan.sweeps))
+    (rates, is_held, is_nonfinite), overflow = reports
     return trajectory, Update(rates.mean(), is_held.any(), is_nonfinite.any()), overflow.any()
