@@ -184,14 +184,11 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
                 "plan = model.plan(data), and pass it in."
             )
         with jax.ensure_compile_time_eval():
-            members = unstack(data)
-            # A stack shares one method: the last, and so most general, that a member calls for.
-            method = method or max(map(self._default_method, members), key=self.methods.index)
-            plans = [self._plan(member, method) for member in members]
+            plans = [self._plan(member, method or self.methods[0]) for member in unstack(data)]
         return functools.reduce(lambda first, second: first._merged(second), plans)
 
     def _default_method(self, data: DataT) -> str:
-        """Return the method that suits one data set, on the host."""
+        """Return the method that a fit takes if the user names none, on the host."""
         return self.methods[0]
 
     def _fallback_method(self, data: DataT, method: str) -> str | None:

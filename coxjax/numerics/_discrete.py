@@ -9,7 +9,6 @@ the bound p(m + k) ≤ p(m) min(1, exp(1 - p(m)|k|)), which holds for a log-conc
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +27,7 @@ def _log_probability(k: jax.Array, mean: jax.Array) -> jax.Array:
 
 
 def _by_inversion(key: jax.Array, mean: jax.Array) -> jax.Array:
-    def add(k: jax.Array, carry: Any) -> Any:
+    def add(k: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         count, left, term = carry
         return count + (left > term), left - term, term * mean / (k + 1)
 
@@ -41,7 +40,7 @@ def _by_rejection(key: jax.Array, mean: jax.Array) -> jax.Array:
     a = -0.059 + 0.02483 * b
     height = 1.1239 + 1.1328 / (b - 3.4)
 
-    def propose(carry: Any) -> Any:
+    def propose(carry: tuple[jax.Array, int]) -> tuple[jax.Array, int]:
         count, attempt = carry
         u, v = uniform(jax.random.fold_in(key, attempt), (mean.size, 2)).T
         margin = 0.5 - jnp.abs(u - 0.5)
@@ -76,7 +75,7 @@ def binomial(key: jax.Array, count: jax.Array, chance: jax.Array) -> jax.Array:
     height = jnp.exp(top + gammaln(count + 1))
     flat = 1 + height / 2
 
-    def propose(carry: Any) -> Any:
+    def propose(carry: tuple[jax.Array, int]) -> tuple[jax.Array, int]:
         drawn, attempt = carry
         u, v = uniform(jax.random.fold_in(key, attempt), (count.size, 2)).T
         area = jnp.abs(2 * u - 1) * (flat + 1)

@@ -5,28 +5,35 @@ many arrays it has. The arrays here are small, so kernels are what compiling and
 Neither function is differentiable.
 """
 
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 
+from coxjax.numerics._arrays import Flag, Numeric
 
-def _reduce(combine: Any, identity: float, arrays: Any, axis: int) -> tuple[jax.Array, ...]:
-    arrays = tuple(array.astype(float) for array in jnp.broadcast_arrays(*arrays))
+
+def _reduce(
+    combine: Callable[[jax.Array, jax.Array], jax.Array],
+    identity: float,
+    arrays: Sequence[Numeric],
+    axis: int,
+) -> tuple[jax.Array, ...]:
+    floats = tuple(array.astype(float) for array in jnp.broadcast_arrays(*arrays))
     return jax.lax.reduce(
-        arrays,
+        floats,
         (identity,) * len(arrays),
         lambda first, second: tuple(map(combine, first, second)),
-        (axis % arrays[0].ndim,),
+        (axis % floats[0].ndim,),
     )
 
 
-def maxima(*arrays: Any, axis: int = -1, where: Any = True) -> tuple[jax.Array, ...]:
+def maxima(*arrays: Numeric, axis: int = -1, where: Flag = True) -> tuple[jax.Array, ...]:
     """Return the maximum of each array; -inf if `where` holds nowhere."""
     arrays = tuple(jnp.where(where, array, -jnp.inf) for array in arrays)
     return _reduce(jax.lax.max, -jnp.inf, arrays, axis)
 
 
-def sums(*arrays: Any, axis: int = -1) -> tuple[jax.Array, ...]:
+def sums(*arrays: Numeric, axis: int = -1) -> tuple[jax.Array, ...]:
     """Return the sum of each array."""
     return _reduce(jax.lax.add, 0.0, arrays, axis)

@@ -1,12 +1,12 @@
 """`fit`: from a model and a data set to a checked posterior."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax.sharding import Mesh
 from tqdm import tqdm
 
-from coxjax.core import Model
+from coxjax.core import Model, Plan
 from coxjax.data import Data
 from coxjax.data._stacks import check_data
 from coxjax.numerics._precision import in_float64
@@ -97,7 +97,7 @@ def fit(
 
 def _run_with_room(
     program: Program, words: np.ndarray, problem: tuple[Model, Data], settings: Settings, bar: tqdm
-) -> tuple[Any, Draws]:
+) -> tuple[Plan, Draws]:
     """Run the chains, again with the same keys and a larger plan after each overflow."""
 
     def report(done: int) -> None:
@@ -126,15 +126,16 @@ class Task(NamedTuple):
     seed: Seed
 
     @classmethod
-    def checked(cls, model: Model, data: Data, seed: Seed) -> "Task":
+    def checked(cls, model: Model, data: Data | None, seed: Seed) -> "Task":
         """Check one data set against a model, and bind the model to it."""
         check_data(data)
+        assert data is not None
         if data._is_batch:
             raise ValueError("The data is a stack. Fit its members with cx.fit_many(model, data).")
         data = data.trimmed()
         return cls(model.bind(data), defaults_of(model), data, seed)
 
-    def finished(self, plan: Any, settings: Settings, draws: Draws) -> Fit:
+    def finished(self, plan: Plan, settings: Settings, draws: Draws) -> Fit:
         """Check a run's draws, and return them as a fit that holds its warnings."""
         messages: list[str] = []
         if draws.paths is not None:

@@ -8,7 +8,7 @@ and carried to the natural scale by the delta method.
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ import optax
 import pandas as pd
 
 from coxjax.core._coordinates import declared_coordinates
-from coxjax.core._model import Model
+from coxjax.core._model import LikelihoodInfo, Model, Plan
 from coxjax.core._priors import Params
 from coxjax.data import Data
 from coxjax.numerics._compilation import program
@@ -25,6 +25,7 @@ from coxjax.numerics._optimise import Peak, climb, typical_scale
 from coxjax.numerics._precision import in_float64
 from coxjax.workflow._fit import fit
 from coxjax.workflow.results._diagnostics import scalars
+from coxjax.workflow.results._prediction import Prediction
 from coxjax.workflow.running._messages import check_model, warn, whole
 
 _TOLERANCE = 1e-3
@@ -62,8 +63,8 @@ class Estimate:
         The model, with its default priors bound, and the data.
     """
 
-    params: dict[str, Any]
-    stderr: dict[str, Any]
+    params: Params
+    stderr: Params
     log_likelihood: float
     converged: bool
     model: Model
@@ -72,7 +73,7 @@ class Estimate:
     covariance: np.ndarray | None = None
     fisher_information: np.ndarray | None = None
     likelihood_error: float = 0.0
-    mc_error: dict[str, Any] | None = None
+    mc_error: Params | None = None
     warnings: tuple[str, ...] = ()
 
     def summary(self) -> pd.DataFrame:
@@ -83,7 +84,7 @@ class Estimate:
             dtype=float,
         )
 
-    def impute(self, *, seed: int = 0, **options: Any) -> Any:
+    def impute(self, *, seed: int = 0, **options: Any) -> Prediction:
         """Draw what fell in the gaps, with the parameters held at their estimates.
 
         The result is that of ``Fit.impute``, and `options` go to `fit`. It leaves out the
@@ -109,7 +110,7 @@ def mle(
     data: Data,
     *,
     start: Params | None = None,
-    plan: Any = None,
+    plan: Plan | None = None,
     restarts: int = 3,
     max_steps: int = 200,
     seed: int = 0,
@@ -186,14 +187,18 @@ class _Problem(NamedTuple):
 
     model: Model
     data: Data
-    origin: Any
-    scale: Any
+    origin: jax.Array
+    scale: jax.Array
 
-    def params(self, u: Any) -> Params:
+    def params(self, u: jax.Array | np.ndarray) -> Params:
         return declared_coordinates(self.model).from_vector(self.origin + self.scale * u)[0]
 
-    def log_likelihood(self, u: Any, plan: Any) -> jax.Array:
+    def log_likelihood(self, u: jax.Array | np.ndarray, plan: Plan) -> jax.Array:
         return self.model.log_likelihood(self.params(u), self.data, plan)
+
+
+_Descent: TypeAlias = tuple[jax.Array, jax.Array, jax.Array, optax.OptState, jax.Array, int]
+"""The point, its loss and gradient, the solver's state, whether to go on, and the steps taken."""
 
 
 @program()
@@ -210,12 +215,14 @@ def _pose(model: Model, data: Data, start: Params) -> _Problem:
 
 
 @program(static_argnames="plan")
-def _newton(problem: _Problem, u: Any, max_steps: Any, plan: Any) -> Peak:
+def _newton(problem: _Problem, u: jax.Array, max_steps: int, plan: Plan) -> Peak:
     return climb(lambda u: problem.log_likelihood(u, plan), u, 1e-9, max_steps)
 
 
 @program(static_argnames="plan")
-def _lbfgs(problem: _Problem, start: Peak, max_steps: Any, plan: Any) -> tuple[Any, Any]:
+def _lbfgs(
+    problem: _Problem, start: Peak, max_steps: int, plan: Plan
+) -> tuple[jax.Array, jax.Array]:
     """Return the point that L-BFGS reaches, and the log-likelihood there."""
     solver = optax.lbfgs()
 
@@ -223,7 +230,7 @@ def _lbfgs(problem: _Problem, start: Peak, max_steps: Any, plan: Any) -> tuple[A
         value = problem.log_likelihood(u, plan)
         return jnp.where(jnp.isfinite(value), -value, jnp.inf)
 
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def advance(carry: _Descent) -> _Descent:
         u, value, gradient, state, _, index = carry
         change, state = solver.update(gradient, state, u, value=value, grad=gradient, value_fn=loss)
         new_value, new_gradient = (optax.tree.get(state, name) for name in ("value", "grad"))
@@ -247,7 +254,9 @@ def _lbfgs(problem: _Problem, start: Peak, max_steps: Any, plan: Any) -> tuple[A
 
 
 @program(static_argnames="plan")
-def _assess(problem: _Problem, u: Any, plan: Any) -> tuple[Any, ...]:
+def _assess(
+    problem: _Problem, u: jax.Array | np.ndarray, plan: Plan
+) -> tuple[jax.Array, LikelihoodInfo, Params, Params]:
     """Return the log-likelihood, its info, the parameters, and each one's Jacobian in u."""
     params = problem.params(u)
     value, info = problem.model.log_likelihood_with_info(params, problem.data, plan)
@@ -256,7 +265,13 @@ def _assess(problem: _Problem, u: Any, plan: Any) -> tuple[Any, ...]:
 
 @in_float64
 def _maximise(
-    model: Model, data: Data, start: Params, plan: Any, restarts: int, max_steps: int, seed: int
+    model: Model,
+    data: Data,
+    start: Params,
+    plan: Plan | None,
+    restarts: int,
+    max_steps: int,
+    seed: int,
 ) -> Estimate:
     padded = data.padded()._without_zone()
     plan = model._likelihood_plan({}, padded, plan)
@@ -331,10 +346,10 @@ def _maximise(
     )
 
 
-def _search(problem: _Problem, starts: np.ndarray, max_steps: int, plan: Any) -> Peak:
+def _search(problem: _Problem, starts: np.ndarray, max_steps: int, plan: Plan) -> Peak:
     """Run L-BFGS from each start, and polish the best end."""
     if starts.shape[1] == 0:
-        return Peak(*map(np.zeros, [0, (), 0, (0, 0)]))  # type: ignore[arg-type]
+        return Peak._make(map(jnp.zeros, [0, (), 0, (0, 0)]))
     ends = [_lbfgs(problem, _newton(problem, u, 0, plan), max_steps, plan) for u in starts]
     ends = jax.device_get(ends)
     # The first start wins ties, which keeps the guess's labels for exchangeable parts.
@@ -342,7 +357,7 @@ def _search(problem: _Problem, starts: np.ndarray, max_steps: int, plan: Any) ->
     return jax.device_get(_newton(problem, ends[best][0], max_steps, plan))
 
 
-def _is_unbounded(problem: _Problem, peak: Peak, plan: Any) -> np.ndarray:
+def _is_unbounded(problem: _Problem, peak: Peak, plan: Plan) -> np.ndarray:
     """Say along which coordinates the likelihood fails to fall, far out on either side."""
     curvature = np.diag(peak.curvature)
     is_unbounded = np.zeros(curvature.size, dtype=bool)
@@ -353,7 +368,7 @@ def _is_unbounded(problem: _Problem, peak: Peak, plan: Any) -> np.ndarray:
     return is_unbounded
 
 
-def _inverse(matrix: Any) -> np.ndarray | None:
+def _inverse(matrix: np.ndarray | jax.Array) -> np.ndarray | None:
     """Invert a symmetric matrix; return None unless it is clearly positive definite."""
     if not (np.isfinite(matrix).all() and (np.diag(matrix) > 0).all()):
         return None
@@ -363,7 +378,7 @@ def _inverse(matrix: Any) -> np.ndarray | None:
     return np.linalg.inv(matrix / scales) / scales
 
 
-def _on_host(values: Mapping[str, Any]) -> dict[str, Any]:
+def _on_host(values: Params) -> Params:
     return {
         name: np.asarray(value, dtype=np.float64) if np.ndim(value) else float(value)
         for name, value in values.items()

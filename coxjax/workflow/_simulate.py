@@ -1,15 +1,17 @@
 """`simulate`: data sets drawn from a model."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, overload
+from typing import overload
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from coxjax.core import Model, Simulation
+from coxjax.core._method import Record
 from coxjax.core._priors import Params
 from coxjax.data import Counts, Data, Events
-from coxjax.data._stacks import as_template
+from coxjax.data._stacks import Window, as_template
 from coxjax.numerics._compilation import program
 from coxjax.numerics._precision import in_float64
 from coxjax.workflow.results._description import defaults_of
@@ -25,8 +27,8 @@ _OBJECT_BYTES = 600
 @overload
 def simulate(
     model: Model,
-    like: Any,
-    params: Mapping[str, Any] | None = ...,
+    like: Data | Window,
+    params: Mapping[str, ArrayLike] | None = ...,
     seed: int = ...,
     replicates: None = ...,
     *,
@@ -35,8 +37,8 @@ def simulate(
 @overload
 def simulate(
     model: Model,
-    like: Any,
-    params: Mapping[str, Any] | None = ...,
+    like: Data | Window,
+    params: Mapping[str, ArrayLike] | None = ...,
     seed: int = ...,
     replicates: int = ...,
     *,
@@ -45,8 +47,8 @@ def simulate(
 @in_float64
 def simulate(
     model: Model,
-    like: Any,
-    params: Mapping[str, Any] | None = None,
+    like: Data | Window,
+    params: Mapping[str, ArrayLike] | None = None,
     seed: int = 0,
     replicates: int | None = None,
     *,
@@ -82,14 +84,13 @@ def simulate(
     model, template = model.fix(dict(params or {})), as_template(like).trimmed()
     if not isinstance(like, Events | Counts):
         require_priors(model, "a window alone has no scale", ", or pass a data set as `like`")
-    datasets: list[Any] = []
+    datasets: dict[int, Data] = {}
     for rows, _, _, members in from_prior(model.bind(template), template, seed, number, max_events):
-        datasets = datasets or [None] * number
         for row, member in zip(rows.tolist(), members, strict=True):
             if member is None:
                 raise too_large(row if replicates else None, max_events)
             datasets[row] = member
-    return datasets[0] if replicates is None else datasets
+    return datasets[0] if replicates is None else [datasets[row] for row in range(number)]
 
 
 def require_priors(model: Model, reason: str, alternative: str = "") -> None:
@@ -117,7 +118,7 @@ def _draw(model: Model, like: Data, words: jax.Array, capacity: int) -> tuple[Pa
 
 def from_prior(
     model: Model, like: Data, seed: int, number: int, max_events: int
-) -> Iterator[tuple[np.ndarray, Params, Any, list[Data | None]]]:
+) -> Iterator[tuple[np.ndarray, Params, Record, list[Data | None]]]:
     """Yield groups of replicates: their indices, parameters, paths and data; None if too large."""
     model._require("_simulate", "simulate")
     what, remedy = f"{number:,} replicates", "Ask for fewer, in several calls with other seeds."

@@ -14,6 +14,7 @@ from blackjax import diagnostics
 from coxjax.core import Model
 from coxjax.core._coordinates import Coordinates
 from coxjax.core._priors import Params
+from coxjax.numerics._arrays import Numeric
 from coxjax.numerics._compilation import program
 from coxjax.workflow.running._messages import tails
 
@@ -33,7 +34,7 @@ class Convergence(NamedTuple):
     is_stuck: np.ndarray
 
 
-def scalars(arrays: Mapping[str, Any], axes: int = 2) -> dict[str, np.ndarray]:
+def scalars(arrays: Mapping[str, Numeric], axes: int = 2) -> dict[str, np.ndarray]:
     """Split arrays into their entries beyond the first `axes`, named as ``rates[1]``."""
     return {
         name + (f"[{', '.join(map(str, index))}]" if index else ""): np.asarray(values)[

@@ -3,17 +3,19 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from coxjax.core import Model
+from coxjax.core import Model, Plan
+from coxjax.core._method import Record
 from coxjax.core._priors import Params
 from coxjax.data import Data
 from coxjax.data._axis import Axis
 from coxjax.data._padding import pad, round_up
+from coxjax.numerics._arrays import Flag, Tree
 from coxjax.numerics._compilation import program
 from coxjax.workflow.running._batches import MOST_ENLARGEMENTS, batch_size, in_batches, out_of_room
 from coxjax.workflow.running._memory import require_memory, size_of
@@ -22,8 +24,12 @@ from coxjax.workflow.running._seeds import Seed, Use, as_key, key_words
 
 _ROUNDING = 1e-12
 
+_Query: TypeAlias = Callable[[Model, jax.Array, Params, Record, jax.Array], jax.Array]
+Inputs: TypeAlias = tuple[jax.Array, Params, Record]
+"""The key, the parameters and the path of each of some draws."""
 
-def flattened(tree: Any) -> Any:
+
+def flattened(tree: Tree) -> Tree:
     """Join the chain and draw axes of every array."""
     return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), tree)
 
@@ -34,16 +40,18 @@ def params_at(posterior: Params, draws: np.ndarray) -> Params:
 
 
 @program(static_argnums=0)
-def _draw_paths(plan: Any, model: Model, data: Data, inputs: Any) -> tuple[Any, Any]:
-    def draw(words: jax.Array, params: Params) -> tuple[Any, Any]:
+def _draw_paths(
+    plan: Plan, model: Model, data: Data, inputs: tuple[jax.Array, Params]
+) -> tuple[Record, Flag]:
+    def draw(words: jax.Array, params: Params) -> tuple[Record, Flag]:
         return model.draw_path(as_key(words), params, data, plan)
 
     return jax.vmap(draw)(*inputs)
 
 
 def draw_paths(
-    model: Model, data: Data, plan: Any, posterior: Params, settings: Settings, seed: Seed
-) -> tuple[Any, np.ndarray]:
+    model: Model, data: Data, plan: Plan, posterior: Params, settings: Settings, seed: Seed
+) -> tuple[Record, np.ndarray]:
     """Draw paths given evenly thinned parameters; return them with the indices of those draws."""
     problem = jax.device_put((model, data.padded()._without_zone()))
     for attempt in range(MOST_ENLARGEMENTS + 1):
@@ -71,11 +79,15 @@ def draw_paths(
     raise out_of_room("Drawing the latent paths", previous)
 
 
-def _intensity(model: Model, key: jax.Array, params: Params, path: Any, clock: jax.Array) -> Any:
+def _intensity(
+    model: Model, key: jax.Array, params: Params, path: Record, clock: jax.Array
+) -> jax.Array:
     return model.intensity(key, params, path, clock)
 
 
-def _integrated(model: Model, key: jax.Array, params: Params, path: Any, clock: jax.Array) -> Any:
+def _integrated(
+    model: Model, key: jax.Array, params: Params, path: Record, clock: jax.Array
+) -> jax.Array:
     return model.integrated(key, params, path, clock)
 
 
@@ -85,13 +97,18 @@ class _Named:
 
     name: str
 
-    def __call__(self, model: Model, key: Any, params: Params, path: Any, clock: Any) -> Any:
+    def __call__(
+        self, model: Model, key: jax.Array, params: Params, path: Record, clock: jax.Array
+    ) -> jax.Array:
         return model.curves()[self.name].evaluate(model, params, path, clock)
 
 
 @program(static_argnums=0)
-def _evaluate(query: Callable[..., Any], model: Model, clock: jax.Array, inputs: Any) -> jax.Array:
-    return jax.vmap(lambda words, *draw: query(model, as_key(words), *draw, clock))(*inputs)
+def _evaluate(query: _Query, model: Model, clock: jax.Array, inputs: Inputs) -> jax.Array:
+    def answer(words: jax.Array, params: Params, path: Record) -> jax.Array:
+        return query(model, as_key(words), params, path, clock)
+
+    return jax.vmap(answer)(*inputs)
 
 
 class Spans(NamedTuple):
@@ -124,7 +141,7 @@ class Reach(NamedTuple):
             )
         return clock.clip(low, high)
 
-    def spans(self, start: ArrayLike | None, end: ArrayLike | None) -> Spans:
+    def spans(self, start: object, end: object) -> Spans:
         """Read the limits of integrals; None is the end of the reach."""
         lows = np.array([self.low]) if start is None else self.read(start, "start")
         highs = np.array([self.high]) if end is None else self.read(end, "end")
@@ -138,14 +155,18 @@ class Reach(NamedTuple):
                 f"end={self.axis.show(highs[swapped][0])} is before "
                 f"start={self.axis.show(lows[swapped][0])}. Swap them."
             )
-        return Spans(lows, highs, not any(x is not None and np.ndim(x) for x in (start, end)))
+        return Spans(
+            lows,
+            highs,
+            not any(x is not None and np.ndim(cast(ArrayLike, x)) for x in (start, end)),
+        )
 
 
 class Group(NamedTuple):
     """Paths of one shape, and which rows of the flattened (chain, draw) they are."""
 
     rows: np.ndarray
-    paths: Any
+    paths: Record | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -201,13 +222,13 @@ class PathDraws:
         groups = [Group(np.arange(size), paths)]
         return dataclasses.replace(self, params=params, groups=groups, shape=(1, size))
 
-    def _at(self, query: Callable[..., Any], what: str, clock: np.ndarray) -> np.ndarray:
+    def _at(self, query: _Query, what: str, clock: np.ndarray) -> np.ndarray:
         distinct, columns = np.unique(clock, return_inverse=True)
         return self._answers(query, what, distinct, columns, 64)
 
     def _answers(
         self,
-        query: Callable[..., Any],
+        query: _Query,
         what: str,
         clock: np.ndarray,
         columns: np.ndarray,

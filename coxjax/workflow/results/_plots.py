@@ -1,23 +1,29 @@
 """Plots of a fit. Each returns Matplotlib's axes, and none shows or saves its figure."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
+import pandas as pd
 
 from coxjax.data import Counts, Data
 from coxjax.data._axis import Axis
 from coxjax.workflow.results._diagnostics import scalars
 from coxjax.workflow.results._posterior import Posterior
 from coxjax.workflow.results._prediction import Prediction
+from coxjax.workflow.results._residuals import Residuals
 from coxjax.workflow.running._messages import tails
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_Times: TypeAlias = np.ndarray | pd.DatetimeIndex
 _POINTS = 512
 _MOST_RUG_MARKS = 2000
 _MOST_TRACES = 24
 
 
-def new_axes(rows: int = 1, columns: int = 1, size: tuple[float, float] = (8, 4)) -> Any:
+def new_axes(rows: int = 1, columns: int = 1, size: tuple[float, float] = (8, 4)) -> np.ndarray:
     """Return a new figure's axes as an array ``(rows, columns)``."""
     try:
         from matplotlib import pyplot
@@ -28,7 +34,14 @@ def new_axes(rows: int = 1, columns: int = 1, size: tuple[float, float] = (8, 4)
     return pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1]
 
 
-def plot_fit(fit: Posterior, kind: str, forecast: Any, impute: Any, prob: float, ax: Any) -> Any:
+def plot_fit(
+    fit: Posterior,
+    kind: str,
+    forecast: object,
+    impute: object,
+    prob: float,
+    ax: "Axes | np.ndarray | None",
+) -> "Axes | np.ndarray":
     """Draw one kind of plot; see `Fit.plot`."""
     kinds = ["intensity", "trace", "residuals", *fit.model.curves()]
     if kind not in kinds:
@@ -38,7 +51,7 @@ def plot_fit(fit: Posterior, kind: str, forecast: Any, impute: Any, prob: float,
     tails(prob)
     if kind == "trace":
         return _traces(fit, ax)
-    ax = new_axes()[0, 0] if ax is None else ax
+    ax = cast("Axes", new_axes()[0, 0] if ax is None else ax)
     if kind == "residuals":
         _residuals(ax, fit, prob)
     elif kind == "intensity":
@@ -57,12 +70,12 @@ def _quantiles(draws: np.ndarray, prob: float) -> np.ndarray:
     return np.quantile(ordered, [low, 0.5, high], axis=0, method="inverted_cdf")
 
 
-def _band(ax: Any, x: Any, band: np.ndarray, colour: str, label: str, prob: float) -> None:
+def _band(ax: "Axes", x: _Times, band: np.ndarray, colour: str, label: str, prob: float) -> None:
     ax.fill_between(x, band[0], band[2], color=colour, alpha=0.25, linewidth=0)
     ax.plot(x, band[1], color=colour, label=f"{label}: median, {100 * prob:g}% band")
 
 
-def _intensity(ax: Any, fit: Posterior, forecast: Any, impute: Any, prob: float) -> None:
+def _intensity(ax: "Axes", fit: Posterior, forecast: object, impute: object, prob: float) -> None:
     data, axis, end = fit.data, fit.data._axis, float(fit.data.duration)
     clock = np.linspace(0, end, _POINTS)
     band = _quantiles(fit._queries.intensity(clock), prob)
@@ -85,24 +98,33 @@ def _intensity(ax: Any, fit: Posterior, forecast: Any, impute: Any, prob: float)
     ax.set_ylim(0, 1.05 * top or 1)
 
 
-def _checked(prediction: Any, fit: Posterior, operation: str) -> Prediction:
+def _checked(prediction: object, fit: Posterior, operation: str) -> Prediction:
     start = float(fit.data.duration) if operation == "forecast" else 0.0
     if not isinstance(prediction, Prediction) or prediction._paths.reach.low != start:
         raise ValueError(f"{operation}={prediction!r} is not a result of this fit's {operation}().")
     return prediction
 
 
-def _rates(ax: Any, axis: Axis, edges: np.ndarray, rates: np.ndarray) -> float:
+def _rates(ax: "Axes", axis: Axis, edges: np.ndarray, rates: np.ndarray) -> float:
     middles = axis.from_clock((edges[1:] + edges[:-1]) / 2)
     size = np.clip(60 / np.sqrt(rates.size), 1.5, 6)
     ax.plot(middles, rates, ".", color="0.2", markersize=size, label="Observed", zorder=1.5)
     return float(rates[np.isfinite(rates)].max(initial=0))
 
 
-def _rug(ax: Any, times: Any, colour: str, label: str) -> None:
-    style = {"color": colour, "markersize": 9, "markeredgewidth": 0.7, "alpha": 0.7}
+def _rug(ax: "Axes", times: _Times, colour: str, label: str) -> None:
     heights = np.full(len(times), 0.025)
-    ax.plot(times, heights, "|", transform=ax.get_xaxis_transform(), label=label, **style)
+    ax.plot(
+        times,
+        heights,
+        "|",
+        transform=ax.get_xaxis_transform(),
+        label=label,
+        color=colour,
+        markersize=9,
+        markeredgewidth=0.7,
+        alpha=0.7,
+    )
 
 
 def _per(counts: np.ndarray, exposed: np.ndarray) -> np.ndarray:
@@ -113,7 +135,7 @@ def _exposed(data: Counts) -> np.ndarray:
     return data.is_observed * data.exposure * np.diff(data.edge_clock)
 
 
-def _observations(ax: Any, data: Data) -> float:
+def _observations(ax: "Axes", data: Data) -> float:
     """Draw a rug, or rates in bins; return the highest rate."""
     if isinstance(data, Counts):
         return _rates(ax, data._axis, data.edge_clock, _per(data.values, _exposed(data)))
@@ -126,7 +148,7 @@ def _observations(ax: Any, data: Data) -> float:
     return _rates(ax, data._axis, edges, _per(np.histogram(data.clock, edges)[0], exposed))
 
 
-def _predicted(ax: Any, prediction: Prediction, colour: str, label: str, prob: float) -> float:
+def _predicted(ax: "Axes", prediction: Prediction, colour: str, label: str, prob: float) -> float:
     """Draw intervals for the bins, or the events of a typical draw; return the highest rate."""
     like, first = prediction._like, prediction._first_bin
     if isinstance(like, Counts):
@@ -141,7 +163,7 @@ def _predicted(ax: Any, prediction: Prediction, colour: str, label: str, prob: f
     return 0.0
 
 
-def _time_axis(ax: Any, data: Data, end: float) -> None:
+def _time_axis(ax: "Axes", data: Data, end: float) -> None:
     """Shade the gaps, and label the user's own axis."""
     from matplotlib import dates
 
@@ -158,7 +180,7 @@ def _time_axis(ax: Any, data: Data, end: float) -> None:
     ax.set_xlabel("Date" if data._axis.zone is None else f"Date ({data._axis.zone})")
 
 
-def _curve(ax: Any, fit: Posterior, name: str, prob: float) -> None:
+def _curve(ax: "Axes", fit: Posterior, name: str, prob: float) -> None:
     curve, end = fit.model.curves()[name], float(fit.data.duration)
     clock = np.linspace(0, end, _POINTS)
     times, draws = fit.data._axis.from_clock(clock), fit._queries.curve(name, clock)
@@ -174,7 +196,7 @@ def _curve(ax: Any, fit: Posterior, name: str, prob: float) -> None:
     ax.set_ylabel(curve.label)
 
 
-def _traces(fit: Posterior, axes: Any) -> Any:
+def _traces(fit: Posterior, axes: "Axes | np.ndarray | None") -> np.ndarray:
     columns = {name: x for name, x in scalars(fit.posterior).items() if np.ptp(x) > 0}
     columns = columns or {"log density": fit.stats["logdensity"]}
     # Of very many entries, those that mix worst are the ones to see.
@@ -183,7 +205,8 @@ def _traces(fit: Posterior, axes: Any) -> Any:
     names = [name for name in columns if name in worst]
     if axes is None:
         axes = new_axes(len(names), 2, (9, 0.5 + 1.5 * len(names)))
-    elif np.size(axes) != 2 * len(names):
+    axes = np.asarray(axes)
+    if axes.size != 2 * len(names):
         raise ValueError(f"ax has {np.size(axes)} axes. Give {len(names)} rows of 2, or none.")
     axes = np.reshape(axes, (len(names), 2))
     for name, (trace, density) in zip(names, axes, strict=True):
@@ -197,7 +220,7 @@ def _traces(fit: Posterior, axes: Any) -> Any:
     return axes
 
 
-def _residuals(ax: Any, fit: Posterior, prob: float) -> None:
+def _residuals(ax: "Axes", fit: Posterior, prob: float) -> None:
     check = fit.residuals()
     draw: Callable[..., None] = _pearson if isinstance(fit.data, Counts) else _probabilities
     draw(ax, fit.data, check, prob)
@@ -206,7 +229,7 @@ def _residuals(ax: Any, fit: Posterior, prob: float) -> None:
     ax.text(0.02, 0.97, text, transform=ax.transAxes, va="top")
 
 
-def _pearson(ax: Any, data: Data, check: Any, prob: float) -> None:
+def _pearson(ax: "Axes", data: Data, check: Residuals, prob: float) -> None:
     from scipy.stats import norm
 
     ax.plot(check.times, check.values, ".", color="C0", label="Posterior mean")
@@ -216,7 +239,7 @@ def _pearson(ax: Any, data: Data, check: Any, prob: float) -> None:
     ax.set_ylabel("Pearson residual")
 
 
-def _probabilities(ax: Any, data: Data, check: Any, prob: float) -> None:
+def _probabilities(ax: "Axes", data: Data, check: Residuals, prob: float) -> None:
     from scipy.stats import kstwo
 
     size = check.draws.shape[1]
@@ -232,8 +255,11 @@ def _probabilities(ax: Any, data: Data, check: Any, prob: float) -> None:
 
 
 def plot_ranks(
-    ranks: Mapping[str, np.ndarray], max_rank: int, pvalues: Mapping[str, float], axes: Any
-) -> Any:
+    ranks: Mapping[str, np.ndarray],
+    max_rank: int,
+    pvalues: Mapping[str, float],
+    axes: "Sequence[Axes] | np.ndarray | None",
+) -> np.ndarray:
     """Draw histograms of ranks, over the range that holds a uniform bin 99 times in 100."""
     from scipy.stats import binom
 
@@ -243,9 +269,9 @@ def plot_ranks(
         axes = new_axes(rows, columns, (1 + 2.6 * columns, 2.6 * rows)).ravel()
         for spare in axes[len(ranks) :]:
             spare.remove()
-    elif np.size(axes) != len(ranks):
-        raise ValueError(f"ax has {np.size(axes)} axes. Give {len(ranks)}, or none.")
-    axes = np.ravel(axes)[: len(ranks)]
+    elif np.asarray(axes).size != len(ranks):
+        raise ValueError(f"ax has {np.asarray(axes).size} axes. Give {len(ranks)}, or none.")
+    axes = np.asarray(axes).ravel()[: len(ranks)]
     edges = np.unique(np.linspace(0, max_rank + 1, 11).round())
     for ax, (name, values) in zip(axes, ranks.items(), strict=True):
         low, high = binom.interval(0.99, values.size, np.diff(edges) / (max_rank + 1))

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from coxjax.core import Model
+from coxjax.core import Model, Plan
+from coxjax.core._method import Record
 from coxjax.core._priors import show
 from coxjax.data import Counts, Data
 from coxjax.numerics._precision import in_float64
@@ -31,10 +33,10 @@ class Posterior:
         data: Data,
         posterior: dict[str, np.ndarray],
         stats: dict[str, np.ndarray],
-        plan: Any,
+        plan: Plan,
         seed: Seed,
         warmup: int,
-        paths: Any,
+        paths: Record | None,
         path_draws: np.ndarray | None,
         most_paths: int | None,
         warnings: list[str],
@@ -43,7 +45,7 @@ class Posterior:
         self.model, self.data, self.posterior, self.stats = model, data, posterior, stats
         self.plan, self.warmup, self.warnings = plan, warmup, warnings
         self._defaults, self._seed, self._most_paths = defaults, seed, most_paths
-        self._kept = None if paths is None else (paths, path_draws)
+        self._kept = None if paths is None or path_draws is None else (paths, path_draws)
         self._convergence = diagnostics
 
     def __repr__(self) -> str:
@@ -90,7 +92,7 @@ class Posterior:
         return self._kept is not None or (self._most_paths != 0 and self.model._has("draw_path"))
 
     @in_float64
-    def _paths_and_draws(self) -> tuple[Any, Any]:
+    def _paths_and_draws(self) -> tuple[Record, np.ndarray]:
         if self._kept is None:
             if self._most_paths == 0:
                 raise ValueError("This fit kept no latent paths. Fit again without paths=0.")
@@ -119,14 +121,14 @@ class Posterior:
         return Reach(self.data._axis, 0.0, float(self.data.duration), _BEYOND)
 
     @in_float64
-    def intensity(self, times: Any) -> np.ndarray:
+    def intensity(self, times: object) -> np.ndarray:
         """Return draws ``(chain, draw, time)`` of the rate at `times` in the window."""
         self.model._require("intensity", "intensity")
         clock = self._reach.read(times)
         return self._queries.intensity(clock)
 
     @in_float64
-    def integrated(self, start: Any = None, end: Any = None) -> np.ndarray:
+    def integrated(self, start: object = None, end: object = None) -> np.ndarray:
         """Return draws ``(chain, draw)`` of the rate's integral; by default over the window.
 
         Gaps count as any other time, and exposure is left out. Arrays of starts and ends add a last
@@ -137,14 +139,19 @@ class Posterior:
         return self._queries.integrated(spans)
 
     @in_float64
-    def curve(self, name: str, times: Any) -> np.ndarray:
+    def curve(self, name: str, times: object) -> np.ndarray:
         """Return draws ``(chain, draw, time, ...)`` of one of ``model.curves()``."""
         clock = self._reach.read(times)
         return self._queries.curve(name, clock)
 
     @in_float64
     def forecast(
-        self, end: Any, seed: int = 0, *, exposure: Any = None, max_events: int | None = None
+        self,
+        end: object,
+        seed: int = 0,
+        *,
+        exposure: ArrayLike | None = None,
+        max_events: int | None = None,
     ) -> Prediction:
         """Draw what follows the window, up to the time `end`.
 

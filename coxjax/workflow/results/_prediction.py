@@ -2,17 +2,20 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
+import pandas as pd
 
 from coxjax.core import Model, Scale, Simulation
+from coxjax.core._method import Record
+from coxjax.core._priors import Params
 from coxjax.data import Counts, Data
 from coxjax.data._padding import round_up
 from coxjax.numerics._compilation import program
 from coxjax.numerics._precision import in_float64
-from coxjax.workflow.results._paths import Group, PathDraws, Reach
+from coxjax.workflow.results._paths import Group, Inputs, PathDraws, Reach
 from coxjax.workflow.running._batches import with_room
 from coxjax.workflow.running._memory import require_memory, size_of
 from coxjax.workflow.running._messages import warn, whole
@@ -68,7 +71,7 @@ class Prediction:
         return self._binned.reshape(*self._paths.shape, -1)
 
     @property
-    def edges(self) -> Any:
+    def edges(self) -> np.ndarray | pd.DatetimeIndex:
         """For counts, the edges of a forecast's new bins, or of all the data's bins."""
         if not isinstance(self._like, Counts):
             raise AttributeError("Only a fit to Counts has bins. Use .events or .counts.")
@@ -90,7 +93,7 @@ class Prediction:
                 f"{type(self._paths.model).__name__} draws counts and not times here, so .events "
                 "spreads each count evenly over its bin. Use .binned for the exact draws."
             )
-        edges = self._like.edge_clock[self._first_bin :]  # type: ignore[union-attr]
+        edges = cast(Counts, self._like).edge_clock[self._first_bin :]
         uniform = generator(self._paths.seed).uniform
         return [
             np.sort(uniform(np.repeat(edges[:-1], counts), np.repeat(edges[1:], counts)))
@@ -98,21 +101,21 @@ class Prediction:
         ]
 
     @in_float64
-    def intensity(self, times: Any) -> np.ndarray:
+    def intensity(self, times: object) -> np.ndarray:
         """Return draws ``(chain, draw, time)`` of the intensity behind these events."""
         return self._paths.intensity(self._paths.reach.read(times))
 
     @in_float64
-    def integrated(self, start: Any = None, end: Any = None) -> np.ndarray:
+    def integrated(self, start: object = None, end: object = None) -> np.ndarray:
         """Return draws ``(chain, draw)`` of the intensity's integral; see `Fit.integrated`."""
         return self._paths.integrated(self._paths.reach.spans(start, end))
 
 
 @program(static_argnums=(0, 1))
 def _draw(
-    operation: str, capacity: int, model: Model, data: Data, like: Data, inputs: Any
+    operation: str, capacity: int, model: Model, data: Data, like: Data, inputs: Inputs
 ) -> tuple[None, Simulation]:
-    def draw(words: jax.Array, params: Any, path: Any) -> Simulation:
+    def draw(words: jax.Array, params: Params, path: Record) -> Simulation:
         return getattr(model, operation)(as_key(words), params, path, data, like, capacity)
 
     return None, jax.vmap(draw)(*inputs)
@@ -164,7 +167,7 @@ def predict(
     require_memory(2 * least, what, remedy)
     problem = jax.device_put((model, *(d.padded()._without_zone() for d in (data, like))))
 
-    def draw(inputs: Any, capacity: int) -> tuple[None, Simulation]:
+    def draw(inputs: object, capacity: int) -> tuple[None, Simulation]:
         return _draw(operation, capacity, *problem, inputs)
 
     first_bin = len(data) if is_forecast else 0

@@ -10,6 +10,7 @@ predictive: a small one is evidence of misfit, but a flexible model can absorb m
 import dataclasses
 
 import numpy as np
+import pandas as pd
 
 from coxjax.data import Counts, Data, Events
 from coxjax.workflow.results._paths import PathDraws
@@ -39,7 +40,7 @@ class Residuals:
     """
 
     kind: str
-    times: object
+    times: np.ndarray | pd.DatetimeIndex
     draws: np.ndarray
     statistic: float
     pvalue: float

@@ -10,7 +10,9 @@ from coxjax.workflow.results._prediction import Prediction
 from coxjax.workflow.running._messages import check_model
 
 if TYPE_CHECKING:
+    import numpy as np
     import xarray
+    from matplotlib.axes import Axes
 
 
 class Fit(Posterior):
@@ -44,10 +46,10 @@ class Fit(Posterior):
         self,
         kind: str = "intensity",
         *,
-        forecast: Any = None,
+        forecast: object = None,
         impute: Prediction | bool | None = None,
         prob: float = 0.95,
-        ax: Any = None,
+        ax: "Axes | np.ndarray | None" = None,
     ) -> Any:
         """Draw the fit, and return Matplotlib's axes.
 

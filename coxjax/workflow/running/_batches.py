@@ -1,12 +1,14 @@
 """Running one compiled function over many independent draws, in batches of a few fixed sizes."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 
-from coxjax.core import Simulation
+from coxjax.core import Plan, Simulation
+from coxjax.core._method import Record
+from coxjax.numerics._arrays import Tree
 from coxjax.workflow.running._memory import require_memory
 from coxjax.workflow.running._messages import collecting, warn
 
@@ -14,9 +16,11 @@ MOST_ENLARGEMENTS = 6
 _BATCH_BYTES = 2**21
 _MOST_LANES = 256
 _EVENT_BYTES = 256
+_In = TypeVar("_In")
+_Out = TypeVar("_Out")
 
 
-def out_of_room(who: str, plan: Any) -> RuntimeError:
+def out_of_room(who: str, plan: Plan) -> RuntimeError:
     """Return the error for an overflow that larger plans did not cure."""
     return RuntimeError(
         f"{who} still runs out of room with {plan}. The priors probably allow far more extreme "
@@ -30,14 +34,14 @@ def batch_size(number: int, bytes_each: float) -> int:
     return min(affordable, 1 if number == 1 else 16 if number <= 64 else _MOST_LANES)
 
 
-def take(tree: Any, index: Any) -> Any:
+def take(tree: Tree, index: int | slice | np.ndarray) -> Tree:
     """Index the first axis of every array."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
 def in_batches(
-    function: Callable[[Any], Any], inputs: Any, rows: np.ndarray, size: int
-) -> Iterator[tuple[np.ndarray, Any]]:
+    function: Callable[[_In], _Out], inputs: _In, rows: np.ndarray, size: int
+) -> Iterator[tuple[np.ndarray, _Out]]:
     """Call `function` on `size` of the `rows` of `inputs` at a time; yield rows and results.
 
     The last batch is filled up with repeats, so that all have one shape.
@@ -49,16 +53,16 @@ def in_batches(
 
 
 def with_room(
-    function: Callable[[Any, int], tuple[Any, Simulation]],
-    inputs: Any,
+    function: Callable[[_In, int], tuple[_Out, Simulation]],
+    inputs: _In,
     *,
     number: int,
     bytes_each: int,
     capacity: int,
     most: int,
-    check: Callable[[Any], None],
+    check: Callable[[Record], None],
     may_grow: Callable[[], bool] = lambda: True,
-) -> Iterator[tuple[np.ndarray, tuple[Any, Simulation]]]:
+) -> Iterator[tuple[np.ndarray, tuple[_Out, Simulation]]]:
     """Yield, in groups, the last result of ``function(inputs, capacity)`` for each of the draws.
 
     A draw that overflows is repeated, with its own key and four times the capacity, up to `most`.
@@ -71,7 +75,9 @@ def with_room(
     def size_at(capacity: int) -> int:
         return batch_size(number, bytes_each + 8 * capacity)
 
-    def complete(rows: np.ndarray, capacity: int) -> Iterator[Any]:
+    def complete(
+        rows: np.ndarray, capacity: int
+    ) -> Iterator[tuple[np.ndarray, tuple[_Out, Simulation]]]:
         require_memory(
             _EVENT_BYTES * capacity, f"Room for {capacity:,} events", "Lower max_events."
         )

@@ -5,18 +5,18 @@ Every host runs the same program on the same inputs, and every host gets the who
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from coxjax.data._padding import round_up
+from coxjax.numerics._arrays import Numeric, Tree
 
 _AXIS = "lanes"
 
 
-def flat_mesh(mesh: Any) -> Mesh | None:
+def flat_mesh(mesh: object) -> Mesh | None:
     """Return the devices of a user's mesh along one axis."""
     if mesh is None:
         return None
@@ -48,8 +48,8 @@ def _spec(is_split: bool) -> PartitionSpec:
 
 
 def sharded(
-    function: Callable[..., Any], mesh: Mesh | None, is_split: tuple[bool, ...]
-) -> Callable[..., Any]:
+    function: Callable[..., Tree], mesh: Mesh | None, is_split: tuple[bool, ...]
+) -> Callable[..., Tree]:
     """Run `function` on each device's share of the first axis of the arguments marked."""
     if mesh is None:
         return function
@@ -59,13 +59,13 @@ def sharded(
     )
 
 
-def to_devices(tree: Any, mesh: Mesh | None, is_split: bool) -> Any:
+def to_devices(tree: Tree, mesh: Mesh | None, is_split: bool) -> Tree:
     """Put host arrays on the devices, split along their first axis or copied to each."""
     if mesh is None:
         return jax.device_put(tree)
     sharding = NamedSharding(mesh, _spec(is_split))
 
-    def put(leaf: Any) -> jax.Array:
+    def put(leaf: Numeric) -> jax.Array:
         array = np.asarray(leaf)
         return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
@@ -73,11 +73,11 @@ def to_devices(tree: Any, mesh: Mesh | None, is_split: bool) -> Any:
 
 
 @functools.cache
-def _gather(mesh: Mesh) -> Callable[[Any], Any]:
+def _gather(mesh: Mesh) -> Callable[[Tree], Tree]:
     return jax.jit(lambda tree: tree, out_shardings=NamedSharding(mesh, _spec(False)))
 
 
-def to_host(tree: Any, mesh: Mesh | None) -> Any:
+def to_host(tree: Tree, mesh: Mesh | None) -> Tree:
     """Return whole NumPy arrays."""
     return jax.device_get(_gather(mesh)(tree) if mesh and spans_hosts(mesh) else tree)
 
@@ -97,5 +97,5 @@ def from_first_host(message: bytes, mesh: Mesh | None) -> bytes:
 
 
 @functools.cache
-def _first_row(mesh: Mesh) -> Callable[[Any], Any]:
+def _first_row(mesh: Mesh) -> Callable[[np.ndarray], jax.Array]:
     return jax.jit(lambda rows: rows[0], out_shardings=NamedSharding(mesh, _spec(False)))

@@ -6,7 +6,6 @@ import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +13,7 @@ import numpy as np
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def size_of(tree: Any) -> int:
+def size_of(tree: object) -> int:
     """Count the bytes in a pytree of arrays, or of their shapes."""
     return sum(
         math.prod(np.shape(leaf)) * (leaf.dtype.itemsize if hasattr(leaf, "dtype") else 8)

@@ -8,7 +8,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 from tqdm import tqdm
 
@@ -38,12 +38,13 @@ def collecting(messages: list[str]) -> Iterator[None]:
     messages[:] = dict.fromkeys([*messages, *(str(warning.message) for warning in caught)])
 
 
-def whole(name: str, value: Any, lowest: int) -> int:
+def whole(name: str, value: object, lowest: int) -> int:
     """Return an argument as an int, or raise unless it is a whole number of at least `lowest`."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and lowest <= value < float("inf") and value == int(value)):
+    number = cast(float, value)
+    if not (is_number and lowest <= number < float("inf") and number == int(number)):
         raise ValueError(f"{name}={value!r} is not allowed. Give a whole number, {lowest} or more.")
-    return int(value)
+    return int(number)
 
 
 def tails(prob: float) -> tuple[float, float]:
@@ -53,7 +54,7 @@ def tails(prob: float) -> tuple[float, float]:
     return (1 - prob) / 2, (1 + prob) / 2
 
 
-def check_model(model: Any) -> None:
+def check_model(model: object) -> None:
     """Raise unless `model` is a model."""
     if isinstance(model, type) and issubclass(model, Model):
         raise TypeError(f"The model is the class {model.__name__}. Call it: {model.__name__}(...).")

@@ -7,19 +7,21 @@ one, and a mesh splits the outer of the two.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from coxjax.core import Plan
+from coxjax.numerics._arrays import Tree
 from coxjax.workflow.running._devices import platform, sharded, to_devices, to_host
 
 
 class Program(NamedTuple):
     """The static side of a run; with `is_batch`, all inputs have a first axis of data sets."""
 
-    plan: Any
+    plan: Plan
     is_batch: bool
     mesh: Mesh | None
 
@@ -29,7 +31,7 @@ class Program(NamedTuple):
         is_mapped = self.is_batch or self.mesh is not None or self.plan._gains_from_vmap
         return not is_mapped and platform(None) == "cpu"
 
-    def over_chains(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def over_chains(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
         """Spread ``function(own, problem, shared)`` over the chains of one call."""
         if self.is_chainwise:
             return function
@@ -38,11 +40,11 @@ class Program(NamedTuple):
             function = jax.vmap(function, (0, 0, None))
         return sharded(function, self.mesh, (True, self.is_batch, False))
 
-    def shares(self, words: np.ndarray) -> list[Any]:
+    def shares(self, words: np.ndarray) -> list[np.ndarray]:
         """Split the chains' keys among the calls."""
         return list(words) if self.is_chainwise else [to_devices(words, self.mesh, True)]
 
-    def fetched(self, shares: Sequence[Any]) -> Any:
+    def fetched(self, shares: Sequence[Tree]) -> Tree:
         """Join the calls' results on the host, with axes ``(data set, chain, ...)``."""
         if self.is_chainwise:
             return jax.tree.map(lambda *leaves: np.array([[*map(np.asarray, leaves)]]), *shares)

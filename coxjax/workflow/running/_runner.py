@@ -9,15 +9,18 @@ import functools
 import math
 import time
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from coxjax.core import Model
+from coxjax.core import Model, Plan
+from coxjax.core._method import Record, State
+from coxjax.core._priors import Params
 from coxjax.data import Data
 from coxjax.numerics import _compilation
+from coxjax.numerics._arrays import Tree
 from coxjax.numerics._random import as_splitmix
 from coxjax.workflow.running._batches import take
 from coxjax.workflow.running._devices import spans_hosts, to_devices
@@ -49,7 +52,7 @@ class Settings(NamedTuple):
     paths: int | None
 
     @classmethod
-    def checked(cls, chains: Any, draws: Any, warmup: Any, paths: Any) -> "Settings":
+    def checked(cls, chains: object, draws: object, warmup: object, paths: object) -> "Settings":
         """Check a user's arguments."""
         return cls(
             whole("chains", chains, 1),
@@ -75,33 +78,39 @@ class Draws(NamedTuple):
 
     posterior: dict[str, np.ndarray]
     stats: dict[str, np.ndarray]
-    paths: Any
+    paths: Record | None
     path_draws: np.ndarray
 
 
 class Overflow(NamedTuple):
     """One data set ran out of room; `tuning` is its chains', when that was seen."""
 
-    tuning: Any
+    tuning: Record
 
 
 class _Chain(NamedTuple):
     words: jax.Array
-    state: Any
-    tuning: Any
+    state: State
+    tuning: Record
     overflow: jax.Array
 
 
-def _strong(tree: Any) -> Any:
+_Entry: TypeAlias = tuple[Params, dict[str, jax.Array]]
+"""A step's parameters and statistics."""
+_Chunk: TypeAlias = tuple[_Chain, _Entry, Record | None]
+_Schedule: TypeAlias = tuple[np.ndarray, np.int64, np.int64]
+
+
+def _strong(tree: Tree) -> Tree:
     """Drop weak types, which would compile the second chunk anew."""
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)) if _is_weak(x) else x, tree)
 
 
-def _is_weak(leaf: Any) -> bool:
+def _is_weak(leaf: object) -> bool:
     return getattr(leaf, "weak_type", isinstance(leaf, int | float))
 
 
-def _lacks_room(tuning: Any) -> jax.Array:
+def _lacks_room(tuning: Record) -> jax.Array:
     return jnp.any(jnp.asarray(getattr(tuning, "overflow", False)))
 
 
@@ -109,7 +118,7 @@ def _lacks_room(tuning: Any) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _initial(plan: Any, words: jax.Array, problem: tuple[Model, Data]) -> _Chain:
+def _initial(plan: Plan, words: jax.Array, problem: tuple[Model, Data]) -> _Chain:
     state, tuning = problem[0].initialise(
         jax.random.split(as_splitmix(as_key(words)))[0], problem[1], plan
     )
@@ -117,14 +126,14 @@ def _initial(plan: Any, words: jax.Array, problem: tuple[Model, Data]) -> _Chain
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _path(plan: Any, chain: _Chain, problem: tuple[Model, Data]) -> Any:
+def _path(plan: Plan, chain: _Chain, problem: tuple[Model, Data]) -> Record | None:
     return problem[0].path(chain.state, problem[1], plan, chain.tuning)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _step(
-    plan: Any, chain: _Chain, problem: tuple[Model, Data], index: jax.Array, warmup: jax.Array
-) -> tuple[_Chain, Any]:
+    plan: Plan, chain: _Chain, problem: tuple[Model, Data], index: jax.Array, warmup: jax.Array
+) -> tuple[_Chain, _Entry]:
     """Take step `index` of one chain; return it with its parameters and statistics."""
     model, data = problem
     loop_key = jax.random.split(as_splitmix(as_key(chain.words)))[1]
@@ -152,18 +161,18 @@ def _start(program: Program, words: jax.Array, problem: tuple[Model, Data]) -> _
 
 @_compilation.program(static_argnums=0)
 def _advance(
-    program: Program, chains: _Chain, problem: tuple[Model, Data], schedule: Any
-) -> tuple[_Chain, Any, Any]:
+    program: Program, chains: _Chain, problem: tuple[Model, Data], schedule: _Schedule
+) -> _Chunk:
     """Run from step ``stops[0]`` to ``stops[legs]``; record each step, and a path at each stop."""
 
-    def advance(chain: _Chain, problem: tuple[Model, Data], schedule: Any) -> Any:
+    def advance(chain: _Chain, problem: tuple[Model, Data], schedule: _Schedule) -> _Chunk:
         stops, legs, warmup = schedule
 
-        def step(index: jax.Array, carry: Any) -> Any:
+        def step(index: jax.Array, carry: tuple[_Chain, _Entry]) -> tuple[_Chain, _Entry]:
             chain, record = _step(program.plan, carry[0], problem, index, warmup)
             return chain, _written(carry[1], record, index - stops[0])
 
-        def leg(index: jax.Array, carry: Any) -> Any:
+        def leg(index: jax.Array, carry: _Chunk) -> _Chunk:
             chain, records = jax.lax.fori_loop(stops[index], stops[index + 1], step, carry[:2])
             path = _path(program.plan, chain, problem)
             return chain, records, _written(carry[2], path, index)
@@ -176,17 +185,17 @@ def _advance(
     return _strong(program.over_chains(advance)(chains, problem, schedule))
 
 
-def _buffer(shapes: Any, length: int) -> Any:
+def _buffer(shapes: Tree, length: int) -> Tree:
     return jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), shapes)
 
 
-def _written(buffer: Any, entry: Any, index: jax.Array) -> Any:
+def _written(buffer: Tree, entry: Tree, index: jax.Array) -> Tree:
     return jax.tree.map(
         lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, index, 0), buffer, entry
     )
 
 
-def chain_bytes(plan: Any, problem: tuple[Model, Data]) -> tuple[int, int]:
+def chain_bytes(plan: Plan, problem: tuple[Model, Data]) -> tuple[int, int]:
     """Estimate one chain's working memory, and measure one path, without compiling."""
     chain = _initial.eval_shape(plan, np.zeros(2, np.uint32), problem)
     return _WORKSPACE * size_of((chain, problem)), size_of(_path.eval_shape(plan, chain, problem))
@@ -199,7 +208,7 @@ class _Recorder:
         self._length, self._filled = length, 0
         self._arrays: Any = None
 
-    def add(self, chunk: Any, number: int) -> None:
+    def add(self, chunk: object, number: int) -> None:
         if self._arrays is None:
             self._arrays = jax.tree.map(
                 lambda x: np.empty((*x.shape[:2], self._length, *x.shape[3:]), x.dtype), chunk
@@ -212,7 +221,7 @@ class _Recorder:
         return _member(self._arrays, member)
 
 
-def _member(tree: Any, member: int) -> Any:
+def _member(tree: Tree, member: int) -> Tree:
     """Take one data set's share; from a batch as a copy, so that the batch can be freed."""
     return jax.tree.map(lambda x: x[member].copy() if len(x) > 1 else x[0], tree)
 

@@ -4,11 +4,14 @@ import os
 import threading
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from typing import Any
+from typing import TypeVar
 
 import jax
 
 from coxjax.numerics._precision import in_float64
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 
 def cores() -> int:
@@ -16,10 +19,12 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def each(function: Callable[[Any], Any], items: Sequence[Any], threads: int) -> list[Any]:
+def each(
+    function: Callable[[_Item], _Result], items: Sequence[_Item], threads: int
+) -> list[_Result]:
     """Call a compiled function on each item, `threads` at a time, and wait for the results."""
 
-    def call(item: Any) -> Any:
+    def call(item: _Item) -> _Result:
         result = function(item)
         jax.block_until_ready(jax.tree.leaves(result)[0])
         return result
@@ -31,8 +36,8 @@ def each(function: Callable[[Any], Any], items: Sequence[Any], threads: int) -> 
 
 
 def in_threads(
-    function: Callable[[Any, Callable[[], None]], Any], items: Sequence[Any], threads: int
-) -> Generator[Any, None, None]:
+    function: Callable[[_Item, Callable[[], None]], _Result], items: Sequence[_Item], threads: int
+) -> Generator[_Result, None, None]:
     """Yield ``function(item, pulse)`` for each item in order, running `threads` at a time.
 
     `function` calls `pulse` between its chunks of work. Until the first such call the other items
@@ -49,7 +54,7 @@ def in_threads(
             raise CancelledError
 
     @in_float64
-    def run(index: int) -> Any:
+    def run(index: int) -> _Result:
         try:
             if index:
                 is_compiled.wait()

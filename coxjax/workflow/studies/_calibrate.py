@@ -13,8 +13,8 @@ sampler that ignores the data has uniform ranks too, which the contraction of 0 
 import dataclasses
 import math
 import os
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -24,7 +24,7 @@ from scipy.special import chdtrc
 
 from coxjax.core import Model
 from coxjax.data import Data
-from coxjax.data._stacks import as_template
+from coxjax.data._stacks import Window, as_template
 from coxjax.numerics._precision import in_float64
 from coxjax.workflow._simulate import MOST_EVENTS, from_prior, require_priors, too_large
 from coxjax.workflow.results._diagnostics import scalars, shown
@@ -33,6 +33,9 @@ from coxjax.workflow.running._messages import check_model, tails, warn, whole
 from coxjax.workflow.running._runner import Settings
 from coxjax.workflow.running._seeds import generator
 from coxjax.workflow.studies._many import Fits, Options, run_study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _RANKED_DRAWS = 99
 _DEGREE = 4
@@ -84,7 +87,7 @@ class Calibration:
         title = f"Calibration on {fitted:,} replicates; coverage is of {_COVERED:.0%} intervals"
         return "\n".join([title, "", shown(self.summary()), "", *self.fits._report()]).rstrip()
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Sequence[Axes] | np.ndarray | None" = None) -> np.ndarray:
         """Draw a histogram of each parameter's ranks; return Matplotlib's axes, one for each."""
         from coxjax.workflow.results._plots import plot_ranks
 
@@ -94,11 +97,11 @@ class Calibration:
 @in_float64
 def calibrate(
     model: Model,
-    like: Any,
+    like: Data | Window,
     replicates: int,
     seed: int = 0,
     *,
-    times: Any = (),
+    times: object = (),
     chains: int = 4,
     draws: int = 1000,
     warmup: int = 500,
@@ -167,7 +170,7 @@ def _replicates(
     model: Model, like: Data, seed: int, number: int, max_events: int, clock: np.ndarray
 ) -> tuple[list[Data | None], dict[str, np.ndarray]]:
     """Return the data sets, None where too large, and the true value of each quantity."""
-    datasets: list[Any] = [None] * number
+    datasets: list[Data | None] = [None] * number
     groups, parts = [], []
     for rows, params, paths, members in from_prior(model, like, seed, number, max_events):
         groups.append(Group(rows, paths if clock.size else None))
@@ -192,7 +195,7 @@ def _compared(
     truth = {
         name: values[indices] for name, values in truth.items() if np.ptp(values[indices]) != 0
     }
-    rows: dict[str, list[tuple[Any, ...]]] = {name: [] for name in truth}
+    rows: dict[str, list[tuple[float, ...]]] = {name: [] for name in truth}
     for row, (_, fit) in enumerate(fits._fitted()):
         posterior = scalars(fit.posterior)
         if clock.size:

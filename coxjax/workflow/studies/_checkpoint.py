@@ -31,14 +31,14 @@ Outcome = Draws | Plan
 """A data set's draws, or the plan to try next."""
 
 
-def identity(model: Model, datasets: Sequence[Any], **arguments: Any) -> dict[str, Any]:
+def identity(model: Model, datasets: Sequence[object], **arguments: object) -> dict[str, object]:
     """Return what tells one study from another, by the names that a message can use."""
     digest = hashlib.sha256()
     for data in datasets:
-        is_data = isinstance(data, Events | Counts) and not data._is_batch
         digest.update(type(data).__name__.encode())
-        for leaf in jax.tree.leaves(data.trimmed()) if is_data else ():
-            digest.update(str(leaf.shape).encode() + leaf.tobytes())
+        if isinstance(data, Events | Counts) and not data._is_batch:
+            for leaf in jax.tree.leaves(data.trimmed()):
+                digest.update(str(leaf.shape).encode() + leaf.tobytes())
     return {
         "release of coxjax": VERSION,
         "model": hashlib.sha256(json.dumps(describe(model)).encode()).hexdigest(),
@@ -51,7 +51,7 @@ class Checkpoint:
     """Opens or starts the folder of one study, and refuses any other."""
 
     def __init__(
-        self, folder: str | os.PathLike[str], study: Mapping[str, Any], mesh: Mesh | None
+        self, folder: str | os.PathLike[str], study: Mapping[str, object], mesh: Mesh | None
     ) -> None:
         self._folder, self._mesh = Path(folder).expanduser(), mesh
         refusal = from_first_host(self._open(study).encode() if is_first_host(mesh) else b"", mesh)
@@ -61,7 +61,7 @@ class Checkpoint:
                 "or repeat the call that started this one."
             )
 
-    def _open(self, study: Mapping[str, Any]) -> str:
+    def _open(self, study: Mapping[str, object]) -> str:
         """Return why the folder cannot be used, or nothing."""
         if self._folder.is_file():
             return "is a file"
@@ -82,14 +82,14 @@ class Checkpoint:
             partial.unlink()
         return ""
 
-    def read(self, attempt: int, path_type: Any) -> dict[int, Outcome]:
+    def read(self, attempt: int, model: Model) -> dict[int, Outcome]:
         """Return the outcomes of one attempt by data set. A damaged batch counts as not yet run."""
         files = sorted(self._folder.glob(f"batch-{attempt}-*.npz"))
         sound = filter(is_intact, files if is_first_host(self._mesh) else ())
         outcomes: dict[int, Outcome] = {}
         while contents := from_first_host(_contents(next(sound, None)), self._mesh):
             with np.load(io.BytesIO(contents), allow_pickle=False) as arrays:
-                outcomes |= _outcomes(arrays, path_type)
+                outcomes |= _outcomes(arrays, model)
         return outcomes
 
     def write(self, attempt: int, outcomes: Mapping[int, Outcome]) -> None:
@@ -118,7 +118,8 @@ def _contents(path: Path | None) -> bytes:
     return b"" if path is None else path.read_bytes()
 
 
-def _outcomes(arrays: Mapping[str, np.ndarray], path_type: Any) -> dict[int, Outcome]:
+def _outcomes(arrays: Mapping[str, np.ndarray], model: Model) -> dict[int, Outcome]:
+    path_type = model._path_type
     members: dict[int, dict[str, dict[str, np.ndarray]]] = {}
     for key, array in arrays.items():
         index, part, name = key.split("/")

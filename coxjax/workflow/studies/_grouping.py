@@ -8,12 +8,12 @@ import dataclasses
 import functools
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from coxjax.core import Model
+from coxjax.core import Model, Plan
 from coxjax.data import Data
 from coxjax.workflow._fit import Task
 
@@ -25,7 +25,7 @@ class Group(NamedTuple):
     """Indices of data sets, with a plan and capacities that hold them all."""
 
     members: list[int]
-    plan: Any
+    plan: Plan
     capacities: tuple[int, ...]
 
     def problem(self, tasks: Sequence[Task]) -> tuple[Model, Data]:
@@ -34,10 +34,10 @@ class Group(NamedTuple):
         return jax.tree.map(lambda *leaves: np.stack(leaves), *pairs)
 
 
-def grouped(tasks: Mapping[int, Task], plans: Mapping[int, Any]) -> list[Group]:
+def grouped(tasks: Mapping[int, Task], plans: Mapping[int, Plan]) -> list[Group]:
     """Group the data sets that have an entry in `plans`."""
     capacities = {index: tasks[index].data._capacities() for index in plans}
-    kinds: dict[Any, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
+    kinds: dict[tuple[object, ...], dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
     for index in sorted(plans):
         leaves, structure = jax.tree.flatten(tasks[index].model)
         kind = type(tasks[index].data), type(plans[index]), structure, *map(np.shape, leaves)
@@ -66,7 +66,7 @@ def _joined(by_capacity: Mapping[int, list[int]]) -> list[list[int]]:
     return groups
 
 
-def _without_outliers(members: list[int], plans: Mapping[int, Any]) -> list[list[int]]:
+def _without_outliers(members: list[int], plans: Mapping[int, Plan]) -> list[list[int]]:
     """Set apart those whose plans are far above the usual, as they would slow all the others."""
     sizes = np.array(
         [[n for n in dataclasses.astuple(plans[index]) if type(n) is int] for index in members]

@@ -5,14 +5,14 @@ import functools
 import math
 import os
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, overload
+from typing import NamedTuple, overload
 
 import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
 from tqdm import tqdm
 
-from coxjax.core import Model
+from coxjax.core import Model, Plan
 from coxjax.data import Counts, Data, Events, unstack
 from coxjax.numerics._precision import in_float64
 from coxjax.workflow._fit import Task
@@ -34,7 +34,7 @@ _ACCELERATOR_LANES, _ACCELERATOR_BYTES = 4096, 2**30
 _FAILURES = (ValueError, TypeError, RuntimeError, MemoryError)
 
 
-class Fits(Sequence[Any]):
+class Fits(Sequence[Fit | None]):
     """The result of `fit_many`: a `Fit` for each data set in order, or None for one that failed.
 
     Attributes
@@ -53,7 +53,7 @@ class Fits(Sequence[Any]):
     def __getitem__(self, index: int) -> Fit | None: ...
     @overload
     def __getitem__(self, index: slice) -> list[Fit | None]: ...
-    def __getitem__(self, index: int | slice) -> Any:
+    def __getitem__(self, index: int | slice) -> Fit | list[Fit | None] | None:
         return self._fits[index]
 
     def __repr__(self) -> str:
@@ -174,7 +174,13 @@ class Options(NamedTuple):
 
 
 @in_float64
-def run_study(model: Model, datasets: Any, seed: int, settings: Settings, options: Options) -> Fits:
+def run_study(
+    model: Model,
+    datasets: Iterable[Data | None] | Data,
+    seed: int,
+    settings: Settings,
+    options: Options,
+) -> Fits:
     """Do the work of `fit_many`, without its warning; raise only if every data set fails."""
     check_model(model)
     datasets = unstack(datasets) if isinstance(datasets, Events | Counts) else list(datasets)
@@ -197,11 +203,16 @@ class _Study:
     """Rounds of batches: those data sets that overflow in one go to the next with larger plans."""
 
     def __init__(
-        self, model: Model, datasets: list[Any], seed: int, settings: Settings, options: Options
+        self,
+        model: Model,
+        datasets: Sequence[Data | None],
+        seed: int,
+        settings: Settings,
+        options: Options,
     ) -> None:
         self.model, self.settings, self.options = model, settings, options
         self.tasks: dict[int, Task] = {}
-        self.plans: dict[int, Any] = {}
+        self.plans: dict[int, Plan] = {}
         self.fits: dict[int, Fit] = {}
         self.errors: dict[int, Exception] = {}
         for index, data in enumerate(datasets):
@@ -222,7 +233,7 @@ class _Study:
         diagnostics_for(self.settings.chains, self.settings.draws)
         for attempt in range(MOST_ENLARGEMENTS + 1):
             groups, self.plans = grouped(self.tasks, self.plans), {}
-            saved = self.folder.read(attempt, self.model._path_type) if self.folder else {}
+            saved = self.folder.read(attempt, self.model) if self.folder else {}
             for group in groups:
                 # Closing stops the threads at once if the user interrupts.
                 with contextlib.closing(self._outcomes(group, attempt, saved, bar)) as outcomes:
@@ -321,7 +332,7 @@ class _Study:
         show(sum(isinstance(outcome, Draws) for outcome in outcomes.values()))
         return outcomes
 
-    def _settle(self, index: int, plan: Any, outcome: Outcome, attempt: int) -> None:
+    def _settle(self, index: int, plan: Plan, outcome: Outcome, attempt: int) -> None:
         """Make a data set's fit, or note its failure, or enter it for the next round."""
         if isinstance(outcome, Draws):
             try:
