@@ -8,12 +8,16 @@ product of the pairs in which both bins are observed.
 import dataclasses
 import numbers
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import least_squares
 
 from coxjax.data import Counts
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _UNEVEN = 0.15  # lets calendar months pass as even
 
@@ -40,7 +44,7 @@ class Contrast:
         """The estimates by name, as `LogGaussian.fix` takes them."""
         return {"sigma2": self.sigma2, "beta": self.beta}
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the pair correlation and the fitted curve; return the Matplotlib axes."""
         if ax is None:
             try:
@@ -58,11 +62,11 @@ class Contrast:
         return ax
 
 
-def _curve(distances: np.ndarray, sigma2: Any, beta: Any) -> np.ndarray:
+def _curve(distances: np.ndarray, sigma2: float, beta: float) -> np.ndarray:
     return np.exp(sigma2 * np.exp(-beta * distances))
 
 
-def _pairs(data: Counts, mean: Any, lags: int) -> tuple[np.ndarray, np.ndarray]:
+def _pairs(data: Counts, mean: ArrayLike, lags: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean distance and product of the observed pairs, at each lag that has any."""
     mean, widths = np.asarray(mean, dtype=np.float64), np.diff(data.edge_clock)
     is_seen = data.is_observed & (data.exposure > 0)
@@ -90,7 +94,7 @@ def _pairs(data: Counts, mean: Any, lags: int) -> tuple[np.ndarray, np.ndarray]:
     return distances, correlation
 
 
-def minimum_contrast(data: Counts, mean: Any, lags: int = 14) -> Contrast:
+def minimum_contrast(data: Counts, mean: ArrayLike, lags: int = 14) -> Contrast:
     """Estimate σ² and β from the pair correlation of the observed counts; on the host.
 
     Parameters

@@ -1,48 +1,19 @@
 """The posterior of the log rate, as a density of white noise.
 
 The log rate in bin i is rᵢ = log μᵢ - σ²/2 + xᵢ, where x is a stationary Ornstein-Uhlenbeck process
-at the bins' middles. Samplers move noise that `core._chains` turns into x, given Gaussian
+at the bins' middles. Samplers move noise that `_gauss_markov` turns into x, given Gaussian
 pseudo-observations of r. With none, the noise is van Lieshout's Γ of (12), scaled to variance 1.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from coxjax.data import Counts
+from coxjax.log_gaussian._base import FieldModel
 from coxjax.log_gaussian._terms import Bins
 from coxjax.numerics._gauss_markov import GaussMarkov, colour, whiten
-
-
-class FieldPath(NamedTuple):
-    """One draw of the intensity: its log in each bin, with the bins as `Counts` holds them."""
-
-    log_rate: jax.Array
-    edge_clock: jax.Array
-    weekday: jax.Array
-
-    @classmethod
-    def on(cls, log_rate: jax.Array, data: Counts) -> "FieldPath":
-        """Return the path with these log rates in the bins of `data`."""
-        return cls(log_rate, jnp.asarray(data.edge_clock), jnp.asarray(data.weekday, jnp.int8))
-
-    def _bin(self, times: jax.Array) -> jax.Array:
-        last = jnp.sum(self.edge_clock < self.edge_clock[-1]) - 1  # Padding follows it.
-        return jnp.clip(jnp.searchsorted(self.edge_clock, times, side="right") - 1, 0, last)
-
-    def _within(self, times: jax.Array, values: jax.Array) -> jax.Array:
-        return jnp.where((times >= 0) & (times <= self.edge_clock[-1]), values, jnp.nan)
-
-    def pick(self, values: jax.Array, times: jax.Array) -> jax.Array:
-        """Return the entry of `values` for the bin of each time; a bin holds its left edge."""
-        return self._within(times, values[self._bin(times)])
-
-    def area(self, times: jax.Array) -> jax.Array:
-        """Return the intensity's integral from 0 to `times`."""
-        rate, index = jnp.exp(self.log_rate), self._bin(times)
-        totals = jnp.append(0.0, jnp.cumsum(rate * jnp.diff(self.edge_clock)))
-        return self._within(times, totals[index] + rate[index] * (times - self.edge_clock[index]))
 
 
 class Pseudo(NamedTuple):
@@ -81,7 +52,7 @@ def log_fit(log_rate: jax.Array, data: Counts) -> jax.Array:
 class Field:
     """The map between noise and log rates, for a model whose parameters are all fixed."""
 
-    def __init__(self, model: Any, data: Counts, pseudo: Pseudo) -> None:
+    def __init__(self, model: FieldModel, data: Counts, pseudo: Pseudo) -> None:
         bins = Bins.of(data)
         self._sigma2 = model.sigma2
         self.centre = model._log_mean(bins) - model.sigma2 / 2

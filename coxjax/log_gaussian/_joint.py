@@ -10,19 +10,23 @@ Warm-up averages each bin's log rate r and mean count m, and takes the factor wi
 slope n - m at r: the fixed point of a Gaussian variational approximation.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import blackjax
 import jax
 import jax.numpy as jnp
 
+from coxjax.core import Plan
 from coxjax.core._coordinates import Coordinates
 from coxjax.core._method import Kernel
 from coxjax.core._priors import Params
 from coxjax.data import Counts
 from coxjax.inference import _hmc
-from coxjax.log_gaussian._field import Field, FieldPath, Pseudo, exposed, log_fit, mean_counts
+from coxjax.inference._kernels import as_algorithm
+from coxjax.log_gaussian._base import FieldModel, FieldPath
+from coxjax.log_gaussian._field import Field, Pseudo, exposed, log_fit, mean_counts
 from coxjax.log_gaussian._regression import score
+from coxjax.numerics._arrays import Index, Numeric
 from coxjax.numerics._optimise import typical_scale
 from coxjax.numerics._random import as_splitmix, normal
 
@@ -62,17 +66,15 @@ class JointTuning(NamedTuple):
 
 
 def init(
-    position: Params, rng_key: jax.Array | None, model: Any, data: Counts, pseudo: Pseudo
+    position: Params, key: jax.Array, model: FieldModel, data: Counts, pseudo: Pseudo
 ) -> FieldState:
-    """Return a state whose field is drawn given the pseudo-observations, or is their mode."""
-    position = {name: jnp.asarray(value, dtype=jnp.float64) for name, value in position.items()}
-    shape = data.values.shape
-    noise = jnp.zeros(shape) if rng_key is None else normal(rng_key, shape)
+    """Return a state whose field is drawn given the pseudo-observations."""
+    noise = normal(key, data.values.shape)
     return FieldState(position, Field(model._at(position), data, pseudo).colour(noise)[0])
 
 
 def as_top_level_api(
-    model: Any, data: Counts, plan: Any, tuning: JointTuning, kernel: Kernel | None = None
+    model: FieldModel, data: Counts, plan: Plan, tuning: JointTuning, kernel: Kernel | None = None
 ) -> blackjax.base.SamplingAlgorithm:
     """Bind the sampler to a model, its data and a tuning; `kernel` replaces HMC."""
     coordinates, pseudo = Coordinates(model), tuning.pseudo(data)
@@ -84,9 +86,6 @@ def as_top_level_api(
         params, log_prior = coordinates.from_vector(vector)
         log_rate, log_field = Field(model._at(params), data, pseudo).colour(noise)
         return log_prior + log_field + log_fit(log_rate, data)
-
-    def init_fn(position: Params, rng_key: jax.Array | None = None) -> FieldState:
-        return init(position, rng_key, model, data, pseudo)
 
     def step(rng_key: jax.Array, state: FieldState) -> tuple[FieldState, FieldInfo]:
         spare_key, move_key = jax.random.split(as_splitmix(rng_key))
@@ -108,17 +107,19 @@ def as_top_level_api(
             move.gradient,
         )
 
-    return blackjax.base.SamplingAlgorithm(init_fn, step)
+    return as_algorithm(lambda key, position: init(position, key, model, data, pseudo), step)
 
 
-def shrunk(log_mean: jax.Array, sigma2: Any, data: Counts) -> jax.Array:
+def shrunk(log_mean: jax.Array, sigma2: Numeric, data: Counts) -> jax.Array:
     """Return log rates between the mean's and the counts', as a gamma prior would give."""
     return (
         log_mean + jnp.log1p(sigma2 * data.values) - jnp.log1p(sigma2 * mean_counts(log_mean, data))
     )
 
 
-def initial(key: jax.Array, model: Any, data: Counts, plan: Any) -> tuple[FieldState, JointTuning]:
+def initial(
+    key: jax.Array, model: FieldModel, data: Counts, plan: Plan
+) -> tuple[FieldState, JointTuning]:
     """Start near a Poisson regression, with σ² and the parameters' scales from its residuals."""
     coordinates = Coordinates(model)
     guess = coordinates.to_vector(model._guess(data))
@@ -150,14 +151,14 @@ def initial(key: jax.Array, model: Any, data: Counts, plan: Any) -> tuple[FieldS
 
 def adapt(
     key: jax.Array,
-    model: Any,
+    model: FieldModel,
     state: FieldState,
     info: FieldInfo,
     tuning: JointTuning,
     data: Counts,
-    plan: Any,
-    index: Any,
-    num_steps: Any,
+    plan: Plan,
+    index: Index,
+    num_steps: Index,
 ) -> tuple[FieldState, JointTuning]:
     """Tune HMC, and update the averages, in which late steps weigh most."""
     vector, share = Coordinates(model).to_vector(state.position), 3 / (index + 12)
@@ -169,6 +170,8 @@ def adapt(
     )
 
 
-def path(model: Any, state: FieldState, data: Counts, plan: Any, tuning: Any) -> FieldPath:
+def path(
+    model: FieldModel, state: FieldState, data: Counts, plan: Plan, tuning: object
+) -> FieldPath:
     """Return the state's intensity."""
     return FieldPath.on(state.log_rate, data)

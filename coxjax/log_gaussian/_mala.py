@@ -12,13 +12,17 @@ import blackjax
 import jax
 import jax.numpy as jnp
 
+from coxjax.core import Plan
 from coxjax.core._method import Kernel
 from coxjax.core._priors import Params
 from coxjax.data import Counts
 from coxjax.inference._adaptation import StepSize, is_window_end
+from coxjax.inference._kernels import as_algorithm
+from coxjax.log_gaussian._base import FieldModel
 from coxjax.log_gaussian._field import Field, Pseudo, log_fit, mean_counts
 from coxjax.log_gaussian._joint import FieldInfo, FieldState, path, shrunk
 from coxjax.log_gaussian._terms import Bins
+from coxjax.numerics._arrays import Index
 from coxjax.numerics._random import as_splitmix, normal
 
 __all__ = ["adapt", "as_top_level_api", "initial", "path"]
@@ -34,19 +38,16 @@ class MalaTuning(NamedTuple):
     step_size: StepSize
 
 
-def init(position: Params, model: Any, data: Counts) -> FieldState:
+def init(position: Params, model: FieldModel, data: Counts) -> FieldState:
     """Return a state whose rates lie between the mean's and the counts'."""
     fixed = model._at(position)
     return FieldState({}, shrunk(fixed._log_mean(Bins.of(data)), fixed.sigma2, data))
 
 
 def as_top_level_api(
-    model: Any, data: Counts, plan: Any, tuning: MalaTuning, kernel: Kernel | None = None
+    model: FieldModel, data: Counts, plan: Plan, tuning: MalaTuning, kernel: Kernel | None = None
 ) -> blackjax.base.SamplingAlgorithm:
     """Bind the sampler to a model, its data and a tuning; `kernel` replaces MALA."""
-
-    def init_fn(position: Params, rng_key: jax.Array | None = None) -> FieldState:
-        return init(position, model, data)
 
     def step(rng_key: jax.Array, state: FieldState) -> tuple[FieldState, FieldInfo]:
         field = Field(model._at({}), data, Pseudo.none(data))
@@ -55,7 +56,7 @@ def as_top_level_api(
             log_rate, log_field = field.colour(noise)
             return log_field + log_fit(log_rate, data)
 
-        algorithm: Any = (
+        algorithm = (
             blackjax.mala(logdensity, tuning.step_size.value)
             if kernel is None
             else kernel(logdensity, state.log_rate.size)
@@ -74,10 +75,12 @@ def as_top_level_api(
         )
         return FieldState({}, field.colour(inner.position)[0]), info
 
-    return blackjax.base.SamplingAlgorithm(init_fn, step)
+    return as_algorithm(lambda _, position: init(position, model, data), step)
 
 
-def initial(key: jax.Array, model: Any, data: Counts, plan: Any) -> tuple[FieldState, MalaTuning]:
+def initial(
+    key: jax.Array, model: FieldModel, data: Counts, plan: Plan
+) -> tuple[FieldState, MalaTuning]:
     """Start with a step that suits the largest count."""
     state = init({}, model, data)
     stiffness = 1 + model._at({}).sigma2 * mean_counts(state.log_rate, data).max()
@@ -86,14 +89,14 @@ def initial(key: jax.Array, model: Any, data: Counts, plan: Any) -> tuple[FieldS
 
 def adapt(
     key: jax.Array,
-    model: Any,
+    model: FieldModel,
     state: FieldState,
     info: FieldInfo,
     tuning: MalaTuning,
     data: Counts,
-    plan: Any,
-    index: Any,
-    num_steps: Any,
+    plan: Plan,
+    index: Index,
+    num_steps: Index,
 ) -> tuple[FieldState, MalaTuning]:
     """Tune the step size, afresh in each window."""
     size = tuning.step_size.updated(info.acceptance_rate, _ACCEPTANCE, index + 1 == num_steps)

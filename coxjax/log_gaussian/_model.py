@@ -10,27 +10,27 @@ everything here costs O(bins), and bins may be uneven or missing.
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro.distributions import constraints
 
-from coxjax.core import Model, Parameter, Plan, Scale, Simulation, parameter
+from coxjax.core import Plan, Scale, Simulation
+from coxjax.core._method import Method
 from coxjax.core._model import Curve
 from coxjax.core._priors import Params, is_traced
-from coxjax.data import Counts, Data
+from coxjax.data import Counts
 from coxjax.log_gaussian import _joint, _mala
-from coxjax.log_gaussian._field import Field, FieldPath, Pseudo, mean_counts
-from coxjax.log_gaussian._terms import Bins, Term
+from coxjax.log_gaussian._base import FieldModel, FieldPath
+from coxjax.log_gaussian._field import Field, Pseudo, mean_counts
+from coxjax.log_gaussian._terms import Bins
 from coxjax.numerics._discrete import poisson
 from coxjax.numerics._gauss_markov import recurrence
 from coxjax.numerics._random import as_splitmix, normal
 
 
-class LogGaussian(Model):
+class LogGaussian(FieldModel):
     """Counts whose log rate is a regression plus an Ornstein-Uhlenbeck field, constant in each bin.
 
     Parameters
@@ -53,26 +53,10 @@ class LogGaussian(Model):
     ('weekday', 'trend', 'sigma2', 'level')
     """
 
-    terms: Any = ()
-    sigma2: Parameter = parameter(constraints.positive)
-    beta: Parameter = parameter(constraints.positive)
-    level: Parameter = parameter()
-
     methods = ("joint", "mala")
     _takes = (Counts,)
     _path_type = FieldPath
     _is_constant_in_bins = True
-
-    def __post_init__(self) -> None:
-        terms = tuple(self.terms) if isinstance(self.terms, list | tuple) else (self.terms,)
-        for term in terms:
-            if not isinstance(term, Term):
-                raise TypeError(
-                    f"terms has {term!r}, which is not a term. Give a list of instances, such as "
-                    "[cx.log_gaussian.Weekday(), cx.log_gaussian.Trend()], or subclass Term."
-                )
-        self._set("terms", terms)
-        super().__post_init__()
 
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
         """Return the priors of `sigma2`, `beta` and `level`."""
@@ -82,28 +66,15 @@ class LogGaussian(Model):
             "level": dist.Normal(math.log(scale.rate), 2.5),
         }
 
-    def _log_mean(self, bins: Bins) -> jax.Array:
-        """Return log μ in each bin. Called with every parameter fixed."""
-        total = jnp.full(bins.time.shape, self.level)
-        for term in self.terms:
-            effect = term.effect(bins)
-            if jnp.shape(effect) not in ((), total.shape):
-                raise ValueError(
-                    f"{type(term).__name__}.effect gave shape {jnp.shape(effect)} for {total.size} "
-                    "bins. Compute it from bins.time, since bins are padded and run into forecasts."
-                )
-            total += effect
-        return total
-
     # Sampling
 
-    def _check(self, data: Any) -> None:
+    def _check(self, data: Counts) -> None:
         """Raise if the data are not counts, or do not suit a term."""
         super()._check(data)
         for term in self.terms:
             term.check(data)
 
-    def _plan(self, data: Any, method: str) -> Plan:
+    def _plan(self, data: Counts, method: str) -> Plan:
         self._check(data)
         if method == "mala" and self.free:
             raise ValueError(
@@ -113,16 +84,20 @@ class LogGaussian(Model):
             )
         return Plan(method)
 
-    def _method(self, plan: Any) -> Any:
+    def _method(self, plan: Plan) -> Method:
         return _mala if plan.method == "mala" else _joint
 
     # Paths
 
-    def intensity(self, key: jax.Array, params: Params, path: Any, times: jax.Array) -> jax.Array:
+    def intensity(
+        self, key: jax.Array, params: Params, path: FieldPath, times: jax.Array
+    ) -> jax.Array:
         """Return the rate, before exposure, in the bin of each of `times`."""
         return jnp.exp(path.pick(path.log_rate, times))
 
-    def integrated(self, key: jax.Array, params: Params, path: Any, edges: jax.Array) -> jax.Array:
+    def integrated(
+        self, key: jax.Array, params: Params, path: FieldPath, edges: jax.Array
+    ) -> jax.Array:
         """Return the intensity's integral between `edges`, exactly."""
         return jnp.diff(path.area(edges))
 
@@ -130,7 +105,7 @@ class LogGaussian(Model):
         """Offer ``"mean"``, the mean rate μ, and ``"field"``, S."""
         return {"mean": Curve("Mean rate", _mean_curve), "field": Curve("Field", _field_curve)}
 
-    def _check_paths(self, paths: Any) -> None:
+    def _check_paths(self, paths: FieldPath) -> None:
         """Raise if a rate is beyond a float."""
         if not np.all(paths.log_rate < 700):
             raise ValueError(
@@ -140,11 +115,11 @@ class LogGaussian(Model):
 
     # Simulation
 
-    def capacity(self, like: Data) -> int:
+    def capacity(self, like: Counts) -> int:
         """Return one size for all data: only counts are drawn, so nothing can overflow."""
         return 256
 
-    def _simulate(self, key: jax.Array, like: Any, capacity: int) -> Simulation:
+    def _simulate(self, key: jax.Array, like: Counts, capacity: int) -> Simulation:
         if not is_traced(like):
             self._check(like.trimmed())
         field_key, count_key = jax.random.split(as_splitmix(key))
@@ -153,7 +128,13 @@ class LogGaussian(Model):
         return _observed(count_key, log_rate, like)
 
     def forecast(
-        self, key: jax.Array, params: Params, path: Any, data: Any, like: Any, capacity: int
+        self,
+        key: jax.Array,
+        params: Params,
+        path: FieldPath,
+        data: Counts,
+        like: Counts,
+        capacity: int,
     ) -> Simulation:
         """Continue the field from the last bin, and draw the counts."""
         field_key, count_key = jax.random.split(as_splitmix(key))
@@ -170,7 +151,13 @@ class LogGaussian(Model):
         return _observed(count_key, field.centre + values, like)
 
     def impute(
-        self, key: jax.Array, params: Params, path: Any, data: Any, like: Any, capacity: int
+        self,
+        key: jax.Array,
+        params: Params,
+        path: FieldPath,
+        data: Counts,
+        like: Counts,
+        capacity: int,
     ) -> Simulation:
         """Draw the counts in the missing bins."""
         index = jnp.minimum(jnp.arange(like.values.size), data.size - 1)
@@ -186,9 +173,11 @@ def _log_mean_along(model: LogGaussian, params: Params, path: FieldPath) -> jax.
     return model._at(params)._log_mean(Bins.of(path))
 
 
-def _mean_curve(model: LogGaussian, params: Params, path: Any, times: jax.Array) -> jax.Array:
+def _mean_curve(model: LogGaussian, params: Params, path: FieldPath, times: jax.Array) -> jax.Array:
     return jnp.exp(path.pick(_log_mean_along(model, params, path), times))
 
 
-def _field_curve(model: LogGaussian, params: Params, path: Any, times: jax.Array) -> jax.Array:
+def _field_curve(
+    model: LogGaussian, params: Params, path: FieldPath, times: jax.Array
+) -> jax.Array:
     return path.pick(path.log_rate - _log_mean_along(model, params, path), times)

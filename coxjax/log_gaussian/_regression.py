@@ -5,14 +5,15 @@ estimates it consistently. It is solved by Fisher scoring, which needs no linear
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from coxjax.core._coordinates import Coordinates
+from coxjax.core._priors import Params
 from coxjax.data import Counts
+from coxjax.log_gaussian._base import FieldModel
 from coxjax.log_gaussian._field import exposed, mean_counts
 from coxjax.log_gaussian._terms import Bins
 from coxjax.numerics._precision import in_float64
@@ -20,7 +21,7 @@ from coxjax.numerics._precision import in_float64
 _MOST_STEPS = 100
 
 
-def linearised(model: Any, data: Counts, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+def linearised(model: FieldModel, data: Counts, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Return log μ, ``(bins,)``, and its Jacobian in the model's unconstrained vector."""
 
     def log_mean(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -31,13 +32,15 @@ def linearised(model: Any, data: Counts, vector: jax.Array) -> tuple[jax.Array, 
     return value, jacobian
 
 
-def score(model: Any, data: Counts, start: jax.Array, precision: jax.Array) -> tuple[Any, ...]:
+def score(
+    model: FieldModel, data: Counts, start: jax.Array, precision: jax.Array
+) -> tuple[jax.Array, ...]:
     """Maximise the Poisson likelihood less a penalty of this `precision` on leaving `start`.
 
     Returns the vector, log μ and its Jacobian there, and whether the steps have come to rest.
     """
 
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def advance(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         vector = carry[0] + carry[3]
         log_mean, jacobian = linearised(model, data, vector)
         mean = mean_counts(log_mean, data)
@@ -49,10 +52,16 @@ def score(model: Any, data: Counts, start: jax.Array, precision: jax.Array) -> t
         return vector, log_mean, jacobian, step / jnp.maximum(change, 1.0), change, carry[5] + 1
 
     bins = data.values.size
+    first: tuple[jax.Array, ...] = (
+        start,
+        jnp.zeros(bins),
+        jnp.zeros((bins, start.size)),
+        0 * start,
+        jnp.ones(()),
+        jnp.asarray(0),
+    )
     vector, log_mean, jacobian, _, change, _ = jax.lax.while_loop(
-        lambda carry: (carry[4] > 1e-9) & (carry[5] < _MOST_STEPS),
-        advance,
-        (start, jnp.zeros(bins), jnp.zeros((bins, start.size)), 0 * start, jnp.ones(()), 0),
+        lambda carry: (carry[4] > 1e-9) & (carry[5] < _MOST_STEPS), advance, first
     )
     return vector, log_mean, jacobian, change <= 1e-9
 
@@ -74,7 +83,7 @@ class Regression:
 
 
 @jax.jit
-def _solve(model: Any, data: Counts) -> tuple[Any, ...]:
+def _solve(model: FieldModel, data: Counts) -> tuple[Params, jax.Array, jax.Array, jax.Array]:
     coordinates = Coordinates(model)
     start = coordinates.to_vector(model._guess(data))
     vector, log_mean, jacobian, is_done = score(model, data, start, jnp.zeros(start.size))
@@ -82,7 +91,7 @@ def _solve(model: Any, data: Counts) -> tuple[Any, ...]:
 
 
 @in_float64
-def regression(model: Any, data: Counts) -> Regression:
+def regression(model: FieldModel, data: Counts) -> Regression:
     """Estimate the mean rate by Poisson regression, leaving out missing bins; on the host.
 
     Parameters
@@ -99,7 +108,7 @@ def regression(model: Any, data: Counts) -> Regression:
     >>> regression(cx.LogGaussian(), cx.Counts([2, float("nan"), 6], [0, 1, 2])).mean.round(6)
     array([4., 4., 4.])
     """
-    if not hasattr(model, "_log_mean"):
+    if not isinstance(model, FieldModel):
         raise TypeError(f"model is {model!r}. Give a cx.LogGaussian(terms).")
     model = model.bind(data)._replace(sigma2=np.ones(()), beta=np.ones(()))
     data = data.trimmed()

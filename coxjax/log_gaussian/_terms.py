@@ -1,8 +1,8 @@
 """Terms: the pieces that add up to the log of the mean rate."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,16 @@ import numpyro.distributions as dist
 from coxjax.core import Parameter, Part, Scale, parameter, static
 from coxjax.core._priors import is_traced
 from coxjax.data import Counts
+from coxjax.numerics._arrays import Numeric
 
 _LONGEST_DAY = 25 * 3600.0  # seconds, when the clocks go back
+
+
+class _Binned(Protocol):
+    @property
+    def edge_clock(self) -> Numeric: ...
+    @property
+    def weekday(self) -> Numeric: ...
 
 
 class Bins(NamedTuple):
@@ -32,7 +40,7 @@ class Bins(NamedTuple):
     weekday: jax.Array
 
     @classmethod
-    def of(cls, data: Any) -> "Bins":
+    def of(cls, data: _Binned) -> "Bins":
         """Describe the bins of a data set or a path. Traceable."""
         edges = jnp.asarray(data.edge_clock)
         return cls((edges[1:] + edges[:-1]) / 2, jnp.diff(edges), jnp.asarray(data.weekday, int))
@@ -122,8 +130,8 @@ class Harmonics(Term):
         a₁, b₁, a₂, b₂ and so on, one period after another. By default standard normal.
     """
 
-    period: Any = static()
-    order: Any = static(1)
+    period: float | Sequence[float] = static()
+    order: int | Sequence[int] = static(1)
     harmonics: Parameter = parameter(ndim=1)
 
     def __post_init__(self) -> None:

@@ -1,8 +1,7 @@
 """Drivers: the rate γ(t) at which the latent process jumps."""
 
 import numbers
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from coxjax.core import Parameter, Part, Scale, parameter, static
+from coxjax.numerics._arrays import Numeric
 from coxjax.poisson_driven._prior import ChebyshevStudentT
 
 
@@ -31,7 +31,7 @@ class Driver(Part):
         """Return γ at each of `times`, ``(n,)``, written in JAX."""
         raise NotImplementedError(f"{type(self).__name__} needs a method rate(self, times).")
 
-    def breaks(self) -> Any:
+    def breaks(self) -> Sequence[Numeric] | Numeric:
         """Return the times at which γ jumps or has a corner.
 
         The quadrature finds a few by itself, but a jump whose time is a parameter must be given.
@@ -42,14 +42,14 @@ class Driver(Part):
         """Return the number of equal panels, of 24 nodes, that the quadrature starts from."""
         return 32
 
-    def _is_nonnegative(self, duration: Any) -> jax.Array:
+    def _is_nonnegative(self, duration: Numeric) -> jax.Array:
         """Say whether γ is nowhere negative up to `duration`, from 32 points in each panel."""
         return jnp.all(self._on(duration * np.linspace(0, 1, 32 * self.panels() + 1)) >= 0)
 
     def _nodes(self) -> int:
         return 24
 
-    def _on(self, times: jax.Array) -> jax.Array:
+    def _on(self, times: Numeric) -> jax.Array:
         """Return `rate` on an array of any shape."""
         flat = jnp.ravel(times)
         return jnp.broadcast_to(self.rate(flat), flat.shape).reshape(jnp.shape(times))
@@ -88,7 +88,7 @@ class Function(Driver):
                 "jax.numpy in place of numpy or math, and jnp.where in place of if."
             ) from error
 
-    def breaks(self) -> Any:
+    def breaks(self) -> Sequence[Numeric] | Numeric:
         """Return `corners`."""
         return self.corners
 
@@ -115,7 +115,7 @@ class Polynomial(Driver):
     """
 
     coefficients: Parameter = parameter(ndim=1)
-    degree: Any = static(None)
+    degree: int = static(None)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -145,7 +145,7 @@ class Polynomial(Driver):
         """Return the polynomial's values."""
         return _horner(self.coefficients, times)
 
-    def _is_nonnegative(self, duration: Any) -> jax.Array:
+    def _is_nonnegative(self, duration: Numeric) -> jax.Array:
         """Say whether γ is nowhere negative up to `duration`, beyond rounding."""
         powers = np.arange(self.degree + 1.0)
         value = jax.lax.stop_gradient(self.coefficients * duration**powers)
@@ -154,7 +154,7 @@ class Polynomial(Driver):
             slope = value[1:] * powers[1:]
             bend = slope[1:] * powers[1:-1]
 
-            def descend(_: Any, x: jax.Array) -> jax.Array:
+            def descend(_: int, x: jax.Array) -> jax.Array:
                 return jnp.clip(x - jnp.nan_to_num(_horner(slope, x) / _horner(bend, x)), 0, 1)
 
             grid = jnp.asarray(np.sin(np.linspace(0, np.pi / 2, 16 * self.degree)) ** 2)

@@ -3,18 +3,20 @@
 Let R(s) be the observed time after s. A latent jump at s has no event with probability exp(-wR(s)),
 so such jumps have the intensity α(s) = γ(s) exp(-wR(s)), with the integral A(t) from 0 to t.
 
-`_mesh` cuts the window into segments where γ is smooth and R is linear. Gauss-Legendre quadrature
-covers the last 45 / w of a stretch, before which α has fallen by exp(-45). That is exact to
-rounding for a polynomial, whatever wT, and adds positive terms only, where a closed form cancels.
+`_quadrature` cuts the window into segments where γ is smooth and R is linear. Gauss-Legendre
+quadrature covers the last 45 / w of a stretch, before which α has fallen by exp(-45). That is exact
+to rounding for a polynomial, whatever wT, and adds positive terms only, where a closed form
+cancels.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from coxjax.data import Events
+from coxjax.numerics._arrays import Numeric, rank, safe_log
 from coxjax.numerics._precision import require_float64
 from coxjax.poisson_driven._drivers import Driver
 from coxjax.poisson_driven._quadrature import cut
@@ -24,15 +26,10 @@ _REACH = 45.0
 _MOST_ROOT_STEPS = 100
 
 
-def _safe_log(value: jax.Array) -> jax.Array:
-    return jnp.where(value > 0, jnp.log(jnp.where(value > 0, value, 1.0)), LOG_ZERO)
-
-
 def _locate(edges: jax.Array, values: jax.Array) -> jax.Array:
     """Return the segment that holds each value; one on an edge goes to the segment before."""
-    method = "compare_all" if edges.size <= 64 else "scan"
     # Not a search of edges[1:-1]: JAX 0.10 can miscompile a program with an empty slice.
-    return jnp.maximum(jnp.searchsorted(edges[:-1], values, method=method) - 1, 0)
+    return jnp.maximum(rank(edges[:-1], values) - 1, 0)
 
 
 class Measure:
@@ -41,13 +38,12 @@ class Measure:
     `decay` is w in an observed segment and 0 in a gap; with 0 throughout, α is γ.
     """
 
-    def __init__(self, driver: Driver, edges: jax.Array, decay: Any = 0.0) -> None:
+    def __init__(self, driver: Driver, edges: jax.Array, decay: Numeric = 0.0) -> None:
         self._driver, self._edges = driver, edges
         self._decay = jnp.broadcast_to(decay, edges.size - 1)
         drops = self._decay * jnp.diff(edges)
-        self._after = jax.lax.cumsum(jnp.append(drops, 0.0), reverse=True)[
-            1:
-        ]  # wR at each right edge
+        # wR at each right edge
+        self._after = jax.lax.cumsum(jnp.append(drops, 0.0), reverse=True)[1:]
         masses = self._log_within(jnp.arange(edges.size - 1), edges[1:])
 
         def add(total: jax.Array, mass: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -57,7 +53,7 @@ class Measure:
         self._log_at_edges = jnp.append(before, self.log_total)
 
     @classmethod
-    def of(cls, driver: Driver, weight: Any, data: Events, refine: int = 1) -> "Measure":
+    def of(cls, driver: Driver, weight: Numeric, data: Events, refine: int = 1) -> "Measure":
         """Return α on the window of `data`."""
         edges = cut(driver, data.duration, jnp.ravel(data.gap_clock), refine)
         return cls(driver, edges, weight * data._exposure_at((edges[1:] + edges[:-1]) / 2))
@@ -85,7 +81,7 @@ class Measure:
         decay = self._decay[segment]
         back, masses = self._rule(times, self._near(times - self._edges[segment], decay))
         total = jnp.sum(masses * jnp.exp(-decay[None, :] * back), axis=0)
-        return _safe_log(total) - self._exponent(segment, times)
+        return safe_log(total, LOG_ZERO) - self._exponent(segment, times)
 
     def log_integral(self, times: jax.Array) -> jax.Array:
         """Return log A at `times`, ``(n,)``."""
@@ -109,15 +105,15 @@ class Measure:
         segment = _locate(self._log_at_edges, log_targets)
         low, high = self._edges[segment], self._edges[segment + 1]
         before, after = self._log_at_edges[segment], self._log_at_edges[segment + 1]
-        goal = log_targets + _safe_log(-jnp.expm1(before - log_targets))
+        goal = log_targets + safe_log(-jnp.expm1(before - log_targets), LOG_ZERO)
         # Start from the answer for a constant driver.
-        log_share = jnp.minimum(goal - after - _safe_log(-jnp.expm1(before - after)), 0.0)
+        log_share = jnp.minimum(goal - after - safe_log(-jnp.expm1(before - after), LOG_ZERO), 0.0)
         drop = jnp.maximum(self._decay[segment] * (high - low), 1e-6)
         back = -jnp.logaddexp(-drop, log_share + jnp.log(-jnp.expm1(-drop))) / drop
         start = high - jnp.clip(back, 0, 1) * (high - low)
         tolerance = 1e-14 * self._edges[-1]
 
-        def improve(carry: Any) -> Any:
+        def improve(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             times, low, high, is_open, steps = carry
             value = self._log_within(segment, times)
             low, high = jnp.where(value < goal, times, low), jnp.where(value < goal, high, times)
@@ -127,10 +123,9 @@ class Measure:
             new = jnp.where(is_open, jnp.where(is_sound, newton, (low + high) / 2), times)
             return new, low, high, jnp.abs(new - times) > tolerance, steps + 1
 
+        first: tuple[jax.Array, ...] = start, low, high, is_wanted, jnp.asarray(0)
         times, *_ = jax.lax.while_loop(
-            lambda carry: carry[3].any() & (carry[4] < _MOST_ROOT_STEPS),
-            improve,
-            (start, low, high, is_wanted, 0),
+            lambda carry: carry[3].any() & (carry[4] < _MOST_ROOT_STEPS), improve, first
         )
         return jnp.where(is_wanted, times, jnp.inf)
 
@@ -150,7 +145,7 @@ class Integrals(NamedTuple):
     deficit: jax.Array
 
 
-def integrals(driver: Driver, weight: Any, data: Events, refine: int = 1) -> Integrals:
+def integrals(driver: Driver, weight: Numeric, data: Events, refine: int = 1) -> Integrals:
     """Integrate α(s) = γ(s) exp(-wR(s)), where R(s) is the observed time after s. Differentiable.
 
     The log-likelihood is ``log_sum(log_at_events, ...) - baseline * R(0) - deficit``.

@@ -13,7 +13,7 @@ import functools
 import math
 import warnings
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -22,13 +22,16 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform
 
-from coxjax.core import LikelihoodInfo, Model, Parameter, Plan, Scale, Simulation, parameter
+from coxjax.core import LikelihoodInfo, Model, Scale, Simulation
+from coxjax.core._method import Method
 from coxjax.core._model import Curve
 from coxjax.core._priors import Params, is_traced
-from coxjax.data import Data, Events
+from coxjax.data import Events
 from coxjax.data._padding import round_up
-from coxjax.data._stacks import as_template
+from coxjax.data._stacks import Window, as_template
+from coxjax.numerics._arrays import Flag, Numeric
 from coxjax.poisson_driven import _sampler
+from coxjax.poisson_driven._base import JumpModel, JumpPlan
 from coxjax.poisson_driven._drivers import Driver, Function, Polynomial
 from coxjax.poisson_driven._integrals import Measure, integrals
 from coxjax.poisson_driven._paths import (
@@ -48,23 +51,7 @@ _UNCAPPED_EVENTS = 4096
 _MOST_PRIOR_DRAWS = 10_000
 
 
-@dataclasses.dataclass(frozen=True)
-class JumpPlan(Plan):
-    """The cap on the latent jumps that have an event, and the room for all jumps in a path.
-
-    With `is_watched`, the caller acts on the overflow flag, and gets a lower bound in place of NaN.
-    """
-
-    cap: int
-    room: int
-    is_watched: bool = False
-
-    def watched(self) -> Self:
-        """Return this plan for a caller that acts on the overflow flag."""
-        return dataclasses.replace(self, is_watched=True)
-
-
-class PoissonDriven(Model):
+class PoissonDriven(JumpModel):
     """A rate that steps up by `weight` at each jump of a latent Poisson process.
 
     Parameters
@@ -86,11 +73,6 @@ class PoissonDriven(Model):
     >>> round(float(model.log_likelihood({}, Events([], window=(0, 1)))), 6)
     -1.235759
     """
-
-    driver: Any = dataclasses.field(default_factory=Polynomial)
-    baseline: Parameter = parameter(constraints.nonnegative)
-    weight: Parameter = parameter(constraints.positive)
-    _duration: Any = dataclasses.field(default=None, init=False)  # for `_transforms`
 
     methods = ("marginal",)
     _takes = (Events,)
@@ -132,9 +114,6 @@ class PoissonDriven(Model):
             driver = driver._with_defaults(Scale(scale.duration, jumps / scale.duration))
         return Model._with_defaults(self._replace(driver=driver), scale)._over(scale.duration)
 
-    def _over(self, duration: Any) -> Self:
-        return self._replace(_duration=duration)
-
     def _has_free_polynomial(self) -> bool:
         prior = self.priors.get("coefficients") if type(self.driver) is Polynomial else None
         if prior is None:
@@ -151,9 +130,9 @@ class PoissonDriven(Model):
             transforms["coefficients"] = PositivePolynomial(self._duration)
         return transforms
 
-    def _guess(self, data: Data) -> Params:
+    def _guess(self, data: Events) -> Params:
         """Return the priors' middles, with a driver that is not negative."""
-        if self._has_free_polynomial():
+        if isinstance(self.driver, Polynomial) and self._has_free_polynomial():
             zeros = jnp.zeros(self.driver.degree + 1)
             rest = self._replace(driver=self.driver._replace(coefficients=zeros))
             guess = Model._guess(rest, data)
@@ -169,24 +148,24 @@ class PoissonDriven(Model):
         return guess | {name: valid[name] for name in names}
 
     def _valid_draw(
-        self, key: jax.Array, duration: Any, first: Params, may_vanish: bool = True
+        self, key: jax.Array, duration: Numeric, first: Params, may_vanish: bool = True
     ) -> Params:
         """Return `first`, or else the first draw from the prior whose driver is not negative."""
 
-        def is_negative(carry: tuple[Any, Params]) -> jax.Array:
+        def is_negative(carry: tuple[int, Params]) -> jax.Array:
             driver = self._at(carry[1]).driver
             is_valid = driver._is_nonnegative(duration)
             is_valid &= may_vanish or jnp.any(driver._on(duration * np.linspace(0, 1, 257)) > 0)
             return ~is_valid & (carry[0] < _MOST_PRIOR_DRAWS)
 
-        def redraw(carry: tuple[Any, Params]) -> tuple[Any, Params]:
+        def redraw(carry: tuple[int, Params]) -> tuple[int, Params]:
             return carry[0] + 1, self.sample_prior(jax.random.fold_in(key, carry[0]))
 
         return jax.lax.while_loop(is_negative, redraw, (0, first))[1]
 
     # Plans
 
-    def _check(self, data: Any) -> None:
+    def _check(self, data: Events) -> None:
         """Raise if no value of the free parameters could have given the data."""
         super()._check(data)
         is_fixed = not any(slot.is_free for slot in self.driver._slots())
@@ -201,7 +180,7 @@ class PoissonDriven(Model):
                 "makes the rate 0. Start the window earlier, or leave baseline free."
             )
 
-    def _plan(self, data: Any, method: str) -> JumpPlan:
+    def _plan(self, data: Events, method: str) -> JumpPlan:
         events = data._capacities()[0]
         jumps = 2 * math.sqrt(events)
         if isinstance(self.weight, np.ndarray):
@@ -215,7 +194,7 @@ class PoissonDriven(Model):
         cap = round_up(jumps + 10 * math.sqrt(jumps), 128)
         return JumpPlan(method, min(cap, events), 2 * cap)
 
-    def _likelihood_plan(self, params: Params, data: Data, plan: Any) -> Any:
+    def _likelihood_plan(self, params: Params, data: Events, plan: JumpPlan | None) -> JumpPlan:
         """With no plan, make one for these parameters: one that suffices, if they are concrete."""
         chosen = super()._likelihood_plan(params, data, plan)
         if plan is not None:
@@ -232,12 +211,14 @@ class PoissonDriven(Model):
 
     # The likelihood
 
-    def _log_likelihood(self, data: Any, plan: Any) -> jax.Array:
+    def _log_likelihood(self, data: Events, plan: JumpPlan) -> jax.Array:
         value, info = _capped(self, data, plan.cap)
         # A product, so that the gradient is NaN with the value.
         return value * jnp.where(plan.is_watched | (info.error <= _LARGEST_ERROR), 1.0, jnp.nan)
 
-    def _log_likelihood_with_info(self, data: Any, plan: Any) -> tuple[jax.Array, LikelihoodInfo]:
+    def _log_likelihood_with_info(
+        self, data: Events, plan: JumpPlan
+    ) -> tuple[jax.Array, LikelihoodInfo]:
         value, info = _capped(self, data, plan.cap)
         if type(self.driver) is Polynomial:
             return value, info
@@ -246,11 +227,11 @@ class PoissonDriven(Model):
 
     # Sampling
 
-    def _method(self, plan: Any) -> Any:
+    def _method(self, plan: JumpPlan) -> Method:
         return _sampler
 
     def _diagnose(
-        self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Data
+        self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Events
     ) -> list[str]:
         """Warn if the quadrature has not resolved the driver."""
         error = np.max(stats["likelihood_error"])
@@ -264,17 +245,23 @@ class PoissonDriven(Model):
 
     # Paths
 
-    def draw_path(self, key: jax.Array, params: Params, data: Any, plan: Any) -> tuple[Any, Any]:
+    def draw_path(
+        self, key: jax.Array, params: Params, data: Events, plan: JumpPlan
+    ) -> tuple[JumpPath, Flag]:
         """Draw the latent jumps exactly; return a `JumpPath` and an overflow flag."""
         at = self._at(params)
         return posterior_path(key, at.driver, at.baseline, at.weight, data, plan.cap, plan.room)
 
-    def intensity(self, key: jax.Array, params: Params, path: Any, times: jax.Array) -> jax.Array:
+    def intensity(
+        self, key: jax.Array, params: Params, path: JumpPath, times: jax.Array
+    ) -> jax.Array:
         """Return β₀ + w Y at `times`."""
         at = self._at(params)
         return at.baseline + at.weight * path.height(times)
 
-    def integrated(self, key: jax.Array, params: Params, path: Any, edges: jax.Array) -> jax.Array:
+    def integrated(
+        self, key: jax.Array, params: Params, path: JumpPath, edges: jax.Array
+    ) -> jax.Array:
         """Return the intensity's integral between `edges`, exactly."""
         at = self._at(params)
         return at.baseline * jnp.diff(edges) + at.weight * jnp.diff(path.area(edges))
@@ -287,7 +274,7 @@ class PoissonDriven(Model):
             "mean_jumps": Curve("Mean number of latent jumps so far", _mean_jumps_curve),
         }
 
-    def _check_paths(self, paths: Any) -> None:
+    def _check_paths(self, paths: JumpPath) -> None:
         """Raise if the driver is negative in the window; warn if it was floored after it."""
         if not np.all(paths.is_valid):
             raise _negative_driver(self.driver)
@@ -300,7 +287,7 @@ class PoissonDriven(Model):
 
     # Simulation
 
-    def _simulate(self, key: jax.Array, like: Any, capacity: int) -> Simulation:
+    def _simulate(self, key: jax.Array, like: Events, capacity: int) -> Simulation:
         path_key, event_key = jax.random.split(key)
         path, overflow = prior_path(path_key, self.driver, like.duration, capacity)
         if not is_traced(path) and not path.is_valid:
@@ -308,12 +295,14 @@ class PoissonDriven(Model):
         return self._observed(event_key, path, overflow, like, capacity)
 
     def _observed(
-        self, key: jax.Array, path: JumpPath, overflow: Any, like: Any, capacity: int
+        self, key: jax.Array, path: JumpPath, overflow: Flag, like: Events, capacity: int
     ) -> Simulation:
         events, is_full = draw_events(key, path, self.baseline, self.weight, like, capacity)
-        return Simulation(events, path, overflow | is_full)
+        return Simulation(events, path, is_full | overflow)
 
-    def simulate_prior(self, key: jax.Array, like: Any, capacity: int) -> tuple[Params, Simulation]:
+    def simulate_prior(
+        self, key: jax.Array, like: Events | Window, capacity: int
+    ) -> tuple[Params, Simulation]:
         """Draw parameters and data; the prior is cut to drivers that are not negative."""
         first_key, prior_key, data_key = jax.random.split(key, 3)
         params = self._valid_draw(
@@ -322,7 +311,13 @@ class PoissonDriven(Model):
         return params, self.simulate(data_key, params, like, capacity)
 
     def forecast(
-        self, key: jax.Array, params: Params, path: Any, data: Data, like: Data, capacity: int
+        self,
+        key: jax.Array,
+        params: Params,
+        path: JumpPath,
+        data: Events,
+        like: Events,
+        capacity: int,
     ) -> Simulation:
         """Continue the jumps, with the driver floored at zero, and draw the events."""
         at, (path_key, event_key) = self._at(params), jax.random.split(key)
@@ -330,7 +325,13 @@ class PoissonDriven(Model):
         return at._observed(event_key, path, overflow, like, capacity)
 
     def impute(
-        self, key: jax.Array, params: Params, path: Any, data: Data, like: Data, capacity: int
+        self,
+        key: jax.Array,
+        params: Params,
+        path: JumpPath,
+        data: Events,
+        like: Events,
+        capacity: int,
     ) -> Simulation:
         """Draw the events in the gaps."""
         return self._at(params)._observed(key, path, False, like, capacity)
@@ -356,16 +357,20 @@ def _negative_driver(driver: Driver) -> ValueError:
     )
 
 
-def _driver_curve(model: PoissonDriven, params: Params, path: Any, times: jax.Array) -> jax.Array:
+def _driver_curve(
+    model: PoissonDriven, params: Params, path: JumpPath, times: jax.Array
+) -> jax.Array:
     return jnp.maximum(model._at(params).driver._on(times), 0.0)
 
 
-def _jumps_curve(model: PoissonDriven, params: Params, path: Any, times: jax.Array) -> jax.Array:
+def _jumps_curve(
+    model: PoissonDriven, params: Params, path: JumpPath, times: jax.Array
+) -> jax.Array:
     return path.height(times)
 
 
 def _mean_jumps_curve(
-    model: PoissonDriven, params: Params, path: Any, times: jax.Array
+    model: PoissonDriven, params: Params, path: JumpPath, times: jax.Array
 ) -> jax.Array:
     driver = model._at(params).driver
     return jnp.exp(Measure(driver, cut(driver, path.end)).log_integral(times))

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coxjax.data import Events
+from coxjax.poisson_driven._drivers import Driver
 from coxjax.poisson_driven._model import PoissonDriven
 
 
@@ -29,11 +30,11 @@ class Monotone(NamedTuple):
     data: Events
     weight: float
 
-    def model(self, driver: Any) -> PoissonDriven:
+    def model(self, driver: Driver) -> PoissonDriven:
         """Return the model to fit to `data`: this driver and weight, and no baseline."""
         return PoissonDriven(driver, baseline=0.0, weight=self.weight)
 
-    def mean_curve(self, fit: Any, times: Any) -> np.ndarray:
+    def mean_curve(self, fit: Any, times: object) -> np.ndarray:
         """Return draws ``(chain, draw, time)`` of the mean number of original events by `times`.
 
         `fit` is of ``self.model(driver)`` to ``self.data``. The original events' rate is

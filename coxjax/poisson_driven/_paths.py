@@ -6,12 +6,13 @@ a Poisson process of intensity α. Both, like the jumps of a simulation, come by
 jumps, the integrated intensity is piecewise linear, and is inverted directly.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from coxjax.data import Events
+from coxjax.numerics._arrays import Numeric
 from coxjax.numerics._random import arrivals, as_splitmix, uniform
 from coxjax.poisson_driven._drivers import Driver
 from coxjax.poisson_driven._integrals import Measure
@@ -50,13 +51,19 @@ class JumpPath(NamedTuple):
         return self.height(times) * times - sums[jnp.searchsorted(self.jumps, times, side="right")]
 
 
-def _on_window(jumps: jax.Array, driver: Driver, duration: Any) -> JumpPath:
+def _on_window(jumps: jax.Array, driver: Driver, duration: Numeric) -> JumpPath:
     end = jnp.asarray(duration, dtype=jnp.float64)
     return JumpPath(jnp.sort(jumps), end, driver._is_nonnegative(duration), jnp.asarray(False))
 
 
 def posterior_path(
-    key: jax.Array, driver: Driver, baseline: Any, weight: Any, data: Events, cap: int, room: int
+    key: jax.Array,
+    driver: Driver,
+    baseline: Numeric,
+    weight: Numeric,
+    data: Events,
+    cap: int,
+    room: int,
 ) -> tuple[JumpPath, jax.Array]:
     """Draw at most `room` jumps given the data; return the path and an overflow flag."""
     first_key, place_key, silent_key = jax.random.split(as_splitmix(key), 3)
@@ -77,14 +84,16 @@ def _poisson(key: jax.Array, measure: Measure, room: int) -> tuple[jax.Array, ja
     return measure.invert(targets[:-1], is_jump[:-1]), is_jump[-1]
 
 
-def prior_path(key: jax.Array, driver: Driver, end: Any, room: int) -> tuple[JumpPath, jax.Array]:
+def prior_path(
+    key: jax.Array, driver: Driver, end: Numeric, room: int
+) -> tuple[JumpPath, jax.Array]:
     """Draw at most `room` jumps from 0 to `end`; return the path and an overflow flag."""
     jumps, overflow = _poisson(key, Measure(driver, cut(driver, end)), room)
     return _on_window(jumps, driver, end), overflow
 
 
 def continued(
-    key: jax.Array, driver: Driver, path: JumpPath, end: Any, room: int
+    key: jax.Array, driver: Driver, path: JumpPath, end: Numeric, room: int
 ) -> tuple[JumpPath, jax.Array]:
     """Add at most `room` jumps up to `end`; return the path and an overflow flag."""
     edges = searched(driver, path.end, end, driver.panels())  # The floor makes corners.
@@ -95,7 +104,7 @@ def continued(
 
 
 def draw_events(
-    key: jax.Array, path: JumpPath, baseline: Any, weight: Any, like: Events, capacity: int
+    key: jax.Array, path: JumpPath, baseline: Numeric, weight: Numeric, like: Events, capacity: int
 ) -> tuple[Events, jax.Array]:
     """Draw what `like` observes of a path; return the events and an overflow flag."""
     # In observed time the gaps are closed, and the intensity is constant between knots.

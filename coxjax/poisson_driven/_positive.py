@@ -9,13 +9,14 @@ ridge along which only weight times driver is known is a straight line.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform
+
+from coxjax.numerics._arrays import Numeric
 
 _MOST_NEWTON_STEPS = 60
 
@@ -38,7 +39,9 @@ def _lagged(h: jax.Array, sign: int) -> jax.Array:
 def _factor(autocorrelation: jax.Array) -> jax.Array:
     """Find h by Newton's method, which keeps the roots outside the disc; NaN if there is none."""
 
-    def improve(carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+    def improve(
+        carry: tuple[jax.Array, jax.Array, jax.Array],
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
         h, _, steps = carry
         ahead = _lagged(h, 1)
         residual = autocorrelation - ahead @ h
@@ -48,7 +51,7 @@ def _factor(autocorrelation: jax.Array) -> jax.Array:
     h, residual, _ = jax.lax.while_loop(
         lambda carry: (carry[1] > 1e-15) & (carry[2] < _MOST_NEWTON_STEPS),
         improve,
-        (jnp.zeros(autocorrelation.size).at[0].set(1.0), jnp.ones(()), 0),
+        (jnp.zeros(autocorrelation.size).at[0].set(1.0), jnp.ones(()), jnp.asarray(0)),
     )
     return jnp.where(residual < 1e-9, h, jnp.nan)
 
@@ -59,7 +62,7 @@ class PositivePolynomial(Transform):
     domain = constraints.real_vector
     codomain = constraints.real_vector
 
-    def __init__(self, duration: Any) -> None:
+    def __init__(self, duration: Numeric) -> None:
         self.duration = duration
 
     def _matrix(self, size: int) -> np.ndarray:
@@ -90,7 +93,9 @@ class PositivePolynomial(Transform):
                 h = (h - reflection * h[::-1])[:-1]
         return jnp.stack([jnp.log(autocorrelation[0]), *free[::-1]])
 
-    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> jax.Array:
+    def log_abs_det_jacobian(
+        self, x: jax.Array, y: jax.Array, intermediates: object = None
+    ) -> jax.Array:
         """Return the log Jacobian: a product over the reflection coefficients k_m."""
         h, m = self._monic(x), np.arange(1, x.size)
         log_plus = math.log(2) + jax.nn.log_sigmoid(2 * x[1:])  # log(1 + k)
@@ -103,5 +108,5 @@ class PositivePolynomial(Transform):
             - x.size * (x.size + 1) / 2 * jnp.log(self.duration)
         )
 
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> tuple[tuple[Numeric], tuple[tuple[str], dict[str, object]]]:
         return (self.duration,), (("duration",), {})

@@ -5,7 +5,7 @@ one is set on the Chebyshev coefficients over the window, which all have the siz
 tails are heavy, because with a free weight that size is known only to an order of magnitude.
 """
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ import numpy as np
 from numpyro.distributions import Distribution, constraints
 from scipy.stats import multivariate_t
 
+from coxjax.numerics._arrays import Numeric
 from coxjax.poisson_driven._positive import chebyshev_to_powers
 
 _DEGREES = 3  # of freedom
@@ -27,18 +28,18 @@ class ChebyshevStudentT(Distribution):
     arg_constraints: ClassVar = {"rate": constraints.positive, "duration": constraints.positive}
     support = constraints.real_vector
 
-    def __init__(self, rate: Any, duration: Any, degree: int) -> None:
+    def __init__(self, rate: Numeric, duration: Numeric, degree: int) -> None:
         self.rate, self.duration = rate, duration
         super().__init__(event_shape=(degree + 1,))
 
-    def _parts(self) -> tuple[np.ndarray, np.ndarray, jax.Array]:
+    def _parts(self) -> tuple[np.ndarray, np.ndarray, Numeric]:
         """Return what makes the coefficients ``units * (centre + matrix @ z)``."""
         powers = np.arange(self.event_shape[0])
         centre = 1.0 * (powers == 0)
         matrix = chebyshev_to_powers(powers[-1]) * (1 + centre)
         return centre, matrix, self.rate / jnp.power(self.duration, 1.0 * powers)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         """Draw coefficients."""
         centre, matrix, units = self._parts()
 
@@ -49,7 +50,7 @@ class ChebyshevStudentT(Distribution):
         normals = jax.random.normal(key, (*sample_shape, _DEGREES + centre.size))
         return jnp.vectorize(one, signature="(m)->(n)")(normals)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> jax.Array:
+    def log_prob(self, value: jax.Array, intermediates: object = None) -> jax.Array:
         """Return the log density of coefficients."""
         centre, matrix, units = self._parts()
         peak = multivariate_t(0 * centre, df=_DEGREES).logpdf(0 * centre)

@@ -5,27 +5,30 @@ the segment on which two rules disagree most is halved, again and again, which c
 or a jump that was not declared. The second rule is Lobatto's, as it sees the segment's ends.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial.legendre import Legendre, leggauss
 
+from coxjax.numerics._arrays import Numeric
 from coxjax.poisson_driven._drivers import Driver, Polynomial
 
 _TOLERANCE = 1e-13  # for a segment, relative to the whole integral
 _CUTS_PER_PANEL = 4
 
 
-def cut(driver: Driver, end: Any, more: Any = (), refine: int = 1) -> jax.Array:
+def cut(
+    driver: Driver, end: Numeric, more: jax.Array | tuple[()] = (), refine: int = 1
+) -> jax.Array:
     """Return sorted edges from 0 to `end`, `more` among them, for a driver that is not negative."""
     if type(driver) is Polynomial:
         return jnp.hstack([0.0, jnp.asarray(more), end])
     return searched(driver, 0.0, end, refine * driver.panels(), more)
 
 
-def searched(driver: Driver, start: Any, end: Any, panels: int, more: Any = ()) -> jax.Array:
+def searched(
+    driver: Driver, start: Numeric, end: Numeric, panels: int, more: jax.Array | tuple[()] = ()
+) -> jax.Array:
     """Return sorted edges for the driver floored at zero; unused cuts are put at `end`."""
     even = start + (end - start) * np.linspace(0, 1, panels + 1)[1:-1]
     inner = jnp.concatenate([even, jnp.ravel(jnp.asarray(driver.breaks())), jnp.asarray(more)])
@@ -53,7 +56,9 @@ def _cuts(driver: Driver, edges: jax.Array, number: int) -> jax.Array:
     size = edges.size - 1
     masses, errors = _compared(driver, edges[:-1], edges[1:])
 
-    def halve(carry: Any) -> Any:
+    def halve(
+        carry: tuple[jax.Array, jax.Array, jax.Array, jax.Array],
+    ) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
         low, high, errors, used = carry
         worst = jnp.argmax(errors)
         middle, rows = (low[worst] + high[worst]) / 2, jnp.stack([worst, size + used])
@@ -69,7 +74,7 @@ def _cuts(driver: Driver, edges: jax.Array, number: int) -> jax.Array:
             jnp.append(edges[:-1], spare),
             jnp.append(edges[1:], spare),
             jnp.pad(errors, (0, number)),
-            0,
+            jnp.asarray(0),
         ),
     )
     return low[size:]

@@ -15,12 +15,13 @@ draws run backward over blocks of about √M events, recomputing each, in O(√M
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
 from coxjax.core._model import LikelihoodInfo
+from coxjax.numerics._arrays import Index, Numeric
 from coxjax.numerics._precision import require_float64
 from coxjax.numerics._random import uniform
 
@@ -48,12 +49,16 @@ class _Wide(NamedTuple):
         return jnp.log(self.mantissa) + _LOG_2 * self.exponent
 
 
+_Events: TypeAlias = tuple[_Wide, jax.Array]
+"""A at each event, and whether it is an event and not padding."""
+
+
 def _power_of_two(exponent: jax.Array) -> jax.Array:
     """Return 2**exponent by writing its bits; 0 below the normal range."""
     return jax.lax.bitcast_convert_type(jnp.maximum(exponent + 1023, 0) << 52, jnp.float64)
 
 
-def _advance(p: _Wide, rates: _Wide, event: Any) -> tuple[_Wide, jax.Array]:
+def _advance(p: _Wide, rates: _Wide, event: _Events) -> tuple[_Wide, jax.Array]:
     """Take one event; return the new p and the share of each entry that stepped up."""
     integral, is_event = event
     below = _Wide(
@@ -75,7 +80,9 @@ def _advance(p: _Wide, rates: _Wide, event: Any) -> tuple[_Wide, jax.Array]:
 class _Recursion:
     """The recursion in units of the weight, with its events cut into blocks."""
 
-    def __init__(self, log_integrals: jax.Array, ratio: Any, cap: int | None, size: Any) -> None:
+    def __init__(
+        self, log_integrals: jax.Array, ratio: Numeric, cap: int | None, size: Index | None
+    ) -> None:
         capacity = log_integrals.size
         self.size = capacity if size is None else size
         self.cap = max(capacity if cap is None else min(cap, capacity), 1)
@@ -94,13 +101,13 @@ class _Recursion:
         self.rates = _Wide(jnp.where(is_zero, stand_in, ratio + k), jnp.where(is_zero, tiny, 0))
         self.start = _Wide(jnp.ones(k.size), jnp.where(k == 0, 0, -(2**59)))
 
-    def through(self, p: _Wide, block: Any) -> tuple[_Wide, jax.Array]:
+    def through(self, p: _Wide, block: _Events) -> tuple[_Wide, jax.Array]:
         return jax.lax.scan(lambda p, event: _advance(p, self.rates, event), p, block)
 
     def forward(self) -> tuple[jax.Array, _Wide]:
         """Return the final log p, and p at the start of each block."""
 
-        def step(p: _Wide, block: Any) -> tuple[_Wide, _Wide]:
+        def step(p: _Wide, block: _Events) -> tuple[_Wide, _Wide]:
             return self.through(p, block)[0], p
 
         body = step if self.blocks == 1 else jax.checkpoint(step, prevent_cse=False)
@@ -118,7 +125,11 @@ class _Recursion:
 
 
 def log_sum(
-    log_integrals: jax.Array, baseline: Any, weight: Any, cap: int | None = None, size: Any = None
+    log_integrals: jax.Array,
+    baseline: Numeric,
+    weight: Numeric,
+    cap: int | None = None,
+    size: Index | None = None,
 ) -> tuple[jax.Array, LikelihoodInfo]:
     """Return the log of Theorem 4's sum, Σ c_j wʲ β₀^(M-j), in O(M cap). Differentiable.
 
@@ -156,7 +167,12 @@ def log_sum(
 
 
 def draw_first_events(
-    key: jax.Array, log_integrals: jax.Array, baseline: Any, weight: Any, cap: int, size: Any
+    key: jax.Array,
+    log_integrals: jax.Array,
+    baseline: Numeric,
+    weight: Numeric,
+    cap: int,
+    size: Index,
 ) -> tuple[jax.Array, jax.Array]:
     """Draw which events are the first of their latent jump; return the mask, and overflow."""
     recursion = _Recursion(log_integrals, baseline / weight, cap, size)
@@ -165,12 +181,14 @@ def draw_first_events(
     cumulative = jnp.cumsum(jax.nn.softmax(log_p))
     last = jnp.sum(cumulative < uniforms[0] * cumulative[-1])
 
-    def step_back(k: jax.Array, event: Any) -> tuple[jax.Array, jax.Array]:
+    def step_back(k: jax.Array, event: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         shares, draw = event
         is_first = draw < shares[k]
         return k - is_first, is_first
 
-    def block_back(k: jax.Array, block: Any) -> tuple[jax.Array, jax.Array]:
+    def block_back(
+        k: jax.Array, block: tuple[_Wide, _Events, jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
         start, events, draws = block
         return jax.lax.scan(
             step_back, k, (recursion.through(start, events)[1], draws), reverse=True

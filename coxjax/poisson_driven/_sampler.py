@@ -5,25 +5,32 @@ that the model was bound to. The sampler reports an overflow of the cap, so it t
 likelihood, a lower bound, where other callers get NaN.
 """
 
-from typing import Any
-
 import blackjax
 import jax
 
 from coxjax.core._method import Kernel
+from coxjax.data import Events
 from coxjax.inference import _marginal
-from coxjax.inference._marginal import path
+from coxjax.inference._marginal import MarginalInfo, MarginalState, MarginalTuning, path
+from coxjax.numerics._arrays import Index
+from coxjax.poisson_driven._base import JumpModel, JumpPlan
 
 __all__ = ["adapt", "as_top_level_api", "initial", "path"]
 
 
-def initial(key: jax.Array, model: Any, data: Any, plan: Any) -> tuple[Any, Any]:
+def initial(
+    key: jax.Array, model: JumpModel, data: Events, plan: JumpPlan
+) -> tuple[MarginalState, MarginalTuning]:
     """Return the state and the tuning that warm-up starts from."""
     return _marginal.initial(key, model._over(data.duration), data, plan.watched())
 
 
 def as_top_level_api(
-    model: Any, data: Any, plan: Any, tuning: Any, kernel: Kernel | None = None
+    model: JumpModel,
+    data: Events,
+    plan: JumpPlan,
+    tuning: MarginalTuning,
+    kernel: Kernel | None = None,
 ) -> blackjax.base.SamplingAlgorithm:
     """Bind the sampler to a model, its data, a plan and a tuning."""
     model = model._over(data.duration)
@@ -31,7 +38,16 @@ def as_top_level_api(
 
 
 def adapt(
-    key: jax.Array, model: Any, state: Any, info: Any, tuning: Any, data: Any, *rest: Any
-) -> tuple[Any, Any]:
+    key: jax.Array,
+    model: JumpModel,
+    state: MarginalState,
+    info: MarginalInfo,
+    tuning: MarginalTuning,
+    data: Events,
+    plan: JumpPlan,
+    index: Index,
+    num_steps: Index,
+) -> tuple[MarginalState, MarginalTuning]:
     """Return the state and the tuning after a step of warm-up."""
-    return _marginal.adapt(key, model._over(data.duration), state, info, tuning, data, *rest)
+    model = model._over(data.duration)
+    return _marginal.adapt(key, model, state, info, tuning, data, plan, index, num_steps)

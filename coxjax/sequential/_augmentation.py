@@ -2,15 +2,10 @@
 
 A step renews the missing points given the parameters, and moves the parameters given the completed
 process, whose density is explicit. Alone, that pair is slow when most points are missing, as they
-pin the parameters. So ``"regenerate"`` also *leaps*: it proposes parameters with new points drawn
-under them, and accepts by the ratio of the weights, which estimate the likelihood without bias.
-A cheap approximation screens each leap first (delayed acceptance), so a wild proposal asks for no
-room. Leaps fail when the gaps are very many, and the other moves then do the work.
-
-``"metropolis"`` renews the points by van Lieshout's births and deaths, and does not leap.
+pin the parameters, so a model may *leap* with both as it renews the points.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import blackjax
 import jax
@@ -22,17 +17,15 @@ from coxjax.core._method import Kernel
 from coxjax.core._priors import Params
 from coxjax.data import Events
 from coxjax.inference._adaptation import Moments, StepSize, is_window_end
-from coxjax.inference._kernels import one_step
-from coxjax.numerics._arrays import select
-from coxjax.numerics._random import as_splitmix, to_normal, uniform
+from coxjax.inference._kernels import as_algorithm, one_step
+from coxjax.numerics._arrays import Index, select
+from coxjax.numerics._optimise import Density
+from coxjax.numerics._random import as_splitmix
 from coxjax.sequential import _points
-from coxjax.sequential._model import Path
+from coxjax.sequential._model import Path, SequentialModel, SequentialPlan
 from coxjax.sequential._points import MoveInfo
-from coxjax.sequential.renewal import _regeneration
-from coxjax.sequential.renewal._stretches import Stretches
 
 _WALKS = 10
-_LEAPS = 2
 
 
 class State(NamedTuple):
@@ -63,15 +56,18 @@ class Tuning(NamedTuple):
     overflow: jax.Array
 
 
-def _init(key: jax.Array, model: Any, params: Params, data: Events, plan: Any) -> tuple[State, Any]:
-    params = {name: jnp.asarray(value, dtype=jnp.float64) for name, value in params.items()}
+def _init(
+    key: jax.Array, model: SequentialModel, params: Params, data: Events, plan: SequentialPlan
+) -> tuple[State, jax.Array]:
     if not _points.has_gaps(data):
         return State(params, jnp.zeros(0)), jnp.asarray(False)
     missing, overflow = model._at(params)._first_missing(key, data, plan)
     return State(params, missing), overflow
 
 
-def initial(key: jax.Array, model: Any, data: Events, plan: Any) -> tuple[State, Tuning]:
+def initial(
+    key: jax.Array, model: SequentialModel, data: Events, plan: SequentialPlan
+) -> tuple[State, Tuning]:
     """Start from a draw around a rough fit."""
     vector_key, missing_key = jax.random.split(as_splitmix(key))
     coordinates, (params, covariance) = Coordinates(model), model._rough_fit(data)
@@ -81,60 +77,15 @@ def initial(key: jax.Array, model: Any, data: Events, plan: Any) -> tuple[State,
     return state, Tuning(covariance, StepSize.start(1.0), Moments.start(vector.size), overflow)
 
 
-def _regenerate(
-    key: jax.Array, model: Any, vector: Any, missing: Any, data: Events, factor: jax.Array
-) -> tuple[jax.Array, jax.Array, MoveInfo, MoveInfo]:
-    """Refresh each stretch, leap, and shift the points; report on the refresh and on the leaps.
-
-    A refresh is a leap of length zero that is judged by stretch, so one compiled loop does both.
-    """
-    coordinates, stretches = Coordinates(model), Stretches.of(data)
-
-    def law_at(vector: jax.Array) -> Any:
-        return model._at(coordinates.from_vector(vector)[0]).law
-
-    def weigh(vector: jax.Array, missing: jax.Array) -> tuple[jax.Array, jax.Array]:
-        law, log_prior = law_at(vector), coordinates.from_vector(vector)[1]
-        rough = stretches.log_fragments(law)
-        weights = _regeneration.log_weights(law, stretches, missing)
-        stages = log_prior + stretches.log_whole(law) + rough, weights.sum() - rough
-        return jnp.stack(stages), weights
-
-    def advance(old: tuple[jax.Array, jax.Array], draws: Any) -> Any:
-        is_leap, (points_key, choice_key), step, thresholds = draws
-        proposal = jnp.where(is_leap, old[0] + factor @ step, old[0])
-        points, overflow = _regeneration.propose(
-            points_key, law_at(proposal), stretches.gaps, stretches.before, missing.size
-        )
-        both = jnp.stack([points, old[1]])
-        stages, weights = jax.vmap(weigh)(jnp.stack([proposal, old[0]]), both)
-        chosen, refreshed = _regeneration.choose(choice_key, stretches, both, weights)
-        refreshed = refreshed._replace(overflow=refreshed.overflow | overflow)
-        passes = thresholds < stages[0] - stages[1]
-        is_accepted = passes.all() & ~overflow
-        is_nonfinite = jnp.isnan(stages[0, 0]) | (passes[0] & jnp.isnan(stages[0, 1]))
-        leapt = MoveInfo(is_accepted, is_nonfinite, passes[0] & overflow)
-        new = select(is_leap, select(is_accepted, (proposal, points), old), (old[0], chosen))
-        return new, (refreshed, leapt)
-
-    keys, size = jax.random.split(key, (2 + _LEAPS, 2)), vector.size
-    noise = uniform(keys[0, 0], (1 + _LEAPS, size + 2))
-    steps, thresholds = 2 / size**0.5 * to_normal(noise[:, :size]), jnp.log(noise[:, size:])
-    draws = jnp.arange(1 + _LEAPS) > 0, keys[1:], steps, thresholds
-    (vector, missing), (refreshed, leapt) = jax.lax.scan(advance, (vector, missing), draws)
-    return (
-        vector,
-        _regeneration.shift(keys[0, 1], law_at(vector), stretches, missing),
-        jax.tree.map(lambda leaf: leaf[0], refreshed),
-        jax.tree.map(lambda leaf: leaf[1:], leapt).pooled(),
-    )
-
-
-def _walk(key: jax.Array, logdensity: Any, size: int, step_size: jax.Array) -> Any:
+def _walk(
+    key: jax.Array, logdensity: Density, size: int, step_size: jax.Array
+) -> tuple[jax.Array, jax.Array, MoveInfo]:
     """Take a few of BlackJAX's random-walk steps from the origin."""
     kernel = random_walk.build_additive_step()
 
-    def advance(state: Any, draws: tuple[jax.Array, jax.Array]) -> Any:
+    def advance(
+        state: random_walk.RWState, draws: tuple[jax.Array, jax.Array]
+    ) -> tuple[random_walk.RWState, MoveInfo]:
         key, step = draws
         # The kernel rejects NaN without a word; the compiler merges the two evaluations.
         is_nonfinite = jnp.isnan(logdensity(state.position + step))
@@ -148,7 +99,9 @@ def _walk(key: jax.Array, logdensity: Any, size: int, step_size: jax.Array) -> A
     return state.position, state.logdensity, infos.pooled()
 
 
-def _use(kernel: Kernel, key: jax.Array, logdensity: Any, size: int) -> Any:
+def _use(
+    kernel: Kernel, key: jax.Array, logdensity: Density, size: int
+) -> tuple[jax.Array, jax.Array, MoveInfo]:
     """Take one step of the user's kernel from the origin."""
     state, _, rate = one_step(key, kernel(logdensity, size), jnp.zeros(size))
     position = state.position
@@ -156,26 +109,24 @@ def _use(kernel: Kernel, key: jax.Array, logdensity: Any, size: int) -> Any:
 
 
 def as_top_level_api(
-    model: Any, data: Events, plan: Any, tuning: Tuning, kernel: Kernel | None
+    model: SequentialModel,
+    data: Events,
+    plan: SequentialPlan,
+    tuning: Tuning,
+    kernel: Kernel | None,
 ) -> blackjax.base.SamplingAlgorithm:
     """Return the sampler; `kernel` replaces the random walk given the completed process."""
     coordinates = Coordinates(model)
 
-    def init(position: Any, rng_key: Any = None) -> State:
-        key = jax.random.key(0) if rng_key is None else rng_key
-        return _init(key, model, position, data, plan)[0]
-
-    def step(rng_key: jax.Array, state: Any) -> Any:
+    def step(rng_key: jax.Array, state: State) -> tuple[State, Info]:
         sweep_key, walk_key = jax.random.split(as_splitmix(rng_key))
         vector, missing = coordinates.to_vector(state.position), state.missing
         factor = jnp.linalg.cholesky(tuning.covariance)
-        swept = leapt = walked = MoveInfo(jnp.ones(()), jnp.asarray(False), jnp.asarray(False))
-        if _points.has_gaps(data) and plan.method == "regenerate" and coordinates.size:
-            vector, missing, swept, leapt = _regenerate(
-                sweep_key, model, vector, missing, data, factor
+        swept = leapt = walked = MoveInfo.idle()
+        if _points.has_gaps(data):
+            vector, missing, swept, leapt = model._renewed(
+                sweep_key, state.position, missing, data, plan, factor
             )
-        elif _points.has_gaps(data):
-            missing, swept = model._at(state.position)._sweep(sweep_key, missing, data, plan)
         statistics, known = model._statistics(missing, data), model._known(data)
 
         def logdensity(white: jax.Array) -> jax.Array:
@@ -198,19 +149,19 @@ def as_top_level_api(
             swept.overflow | leapt.overflow,
         )
 
-    return blackjax.base.SamplingAlgorithm(init, step)
+    return as_algorithm(lambda key, params: _init(key, model, params, data, plan)[0], step)
 
 
 def adapt(
     key: jax.Array,
-    model: Any,
+    model: SequentialModel,
     state: State,
     info: Info,
     tuning: Tuning,
     data: Events,
-    plan: Any,
-    index: Any,
-    num_steps: Any,
+    plan: SequentialPlan,
+    index: Index,
+    num_steps: Index,
 ) -> tuple[State, Tuning]:
     """Learn the covariance in windows, and the step size throughout."""
     tuning = tuning._replace(overflow=tuning.overflow | info.overflow)
@@ -227,6 +178,8 @@ def adapt(
     return state, select(is_window_end(index, num_steps), restarted, running)
 
 
-def path(model: Any, state: State, data: Events, plan: Any, tuning: Tuning) -> Path:
+def path(
+    model: SequentialModel, state: State, data: Events, plan: SequentialPlan, tuning: Tuning
+) -> Path:
     """Return the completed process."""
     return Path(_points.merged(_points.observed(data), state.missing), jnp.float64(data.duration))

@@ -9,17 +9,19 @@ A jump costs O(events + capacity), several times an update of `metropolis`, but 
 Where λ has no bound, as for gamma and Weibull shapes below 1, use `metropolis`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import blackjax
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from coxjax.core._priors import is_traced
 from coxjax.data import Events
+from coxjax.numerics._arrays import Numeric
 from coxjax.numerics._random import as_splitmix, uniform
 from coxjax.sequential import _points
-from coxjax.sequential._points import MissingState
+from coxjax.sequential._points import Bounded, MissingState
 
 _ROUNDING = 1e-8
 
@@ -55,7 +57,7 @@ class _Run(NamedTuple):
     info: BirthDeathInfo
 
 
-def _jump(key: jax.Array, model: Any, run: _Run, gaps: jax.Array, duration: Any) -> _Run:
+def _jump(key: jax.Array, model: Bounded, run: _Run, gaps: jax.Array, duration: Numeric) -> _Run:
     state, info = run.state, run.info
     sojourn, choice, place, threshold = uniform(jax.random.fold_in(key, info.num_jumps), (4,))
     edges = _points.to_gap_time(gaps, jnp.concatenate([jnp.zeros(1), state.points, gaps[-1, 1:]]))
@@ -89,7 +91,11 @@ def _jump(key: jax.Array, model: Any, run: _Run, gaps: jax.Array, duration: Any)
 
 
 def as_top_level_api(
-    model: Any, data: Events, capacity: int, lifetimes: Any = 1.0, max_jumps: int = 1_000_000
+    model: Bounded,
+    data: Events,
+    capacity: int,
+    lifetimes: Numeric = 1.0,
+    max_jumps: int = 1_000_000,
 ) -> blackjax.base.SamplingAlgorithm:
     """Sample the points in the gaps by a birth-and-death process with local bounds. Traceable.
 
@@ -122,14 +128,14 @@ def as_top_level_api(
     if not is_traced(lifetimes) and not 0 < lifetimes < float("inf"):
         raise ValueError(f"lifetimes={lifetimes} is not a positive time. Give one, such as 1.")
 
-    def init(position: Any = None, rng_key: Any = None) -> MissingState:
+    def init(position: ArrayLike | None = None, rng_key: jax.Array | None = None) -> MissingState:
         return _points.start_state(position, _points.observed(data), capacity)
 
     def is_running(run: _Run) -> jax.Array:
         has_failed = run.info.is_nonfinite | run.info.overflow
         return (run.remaining > 0) & ~has_failed & (run.info.num_jumps < max_jumps)
 
-    def step(rng_key: jax.Array, state: Any) -> Any:
+    def step(rng_key: jax.Array, state: MissingState) -> tuple[MissingState, BirthDeathInfo]:
         gaps, zero, no = _points.gaps_of(data), jnp.int64(0), jnp.asarray(False)
         run = jax.lax.while_loop(
             is_running,

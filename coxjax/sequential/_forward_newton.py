@@ -1,7 +1,5 @@
 """Maximising densities that only forward differentiation can pass through, as loops over pairs."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -16,7 +14,7 @@ def ascend(density: Density, start: jax.Array, max_steps: int = 100) -> Peak:
         return density(vector)
 
     @forward.defjvp
-    def _(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
         gradient, value = jax.jacfwd(lambda vector: (density(vector),) * 2, has_aux=True)(*primals)
         return value, gradient @ tangents[0]
 

@@ -10,13 +10,13 @@ An update costs O(events + capacity), and about 2n of them renew the points once
 processes mix slowly, as no single point can be added or taken away.
 """
 
-from typing import Any
-
 import blackjax
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from coxjax.data import Events
+from coxjax.numerics._arrays import Index, Numeric
 from coxjax.numerics._random import as_splitmix, uniform
 from coxjax.sequential import _points
 from coxjax.sequential._points import Hereditary, MissingState, MoveInfo
@@ -29,7 +29,7 @@ def update(
     model: Hereditary,
     state: MissingState,
     gaps: jax.Array,
-    duration: Any,
+    duration: Numeric,
     num_updates: int,
 ) -> tuple[MissingState, MoveInfo]:
     """Propose `num_updates` births or deaths."""
@@ -63,13 +63,15 @@ def sweep(
     missing: jax.Array,
     events: jax.Array,
     gaps: jax.Array,
-    duration: Any,
-    num_updates: Any,
+    duration: Numeric,
+    num_updates: jax.Array,
 ) -> tuple[jax.Array, MoveInfo]:
     """Make at least `num_updates` updates, which may be traced but must not follow `missing`."""
     blocks = (num_updates // _BLOCK).astype(jnp.int64) + 1
 
-    def advance(index: Any, carry: tuple[MissingState, MoveInfo]) -> Any:
+    def advance(
+        index: Index, carry: tuple[MissingState, MoveInfo]
+    ) -> tuple[MissingState, MoveInfo]:
         state, total = carry
         state, info = update(
             jax.random.fold_in(as_splitmix(key), index), model, state, gaps, duration, _BLOCK
@@ -120,10 +122,10 @@ def as_top_level_api(
     if num_updates < 1:
         raise ValueError(f"num_updates={num_updates} would never move. Give 1 or more.")
 
-    def init(position: Any = None, rng_key: Any = None) -> MissingState:
+    def init(position: ArrayLike | None = None, rng_key: jax.Array | None = None) -> MissingState:
         return _points.start_state(position, _points.observed(data), capacity)
 
-    def step(rng_key: jax.Array, state: Any) -> Any:
+    def step(rng_key: jax.Array, state: MissingState) -> tuple[MissingState, MoveInfo]:
         return update(rng_key, model, state, _points.gaps_of(data), data.duration, num_updates)
 
     return blackjax.base.SamplingAlgorithm(init, step)

@@ -14,6 +14,7 @@ from coxjax.core._model import Curve
 from coxjax.core._priors import Params
 from coxjax.data import Events
 from coxjax.data._padding import round_up
+from coxjax.numerics._arrays import Flag, Numeric
 from coxjax.numerics._precision import require_float64
 from coxjax.sequential import _points
 from coxjax.sequential._forward_newton import ascend, inverse
@@ -35,13 +36,22 @@ class Path(NamedTuple):
     end: jax.Array
 
 
+class Renewed(NamedTuple):
+    """The unconstrained parameters and the missing points, after moves of the points and both."""
+
+    vector: jax.Array
+    missing: jax.Array
+    swept: MoveInfo
+    leapt: MoveInfo
+
+
 def room(data: Events, length: float) -> int:
     """Return a capacity for the points in `length` of time, at the data's uncertain rate."""
     expected = Scale._of(data).rate * length
     return round_up(expected * (1 + 5 / np.sqrt(len(data) + 1)) + 6 * np.sqrt(expected) + 16, 64)
 
 
-class SequentialModel(Model):
+class SequentialModel(Model[Events, SequentialPlan, Path]):
     """A hereditary point process on the window, of which the gaps hide a part.
 
     The private hooks are called with every parameter fixed. `missing` is a configuration of the
@@ -49,16 +59,16 @@ class SequentialModel(Model):
     """
 
     _takes: ClassVar[tuple[type, ...]] = (Events,)
-    _path_type: ClassVar[Any] = Path
+    _path_type = Path
 
-    def log_papangelou(self, time: jax.Array, points: jax.Array, duration: Any) -> jax.Array:
+    def log_papangelou(self, time: jax.Array, points: jax.Array, duration: Numeric) -> jax.Array:
         """Return the log Papangelou intensity at one time; every parameter must be fixed.
 
         `points` is sorted and padded with infinity, and the process lives on (0, duration).
         """
         raise NotImplementedError
 
-    def papangelou(self, params: Params, times: Any, data: Events) -> jax.Array:
+    def papangelou(self, params: Params, times: Numeric, data: Events) -> jax.Array:
         """Return the sequential Papangelou intensity at `times`, on the data's clock.
 
         That is the factor by which one more point there changes the density of the events, taken
@@ -84,13 +94,13 @@ class SequentialModel(Model):
         return {"papangelou": Curve("Papangelou intensity", SequentialModel._papangelou_along)}
 
     def impute(
-        self, key: jax.Array, params: Params, path: Any, data: Any, like: Any, capacity: int
+        self, key: jax.Array, params: Params, path: Path, data: Events, like: Events, capacity: int
     ) -> Simulation:
         is_kept = _points.is_missing(_points.gaps_of(data), path.points)
         return observe(like, path, is_kept, capacity, False)
 
     def _diagnose(
-        self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Any
+        self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Events
     ) -> list[str]:
         if not np.isfinite(stats["logdensity"]).all():
             raise ValueError(
@@ -123,15 +133,33 @@ class SequentialModel(Model):
         """Approximate the log-likelihood cheaply, to start from."""
         raise NotImplementedError
 
-    def _first_missing(self, key: jax.Array, data: Events, plan: Any) -> tuple[jax.Array, Any]:
+    def _first_missing(
+        self, key: jax.Array, data: Events, plan: SequentialPlan
+    ) -> tuple[jax.Array, jax.Array]:
         """Return missing points to start from, and an overflow flag."""
         raise NotImplementedError
 
     def _sweep(
-        self, key: jax.Array, missing: jax.Array, data: Events, plan: Any
+        self, key: jax.Array, missing: jax.Array, data: Events, plan: SequentialPlan
     ) -> tuple[jax.Array, MoveInfo]:
         """Renew the missing points about once, leaving their conditional law invariant."""
         raise NotImplementedError
+
+    def _renewed(
+        self,
+        key: jax.Array,
+        params: Params,
+        missing: jax.Array,
+        data: Events,
+        plan: SequentialPlan,
+        factor: jax.Array,
+    ) -> Renewed:
+        """Renew the missing points; a model may move the free parameters with them.
+
+        `factor` is a root of their covariance in unconstrained space. Called on the bound model.
+        """
+        missing, swept = self._at(params)._sweep(key, missing, data, plan)
+        return Renewed(Coordinates(self).to_vector(params), missing, swept, MoveInfo.idle())
 
     def _statistics(self, missing: jax.Array, data: Events) -> Any:
         """Return what `_log_density` needs to know of the missing points."""
@@ -145,7 +173,9 @@ class SequentialModel(Model):
         """Return the log density of all the points, but for the constant of `_unconditional`."""
         raise NotImplementedError
 
-    def _unconditional(self, data: Events, plan: Any) -> tuple[Events, Any] | None:
+    def _unconditional(
+        self, data: Events, plan: SequentialPlan
+    ) -> tuple[Events, SequentialPlan] | None:
         """Return data and a plan for draws of the normalising constant, if it is unknown."""
         return None
 
@@ -154,15 +184,17 @@ class SequentialModel(Model):
         return jnp.asarray(True)
 
     def _estimated_log_likelihood(
-        self, key: jax.Array, data: Events, plan: Any, draws: int
+        self, key: jax.Array, data: Events, plan: SequentialPlan, draws: int
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Return the log-likelihood, its Monte Carlo error and an overflow flag."""
         raise NotImplementedError
 
 
-def observe(like: Events, path: Path, is_kept: jax.Array, capacity: int, overflow: Any) -> Any:
+def observe(
+    like: Events, path: Path, is_kept: jax.Array, capacity: int, overflow: Flag
+) -> Simulation:
     """Return the `Simulation` in which `like` holds the points of `path` that `is_kept` marks."""
     kept = jnp.sort(jnp.where(is_kept, path.points, jnp.inf))
     size = _points.count(kept)
     data = like._with_events(_points.resized(kept, capacity), size)
-    return Simulation(data, path, overflow | (size > capacity))
+    return Simulation(data, path, (size > capacity) | overflow)

@@ -12,7 +12,8 @@ information. The Monte Carlo errors come from a jackknife over independent chain
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +22,12 @@ import numpy as np
 from coxjax.core._coordinates import declared_coordinates
 from coxjax.core._priors import Params, is_traced, show
 from coxjax.data import Events
+from coxjax.numerics._arrays import Index
 from coxjax.numerics._precision import in_float64, require_float64
 from coxjax.numerics._random import as_splitmix
 from coxjax.sequential import _points
 from coxjax.sequential._forward_newton import ascend, inverse, is_maximum
-from coxjax.sequential._model import SequentialModel
+from coxjax.sequential._model import SequentialModel, SequentialPlan
 
 _CHAINS = 16
 _BURN_IN = 8
@@ -38,6 +40,10 @@ _TOLERANCE = 0.1
 """The Monte Carlo error accepted in an estimate and in its standard error, in standard errors."""
 
 
+_Flagged = TypeVar("_Flagged", bound=tuple)
+"""A result that ends in an overflow flag."""
+
+
 class _Sample(NamedTuple):
     """Statistics ``(chain, draw, ...)``, what the events add, and the reference's log densities."""
 
@@ -46,10 +52,15 @@ class _Sample(NamedTuple):
     log_density: jax.Array
 
 
+_Round: TypeAlias = tuple[
+    jax.Array, jax.Array, jax.Array, jax.Array, jax.Array, tuple[_Sample, ...]
+]
+
+
 class MonteCarloLikelihood(NamedTuple):
     """The result of `monte_carlo_likelihood`, a pytree. `overflow` asks for a larger plan."""
 
-    model: Any
+    model: SequentialModel
     samples: tuple[_Sample, ...]
     overflow: jax.Array
 
@@ -105,12 +116,14 @@ class MonteCarloEstimate(NamedTuple):
     overflow: jax.Array
 
 
-def _log_densities(model: Any, sample: _Sample) -> jax.Array:
+def _log_densities(model: SequentialModel, sample: _Sample) -> jax.Array:
     each = jax.vmap(jax.vmap(lambda statistics: model._log_density(statistics, sample.known)))
     return each(sample.statistics)
 
 
-def _sample(key: jax.Array, model: Any, data: Events, plan: Any, draws: int) -> tuple[_Sample, Any]:
+def _sample(
+    key: jax.Array, model: SequentialModel, data: Events, plan: SequentialPlan, draws: int
+) -> tuple[_Sample, jax.Array]:
     def chain(key: jax.Array) -> tuple[Any, jax.Array]:
         if not _points.has_gaps(data):
             statistics = model._statistics(jnp.zeros(0), data)
@@ -130,7 +143,9 @@ def _sample(key: jax.Array, model: Any, data: Events, plan: Any, draws: int) -> 
     return sample._replace(log_density=_log_densities(model, sample)), overflow.any()
 
 
-def _prepared(model: Any, data: Events, plan: Any, draws: int) -> tuple[Any, Any]:
+def _prepared(
+    model: SequentialModel, data: Events, plan: SequentialPlan | None, draws: int
+) -> tuple[SequentialModel, SequentialPlan]:
     require_float64()
     if not isinstance(model, SequentialModel):
         raise TypeError(
@@ -145,7 +160,12 @@ def _prepared(model: Any, data: Events, plan: Any, draws: int) -> tuple[Any, Any
 
 
 def monte_carlo_likelihood(
-    key: jax.Array, model: Any, reference: Params, data: Events, plan: Any = None, draws: int = 2048
+    key: jax.Array,
+    model: SequentialModel,
+    reference: Params,
+    data: Events,
+    plan: SequentialPlan | None = None,
+    draws: int = 2048,
 ) -> MonteCarloLikelihood:
     """Draw the sample that estimates likelihood ratios against `reference`. Traceable.
 
@@ -178,9 +198,9 @@ def monte_carlo_likelihood(
 
 def monte_carlo_mle(
     key: jax.Array,
-    model: Any,
+    model: SequentialModel,
     data: Events,
-    plan: Any = None,
+    plan: SequentialPlan | None = None,
     *,
     start: Params | None = None,
     draws: int = 2048,
@@ -204,19 +224,19 @@ def monte_carlo_mle(
         raise ValueError(f"{model!r} has no free parameter to estimate. Leave one out.")
     coordinates = declared_coordinates(model)
 
-    def draw(index: Any, vector: jax.Array) -> MonteCarloLikelihood:
+    def draw(index: Index, vector: jax.Array) -> MonteCarloLikelihood:
         reference, round_key = (
             coordinates.from_vector(vector)[0],
             jax.random.fold_in(as_splitmix(key), index),
         )
         return monte_carlo_likelihood(round_key, model, reference, data, plan, draws)
 
-    def is_running(carry: tuple[Any, ...]) -> jax.Array:
+    def is_running(carry: _Round) -> jax.Array:
         index, vector, _, is_settled, overflow, _ = carry
         is_affordable = model._at(coordinates.from_vector(vector)[0])._is_affordable(data)
         return (index < max_rounds) & ~is_settled & ~overflow & is_affordable
 
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def advance(carry: _Round) -> _Round:
         index, vector, *_ = carry
         likelihood = draw(index, vector)
 
@@ -233,7 +253,8 @@ def monte_carlo_mle(
     vector = coordinates.to_vector(model._rough_fit(data)[0] if start is None else start)
     shapes = jax.eval_shape(draw, 0, vector).samples
     empty = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    first: tuple[Any, ...] = (0, vector, jnp.zeros(()), False, False, empty)
+    no = jnp.asarray(False)
+    first: _Round = (jnp.asarray(0), vector, jnp.zeros(()), no, no, empty)
     rounds, vector, share, is_settled, overflow, samples = jax.lax.while_loop(
         is_running, advance, first
     )
@@ -247,7 +268,7 @@ def monte_carlo_mle(
     )
 
 
-def _errors(likelihood: MonteCarloLikelihood, vector: jax.Array) -> tuple[Any, ...]:
+def _errors(likelihood: MonteCarloLikelihood, vector: jax.Array) -> tuple[jax.Array, ...]:
     """Return the three kinds of error, the information, and whether no parameter is on an edge."""
     coordinates, size, spacing = declared_coordinates(likelihood.model), vector.size, 1e-5
 
@@ -278,17 +299,26 @@ def _by_name(names: tuple[str, ...], params: Params, flat: jax.Array) -> Params:
 
 
 @functools.partial(jax.jit, static_argnames=("plan", "draws"))
-def _maximum(key: Any, model: Any, data: Any, start: Params, plan: Any, draws: int) -> Any:
+def _maximum(
+    key: jax.Array,
+    model: SequentialModel,
+    data: Events,
+    start: Params,
+    plan: SequentialPlan,
+    draws: int,
+) -> MonteCarloEstimate:
     return monte_carlo_mle(key, model, data, plan, start=start, draws=draws)
 
 
 @functools.partial(jax.jit, static_argnames="plan")
-def _height(key: Any, model: Any, data: Any, params: Params, plan: Any) -> Any:
+def _height(
+    key: jax.Array, model: SequentialModel, data: Events, params: Params, plan: SequentialPlan
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     return model._at(params)._estimated_log_likelihood(as_splitmix(key), data, plan, _DRAWS)
 
 
 @jax.jit
-def _start(model: Any, data: Any) -> Params:
+def _start(model: SequentialModel, data: Events) -> Params:
     return model._rough_fit(data)[0]
 
 
@@ -300,34 +330,40 @@ def _noise(result: MonteCarloEstimate) -> float:
 
 @in_float64
 def estimate(
-    model: SequentialModel, data: Events, seed: int, start: Params | None, plan: Any
+    model: SequentialModel,
+    data: Events,
+    seed: int,
+    start: Params | None,
+    plan: SequentialPlan | None,
 ) -> dict[str, Any]:
     """Return what ``cx.mle`` reports, with as much room and as many draws as that takes."""
     model = model.bind(data)
     model.fix(start or {})  # Raises on a wrong name, or a value out of range.
-    plan, padded, draws = plan or model.plan(data), data.padded()._without_zone(), _DRAWS
+    room, padded, draws = plan or model.plan(data), data.padded()._without_zone(), _DRAWS
     maximum_key, height_key = jax.random.split(jax.random.key(seed))
 
-    def with_room(function: Any, params: Params) -> Any:
-        nonlocal plan
-        while (result := jax.device_get(function(params, plan)))[-1]:
-            if draws * max(plan.missing, plan.unconditional) >= _MOST_NUMBERS:
+    def with_room(
+        function: Callable[[Params, SequentialPlan], _Flagged], params: Params
+    ) -> _Flagged:
+        nonlocal room
+        while (result := jax.device_get(function(params, room)))[-1]:
+            if draws * max(room.missing, room.unconditional) >= _MOST_NUMBERS:
                 shown = ", ".join(f"{name}={show(value)}" for name, value in params.items())
                 raise RuntimeError(
-                    f"The simulated points of {model!r} outgrew {plan}, from {shown or 'the start'}"
+                    f"The simulated points of {model!r} outgrew {room}, from {shown or 'the start'}"
                     ". The events may say too little about the gaps: fix a parameter."
                 )
-            plan = model.enlarged(plan)
+            room = model.enlarged(room)
         return result
 
-    def maximum(start: Params, plan: Any) -> Any:
+    def maximum(start: Params, plan: SequentialPlan) -> MonteCarloEstimate:
         return _maximum(maximum_key, model, padded, start, plan, draws)
 
     report: dict[str, Any] = {"params": {}, "stderr": {}, "converged": True}
     if model.free:
         given = {name: np.asarray(value, np.float64) for name, value in (start or {}).items()}
         result = with_room(maximum, jax.device_get(_start(model, padded)) | given)
-        most = min(_MOST_DRAWS, _MOST_NUMBERS // max(plan.missing, plan.unconditional))
+        most = min(_MOST_DRAWS, _MOST_NUMBERS // max(room.missing, room.unconditional))
         while result.converged and _noise(result) > _TOLERANCE and 4 * draws <= most:
             draws *= 4
             result = with_room(maximum, result.params)

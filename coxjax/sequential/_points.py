@@ -4,23 +4,37 @@ A configuration is a sorted array of times on the clock, padded with infinity. G
 ``(gaps, 2)`` array, in which some may be empty.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from coxjax.core import Model, Part
 from coxjax.core._priors import is_traced
 from coxjax.data import Events
 from coxjax.numerics import _arrays
+from coxjax.numerics._arrays import Index, Numeric
 from coxjax.numerics._precision import require_float64
 
 
 class Hereditary(Protocol):
     """A point process on (0, duration) in which removing a point never makes the density zero."""
 
-    def log_papangelou(self, time: jax.Array, points: jax.Array, duration: Any) -> jax.Array:
+    def log_papangelou(self, time: jax.Array, points: jax.Array, duration: Numeric) -> jax.Array:
         """Return log f(points with `time` inserted) − log f(points), for one `time`."""
+
+
+class Bounded(Hereditary, Protocol):
+    """A hereditary process with local bounds."""
+
+    def log_bounds(
+        self, points: jax.Array, low: jax.Array, high: jax.Array, duration: Numeric
+    ) -> jax.Array:
+        """Bound `log_papangelou` on each ``[low[i], high[i]]``, between neighbouring points."""
+
+
+_Process = TypeVar("_Process", bound=Hereditary)
 
 
 class MissingState(NamedTuple):
@@ -63,13 +77,18 @@ class MoveInfo(NamedTuple):
     is_nonfinite: jax.Array
     overflow: jax.Array
 
+    @classmethod
+    def idle(cls) -> "MoveInfo":
+        """Return the info of a move that had nothing to do."""
+        return cls(jnp.ones(()), jnp.asarray(False), jnp.asarray(False))
+
     def pooled(self) -> "MoveInfo":
         """Summarise infos that are stacked along any axes."""
         rate = jnp.mean(self.acceptance_rate, dtype=jnp.float64)
         return MoveInfo(rate, jnp.any(self.is_nonfinite), jnp.any(self.overflow))
 
 
-def edited(points: jax.Array, time: jax.Array, change: Any) -> jax.Array:
+def edited(points: jax.Array, time: jax.Array, change: Index) -> jax.Array:
     """Insert `time` if `change` is 1, remove it if -1, and do nothing if 0."""
     previous, following = shifted(points)
     inserted = jnp.maximum(previous, jnp.minimum(points, time))
@@ -112,7 +131,7 @@ def gaps_of(data: Events) -> jax.Array:
     return jnp.asarray(data.gap_clock) if has_gaps(data) else jnp.full((1, 2), data.duration)
 
 
-def rank(ordered: jax.Array, values: Any, side: str = "left") -> jax.Array:
+def rank(ordered: jax.Array, values: Numeric, side: str = "left") -> jax.Array:
     """Return `jnp.searchsorted`, without its loop."""
     return _arrays.rank(ordered, values, side, "scan_unrolled")
 
@@ -154,7 +173,7 @@ def from_gap_time(gaps: jax.Array, amounts: jax.Array, side: str = "right") -> j
     return inside(gaps[index, 0] + (amounts - earlier[index]), gaps[index, 0], gaps[index, 1])
 
 
-def start_state(position: Any, events: jax.Array, capacity: int) -> MissingState:
+def start_state(position: ArrayLike | None, events: jax.Array, capacity: int) -> MissingState:
     """Return the state with the missing points `position`, which None leaves empty."""
     position = jnp.sort(jnp.ravel(jnp.asarray(() if position is None else position, jnp.float64)))
     if position.size > capacity:
@@ -165,7 +184,7 @@ def start_state(position: Any, events: jax.Array, capacity: int) -> MissingState
     return MissingState(position, count(position), merged(events, position))
 
 
-def kernel_inputs(model: Any, data: Any, capacity: int) -> Any:
+def kernel_inputs(model: _Process, data: object, capacity: int) -> _Process:
     """Check the arguments that both public kernels take, and return the model ready to call."""
     require_float64()
     if not isinstance(data, Events):

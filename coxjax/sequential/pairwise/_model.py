@@ -24,6 +24,7 @@ from coxjax.core import Parameter, Part, Scale, Simulation, parameter, static
 from coxjax.core._method import Method
 from coxjax.core._priors import Params, is_traced
 from coxjax.data import Events
+from coxjax.numerics._arrays import Index, Numeric
 from coxjax.numerics._precision import in_float64
 from coxjax.sequential import _augmentation, _metropolis, _monte_carlo, _points
 from coxjax.sequential._model import Path, SequentialModel, SequentialPlan, observe, room
@@ -73,7 +74,7 @@ class Pairwise(SequentialModel):
 
     activity: Parameter = parameter(constraints.positive)
     interaction: Parameter = parameter(constraints.unit_interval)
-    radius: Any = None
+    radius: Parameter = None
     sweeps: int = static(100)
     methods: ClassVar[tuple[str, ...]] = ("metropolis",)
 
@@ -126,7 +127,7 @@ class Pairwise(SequentialModel):
             )
 
     @in_float64
-    def _check(self, data: Any) -> None:
+    def _check(self, data: Events) -> None:
         super()._check(data)
         model = self
         if not self._is_strauss:
@@ -174,11 +175,11 @@ class Pairwise(SequentialModel):
         factors = jnp.where(is_near, self._factors(jnp.where(is_near, distances, self.radius)), 1)
         return jnp.where((factors >= 0) & (factors <= 1), _log_power(factors, 1), jnp.nan).sum()
 
-    def log_papangelou(self, time: jax.Array, points: jax.Array, duration: Any) -> jax.Array:
+    def log_papangelou(self, time: jax.Array, points: jax.Array, duration: Numeric) -> jax.Array:
         return jnp.log(self.activity) + self._log_interaction(jnp.abs(points - time))
 
     def log_bounds(
-        self, points: jax.Array, low: jax.Array, high: jax.Array, duration: Any
+        self, points: jax.Array, low: jax.Array, high: jax.Array, duration: Numeric
     ) -> jax.Array:
         """Bound `log_papangelou` between neighbouring points, as `birth_death` asks."""
         if not self._is_strauss:
@@ -188,16 +189,22 @@ class Pairwise(SequentialModel):
         sure = jnp.maximum(sure, right - left < 2 * self.radius)
         return jnp.log(self.activity) + _log_power(self.interaction, sure)
 
-    def _over_pairs(self, points: jax.Array, function: Callable[[jax.Array], Any]) -> jax.Array:
+    def _over_pairs(
+        self, points: jax.Array, function: Callable[[jax.Array], jax.Array]
+    ) -> jax.Array:
         """Sum `function` of the distances to the next point, the next but one, and so on."""
 
-        def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        def advance(
+            carry: tuple[jax.Array, jax.Array, jax.Array],
+        ) -> tuple[jax.Array, jax.Array, jax.Array]:
             later, total, _ = carry
             later = _points.shifted(later)[1]
             distances = jnp.where(later < jnp.inf, later - points, jnp.inf)
             return later, total + function(distances), jnp.any(distances <= self.radius)
 
-        return jax.lax.while_loop(lambda carry: carry[2], advance, (points, jnp.zeros(()), True))[1]
+        return jax.lax.while_loop(
+            lambda carry: carry[2], advance, (points, jnp.zeros(()), jnp.asarray(True))
+        )[1]
 
     def _statistics(self, missing: jax.Array, data: Events) -> tuple[jax.Array, jax.Array]:
         """Return the number of points, and that of close pairs, the log of ∏φ or the points."""
@@ -210,7 +217,7 @@ class Pairwise(SequentialModel):
             pairs = points
         return _points.count(points), pairs
 
-    def _log_density(self, statistics: Any, known: Any) -> jax.Array:
+    def _log_density(self, statistics: tuple[jax.Array, jax.Array], known: None) -> jax.Array:
         size, pairs = statistics
         if self._is_strauss:
             pairs = _log_power(self.interaction, pairs)
@@ -220,19 +227,25 @@ class Pairwise(SequentialModel):
 
     # The likelihood
 
-    def log_likelihood(self, params: Params, data: Any, plan: Any = None) -> jax.Array:
+    def log_likelihood(
+        self, params: Params, data: Events, plan: SequentialPlan | None = None
+    ) -> jax.Array:
         raise NotImplementedError(
             "Pairwise has no closed-form log_likelihood, as its normalising constant is unknown. "
             "Use cx.mle, or estimate ratios with cx.sequential.monte_carlo_likelihood."
         )
 
     def _estimate(
-        self, data: Events, seed: int = 0, start: Params | None = None, plan: Any = None
+        self,
+        data: Events,
+        seed: int = 0,
+        start: Params | None = None,
+        plan: SequentialPlan | None = None,
     ) -> dict[str, Any]:
         """Run `monte_carlo_mle` for ``cx.mle``."""
         return _monte_carlo.estimate(self, data, seed, start, plan)
 
-    def _unconditional(self, data: Events, plan: Any) -> tuple[Events, Any]:
+    def _unconditional(self, data: Events, plan: SequentialPlan) -> tuple[Events, SequentialPlan]:
         gaps = jnp.array([[0.0, data.duration]], dtype=jnp.float64)
         hidden = data._replace(clock=jnp.zeros(0), size=jnp.int64(0), gap_clock=gaps)
         return hidden, dataclasses.replace(plan, missing=plan.unconditional)
@@ -258,7 +271,9 @@ class Pairwise(SequentialModel):
         integral = self.activity * length * self._free_time(grid, points)
         return data.size * jnp.log(self.activity) + 2 * pairs - integral
 
-    def _log_constant(self, key: jax.Array, data: Events, plan: Any, draws: int) -> Any:
+    def _log_constant(
+        self, key: jax.Array, data: Events, plan: SequentialPlan, draws: int
+    ) -> tuple[jax.Array, ...]:
         """Estimate the log of the density's integral over the missing points, and its variance."""
         nodes, weights = np.polynomial.legendre.leggauss(_NODES)
         roots, events, gaps = (nodes + 1) / 2, _points.observed(data), _points.gaps_of(data)
@@ -268,7 +283,9 @@ class Pairwise(SequentialModel):
         def run(key: jax.Array, activity: jax.Array) -> tuple[jax.Array, jax.Array]:
             model = self._replace(activity=activity)
 
-            def advance(missing: jax.Array, key: jax.Array) -> Any:
+            def advance(
+                missing: jax.Array, key: jax.Array
+            ) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
                 sweep_key, grid_key = jax.random.split(key)
                 missing, info = _metropolis.sweep(
                     sweep_key, model, missing, events, gaps, data.duration, self._updates(gaps)
@@ -286,7 +303,7 @@ class Pairwise(SequentialModel):
         return batches.mean(), batches.var(ddof=1) / _BATCHES, overflow.any()
 
     def _estimated_log_likelihood(
-        self, key: jax.Array, data: Events, plan: Any, draws: int
+        self, key: jax.Array, data: Events, plan: SequentialPlan, draws: int
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
         whole_key, gap_key = jax.random.split(key)
         hidden, wide = self._unconditional(data, plan)
@@ -303,7 +320,9 @@ class Pairwise(SequentialModel):
         """Return the number of updates in which a point dies about once."""
         return 2 * self.activity * _points.gap_length(gaps)
 
-    def _run(self, key: jax.Array, data: Events, capacity: int, sweeps: int) -> Any:
+    def _run(
+        self, key: jax.Array, data: Events, capacity: int, sweeps: int
+    ) -> tuple[jax.Array, jax.Array]:
         """Fill the gaps from empty; return the points and an overflow flag."""
         gaps, empty = _points.gaps_of(data), jnp.full(capacity, jnp.inf)
         updates = sweeps * (self._updates(gaps) + 4)
@@ -311,24 +330,26 @@ class Pairwise(SequentialModel):
         missing, info = _metropolis.sweep(key, self, empty, events, gaps, data.duration, updates)
         return missing, info.overflow
 
-    def _first_missing(self, key: jax.Array, data: Events, plan: Any) -> tuple[jax.Array, Any]:
+    def _first_missing(
+        self, key: jax.Array, data: Events, plan: SequentialPlan
+    ) -> tuple[jax.Array, jax.Array]:
         return self._run(key, data, plan.missing, self.sweeps // 4 + 1)
 
     def _sweep(
-        self, key: jax.Array, missing: jax.Array, data: Events, plan: Any
+        self, key: jax.Array, missing: jax.Array, data: Events, plan: SequentialPlan
     ) -> tuple[jax.Array, MoveInfo]:
         events, gaps = _points.observed(data), _points.gaps_of(data)
         updates = self._updates(gaps)
         return _metropolis.sweep(key, self, missing, events, gaps, data.duration, updates)
 
-    def _simulate(self, key: jax.Array, like: Any, capacity: int) -> Simulation:
+    def _simulate(self, key: jax.Array, like: Events, capacity: int) -> Simulation:
         hidden, _ = self._unconditional(like, SequentialPlan("metropolis", capacity))
         points, overflow = self._run(key, hidden, capacity, self.sweeps)
         is_kept = ~_points.is_missing(_points.gaps_of(like), points)
         return observe(like, Path(points, jnp.float64(like.duration)), is_kept, capacity, overflow)
 
     def forecast(
-        self, key: jax.Array, params: Params, path: Any, data: Any, like: Any, capacity: int
+        self, key: jax.Array, params: Params, path: Path, data: Events, like: Events, capacity: int
     ) -> Simulation:
         """Draw what follows the window as one more gap of a longer window, given the path."""
         future = jnp.array([[data.duration, like.duration]], dtype=jnp.float64)
@@ -338,7 +359,7 @@ class Pairwise(SequentialModel):
         return observe(like, longer, longer.points > data.duration, capacity, overflow)
 
 
-def _log_power(base: jax.Array, exponent: Any) -> jax.Array:
+def _log_power(base: jax.Array, exponent: Index) -> jax.Array:
     """Return exponent × log(base), which is 0 for 0⁰, with a finite derivative at base 0."""
     value = exponent * jnp.log(jnp.where(base > 0, base, 1.0))
     return jnp.where((base > 0) | (exponent == 0), value, -jnp.inf)

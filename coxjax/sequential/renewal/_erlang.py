@@ -6,21 +6,20 @@ rises by a Poisson(λΔ) number and must stay below a; over a gap it rises modul
 step out of a − 1. Filtering the phase through each stretch costs O(a²) a gap.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, logsumexp
 
+from coxjax.numerics._arrays import Numeric, safe_log
 from coxjax.sequential.renewal._laws import Erlang
 from coxjax.sequential.renewal._stretches import Stretches, log_survivals
 
 _LOG_ZERO = -1e30  # finite, so that gradients are
 
 
-def _log_poisson(counts: Any, rate: jax.Array, length: jax.Array) -> jax.Array:
-    log_length = jnp.where(length > 0, jnp.log(jnp.where(length > 0, length, 1.0)), _LOG_ZERO)
+def _log_poisson(counts: Numeric, rate: jax.Array, length: jax.Array) -> jax.Array:
+    log_length = safe_log(length, _LOG_ZERO)
     return counts * (jnp.log(rate) + log_length) - rate * length - gammaln(counts + 1.0)
 
 
@@ -50,7 +49,9 @@ def log_likelihood(law: Erlang, stretches: Stretches) -> jax.Array:
         steps = _log_poisson(np.arange(float(shape)), rate, length)[rise % shape]
         return logsumexp(phase[:, None] + jnp.where(rise >= 0, steps, _LOG_ZERO), axis=0)
 
-    def advance(carry: tuple[jax.Array, jax.Array], gap: Any) -> Any:
+    def advance(
+        carry: tuple[jax.Array, jax.Array], gap: tuple[jax.Array, ...]
+    ) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
         (phase, time), ((start, end), before, after, is_last) = carry, gap
         phase = watched(phase, start - jnp.maximum(time, before))
         steps = _log_wrapped(shape, rate, end - start)[rise % shape]

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax.scipy.special import gammaln, log_ndtr, logsumexp, xlogy
 from numpyro.distributions import Distribution, constraints
 
 from coxjax.core import Parameter, Part, Scale, parameter, static
+from coxjax.numerics._arrays import Numeric
 from coxjax.numerics._incomplete_gamma import log_upper_gamma
 
 _SHORTEST, _LONGEST = 1e-300, 1e300
@@ -58,20 +59,20 @@ class Law(Part):
             "mode(), or use cx.sequential.metropolis."
         )
 
-    def _log_mean(self, duration: Any) -> jax.Array:
+    def _log_mean(self, duration: Numeric) -> jax.Array:
         """Return roughly the log of the mean wait. It steers proposals and biases nothing."""
         nodes, step = jnp.linspace(-18.0, 0.0, 181, retstep=True)
         log_waits = jnp.log(duration) + nodes
         return logsumexp(log_waits + self.log_survival(jnp.exp(log_waits))) + jnp.log(step)
 
-    def _invert(self, hazard: jax.Array, low: Any, high: Any) -> jax.Array:
+    def _invert(self, hazard: jax.Array, low: Numeric, high: Numeric) -> jax.Array:
         """Return the wait in [low, high] at which −log S reaches `hazard`.
 
         Newton's method runs on log(−log S) against log wait, which is nearly a line, inside a
         bracket. From the 20th step it only bisects, so 80 steps always reach the tolerance.
         """
 
-        def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        def advance(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             count, at, low, high, _ = carry
             wait = jnp.exp(at)
             reached = -self.log_survival(wait)
@@ -85,10 +86,9 @@ class Law(Part):
 
         low, high = (jnp.log(jnp.maximum(jnp.float64(end), _SHORTEST)) for end in (low, high))
         start = jnp.where(high < math.log(_LONGEST) - 1, high, jnp.maximum(low, 0.0))
+        first: tuple[jax.Array, ...] = jnp.asarray(0), start, low, high, high - low
         carry = jax.lax.while_loop(
-            lambda carry: (carry[0] < 80) & (carry[4] > 1e-12),
-            advance,
-            (0, start, low, high, high - low),
+            lambda carry: (carry[0] < 80) & (carry[4] > 1e-12), advance, first
         )
         return jnp.exp(carry[1])
 
@@ -125,7 +125,7 @@ class Gamma(Law):
     def mode(self) -> jax.Array:
         return jnp.where(self.shape >= 1, (self.shape - 1) / self.rate, jnp.nan)
 
-    def _log_mean(self, duration: Any) -> jax.Array:
+    def _log_mean(self, duration: Numeric) -> jax.Array:
         return jnp.log(self.shape / self.rate)
 
 
@@ -145,7 +145,7 @@ class Erlang(Gamma):
     Erlang(shape=2, rate=4)
     """
 
-    shape: Any = static()
+    shape: Parameter = static()
 
     def __post_init__(self) -> None:
         shape = self.shape.item() if getattr(self.shape, "shape", None) == () else self.shape
@@ -204,10 +204,10 @@ class Weibull(Law):
         mode = self.scale * jnp.power(1 - 1 / self.shape, 1 / self.shape)
         return jnp.where(self.shape >= 1, mode, jnp.nan)
 
-    def _log_mean(self, duration: Any) -> jax.Array:
+    def _log_mean(self, duration: Numeric) -> jax.Array:
         return jnp.log(self.scale) + gammaln(1 + 1 / self.shape)
 
-    def _invert(self, hazard: jax.Array, low: Any, high: Any) -> jax.Array:
+    def _invert(self, hazard: jax.Array, low: Numeric, high: Numeric) -> jax.Array:
         return jnp.clip(self.scale * hazard ** (1 / self.shape), low, high)
 
 
@@ -241,5 +241,5 @@ class LogNormal(Law):
     def mode(self) -> jax.Array:
         return jnp.exp(self.mu - self.sigma**2)
 
-    def _log_mean(self, duration: Any) -> jax.Array:
+    def _log_mean(self, duration: Numeric) -> jax.Array:
         return self.mu + self.sigma**2 / 2

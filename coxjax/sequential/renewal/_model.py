@@ -19,11 +19,12 @@ from coxjax.core._coordinates import Coordinates
 from coxjax.core._method import Method
 from coxjax.core._priors import Params
 from coxjax.data import Events
+from coxjax.numerics._arrays import Numeric
 from coxjax.numerics._precision import in_float64
 from coxjax.sequential import _augmentation, _metropolis, _monte_carlo, _points
-from coxjax.sequential._model import Path, SequentialModel, SequentialPlan, observe, room
+from coxjax.sequential._model import Path, Renewed, SequentialModel, SequentialPlan, observe, room
 from coxjax.sequential._points import MoveInfo
-from coxjax.sequential.renewal import _erlang, _regeneration
+from coxjax.sequential.renewal import _erlang, _leaps, _regeneration
 from coxjax.sequential.renewal._laws import Erlang, Gamma, Law
 from coxjax.sequential.renewal._stretches import (
     Stretches,
@@ -64,7 +65,7 @@ class Renewal(SequentialModel):
         super().__post_init__()
 
     @in_float64
-    def _check(self, data: Any) -> None:
+    def _check(self, data: Events) -> None:
         super()._check(data)
         clock = data.trimmed().clock
         waits = np.diff(clock) if data.is_window_inferred else np.diff(clock, prepend=0.0)
@@ -95,14 +96,14 @@ class Renewal(SequentialModel):
 
     # The Papangelou intensity
 
-    def log_papangelou(self, time: jax.Array, points: jax.Array, duration: Any) -> jax.Array:
+    def log_papangelou(self, time: jax.Array, points: jax.Array, duration: Numeric) -> jax.Array:
         left = jnp.max(jnp.where(points < time, points, 0.0), initial=0.0)
         right = jnp.min(jnp.where(points >= time, points, jnp.inf), initial=jnp.inf)
         new, old = log_endings(self.law, jnp.stack([time, left]), right, duration)
         return self.law.log_density(resolved(time - left, duration)) + new - old
 
     def log_bounds(
-        self, points: jax.Array, low: jax.Array, high: jax.Array, duration: Any
+        self, points: jax.Array, low: jax.Array, high: jax.Array, duration: Numeric
     ) -> jax.Array:
         """Bound `log_papangelou` between neighbouring points, as `birth_death` asks."""
         law, mode = self.law, self.law.mode()
@@ -138,7 +139,7 @@ class Renewal(SequentialModel):
 
     # The likelihood
 
-    def _log_likelihood(self, data: Events, plan: Any) -> jax.Array:
+    def _log_likelihood(self, data: Events, plan: SequentialPlan) -> jax.Array:
         if not _points.has_gaps(data):
             return self._log_density(self._statistics(jnp.zeros(0), data), self._known(data))
         if not isinstance(self.law, Erlang):
@@ -150,7 +151,11 @@ class Renewal(SequentialModel):
         return _erlang.log_likelihood(self.law, Stretches.of(data))
 
     def _estimate(
-        self, data: Events, seed: int = 0, start: Params | None = None, plan: Any = None
+        self,
+        data: Events,
+        seed: int = 0,
+        start: Params | None = None,
+        plan: SequentialPlan | None = None,
     ) -> dict[str, Any] | None:
         """Run `monte_carlo_mle` for ``cx.mle``, or return None if a closed form serves."""
         if isinstance(self.law, Erlang) or not _points.has_gaps(data):
@@ -176,7 +181,7 @@ class Renewal(SequentialModel):
         return finished + log_survivals(self.law, statistics.unfinished)
 
     def _estimated_log_likelihood(
-        self, key: jax.Array, data: Events, plan: Any, draws: int
+        self, key: jax.Array, data: Events, plan: SequentialPlan, draws: int
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
         stretches = Stretches.of(data)
 
@@ -195,14 +200,16 @@ class Renewal(SequentialModel):
 
     # The missing points
 
-    def _first_missing(self, key: jax.Array, data: Events, plan: Any) -> tuple[jax.Array, Any]:
+    def _first_missing(
+        self, key: jax.Array, data: Events, plan: SequentialPlan
+    ) -> tuple[jax.Array, jax.Array]:
         gaps, mean = _points.gaps_of(data), jnp.exp(self.law._log_mean(data.duration))
         amounts = mean * (jnp.arange(plan.missing + 1) + jax.random.uniform(key))
         is_used = amounts < _points.gap_length(gaps)
         return jnp.where(is_used, _points.from_gap_time(gaps, amounts), jnp.inf)[:-1], is_used[-1]
 
     def _sweep(
-        self, key: jax.Array, missing: jax.Array, data: Events, plan: Any
+        self, key: jax.Array, missing: jax.Array, data: Events, plan: SequentialPlan
     ) -> tuple[jax.Array, MoveInfo]:
         stretches = Stretches.of(data)
         if plan.method == "metropolis":
@@ -213,9 +220,26 @@ class Renewal(SequentialModel):
         missing, info = _regeneration.refresh(refresh_key, self.law, stretches, missing)
         return _regeneration.shift(shift_key, self.law, stretches, missing), info
 
+    def _renewed(
+        self,
+        key: jax.Array,
+        params: Params,
+        missing: jax.Array,
+        data: Events,
+        plan: SequentialPlan,
+        factor: jax.Array,
+    ) -> Renewed:
+        if plan.method != "regenerate" or not self.free:
+            return super()._renewed(key, params, missing, data, plan, factor)
+        coordinates = Coordinates(self)
+        vector = coordinates.to_vector(params)
+        return _leaps.leap(
+            key, coordinates, lambda at: self._at(at).law, vector, missing, data, factor
+        )
+
     # Paths
 
-    def intensity(self, key: jax.Array, params: Params, path: Any, times: jax.Array) -> jax.Array:
+    def intensity(self, key: jax.Array, params: Params, path: Path, times: jax.Array) -> jax.Array:
         law = self._at(params).law
         ages = times - jnp.append(0.0, path.points)[_points.rank(path.points, times)]
         hazard = jnp.exp(law.log_density(ages) - log_survivals(law, ages))
@@ -223,7 +247,7 @@ class Renewal(SequentialModel):
         hazard = jnp.where((ages == 0) & ~jnp.isfinite(hazard), 0.0, hazard)
         return jnp.where((times >= 0) & (times <= path.end), hazard, jnp.nan)
 
-    def integrated(self, key: jax.Array, params: Params, path: Any, edges: jax.Array) -> jax.Array:
+    def integrated(self, key: jax.Array, params: Params, path: Path, edges: jax.Array) -> jax.Array:
         starts, index = jnp.append(0.0, path.points), _points.rank(path.points, edges)
         waits = jnp.where(path.points < jnp.inf, jnp.diff(starts), 0.0)
         hazards = -log_survivals(self._at(params).law, jnp.append(waits, edges - starts[index]))
@@ -231,7 +255,7 @@ class Renewal(SequentialModel):
         return jnp.diff(jnp.where((edges >= 0) & (edges <= path.end), totals, jnp.nan))
 
     def _continued(
-        self, key: jax.Array, last: Any, start: Any, like: Events, capacity: int
+        self, key: jax.Array, last: Numeric, start: Numeric, like: Events, capacity: int
     ) -> Simulation:
         """Run the process from `start` to the end of `like`, its last point being `last`."""
         span = jnp.array([[start, like.duration]], dtype=jnp.float64)
@@ -240,11 +264,11 @@ class Renewal(SequentialModel):
         is_kept = ~_points.is_missing(_points.gaps_of(like), points)
         return observe(like, path, is_kept, capacity, overflow)
 
-    def _simulate(self, key: jax.Array, like: Any, capacity: int) -> Simulation:
+    def _simulate(self, key: jax.Array, like: Events, capacity: int) -> Simulation:
         return self._continued(key, 0.0, 0.0, like, capacity)
 
     def forecast(
-        self, key: jax.Array, params: Params, path: Any, data: Any, like: Any, capacity: int
+        self, key: jax.Array, params: Params, path: Path, data: Events, like: Events, capacity: int
     ) -> Simulation:
         last = jnp.append(jnp.zeros(2), path.points)[_points.count(path.points) + jnp.arange(2)]
         result = self._at(params)._continued(key, last[1], data.duration, like, capacity)

@@ -6,11 +6,12 @@ stretches hold few events. Estimate with ``cx.mle`` instead.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from coxjax.core._coordinates import declared_coordinates
 from coxjax.core._priors import Params, is_traced
@@ -26,9 +27,9 @@ class NaiveEstimate(NamedTuple):
     """Estimates by name, the log-likelihood of the whole waits, their number, and convergence."""
 
     params: Params
-    log_likelihood: Any
-    num_waits: Any
-    converged: Any
+    log_likelihood: jax.Array
+    num_waits: jax.Array
+    converged: jax.Array
 
 
 def _whole_waits(data: Events) -> jax.Array:
@@ -36,7 +37,9 @@ def _whole_waits(data: Events) -> jax.Array:
     return Stretches.of(data).whole[1:]
 
 
-def _run(function: Callable[..., Any], model: Any, data: Events, *args: Any) -> Any:
+def _run(
+    function: Callable[..., NaiveEstimate], model: object, data: Events, *args: object
+) -> NaiveEstimate:
     """Trace `function` if the arguments are traced; otherwise check them, and return NumPy."""
     if not isinstance(model, Renewal):
         raise TypeError(f"The naive estimator takes a cx.Renewal, not a {type(model).__name__}.")
@@ -96,7 +99,7 @@ def naive_mle(model: Renewal, data: Events) -> NaiveEstimate:
     return _run(_maximum, model, data)
 
 
-def naive_profile(data: Events, shapes: Any) -> NaiveEstimate:
+def naive_profile(data: Events, shapes: ArrayLike) -> NaiveEstimate:
     """Return the naive profile likelihood of the shape of Erlang or gamma waits.
 
     ``params["rate"]`` and ``log_likelihood`` have an entry for each of `shapes`. Traceable, as

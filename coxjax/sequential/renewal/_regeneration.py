@@ -14,8 +14,6 @@ draw must end in step with b, so `shift` also moves every point between its neig
 Each move costs O(capacity + gaps), and a loop over the gaps.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -44,7 +42,9 @@ def propose(
     waits = jnp.minimum(waits, 2 * jnp.max(gaps[:, 1] - gaps[:, 0]))
     sums = jax.lax.cummax(jnp.append(0.0, jnp.cumsum(waits)))
 
-    def fill(carry: tuple[jax.Array, jax.Array], gap: Any) -> Any:
+    def fill(
+        carry: tuple[jax.Array, jax.Array], gap: tuple[jax.Array, jax.Array, jax.Array]
+    ) -> tuple[tuple[jax.Array, jax.Array], tuple[jax.Array, jax.Array, jax.Array]]:
         (last, offset), (edges, before, exponential) = carry, gap
         last = jnp.maximum(last, before)
         hazard, limit = -log_survivals(law, edges - last)
@@ -58,9 +58,9 @@ def propose(
         return (jnp.where(fires, final, last), stop), (first, offset, stop)
 
     exponentials = -jnp.log(uniform(first_key, (len(gaps),)))
-    _, (firsts, offsets, stops) = jax.lax.scan(
-        fill, (jnp.zeros(()), jnp.int64(0)), (gaps, before, exponentials)
-    )
+    first: tuple[jax.Array, jax.Array] = jnp.zeros(()), jnp.int64(0)
+    filled = jax.lax.scan(fill, first, (gaps, before, exponentials))
+    firsts, offsets, stops = filled[1]
     index = jnp.minimum(_points.rank(stops, slots, "right"), len(gaps) - 1)
     times = firsts[index] + (sums[:-1] - sums[offsets[index]])
     times = _points.inside(times, gaps[index, 0], gaps[index, 1])
@@ -124,7 +124,9 @@ def shift(key: jax.Array, law: Law, stretches: Stretches, missing: jax.Array) ->
     """Move every other point by a random walk between its neighbours, and then the rest."""
     gaps, duration, slots = stretches.gaps, stretches.duration, jnp.arange(missing.size)
 
-    def half(missing: jax.Array, draws: Any) -> tuple[jax.Array, None]:
+    def half(
+        missing: jax.Array, draws: tuple[jax.Array, tuple[jax.Array, ...]]
+    ) -> tuple[jax.Array, None]:
         parity, (size, direction, threshold) = draws
         left, right = stretches.neighbours(missing)
         room = jnp.minimum(right, duration) - left

@@ -5,12 +5,13 @@ between two neighbouring events is either a *whole* wait, or a *stretch* that ho
 gaps. Given the events, the points missing from different stretches are independent.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from coxjax.data import Events
+from coxjax.numerics._arrays import Numeric
 from coxjax.sequential import _points
 from coxjax.sequential.renewal._laws import Law
 
@@ -22,17 +23,17 @@ def log_densities(law: Law, waits: jax.Array) -> jax.Array:
     return jnp.where(waits > 0, law.log_density(jnp.where(waits > 0, waits, _PLACEHOLDER)), 0.0)
 
 
-def log_survivals(law: Law, waits: jax.Array) -> jax.Array:
+def log_survivals(law: Law, waits: Numeric) -> jax.Array:
     """Return log S of each wait, exactly 0 at 0."""
     return jnp.where(waits > 0, law.log_survival(jnp.where(waits > 0, waits, _PLACEHOLDER)), 0.0)
 
 
-def resolved(waits: jax.Array, duration: Any) -> jax.Array:
+def resolved(waits: jax.Array, duration: Numeric) -> jax.Array:
     """Give waits that rounding made zero the length of one rounding error."""
     return jnp.where(waits > 0, waits, duration * 2.0**-54)
 
 
-def log_endings(law: Law, start: jax.Array, end: jax.Array, duration: Any) -> jax.Array:
+def log_endings(law: Law, start: jax.Array, end: jax.Array, duration: Numeric) -> jax.Array:
     """Return log π(end − start), or log S(duration − start) where `end` is infinite."""
     density = log_densities(law, jnp.where(end < jnp.inf, resolved(end - start, duration), 0.0))
     return density + log_survivals(law, jnp.where(end < jnp.inf, 0.0, duration - start))
@@ -70,7 +71,7 @@ class Stretches(NamedTuple):
     after: jax.Array
     label: jax.Array
     is_last: jax.Array
-    duration: Any
+    duration: Numeric
 
     @classmethod
     def of(cls, data: Events) -> "Stretches":
