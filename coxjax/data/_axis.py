@@ -8,18 +8,23 @@ import dataclasses
 import datetime
 import numbers
 import re
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 import pandas as pd
+from jax.typing import ArrayLike
 
-_DAY = 86_400.0
+Times: TypeAlias = np.ndarray | pd.DatetimeIndex
+"""A flat array of floats, or an index of datetimes."""
+
+DAY = 86_400.0
+MONTH = 365.2425 * DAY / 12
 _UNITS = {
-    "Y": ("year", 365.2425 * _DAY),
-    "M": ("month", 365.2425 * _DAY / 12),
-    "W": ("week", 7 * _DAY),
-    "D": ("day", _DAY),
+    "Y": ("year", 12 * MONTH),
+    "M": ("month", MONTH),
+    "W": ("week", 7 * DAY),
+    "D": ("day", DAY),
     "h": ("hour", 3600.0),
     "min": ("minute", 60.0),
     "s": ("second", 1.0),
@@ -39,6 +44,15 @@ def unit_seconds(unit: str) -> float:
             "or a multiple such as '10D'."
         )
     return float(match[1] or 1) * _UNITS[match[2]][1]
+
+
+def in_words(seconds: float) -> str:
+    """Write a length of time in the largest unit of which it is a multiple: "5 minutes"."""
+    for name, length in _UNITS.values():
+        multiple = seconds / length
+        if abs(multiple - round(multiple)) < 1e-9 * multiple and multiple < 1e6:
+            return f"{round(multiple)} {name}{'s' * (round(multiple) > 1)}"
+    return f"{seconds:g} seconds"
 
 
 def read_times(values: Any, what: str) -> np.ndarray | pd.DatetimeIndex:
@@ -178,11 +192,7 @@ class Axis:
         """The unit in words, to follow "per"."""
         if not self.is_dated:
             return "unit of time"
-        for name, seconds in _UNITS.values():
-            multiple = float(self.seconds) / seconds
-            if abs(multiple - round(multiple)) < 1e-9 * multiple:
-                return name if round(multiple) == 1 else f"{round(multiple)} {name}s"
-        return f"{float(self.seconds):g} seconds"
+        return in_words(float(self.seconds)).removeprefix("1 ")
 
     def to_clock(self, times: Any, what: str = "times") -> np.ndarray:
         """Convert one time or many from the user's axis to a flat array on the clock.
@@ -200,6 +210,13 @@ class Axis:
             times = elapsed / np.timedelta64(1, "s") / float(self.seconds)
         return times - float(self.origin)
 
+    def local_to_clock(self, local: pd.DatetimeIndex) -> np.ndarray:
+        """Convert readings of the local clocks: the first instant at which they show each."""
+        if self.zone is not None:
+            first = np.ones(len(local), bool)
+            local = local.tz_localize(self.zone, ambiguous=first, nonexistent="shift_forward")
+        return self.to_clock(local)
+
     def from_clock(self, clock: Any) -> Any:
         """Convert a flat array on the clock to the user's axis: floats or a ``DatetimeIndex``."""
         times = np.atleast_1d(np.asarray(clock, dtype=np.float64)) + float(self.origin)
@@ -214,7 +231,7 @@ class Axis:
         index = pd.DatetimeIndex(np.datetime64(int(self.epoch), "s") + elapsed)
         return index if self.zone is None else index.tz_localize("UTC").tz_convert(self.zone)
 
-    def show(self, clock: float) -> str:
+    def show(self, clock: ArrayLike) -> str:
         """Write one time on the clock as the user would, for a message."""
         time = self.from_clock(clock)[0]
         return str(time).removesuffix(" 00:00:00") if self.is_dated else f"{time:.15g}"

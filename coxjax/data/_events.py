@@ -9,7 +9,9 @@ import numpy as np
 
 from coxjax.data._axis import Axis, read_times, unit_seconds, zone_name
 from coxjax.data._counts import Counts, read_edges
+from coxjax.data._lattice import many_ties
 from coxjax.data._padding import pad, round_up
+from coxjax.data._rounding import Rounding, cells, inferred_resolution, place_in_cell, spread
 from coxjax.data._windows import (
     DataWarning,
     Observations,
@@ -18,8 +20,6 @@ from coxjax.data._windows import (
     read_gaps,
     read_pair,
 )
-
-_MANY_TIES = 0.05
 
 
 class Events(Observations):
@@ -37,13 +37,18 @@ class Events(Observations):
     unit
         What datetimes are measured in, and so what rates are per: ``"Y"``, ``"M"``, ``"W"``,
         ``"D"``, ``"h"``, ``"min"``, ``"s"``, ``"ms"``, ``"us"``, ``"ns"``, or ``"10D"`` etc.
+    resolution
+        The step to which the times were rounded: a number of units, or for datetimes a timedelta
+        or a string such as ``"5min"``. Models then see each time spread evenly over its step.
+        0 means that ties are real. Left out, an evident step is inferred where ties are many.
 
     Attributes
     ----------
     times, window, gaps
-        On the user's axis, sorted.
+        As given, on the user's axis, sorted.
     clock : (capacity,)
-        Times since the window's start, sorted, then padded with `duration`.
+        Times since the window's start, spread if they were rounded, sorted, then padded with
+        `duration`.
     size : ()
         The number of events.
     duration : ()
@@ -59,13 +64,22 @@ class Events(Observations):
     array([1., 8.])
     """
 
-    _leaves = ("clock", "size", "duration", "gap_clock", "is_window_inferred", "_axis")
+    _leaves = ("clock", "size", "duration", "gap_clock", "is_window_inferred", "_rounding", "_axis")
     clock: Any
     size: Any
     gap_clock: Any
     is_window_inferred: Any
+    _rounding: Rounding
 
-    def __init__(self, times: Any, window: Any = None, gaps: Any = (), unit: str = "D") -> None:
+    def __init__(
+        self,
+        times: Any,
+        window: Any = None,
+        gaps: Any = (),
+        unit: str = "D",
+        *,
+        resolution: object = None,
+    ) -> None:
         times = read_times(times, "times")
         ends = _extent(times) if window is None else read_pair(window, "window")
         axis = Axis.starting(ends, unit, zone_name(times if len(times) else ends))
@@ -94,24 +108,38 @@ class Events(Observations):
                 f"Event time {times[hidden][0]} is inside the gap ({axis.show(start)}, "
                 f"{axis.show(end)}). Shorten the gap or remove the event."
             )
-        self.clock = np.sort(clock)
+        given = np.sort(clock)
+        if resolution is not None:
+            step = _as_length(resolution, axis, allow_zero=True)
+        else:
+            step = inferred_resolution(times, axis) if many_ties(given) else 0.0
+        place = 0.0
+        if step:
+            place = 0.0 if window is None else place_in_cell(given, step, duration, axis)
+            starts, stops = cells(given, step, place, axis)
+            duration = stops[-1] if window is None else duration
+        self.clock = spread(starts, stops, gap_clock, duration, given) if step else given
+        self._rounding = Rounding(
+            given, np.float64(step), np.float64(place), np.bool_(resolution is not None)
+        )
         self.size = np.int64(clock.size)
         self.duration = duration
         self.gap_clock = gap_clock
-        self.is_window_inferred = np.bool_(window is None)
+        self.is_window_inferred = np.bool_(window is None and not step)
         self._axis = axis
         if window is None:
             warnings.warn(
-                f"No window was given, so it runs from the first event to the last, {ends[0]} to "
-                f"{ends[1]}, which overstates the rate. Pass window=(start, end).",
+                f"No window was given, so it runs from the first event to the last, {axis.show(0)} "
+                f"to {axis.show(duration)}, which overstates the rate. Pass window=(start, end).",
                 DataWarning,
                 stacklevel=2,
             )
         if ties := self._many_ties():
             warnings.warn(
                 f"{ties} of {clock.size} events are ties with an earlier one, which a model reads "
-                "as bursts. If the times are rounded, use data.binned(edges) or "
-                "data.jittered(resolution); if they are counts, use cx.Counts.",
+                "as bursts. If the times are rounded, pass resolution=step, or use "
+                "data.binned(edges) or data.jittered(step); if the ties are real, pass "
+                "resolution=0; if they are counts, use cx.Counts.",
                 DataWarning,
                 stacklevel=2,
             )
@@ -127,8 +155,15 @@ class Events(Observations):
             duration=like.duration,
             gap_clock=np.zeros((0, 2)),
             is_window_inferred=np.False_,
+            _rounding=Rounding(np.zeros(0)),
             _axis=like._axis,
         )
+
+    def _replace(self, **leaves: Any) -> Self:
+        """Return a copy with other leaves. A new `clock` holds exact times, unless told so."""
+        if "clock" in leaves:
+            leaves.setdefault("_rounding", Rounding(leaves["clock"]))
+        return super()._replace(**leaves)
 
     def __len__(self) -> int:
         return int(self._on_host().size)
@@ -138,8 +173,16 @@ class Events(Observations):
 
     @property
     def times(self) -> Any:
-        """The events on the user's axis, sorted."""
-        return self._axis.from_clock(self.trimmed().clock)
+        """The events on the user's axis, as given but sorted."""
+        return self._axis.from_clock(self.trimmed()._rounding.given_clock)
+
+    @property
+    def resolution(self) -> float:
+        """The step to which the times are taken to be rounded, in units; 0 if they are exact."""
+        return float(self._on_host()._rounding.resolution)
+
+    def _notes(self) -> list[str]:
+        return [self._rounding.in_words(self._axis)] if self.resolution else []
 
     @property
     def total(self) -> Any:
@@ -173,21 +216,30 @@ class Events(Observations):
         """Pad to the capacities given, or to those that similar data sets share."""
         events, gaps = capacities or self._capacities()
         data = self.trimmed()
+        given = pad(data._rounding.given_clock, events, data.duration)
         return data._replace(
             clock=pad(data.clock, events, data.duration),
+            _rounding=data._rounding._replace(given_clock=given),
             gap_clock=pad(data.gap_clock, gaps, data.duration),
         )
 
     def trimmed(self) -> Self:
         """Remove all padding, and hold NumPy arrays."""
         data = self._on_host()
-        return data._replace(clock=data.clock[: data.size], gap_clock=data._gap_array())
+        rounding = data._rounding._replace(given_clock=data._rounding.given_clock[: data.size])
+        return data._replace(
+            clock=data.clock[: data.size], gap_clock=data._gap_array(), _rounding=rounding
+        )
+
+    def _as_given(self) -> Self:
+        """Return the trimmed data with the times as given on the clock."""
+        data = self.trimmed()
+        return data._replace(clock=data._rounding.given_clock)
 
     def _many_ties(self) -> int:
-        """Return the number of events at the time of an earlier one, or 0 if they are few."""
-        clock = self.trimmed().clock
-        ties = int((np.diff(clock) == 0).sum())
-        return ties if ties > max(2, _MANY_TIES * clock.size) else 0
+        """Return the number of ties on the clock; 0 if they are few, or declared to be real."""
+        data = self.trimmed()
+        return 0 if data._rounding.is_stated and not data.resolution else many_ties(data.clock)
 
     def _gap_array(self) -> np.ndarray:
         gaps = self._on_host().gap_clock
@@ -217,7 +269,7 @@ class Events(Observations):
         A bin holds its left edge, and the last one its right edge too. The ends of gaps become
         further edges.
         """
-        data = self.trimmed()
+        data = self._as_given()
         cuts = data._axis.to_clock(read_edges(edges), "edges")
         show = data._axis.show
         if cuts[0] < 0 or cuts[-1] > data.duration:
@@ -251,7 +303,7 @@ class Events(Observations):
         timedelta or a unit such as ``"D"``. Events stay in observed time: one too close to the end
         of the window, or to a gap, is spread over the last `resolution` before it.
         """
-        data = self.trimmed()
+        data = self._as_given()
         width = _as_length(resolution, data._axis)
         edges = np.concatenate([[0.0], data.gap_clock.ravel(), [data.duration]])
         starts, ends = edges[::2], edges[1::2]
@@ -271,7 +323,7 @@ def _extent(times: Any) -> Any:
     return times[[times.argmin(), times.argmax()]]
 
 
-def _as_length(length: Any, axis: Axis) -> float:
+def _as_length(length: Any, axis: Axis, allow_zero: bool = False) -> float:
     if isinstance(length, str):
         seconds = unit_seconds(length)
     elif isinstance(length, np.timedelta64):
@@ -283,6 +335,6 @@ def _as_length(length: Any, axis: Axis) -> float:
     if seconds is not None and not axis.is_dated:
         raise ValueError(f"resolution={length!r}, but the times are numbers. Give a number.")
     width = float(length) if seconds is None else seconds / float(axis.seconds)
-    if not 0 < width < np.inf:
+    if not (0 < width < np.inf or (allow_zero and width == 0)):
         raise ValueError(f"resolution={length!r} is not a positive length. Give the rounding step.")
     return width

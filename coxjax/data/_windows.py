@@ -93,6 +93,10 @@ class Observations:
             raise ValueError("This is a stack of data sets. Take one with cx.unstack(batch)[i].")
         return jax.tree.map(np.asarray, self)
 
+    def _notes(self) -> list[str]:
+        """Return sentences for the printed fit, on how the data were read."""
+        return []
+
     def _gap_array(self) -> np.ndarray:
         """Return the gaps on the clock, ``(gaps, 2)``, without padding."""
         raise NotImplementedError

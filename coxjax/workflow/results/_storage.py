@@ -13,6 +13,7 @@ import xarray
 from coxjax.core import Model, Plan
 from coxjax.data import Counts, Data, Events
 from coxjax.data._axis import Axis
+from coxjax.data._rounding import Rounding
 from coxjax.workflow.results._datatree import ARVIZ_NAMES, as_dataset, to_datatree
 from coxjax.workflow.results._description import (
     OtherModelError,
@@ -25,14 +26,16 @@ from coxjax.workflow.results._diagnostics import Convergence
 from coxjax.workflow.results._files import is_intact, replacing
 from coxjax.workflow.results._posterior import Posterior
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _AXIS_FIELDS = ("origin", "epoch", "seconds")
 
 
 def write_fit(fit: Posterior, path: str | os.PathLike[str]) -> None:
     """Write a fit, with its paths if it has drawn any."""
     tree, data = to_datatree(fit), fit.data
-    leaves = {name: getattr(data, name) for name in data._leaves if name != "_axis"}
+    leaves = {name: getattr(data, name) for name in data._leaves if name[0] != "_"}
+    if isinstance(data, Events):
+        leaves |= data._rounding._asdict()
     tree["clock_data"] = as_dataset(leaves | {n: getattr(data._axis, n) for n in _AXIS_FIELDS}, {})
     names, *columns = fit._convergence
     tree["diagnostics"] = as_dataset(
@@ -71,12 +74,14 @@ def read_fit(path: str | os.PathLike[str], model: Model) -> dict[str, Any]:
     with xarray.open_datatree(
         path, engine="h5netcdf", decode_times=False, decode_timedelta=False, mask_and_scale=False
     ) as tree:
-        record = json.loads(tree.attrs["record"])
+        version, record = int(tree.attrs["format_version"]), json.loads(tree.attrs["record"])
         groups = {
             name: {str(key): array.to_numpy() for key, array in node.data_vars.items()}
             for name, node in tree.children.items()
         }
         path_draws = tree["paths"]["draw"].to_numpy() if "paths" in groups else None
+    if version == 1:
+        _migrate_from_1(record, groups)
     data = _data(groups["clock_data"], **record["data"])
     try:
         bound = restore(model, data, record["model"])
@@ -103,6 +108,12 @@ def read_fit(path: str | os.PathLike[str], model: Model) -> dict[str, Any]:
     }
 
 
+def _migrate_from_1(record: dict[str, Any], groups: dict[str, dict[str, np.ndarray]]) -> None:
+    """Add what format 1 lacks. Its fits took all times as exact."""
+    if record["data"]["kind"] == "Events":
+        groups["clock_data"] |= Rounding(groups["clock_data"]["clock"])._asdict()
+
+
 def _check(path: Path) -> None:
     is_sound, version = is_intact(path), None
     # A newer format may be sealed otherwise, so the version is read whatever the seal says.
@@ -123,8 +134,11 @@ def _check(path: Path) -> None:
 
 def _data(arrays: dict[str, np.ndarray], kind: str, zone: str | None) -> Data:
     origin, epoch, seconds = (arrays.pop(name) for name in _AXIS_FIELDS)
-    cls = Counts if kind == "Counts" else Events
-    return cls._from_leaves(**arrays, _axis=Axis(origin, epoch, seconds, zone))
+    axis = Axis(origin, epoch, seconds, zone)
+    if kind == "Counts":
+        return Counts._from_leaves(**arrays, _axis=axis)
+    rounding = Rounding._make(arrays.pop(name) for name in Rounding._fields)
+    return Events._from_leaves(**arrays, _rounding=rounding, _axis=axis)
 
 
 def _paths(arrays: dict[str, np.ndarray], model: Model) -> Any:

@@ -1,0 +1,118 @@
+"""Rounded times: the cell that each stands for, and a place for it in that cell."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from coxjax.data._axis import DAY, MONTH, Axis, Times, in_words
+from coxjax.data._lattice import evident_step
+
+_SEED = 0x_C0C5
+_PLACES = {0.0: "starts at", 0.5: "is centred on", 1.0: "ends at"}
+
+
+class Rounding(NamedTuple):
+    """How the times of a data set were given.
+
+    Attributes
+    ----------
+    given_clock : (capacity,)
+        The times as given, on the clock, sorted and padded.
+    resolution : ()
+        The step on the clock; 0 if the times are taken as exact.
+    place : ()
+        Where a time lies in its cell: 0 at the start, 0.5 in the middle, 1 at the end.
+    is_stated : ()
+        Whether the user gave the resolution.
+    """
+
+    given_clock: np.ndarray
+    resolution: np.float64 = np.float64(0)
+    place: np.float64 = np.float64(0)
+    is_stated: np.bool_ = np.False_
+
+    def in_words(self, axis: Axis) -> str:
+        """Say what was done with rounded times."""
+        step = float(self.resolution)
+        length = in_words(step * float(axis.seconds)) if axis.is_dated else f"{step:.6g}"
+        source = "as given" if self.is_stated else "inferred from their ties"
+        return (
+            f"Times are treated as rounded to {length} ({source}): each is spread over the step "
+            f"that {_PLACES[float(self.place)]} it."
+            + ("" if self.is_stated else " If the ties are real, pass resolution=0.")
+        )
+
+
+def inferred_resolution(times: Times, axis: Axis) -> float:
+    """Return the evident step of times with many ties, on the clock, or 0."""
+    if not isinstance(times, pd.DatetimeIndex):
+        return evident_step(times)
+    local = times.tz_localize(None)
+    step = evident_step(np.asarray((local - local.min()) / pd.Timedelta(seconds=1)))
+    days = local.unique()
+    if (days == days.normalize()).all():
+        is_monthly = days.is_month_end.all() or days.day.nunique() == 1
+        if is_monthly and len(days) > 2:
+            months = np.asarray(days.year * 12 + days.month)
+            step = MONTH * math.gcd(*np.diff(months).tolist())
+        step = step or DAY
+    return step / float(axis.seconds)
+
+
+def place_in_cell(clock: np.ndarray, step: float, duration: float, axis: Axis) -> float:
+    """Say where in their cells the times lie: at the start, unless the window shows otherwise."""
+    phases = clock / step % 1
+    if clock.size and (np.abs(phases - 0.5) < 0.01).all():
+        return 0.5
+    if axis.is_dated or not (clock > duration - 0.01 * step).any():
+        return 0.0
+    return 0.5 if (clock < 0.01 * step).any() else 1.0
+
+
+def cells(clock: np.ndarray, step: float, place: float, axis: Axis) -> tuple[np.ndarray, ...]:
+    """Return the starts and ends of the cells of times. Days and months follow the calendar."""
+    seconds = step * float(axis.seconds)
+    months, days = (round(seconds / length, 9) for length in (MONTH, DAY))
+    if clock.size == 0 or not any(n >= 1 and n % 1 == 0 for n in (months, days)):
+        return clock - place * step, clock + (1 - place) * step
+    local = pd.DatetimeIndex(axis.from_clock(clock)).tz_localize(None).as_unit("us")
+    if months % 1:
+        starts = local - pd.Timedelta(days=place * days).as_unit("s")
+        ends = starts + pd.Timedelta(days=days).as_unit("s")
+    else:
+        month, span = local.to_numpy().astype("datetime64[M]"), int(months)
+        if local.is_month_end.all():
+            month = month - (span - 1)
+        elif not local.is_month_start.all():
+            month = month - month.astype(int) % span
+        starts, ends = (pd.DatetimeIndex(m.astype("datetime64[s]")) for m in (month, month + span))
+    return axis.local_to_clock(starts), axis.local_to_clock(ends)
+
+
+def spread(
+    starts: np.ndarray, ends: np.ndarray, gaps: np.ndarray, duration: float, given: np.ndarray
+) -> np.ndarray:
+    """Draw a time evenly from the observed part of each cell, by a fixed seed, and sort them.
+
+    A time whose cell has no observed part, as on the window's end, takes the step before it.
+    """
+    edges = np.concatenate([[0.0], gaps.ravel(), [duration]])
+    opens, closes = edges[::2], edges[1::2]
+    totals = np.append(0.0, np.cumsum(closes - opens))
+
+    def piece_of(clock: np.ndarray) -> np.ndarray:
+        return np.maximum(np.searchsorted(opens, clock, "right") - 1, 0)
+
+    def observed_until(clock: np.ndarray) -> np.ndarray:
+        piece = piece_of(clock)
+        return totals[piece] + np.clip(clock, opens[piece], closes[piece]) - opens[piece]
+
+    own, widths = piece_of(given), ends - starts
+    low, high = observed_until(starts), observed_until(ends)
+    is_hidden = high - low < 1e-6 * widths
+    low = np.where(is_hidden, np.maximum(high - widths, totals[own]), low)
+    drawn = low + (high - low) * np.random.default_rng(_SEED).random(given.size)
+    piece = np.where(is_hidden, own, np.searchsorted(totals[1:-1], drawn, "right"))
+    return np.sort(np.clip(opens[piece] + drawn - totals[piece], opens[piece], closes[piece]))
