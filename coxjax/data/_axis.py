@@ -139,6 +139,18 @@ def is_dated(times: Any) -> bool:
     return isinstance(times, pd.DatetimeIndex)
 
 
+def in_zone(local: pd.DatetimeIndex, zone: object) -> pd.DatetimeIndex:
+    """Return the first instants at which the clocks of a zone show these readings, or later."""
+    first = np.ones(len(local), bool)
+    return local.tz_localize(zone, ambiguous=first, nonexistent="shift_forward")
+
+
+def wall_clock(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Return what the local clocks show; the start of a day reads midnight even if they skip it."""
+    local = times.tz_localize(None)
+    return local.where(in_zone(local.normalize(), times.tz) != times, local.normalize())
+
+
 def zone_name(times: Any) -> str | None:
     """Name the time zone of the result of `read_times`, in a form that pandas reads back."""
     if not is_dated(times) or times.tz is None:
@@ -212,10 +224,7 @@ class Axis:
 
     def local_to_clock(self, local: pd.DatetimeIndex) -> np.ndarray:
         """Convert readings of the local clocks: the first instant at which they show each."""
-        if self.zone is not None:
-            first = np.ones(len(local), bool)
-            local = local.tz_localize(self.zone, ambiguous=first, nonexistent="shift_forward")
-        return self.to_clock(local)
+        return self.to_clock(in_zone(local, self.zone))
 
     def from_clock(self, clock: Any) -> Any:
         """Convert a flat array on the clock to the user's axis: floats or a ``DatetimeIndex``."""

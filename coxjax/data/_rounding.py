@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from coxjax.data._axis import DAY, MONTH, Axis, Times, in_words
+from coxjax.data._axis import DAY, MONTH, Axis, Times, in_words, wall_clock
 from coxjax.data._lattice import evident_step
 
 _SEED = 0x_C0C5
@@ -49,7 +49,7 @@ def inferred_resolution(times: Times, axis: Axis) -> float:
     """Return the evident step of times with many ties, on the clock, or 0."""
     if not isinstance(times, pd.DatetimeIndex):
         return evident_step(times)
-    local = times.tz_localize(None)
+    local = wall_clock(times)
     step = evident_step(np.asarray((local - local.min()) / pd.Timedelta(seconds=1)))
     days = local.unique()
     if (days == days.normalize()).all():
@@ -77,7 +77,7 @@ def cells(clock: np.ndarray, step: float, place: float, axis: Axis) -> tuple[np.
     months, days = (round(seconds / length, 9) for length in (MONTH, DAY))
     if clock.size == 0 or not any(n >= 1 and n % 1 == 0 for n in (months, days)):
         return clock - place * step, clock + (1 - place) * step
-    local = pd.DatetimeIndex(axis.from_clock(clock)).tz_localize(None).as_unit("us")
+    local = wall_clock(axis.from_clock(clock)).as_unit("us")
     if months % 1:
         starts = local - pd.Timedelta(days=place * days).as_unit("s")
         ends = starts + pd.Timedelta(days=days).as_unit("s")

@@ -63,6 +63,7 @@ class Posterior:
             lines.append(f"{slot.name} {'~' if slot.is_free else '='} {show(slot.value)}{note}")
         if self.data._axis.is_dated:
             lines.append(f"The unit of time is one {self.data._axis.unit_name}.")
+        lines += self.data._notes()
         lines += [f"\nWarning: {message}" for message in self.warnings]
         return "\n".join(lines).rstrip()
 
