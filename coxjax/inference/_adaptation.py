@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from blackjax.adaptation.mass_matrix import welford_algorithm
 from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
 
 from coxjax.numerics._arrays import Flag, Index, Numeric
@@ -53,22 +54,20 @@ class StepSize(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """The running mean and covariance of a vector, by Welford's recursion."""
+    """The running mean and covariance of a vector, in the layout of BlackJAX's Welford routine."""
 
-    number: jax.Array
     mean: jax.Array
     scatter: jax.Array
+    number: jax.Array
 
     @classmethod
     def start(cls, size: int) -> "Moments":
         """Start with no draws."""
-        return cls(jnp.zeros(()), jnp.zeros(size), jnp.zeros((size, size)))
+        return cls(jnp.zeros(size), jnp.zeros((size, size)), jnp.zeros(()))
 
     def updated(self, vector: jax.Array) -> "Moments":
         """Add a draw."""
-        change = vector - self.mean
-        mean = self.mean + change / (self.number + 1)
-        return Moments(self.number + 1, mean, self.scatter + jnp.outer(change, vector - mean))
+        return Moments(*welford_algorithm(is_diagonal_matrix=False)[1](self, vector))
 
     def covariance(self, fallback: jax.Array, weight: Numeric = 3.0) -> jax.Array:
         """Return the covariance, shrunk toward `fallback` as if that came from `weight` draws."""

@@ -5,6 +5,10 @@ their covariance and the inverse covariance of their gradient: the first is how 
 travel, the second how stiff they are. The trajectory is over a third of a period of the
 slowest direction, and the step size is jittered, now and then by much, so that a chain does not
 stick where the target is stiff.
+
+Kicks are capped, which turns many an explosion into a plain rejection. So that this hides nothing,
+a trajectory counts as divergent if any kick would have passed BlackJAX's threshold uncapped. Near
+misses are far more frequent, and warm-up shortens the steps until even those are rare.
 """
 
 from collections.abc import Callable
@@ -27,7 +31,9 @@ _LENGTH = 2.4
 _JITTER = 0.35
 _CAUTIOUS = 0.08
 _HARDEST_KICK = 2.0
-_STEPS = 5, 48
+_DIVERGENT_KICK = (1000 / 2) ** 0.5  # Two such half kicks add 1,000 to the energy.
+_NEAR_MISS, _PENALTY = 5.0, 8.0  # In warm-up, so hard a kick counts as so many rejections.
+_STEPS = 5, 64
 
 
 class Tuning(NamedTuple):
@@ -43,7 +49,11 @@ class Tuning(NamedTuple):
 
 
 class Move(NamedTuple):
-    """Where a move ended, the gradient in v there (for `adapt`), and what happened."""
+    """Where a move ended, the gradient in v there (for `adapt`), and what happened.
+
+    `adaptation_rate` is the acceptance rate less the penalty for a near miss, which is what
+    `adapt` wants. `is_truncated` says that the limit on steps cut the trajectory short.
+    """
 
     vector: jax.Array
     latent: jax.Array
@@ -52,6 +62,8 @@ class Move(NamedTuple):
     acceptance_rate: jax.Array
     is_divergent: jax.Array
     is_nonfinite: jax.Array
+    is_truncated: jax.Array
+    adaptation_rate: jax.Array
 
 
 def start(vector: jax.Array, scale: Numeric = 0.3) -> Tuning:
@@ -73,26 +85,31 @@ def _rotation(
     the leapfrog it is reversible and keeps volume (Shahbaba, Lan, Johnson and Neal 2014).
 
     That holds for any kick that depends on the position alone, so kicks are capped: a step into a
-    steep wall is then rejected, where it would have exploded.
+    steep wall is then rejected, where it would have exploded. Beside the gradient, which BlackJAX
+    passes on unread, rides the hardest kick so far.
     """
 
     def leap(state: IntegratorState, step_size: jax.Array) -> IntegratorState:
-        def kick(position: jax.Array, gradient: jax.Array) -> jax.Array:
-            return jnp.clip(step_size / 2 * (gradient + position), -_HARDEST_KICK, _HARDEST_KICK)
+        def capped(kick: jax.Array) -> jax.Array:
+            return jnp.clip(kick, -_HARDEST_KICK, _HARDEST_KICK)
 
         cos, sin = jnp.cos(step_size), jnp.sin(step_size)
-        momentum = state.momentum + kick(state.position, state.logdensity_grad)
+        gradient, hardest = state.logdensity_grad
+        momentum = state.momentum + capped(step_size / 2 * (gradient + state.position))
         position = cos * state.position + sin * momentum
         logdensity, gradient = jax.value_and_grad(logdensity_fn)(position)
-        momentum = cos * momentum - sin * state.position + kick(position, gradient)
-        return IntegratorState(position, momentum, logdensity, gradient)
+        kick = step_size / 2 * (gradient + position)
+        momentum = cos * momentum - sin * state.position + capped(kick)
+        hardest = jnp.maximum(hardest, jnp.abs(kick))
+        return IntegratorState(position, momentum, logdensity, (gradient, hardest))
 
     return leap
 
 
 def _hmc_step(
     key: jax.Array, logdensity_fn: Callable[[jax.Array], jax.Array], flat: jax.Array, tuning: Tuning
-) -> tuple[HMCState, HMCInfo]:
+) -> tuple[HMCState, HMCInfo, jax.Array]:
+    """Follow one trajectory; return its hardest kick too."""
     jitter_key, move_key = jax.random.split(key)
     steps = jnp.ceil(tuning.length / tuning.step_size.value).clip(*_STEPS).astype(int)
     jitter, caution = _random.uniform(jitter_key, (2,))
@@ -102,14 +119,16 @@ def _hmc_step(
 
     # The first turn takes one step of size 0 from a state of density 0, and so does what `init`
     # would. That way the gradient is compiled once and not twice.
-    def turn(state: HMCState, is_real: jax.Array) -> tuple[HMCState, HMCInfo]:
+    def turn(state: HMCState, is_real: jax.Array) -> tuple[HMCState, tuple[HMCInfo, jax.Array]]:
         settings = is_real * step_size, mass, jnp.where(is_real, steps, 1)
         state, info = kernel(move_key, state, logdensity_fn, *settings)
-        return state, info._replace(momentum=None, proposal=None)
+        hardest = info.proposal.logdensity_grad[1].max()
+        return state, (info._replace(momentum=None, proposal=None), hardest)
 
-    blank = HMCState(flat, jnp.float64(-jnp.inf), jnp.zeros_like(flat))
-    state, infos = jax.lax.scan(turn, blank, jnp.array([False, True]))
-    return state, jax.tree.map(lambda both: both[1], infos)
+    blank = HMCState(flat, jnp.float64(-jnp.inf), (jnp.zeros_like(flat),) * 2)
+    state, reports = jax.lax.scan(turn, blank, jnp.array([False, True]))
+    info, hardest = jax.tree.map(lambda both: both[1], reports)
+    return state._replace(logdensity_grad=state.logdensity_grad[0]), info, hardest
 
 
 def move(
@@ -131,18 +150,22 @@ def move(
 
     flat = jnp.concatenate([tuning.inverse @ (vector - tuning.centre), latent])
     if kernel is None:
-        state, info = _hmc_step(_random.as_splitmix(key), flat_logdensity, flat, tuning)
+        state, info, hardest = _hmc_step(_random.as_splitmix(key), flat_logdensity, flat, tuning)
         rate = info.acceptance_rate
     else:
         state, info, rate = one_step(key, kernel(flat_logdensity, flat.size), flat)
+        hardest = jnp.zeros(())
     is_nonfinite = jnp.isnan(getattr(info, "energy", state.logdensity))
+    is_truncated = (tuning.length > _STEPS[1] * tuning.step_size.value) & (kernel is None)
     return Move(
         *split(state.position),
         gradient=getattr(state, "logdensity_grad", jnp.zeros(size))[:size],
         logdensity=state.logdensity,
         acceptance_rate=rate,
-        is_divergent=jnp.asarray(getattr(info, "is_divergent", False)),
+        is_divergent=(hardest > _DIVERGENT_KICK) | getattr(info, "is_divergent", False),
         is_nonfinite=is_nonfinite,
+        is_truncated=is_truncated,
+        adaptation_rate=rate - _PENALTY * ((hardest > _NEAR_MISS) & ~is_truncated),
     )
 
 
@@ -150,13 +173,13 @@ def adapt(
     tuning: Tuning,
     vector: jax.Array,
     gradient: jax.Array,
-    acceptance_rate: jax.Array,
+    adaptation_rate: jax.Array,
     index: Index,
     num_steps: Index,
 ) -> Tuning:
     """Learn from the move of warm-up step `index`."""
     tuning = tuning._replace(
-        step_size=tuning.step_size.updated(acceptance_rate, _ACCEPTANCE, index + 1 == num_steps),
+        step_size=tuning.step_size.updated(adaptation_rate, _ACCEPTANCE, index + 1 == num_steps),
         draws=tuning.draws.updated(tuning.inverse @ (vector - tuning.centre)),
         gradients=tuning.gradients.updated(jnp.nan_to_num(gradient, posinf=0.0, neginf=0.0)),
     )

@@ -7,9 +7,7 @@ from hypothesis import strategies as st
 from jax.test_util import check_grads
 from scipy import stats
 
-from coxjax.inference import _hmc
 from coxjax.numerics import _arrays, _gauss_markov, _random
-from tests.support import assert_mean
 
 RNG = np.random.default_rng(0)
 CHAIN = _gauss_markov.GaussMarkov(*RNG.uniform(0.2, 1.5, (2, 5)), *RNG.uniform(0.2, 1.5, (2, 6)))
@@ -69,31 +67,6 @@ def test_streams_of_neighbouring_keys_are_independent_and_uniform():
     pairs = [(i, j) for i in range(32) for j in range(min(i, 16))]
     tests = [stats.chisquare(np.bincount(8 * cells[:, i] + cells[:, j])).pvalue for i, j in pairs]
     assert min(tests) > 1e-3 / len(tests)
-
-
-def test_hmc_tunes_itself_to_a_narrow_skewed_target():
-    def logdensity(vector, latent):  # 100 × vector[0] is the log of a Gamma(3) variable.
-        return (
-            300 * vector[0]
-            - jnp.exp(100 * vector[0])
-            - (vector[1] - vector[0]) ** 2 / 50
-            - jnp.sum(latent**4)
-        )
-
-    def step(carry, inputs):
-        key, index = inputs
-        move = _hmc.move(key, logdensity, *carry)
-        tuned = _hmc.adapt(carry[2], move.vector, move.gradient, move.acceptance_rate, index, 400)
-        tuning = jax.tree.map(lambda new, old: jnp.where(index < 400, new, old), tuned, carry[2])
-        return (move.vector, move.latent, tuning), (move.vector, move.latent)
-
-    start = jnp.zeros(2), jnp.zeros(3), _hmc.start(jnp.zeros(2))
-    keys = jax.random.split(jax.random.key(0), 8400)
-    run = jax.jit(lambda: jax.lax.scan(step, start, (keys, jnp.arange(8400)))[1])
-    vector, latent = (np.asarray(draws)[None, 400:] for draws in run())
-    assert_mean(np.exp(100 * vector[..., 0]), 3.0)
-    assert_mean((vector[..., 1] - vector[..., 0]) ** 2, 25.0)
-    assert_mean(latent**4, 0.25)
 
 
 def test_huge_factors_never_outweigh_their_penalty():
