@@ -48,6 +48,7 @@ def test_the_readme_runs(as_a_user):
 
 
 @pytest.mark.slow
+@pytest.mark.reference
 @pytest.mark.parametrize("page", [p for p in PAGES[1:] if code_of(p)], ids=lambda page: page.stem)
 def test_a_page_runs(page, as_a_user):
     names = {"__name__": "__main__"}
@@ -57,6 +58,7 @@ def test_a_page_runs(page, as_a_user):
 
 
 @pytest.mark.slow
+@pytest.mark.reference
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_an_example_runs_and_shows_something(script, as_a_user, capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", [str(script)])
@@ -66,6 +68,7 @@ def test_an_example_runs_and_shows_something(script, as_a_user, capsys, monkeypa
 
 
 @pytest.mark.slow
+@pytest.mark.reference
 def test_docstrings():
     results = [doctest.testmod(importlib.import_module(name)) for name in MODULES]
     assert (

@@ -13,6 +13,7 @@ from coxjax.core._priors import Params
 from coxjax.data import Data, Events
 from coxjax.diffusion import _killing, _path, _simulation
 from coxjax.diffusion._base import DiffusionModel, Path
+from coxjax.diffusion._pilot import pilot
 from coxjax.diffusion.exact import _gibbs, _joint, _plans
 from coxjax.diffusion.spectral import _likelihood, _paths, _plan
 from coxjax.diffusion.spectral._plan import SpectralPlan
@@ -20,6 +21,8 @@ from coxjax.inference import _marginal
 from coxjax.numerics._precision import require_float64
 
 _MOST_SHORTFALL = 0.5
+_MOST_DEMAND = 1.5
+_MANY_EVENTS = 3000
 
 
 class DiffusionCox(DiffusionModel):
@@ -46,6 +49,26 @@ class DiffusionCox(DiffusionModel):
 
     methods: ClassVar[tuple[str, ...]] = ("joint", "gibbs", "marginal")
     _path_type = Path
+
+    def _default_method(self, data: Data) -> str:
+        """Take "marginal" for events on which the exact sampler would be slow."""
+        look = pilot(self, data) if isinstance(data, Events) else None
+        if look is None:
+            return "joint"
+        is_rough = _plans.knots_wanted(look) > 1.25 * data.total + 256
+        is_long = data.total > _MANY_EVENTS and look.surprise < _plan.SURPRISING
+        return "marginal" if is_rough or is_long else "joint"
+
+    def _fallback_method(self, data: Data, method: str) -> str | None:
+        return "marginal" if isinstance(data, Events) and method == "joint" else None
+
+    def _is_unfit(self, stats: Mapping[str, np.ndarray]) -> bool:
+        """Say whether an exact sampler lacked Poisson points."""
+        shortfall, demand = (np.mean(stats.get(name, 0.0)) for name in ("shortfall", "demand"))
+        return bool(shortfall > _MOST_SHORTFALL or demand > _MOST_DEMAND)
+
+    def _plan_for_paths(self, plan: Plan, data: Data, posterior: Params) -> Plan:
+        return _plan.for_paths(self, data, self._likelihood_plan({}, data, plan), posterior)
 
     def _plan(self, data: Data, method: str) -> Plan:
         return _plan.plan(self, data) if method == "marginal" else _plans.plan(self, data, method)
@@ -81,18 +104,19 @@ class DiffusionCox(DiffusionModel):
         if np.any(stats.get("is_violation", False)):
             raise _killing.bound_error(self)
         messages = [] if "is_violation" in stats else _likelihood.diagnose(stats)
-        if (shortfall := np.mean(stats.get("shortfall", 0.0))) > _MOST_SHORTFALL:
+        if self._is_unfit(stats):
             messages.append(
-                f"The intensity varies too fast for the knots: on average {shortfall:.2g} segments "
-                "lacked Poisson points, which biases sigma downward. Narrow the priors of sigma "
-                "and rho."
+                "The intensity varies too fast for the knots: the sampler wanted "
+                f"{np.mean(stats['demand']):.2g} times the Poisson points that it had, and "
+                f"{np.mean(stats.get('shortfall', 0.0)):.2g} segments lacked many. That biases "
+                'sigma downward. Use method="marginal", or a plan with more knots and points.'
             )
         if isinstance(data, Events) and "sigma" in posterior and (ties := data._many_ties()):
             messages.append(
                 f"{ties} events are ties, which a very rough intensity explains best. With sigma "
                 "free the posterior may have a far mode there, which R-hat cannot see if no chain "
-                "finds it. If the times are rounded, use data.jittered(resolution) or "
-                "data.binned(edges)."
+                "finds it. Give Events the resolution= to which the times were rounded, or "
+                "resolution=0 if the ties are real."
             )
         return messages
 

@@ -121,7 +121,7 @@ def sweep(
     block = _weights.runs(is_fixed[:-1])
     block_of_knot = jnp.append(0, block)
     moved, log_omitted = _proposed(knot_key, model, data, skeleton, values, is_fixed)
-    events = _weights.scattered(event_key, knots, bridges.events, is_fixed[:-1])[0]
+    events = _weights.scattered(event_key, knots, bridges.events, is_fixed[:-1])
 
     def log_bound(values: jax.Array, bridges: Bridges) -> tuple[Band, jax.Array]:
         band = Band.of(model, skeleton, values, reach_of(bridges.layer))

@@ -54,6 +54,7 @@ class GibbsInfo(NamedTuple):
     acceptance_rate: jax.Array
     refresh_rate: jax.Array
     logdensity: jax.Array
+    demand: jax.Array
     is_nonfinite: jax.Array
     is_violation: jax.Array
     overflow: jax.Array
@@ -183,6 +184,9 @@ def step(
         acceptance_rate=acceptance.mean() if state.position else blocks.acceptance_rate.mean(),
         refresh_rate=blocks.acceptance_rate.mean(),
         logdensity=density + model.log_prior(state.position),
+        demand=_weights.demand(
+            model._at(state.position), *tuning.skeleton[:2], Lines.of(state.values)
+        ),
         is_nonfinite=is_nan.any(),
         is_violation=blocks.is_violation.any(),
         overflow=blocks.overflow.any(),

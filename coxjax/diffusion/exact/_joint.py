@@ -19,12 +19,12 @@ import blackjax
 import jax
 import jax.numpy as jnp
 
-from coxjax.core._coordinates import Coordinates
 from coxjax.core._method import Kernel
 from coxjax.core._priors import Params
 from coxjax.data import Data
 from coxjax.diffusion._base import DiffusionModel
 from coxjax.diffusion.exact import _skeleton, _surrogate, _weights
+from coxjax.diffusion.exact._level import LevelCoordinates
 from coxjax.diffusion.exact._plans import ExactPlan
 from coxjax.diffusion.exact._skeleton import Skeleton
 from coxjax.diffusion.exact._skeleton import path as path
@@ -35,21 +35,28 @@ from coxjax.numerics._arrays import Index
 
 
 class JointState(NamedTuple):
-    """The parameters, X at the knots, the bridges between them, and a gradient for warm-up."""
+    """The parameters, X at the knots, the bridges between them, and what warm-up learns from."""
 
     position: Params
     values: jax.Array
     bridges: Bridges
     gradient: jax.Array
+    adaptation_rate: jax.Array
 
 
 class JointInfo(NamedTuple):
-    """What a step did; `shortfall` counts the segments that lacked Poisson points."""
+    """What a step did.
+
+    `shortfall` counts the segments that lacked Poisson points, and `demand` is the number of points
+    wanted in all, over the number in use.
+    """
 
     acceptance_rate: jax.Array
     refresh_rate: jax.Array
     logdensity: jax.Array
     shortfall: jax.Array
+    demand: jax.Array
+    is_truncated: jax.Array
     is_divergent: jax.Array
     is_nonfinite: jax.Array
     is_violation: jax.Array
@@ -77,7 +84,7 @@ def step(
 ) -> tuple[JointState, JointInfo]:
     """Renew the bridges, then move the parameters and the knots."""
     refresh_key, spare_key, move_key = jax.random.split(_random.as_splitmix(key), 3)
-    coordinates, current = Coordinates(model), model._at(state.position)
+    coordinates, current = LevelCoordinates(model, tuning.skeleton), model._at(state.position)
     knots, rates, start = tuning.skeleton.knots, tuning.skeleton.rates, model.diffusion._fixed_start
     bridges, refresh, shortfall = _weights.refresh(
         refresh_key, current, knots, rates, Lines.of(state.values), state.bridges
@@ -110,12 +117,14 @@ def step(
         refresh_rate=refresh.acceptance_rate,
         logdensity=move.logdensity,
         shortfall=shortfall,
+        demand=_weights.demand(current, knots, rates, Lines.of(state.values)),
+        is_truncated=move.is_truncated,
         is_divergent=move.is_divergent,
         is_nonfinite=move.is_nonfinite,
         is_violation=refresh.is_violation,
         overflow=refresh.overflow,
     )
-    return JointState(position, values, bridges, move.gradient), info
+    return JointState(position, values, bridges, move.gradient, move.adaptation_rate), info
 
 
 def as_top_level_api(
@@ -126,7 +135,9 @@ def as_top_level_api(
     kernel: Kernel | None = None,
 ) -> blackjax.base.SamplingAlgorithm:
     """Bind the sampler. `kernel` moves the parameters and the whitened knots, as one vector."""
-    as_state = partial(JointState, gradient=jnp.zeros_like(tuning.hmc.centre))
+    as_state = partial(
+        JointState, gradient=jnp.zeros_like(tuning.hmc.centre), adaptation_rate=jnp.ones(())
+    )
     advance = partial(step, model=model, tuning=tuning, kernel=kernel)
     return _skeleton.sampler(model, data, plan, tuning.skeleton, as_state, advance)
 
@@ -136,8 +147,8 @@ def initial(
 ) -> tuple[JointState, JointTuning]:
     """Start near the middle of the priors, at a different place for each key."""
     skeleton, position, values, bridges = _skeleton.start(key, model, data, plan)
-    vector = Coordinates(model).to_vector(position)
-    state = JointState(position, values, bridges, jnp.zeros_like(vector))
+    vector = LevelCoordinates(model, skeleton).to_vector(position)
+    state = JointState(position, values, bridges, jnp.zeros_like(vector), jnp.ones(()))
     return state, JointTuning(skeleton, _hmc.start(vector))
 
 
@@ -153,8 +164,8 @@ def adapt(
     num_steps: Index,
 ) -> tuple[JointState, JointTuning]:
     """Tune HMC, the Poisson rates and the knots."""
-    vector = Coordinates(model).to_vector(state.position)
-    hmc = _hmc.adapt(tuning.hmc, vector, state.gradient, info.acceptance_rate, index, num_steps)
+    vector = LevelCoordinates(model, tuning.skeleton).to_vector(state.position)
+    hmc = _hmc.adapt(tuning.hmc, vector, state.gradient, state.adaptation_rate, index, num_steps)
     current = tuning.skeleton, state.values, state.bridges
     skeleton, values, bridges = _skeleton.adapt(
         key, model._at(state.position), data, plan, current, index, num_steps

@@ -13,6 +13,7 @@ from coxjax.data import Counts, Data
 from coxjax.data._padding import round_up
 from coxjax.diffusion import _killing
 from coxjax.diffusion._base import DiffusionModel
+from coxjax.diffusion._pilot import Pilot, pilot
 from coxjax.diffusion.exact._weights import HEADROOM
 from coxjax.diffusion.spectral._plan import SpectralPlan, rough_plan
 
@@ -68,8 +69,27 @@ def _need(model: DiffusionModel, duration: jax.Array, rate: jax.Array) -> jax.Ar
     return duration / jnp.max(jnp.where(is_short, lengths, lengths[-1]))
 
 
+def knots_wanted(look: Pilot) -> float:
+    """Return how many segments want `_POINTS_A_KNOT` points each, at the pilot's rough end."""
+    lengths = look.lengths.sum() * 0.5 ** np.arange(2.0, 40.0, 0.25)[None]
+    reach, x = 2.75 * np.sqrt(lengths), np.sqrt(look.y**2 + look.variance)[:, None] / look.sigma
+    rate = (look.expected / look.lengths * np.exp(look.variance / 2))[:, None]
+    x = np.maximum(x, (2 * look.rho) ** -0.5)
+    rise = rate * np.expm1(np.minimum(look.sigma * reach, 50)) + look.rho**2 * reach * (
+        x + reach / 2
+    )
+    longest = np.where(rise * lengths <= _POINTS_A_KNOT, lengths, lengths[0, -1]).max(axis=1)
+    return float(np.sum(look.lengths / longest))
+
+
+def fewest_knots(data: Data) -> int:
+    """Return the knots that the data call for whatever the model, from their capacities."""
+    fixed = data._capacities()[0] + 2 * sum(data._capacities()[1:])
+    return fixed + max(fixed // 4, 128)
+
+
 def plan(model: DiffusionModel, data: Data, method: str) -> ExactPlan:
-    """Size a sampler for one data set, from its capacities and the middle of the priors."""
+    """Size a sampler for one data set, from the pilot or else from the middle of the priors."""
     counted = 0
     if isinstance(data, Counts):
         if data.total > _MOST_COUNTED:
@@ -78,9 +98,7 @@ def plan(model: DiffusionModel, data: Data, method: str) -> ExactPlan:
                 "latent time. Use cx.LogGaussian, whose cost does not grow with the counts."
             )
         counted = round_up(data.total, 64)
-    fixed = data._capacities()[0] + 2 * sum(data._capacities()[1:])
-    knots = fixed + max(fixed // 4, 128) + counted // 4
-    scale, need = Scale._of(data), 0.0
+    knots, scale, need = fewest_knots(data), Scale._of(data), 0.0
     if not is_traced(model):
         bound = model._with_defaults(scale)
         need = float(_need(bound, np.float64(scale.duration), (data.total + 0.5) / scale.duration))
@@ -90,8 +108,15 @@ def plan(model: DiffusionModel, data: Data, method: str) -> ExactPlan:
             f"{need:.1g} knots. Measure time in a longer unit (see `unit`), or give rho and sigma "
             "values or priors that suit this one."
         )
-    most_knots = max(_GROWTH * max(knots, round_up(need)), _FREE_GROWTH)
+    most_knots = max(_GROWTH * max(knots + counted // 4, round_up(need)), _FREE_GROWTH)
     sizes = ExactPlan(method, 0, 0, 0, counted, most_knots, rough_plan(data))
+    if look := pilot(model, data):
+        # That is the need three standard deviations out, where some scarcity does no harm.
+        need = min(knots_wanted(look), most_knots)
+        knots = round_up(0.7 * need) if 0.7 * need > knots else knots
+        points = 256 * np.ceil(need * np.sqrt(need / knots) / 256)
+        return sizes._resized(knots, max(0.65 * knots, 400, points))
+    knots += counted // 4
     if 2 * need <= knots:
         return sizes._resized(knots, max(0.65 * knots, 400))
     knots = max(round_up(need), knots)

@@ -59,20 +59,22 @@ def observed(knots: Knots, reference: Reference, events: Points) -> Observed:
     return Observed(reference.y, weight, counts - weight * (1 - reference.log_rate))
 
 
+def moments(law: dist.Distribution) -> tuple[jax.Array, jax.Array]:
+    """Return a law's mean and variance; if it has none, a point of its support, and 1."""
+    try:
+        mean, variance = law.mean, law.variance
+    except NotImplementedError:
+        mean, variance = jnp.nan, jnp.nan
+    mean = jnp.where(jnp.isfinite(mean), mean, law.support.feasible_like(jnp.zeros(())))
+    return mean, jnp.where(jnp.isfinite(variance), variance, 1.0)
+
+
 def start_moments(diffusion: Diffusion) -> tuple[Numeric, Numeric]:
     """Return roughly the mean and variance of X at time 0."""
     if isinstance(diffusion.start, dist.Distribution):
-        try:
-            mean, variance = diffusion.start.mean, diffusion.start.variance
-        except NotImplementedError:
-            mean, variance = jnp.nan, jnp.nan
-        inside = diffusion.start.support.feasible_like(jnp.zeros(()))
-        return jnp.where(jnp.isfinite(mean), mean, inside), jnp.where(
-            jnp.isfinite(variance), variance, 1.0
-        )
-    return (
-        0.0 if diffusion.start is None else diffusion.start
-    ), diffusion._default_start_variance()
+        return moments(diffusion.start)
+    mean = 0.0 if diffusion.start is None else diffusion.start
+    return mean, diffusion._default_start_variance()
 
 
 def end_tilts(

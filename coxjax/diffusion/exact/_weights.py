@@ -207,6 +207,11 @@ def wanted_rates(model: DiffusionModel, knots: Knots, lines: Lines) -> jax.Array
     return jnp.maximum(rise, 0.0)
 
 
+def demand(model: DiffusionModel, knots: Knots, rates: jax.Array, lines: Lines) -> jax.Array:
+    """Return how many times as many points as `rates` give are wanted."""
+    return wanted_rates(model, knots, lines) @ knots.lengths / (rates @ knots.lengths)
+
+
 def poisson_points(key: jax.Array, means: jax.Array, capacity: int) -> tuple[Points, jax.Array]:
     """Draw sorted points with `means` a segment, and offset 0; return them and an overflow flag."""
     totals, arrivals = jnp.cumsum(means), _random.arrivals(key, capacity + 1)
@@ -233,20 +238,36 @@ def runs(is_first: jax.Array) -> jax.Array:
     return jax.lax.cummax(jnp.where(is_first, jnp.arange(is_first.size, dtype=jnp.int32), 0))
 
 
-def scattered(
-    key: jax.Array, knots: Knots, events: Points, is_first: jax.Array
-) -> tuple[Points, jax.Array]:
-    """Move each latent event to a uniform time in its run of segments, cut at the bins' edges.
-
-    Also returns the labels of those runs.
-    """
+def scattered(key: jax.Array, knots: Knots, events: Points, is_first: jax.Array) -> Points:
+    """Move each latent event to a uniform time in its run of segments, cut at the bins' edges."""
     segments, group = is_first.size, runs(is_first | (jnp.diff(knots.piece, prepend=-1) > 0))
     last = jnp.zeros_like(group).at[group].max(jnp.arange(segments, dtype=group.dtype))
     first, last = events.of(group), events.of(last[group])
     start, end = knots.times[first], knots.times[last + 1]
     segment, fraction = knots.locate(start + (end - start) * _random.uniform(key, first.shape))
     segment = jnp.where(events.segment < segments, jnp.clip(segment, first, last), segments)
-    return Points(segment, fraction, events.offset), group
+    return Points(segment, fraction, events.offset)
+
+
+def _exchanged(
+    key: jax.Array, knots: Knots, events: Points, log_rates: jax.Array
+) -> tuple[Points, jax.Array]:
+    """Pair each bin's segments at random, and share a pair's events by length × exp(`log_rates`).
+
+    Also returns the labels of the pairs. Distant partners let events cross a bin in one step.
+    """
+    pair_key, event_key = jax.random.split(key)
+    segments, index = knots.piece.size, jnp.arange(knots.piece.size, dtype=jnp.int32)
+    first = runs((jnp.diff(knots.piece, prepend=-1) > 0) | (knots.lengths == 0))
+    size = jnp.zeros_like(index).at[first].add(1)[first]
+    shift = (_random.uniform(pair_key, (segments,))[first] * size).astype(jnp.int32)
+    partner = first + (shift + first - index) % size
+    log_masses = jnp.log(knots.lengths) + log_rates
+    chance = jax.nn.sigmoid(log_masses[partner] - log_masses)
+    choice, fraction = _random.uniform(event_key, (events.segment.size, 2)).T
+    is_moved = (events.segment < segments) & (choice < events.of(chance))
+    segment = jnp.where(is_moved, events.of(partner), events.segment)
+    return Points(segment, fraction, events.offset), jnp.minimum(index, partner)
 
 
 def bridges_through(key: jax.Array, points: Points, events: Points, segments: int) -> Bridges:
@@ -304,23 +325,23 @@ def refresh(
 ) -> tuple[Bridges, RefreshInfo, jax.Array]:
     """Renew the bridges by Metropolis-Hastings, segment by segment; also return the shortfall.
 
-    With counts, runs of 2, 4 or 8 segments in a bin are renewed together, and share their events.
+    With counts, pairs of segments in a bin are renewed together, and share their events.
     """
-    point_key, run_key, event_key, bridge_key, accept_key = jax.random.split(key, 5)
+    point_key, event_key, bridge_key, accept_key = jax.random.split(key, 4)
     events, segments = bridges.events, rates.size
     proposed, shortfall = _proposed_rates(model, knots, rates, lines)
     points, is_full = poisson_points(
         point_key, proposed * knots.lengths, bridges.points.segment.size
     )
     if events.segment.size:
-        power, shift = _random.uniform(run_key, (2,))
-        size = 2 << (3 * power**2).astype(int)
-        is_first = jnp.arange(segments) % size == (shift * size).astype(int)
-        events, group = scattered(event_key, knots, events, is_first)
+        log_rates = _killing.log_rate(model, lines.middle)
+        events, group = _exchanged(event_key, knots, events, log_rates)
     proposal = bridges_through(bridge_key, points, events, segments)
 
     def weigh(bridges: Bridges) -> tuple[jax.Array, jax.Array]:
         weights, is_violation = log_weights(model, knots, rates, lines, bridges, proposed)
+        if events.segment.size:  # The proposal has this much of g already.
+            weights = weights._replace(events=weights.events - bridges.events.of(log_rates))
         return weights.by_segment(bridges), is_violation
 
     (old, new), violations = jax.vmap(weigh)(

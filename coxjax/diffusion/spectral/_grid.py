@@ -14,6 +14,9 @@ import numpy as np
 
 from coxjax.numerics._arrays import Numeric
 
+_BAND = 8
+"""Central differences reach this many states each way, and are of twice that order."""
+
 
 def sinh(v: jax.Array) -> jax.Array:
     """Return sinh to a small absolute error, in far less code than a small relative one takes."""
@@ -65,10 +68,16 @@ class Grid(NamedTuple):
         """J at the states."""
         return self.spacing_at(self.states)
 
-    def kinetic(self) -> jax.Array:
-        """Return the matrix of -½∂²."""
-        lag = np.subtract.outer(*[np.arange(self.v.size)] * 2)
+    def kinetic(self, is_local: bool = False) -> jax.Array:
+        """Return the matrix of -½∂²; a local one has central differences in place of the sinc's."""
+        lag = np.abs(np.subtract.outer(*[np.arange(self.v.size)] * 2))
         even = np.where(lag == 0, np.pi**2 / 6, (-1.0) ** lag / np.maximum(lag**2, 1))
+        if is_local:
+            lags = np.arange(1, _BAND + 1)
+            weights = (-1.0) ** lags / lags**2 * np.cumprod((_BAND + 1 - lags) / (_BAND + lags))
+            even = np.concatenate([[-2 * weights.sum()], weights, [0.0]])[
+                np.minimum(lag, _BAND + 1)
+            ]
         schwarzian = self.step**2 * (1 - 1.5 / (1 + sinh(self.v) ** -2))
         return (even - jnp.diag(schwarzian / 4)) / jnp.outer(self.spacing, self.spacing)
 
@@ -85,3 +94,18 @@ class Grid(NamedTuple):
         height = jnp.where(is_inside, jnp.sinc(place - nearest), 0.0)
         height *= jnp.sqrt(self.spacing_at(x))[:, None]
         return height * jnp.where(is_nearest, 1.0, signs * ratio) / self.spacing[None, :]
+
+    def log_interpolated(self, values: jax.Array, x: jax.Array) -> jax.Array:
+        """Return log ψ(x) for a positive χ, from the nearest six states; -inf outside the cells.
+
+        Unlike that of `interpolation`, its error is relative, however far ψ is below its peak.
+        """
+        place, nodes = (self.from_state(x) - self.v[0]) / self.step, np.arange(6)
+        first = jnp.clip(jnp.floor(place).astype(int) - 2, 0, self.v.size - 6)
+        apart = (place - first)[:, None, None] - nodes[None, None, :]
+        is_same = np.eye(6, dtype=bool)[None]
+        spans = np.where(is_same, 1, np.subtract.outer(nodes, nodes)[None])
+        weights = jnp.where(is_same, 1.0, apart / spans).prod(axis=2)
+        logs = jnp.log(jnp.maximum(jnp.abs(values) / jnp.sqrt(self.spacing), 1e-300))
+        result = jnp.sum(weights * logs[first[:, None] + nodes[None]], axis=1)
+        return jnp.where(jnp.abs(place - (self.v.size - 1) / 2) < self.v.size / 2, result, -jnp.inf)

@@ -5,9 +5,10 @@ H = -½∂² + φ is symmetric, and is multiplied by g at an event. The likeliho
 end. Time is not discretised for events; the state is, in a basis whose error falls exponentially
 with its size K. The cost is O(K³ + nK²). So this is accurate to a tolerance, and not exact.
 
-Errors are relative to the filter's peak. Under parameters that make the data very surprising, they
-would let the path jump for free, and give too high a value. Where they may reach ½ in the
-log-likelihood, the result is therefore -inf, and the error estimate is infinite.
+With eigenvectors, errors are relative to the filter's peak. Under parameters that make the data
+very surprising, they would let the path jump for free, and give too high a value. Where they may
+reach ½ in the log-likelihood, the result is therefore -inf, and the error estimate is infinite.
+For events, `_tables` has no such limit; a plan turns to it for a burst, or after an overflow.
 """
 
 import functools
@@ -22,7 +23,7 @@ import numpy as np
 from coxjax.core._model import LikelihoodInfo
 from coxjax.data import Counts, Data
 from coxjax.diffusion._base import DiffusionModel
-from coxjax.diffusion.spectral import _counts, _events
+from coxjax.diffusion.spectral import _counts, _events, _tables
 from coxjax.diffusion.spectral._extremes import Extremes
 from coxjax.diffusion.spectral._layout import Layout
 from coxjax.diffusion.spectral._operators import differentiable, discretise
@@ -45,12 +46,16 @@ def _answer(
     model: DiffusionModel, data: Data, extremes: Extremes, layout: Layout, plan: SpectralPlan
 ) -> _Answer:
     grid, depth = layout.grid(plan.states)
-    fields, kinetic, log_scale = discretise(model, grid, layout.survey, extremes.exposure)
+    is_tabled = plan.digits > 0 and not isinstance(data, Counts)
+    fields, kinetic, log_scale = discretise(
+        model, grid, layout.survey, extremes.exposure, is_tabled
+    )
     if isinstance(data, Counts):
         evaluate: Any = functools.partial(_counts.evaluate, plan.substeps)
         steps: Any = _counts.Bins.of(data, plan.frequencies)
     else:
-        evaluate, steps = _events.evaluate, _events.Timeline.of(data)
+        tabled = functools.partial(_tables.evaluate, plan.digits)
+        evaluate, steps = tabled if is_tabled else _events.evaluate, _events.Timeline.of(data)
     value, roughness, rounding = differentiable(evaluate, fields, (kinetic, steps))
     # A coarse basis hides more than its ripples show.
     roughness, rounding = roughness / jnp.where(depth > 10, 0.5, 0.02), rounding / 0.5
@@ -83,12 +88,14 @@ def log_likelihood_with_info(
         states=math.ceil(4 * plan.states / 3),
         frequencies=math.ceil(1.2 * plan.frequencies),
         substeps=math.ceil(1.4 * plan.substeps),
+        digits=plan.digits and plan.digits + 1,
     )
     check = _answer(jax.lax.stop_gradient(model), data, extremes, layout, finer)
     error = jnp.abs(jax.lax.stop_gradient(answer.value) - check.value)
     error = jnp.maximum(jnp.maximum(error, jnp.exp(-check.depth)), answer.rounding / 2)
     error = jnp.where(jnp.isnan(error), jnp.inf, error)
     is_hopeless = (check.rounding > TOLERANCE) & (check.roughness < check.rounding)
+    is_hopeless &= isinstance(data, Counts)  # Events can turn to tables.
     is_poor = (error > TOLERANCE) | (answer.roughness > 0.1)
     overflow = is_poor & ~is_hopeless & (plan.states < MOST_STATES)
     return answer.value, LikelihoodInfo(error, overflow)

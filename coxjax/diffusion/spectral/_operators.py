@@ -43,10 +43,10 @@ class Result(NamedTuple):
 
 
 def discretise(
-    model: DiffusionModel, grid: Grid, survey: Survey, exposure: Numeric
+    model: DiffusionModel, grid: Grid, survey: Survey, exposure: Numeric, is_local: bool
 ) -> tuple[Fields, jax.Array, jax.Array]:
     """Return the fields, the matrix of -½∂², and the log of the factor taken out of the ends."""
-    x, kinetic = grid.states, grid.kinetic()
+    x, kinetic = grid.states, grid.kinetic(is_local)
     energy, potential = model.diffusion.energy(x), model.diffusion.potential(x)
     # Beyond this height a wall is no harder to cross, and would only cost the eigenvalues digits.
     height = 2 / grid.spacing.min() ** 2 + exposure * survey.highest(survey.rate, 1.0)

@@ -24,7 +24,7 @@ import numpy as np
 from coxjax.data import Counts, Data, Events
 from coxjax.diffusion import _killing
 from coxjax.diffusion._base import DiffusionModel, Path
-from coxjax.diffusion.spectral import _counts, _events
+from coxjax.diffusion.spectral import _counts, _events, _tables
 from coxjax.diffusion.spectral._extremes import Extremes
 from coxjax.diffusion.spectral._grid import Grid
 from coxjax.diffusion.spectral._layout import Layout
@@ -46,7 +46,8 @@ def draw_path(
     extremes = Extremes.of(data)
     layout = Layout.of(model, extremes)
     grid, _ = layout.grid(plan.states)
-    fields, kinetic, _ = discretise(model, grid, layout.survey, extremes.exposure)
+    is_tabled = plan.digits > 0 and not isinstance(data, Counts)
+    fields, kinetic, _ = discretise(model, grid, layout.survey, extremes.exposure, is_tabled)
     if isinstance(data, Counts):
         path = _of_counts(key, model, data, plan, grid, fields, kinetic)
     else:
@@ -91,6 +92,23 @@ def _next(
     return jnp.where(width > 0, drawn, x)
 
 
+def _further_knots(data: Events, number: int) -> jax.Array:
+    """Return `number` even knots, and a few that close in on the sharpest edges of bursts."""
+    even = data.duration * (np.arange(number) + 0.5) / number
+    if data.clock.size < 3:
+        return jnp.asarray(even)
+    times = jnp.concatenate([jnp.zeros(1), data.clock, jnp.atleast_1d(data.duration)])
+    # The path must climb to the first of three close events, and fall from the last.
+    near, waits = jnp.tile((times[3:-1] - times[1:-3]) / 2, 2), jnp.diff(times)
+    far = jnp.minimum(jnp.append(waits[:-3], waits[3:]), data.duration / number)
+    ratio = far / jnp.maximum(near, 1e-4 * far + 1e-300)
+    ratio, index = jax.lax.top_k(ratio, min(number // 32 + 1, near.size))
+    side = jnp.where(index < near.size // 2, -far[index], far[index])[:, None]
+    shares = jnp.maximum(ratio, 2.0)[:, None] ** -np.array([[0.25, 0.5, 0.75, 1.0]])
+    edges = jnp.append(times[1:-3], times[3:-1])[index]
+    return jnp.append(even, edges[:, None] + side * shares)
+
+
 def _of_events(
     key: jax.Array,
     model: DiffusionModel,
@@ -100,9 +118,12 @@ def _of_events(
     fields: Fields,
     kinetic: jax.Array,
 ) -> Path:
-    line = _events.Timeline.of(data, data.duration * (np.arange(plan.knots) + 0.5) / plan.knots)
-    passes = _events.sweep(fields, kinetic, line, keep_all=True)
-    backward = passes.on_states(passes.backward * passes.decay)
+    line = _events.Timeline.of(data, _further_knots(data, plan.knots))
+    if plan.digits:
+        backward = _tables.messages(fields, kinetic, line, plan.digits)
+    else:
+        passes = _events.sweep(fields, kinetic, line, keep_all=True)
+        backward = passes.on_states(passes.backward * passes.decay)
     widths = jnp.diff(line.times)
     exposure = jnp.ones_like(widths) if line.is_gap is None else 1.0 - line.is_gap
     # A step must see the events tied with its end, and the message from beyond them.
@@ -116,6 +137,8 @@ def _of_events(
 
         def following(y: jax.Array) -> tuple[jax.Array, jax.Array]:
             logs = jnp.where(ties > 0, ties * _killing.log_rate(model, y), 0.0)
+            if plan.digits:
+                return logs + grid.log_interpolated(backward[end], y), jnp.ones(())
             return logs, grid.interpolation(y) @ backward[end]
 
         return (_next(model, x, width, exposure, following, noise),) * 2

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +10,22 @@ import numpy as np
 
 from coxjax.core._coordinates import Coordinates
 from coxjax.core._model import Plan
-from coxjax.core._priors import Scale, is_traced
-from coxjax.data import Counts, Data
+from coxjax.core._priors import Params, Scale, is_traced
+from coxjax.data import Counts, Data, Events
 from coxjax.data._padding import round_up
 from coxjax.diffusion._base import DiffusionModel
+from coxjax.diffusion._pilot import pilot
 from coxjax.diffusion.spectral._counts import frequencies_for
 from coxjax.diffusion.spectral._extremes import Extremes
 from coxjax.diffusion.spectral._layout import DEPTHS, Layout
 from coxjax.diffusion.spectral._start import is_sampled
+from coxjax.diffusion.spectral._tables import RADIX
 from coxjax.numerics._optimise import typical_scale
 
 MOST_STATES = 384
+_MOST_DIGITS = 8
+SURPRISING = 10.0
+"""From this many nats at the mode, eigenvectors cannot be trusted throughout the posterior."""
 _SIZES = (20, 32, 48, 64, 96, 128, 192, 256, MOST_STATES)
 
 
@@ -38,6 +43,11 @@ class SpectralPlan(Plan):
     knots
         For drawing a path: the evenly spaced knots added to the events, or the knots in each bin.
 
+    digits
+        For events: 0 to work with eigenvectors, which is quickest; or from 4 to 8 to work with
+        tables, which lose nothing at a burst. Times are then rounded to the longest interval over
+        16 to this power.
+
     Examples
     --------
     >>> SpectralPlan(states=96).states
@@ -49,10 +59,18 @@ class SpectralPlan(Plan):
     frequencies: int = 32
     substeps: int = 2
     knots: int = 64
-    _gains_from_vmap = True
+    digits: int = 0
+    _has_cheap_gradient = False
+    _can_be_void = True
 
     def __post_init__(self) -> None:
-        for name, least in (("states", 8), ("frequencies", 2), ("substeps", 1), ("knots", 1)):
+        for name, least in (
+            ("states", 8),
+            ("frequencies", 2),
+            ("substeps", 1),
+            ("knots", 1),
+            ("digits", 0),
+        ):
             size = getattr(self, name)
             if not isinstance(size, int) or size < least:
                 raise ValueError(
@@ -60,13 +78,14 @@ class SpectralPlan(Plan):
                 )
 
     def _grown(self) -> Self:
-        """Return the next larger plan; the basis stops growing at 384 states."""
+        """Return the next larger plan, with tables; the basis stops at 384 states."""
         return dataclasses.replace(
             self,
             states=max(self.states, min(_rounded(1.3 * self.states), MOST_STATES)),
             frequencies=_rounded(1.3 * self.frequencies),
             substeps=math.ceil(1.5 * self.substeps),
             knots=2 * self.knots,
+            digits=min(max(self.digits + 1, 6), _MOST_DIGITS),
         )
 
 
@@ -87,23 +106,46 @@ def rough_plan(data: Data) -> SpectralPlan:
 
 
 def plan(model: DiffusionModel, data: Data) -> SpectralPlan:
-    """Choose sizes that serve around the middle of the priors, on the host."""
+    """Choose sizes that serve around the pilot's mode, or else the middle of the priors."""
     rough = rough_plan(data)
     if is_traced(model):
         return rough
-    model = model._with_defaults(Scale._of(data))
-    sizes, substeps, knots = map(np.asarray, _needs(model, data.padded()._without_zone()))
+    look = pilot(model, data)
+    needs = _needs(
+        model._with_defaults(Scale._of(data)), data.padded()._without_zone(), look and look.params
+    )
+    needs = jax.tree.map(lambda rows: np.nan_to_num(np.asarray(rows)), needs)
     # Errors add up over events. A start that is not smooth meets their first power, not the second.
     depth = 7 + math.log(1 + float(data.total)) + (0 if is_sampled(model.diffusion) else 6)
-    states = np.nan_to_num([np.interp(depth, DEPTHS, row) for row in sizes], nan=0.0).max()
-    knots = np.nan_to_num(knots).max()
-    fewest = 32 if data.total < 256 else 0  # There a margin costs next to nothing.
+    states = max(np.interp(depth, DEPTHS, row) for row in needs.sizes)
+    # With few events the posterior has long tails, and a margin costs next to nothing.
+    states = max(
+        states * (1.15 if look else 1.0), 64 if data.total < 64 else 32 * (data.total < 256)
+    )
+    knots, digits = needs.knots.max(), 0
+    if isinstance(data, Events) and look and min(needs.surprise.max(), look.surprise) > SURPRISING:
+        digits = int(np.clip(np.ceil(needs.digits.max()), 4, _MOST_DIGITS))
     return SpectralPlan(
         "marginal",
-        min(size for size in _SIZES if size >= min(max(states, fewest), MOST_STATES)),
+        min(size for size in _SIZES if size >= min(states, MOST_STATES)),
         rough.frequencies,
-        _rounded(min(np.nan_to_num(substeps).max(), 16), 1),
+        _rounded(min(needs.substeps.max(), 16), 1),
         round_up(min(knots + min(knots, 512), 2**16), 4 if isinstance(data, Counts) else 64),
+        digits,
+    )
+
+
+def for_paths(model: DiffusionModel, data: Data, plan: SpectralPlan, draws: Params) -> SpectralPlan:
+    """Return the plan with the knots that the most extreme of some posterior draws need."""
+    if not draws:
+        return plan
+    rows = {name: np.reshape(values, (-1, *np.shape(values)[2:])) for name, values in draws.items()}
+    columns = np.concatenate([values.reshape(len(values), -1) for values in rows.values()], axis=1)
+    extremes = np.argsort(columns, axis=0).take(range(-8, 8), axis=0, mode="wrap").ravel()
+    points = {name: values[extremes] for name, values in rows.items()}
+    knots = np.nanmax(_needs(model, data.padded()._without_zone(), points).knots)
+    return dataclasses.replace(
+        plan, knots=_rounded(1.1 * knots, 4 if isinstance(data, Counts) else 64)
     )
 
 
@@ -128,17 +170,43 @@ def _in_time_scales(data: Counts, layout: Layout) -> tuple[jax.Array, jax.Array]
     return observed, widths.max() * survey.highest(survey.drift_frequency, 2.0)
 
 
-@jax.jit
-def _needs(model: DiffusionModel, data: Data) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Return what is needed at the guess, and a prior scale to either side along each axis."""
-    coordinates, extremes = Coordinates(model), Extremes.of(data)
+class _Needs(NamedTuple):
+    """The states for each depth, `Survey.surprise`, and the plan's other sizes."""
+
+    sizes: jax.Array
+    surprise: jax.Array
+    substeps: jax.Array
+    knots: jax.Array
+    digits: jax.Array
+
+
+def _around_the_guess(model: DiffusionModel, data: Data) -> Params:
+    """Stack the guess, and the points near a prior scale from it along each axis."""
+    coordinates = Coordinates(model)
     guess = coordinates.to_vector(model._guess(data))
     scale = typical_scale(lambda vector: coordinates.from_vector(vector)[1], guess)
     axes = 0.75 * np.eye(guess.size)
+    offsets = np.concatenate([np.zeros((1, guess.size)), axes, -axes])
+    return jax.vmap(lambda offset: coordinates.from_vector(guess + scale * offset)[0])(offsets)
 
-    def needs(offset: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        layout = Layout.of(model._at(coordinates.from_vector(guess + scale * offset)[0]), extremes)
-        substeps = 1.5 * _in_time_scales(data, layout)[0] if isinstance(data, Counts) else 1.0
-        return layout.sizes, jnp.asarray(substeps), knots_needed(data, extremes, layout)
 
-    return jax.lax.map(needs, np.concatenate([np.zeros((1, guess.size)), axes, -axes]))
+@jax.jit
+def _needs(model: DiffusionModel, data: Data, points: Params | None) -> _Needs:
+    """Return what is needed at each of some stacked parameters."""
+    extremes = Extremes.of(data)
+
+    def needs(params: Params) -> _Needs:
+        layout = Layout.of(model._at(params), extremes)
+        survey, substeps, ticks = layout.survey, jnp.ones(()), jnp.ones(())
+        if isinstance(data, Counts):
+            substeps = 1.5 * _in_time_scales(data, layout)[0]
+        else:
+            # Rounding moves each event's log intensity by about a tick times the frequency.
+            longest = jnp.diff(data.clock, prepend=0.0, append=data.duration).max()
+            ticks = 50 * longest * survey.highest(survey.frequency, 2.0) * jnp.sqrt(data.total + 25)
+        knots, digits = knots_needed(data, extremes, layout), jnp.log(ticks) / math.log(RADIX)
+        return _Needs(layout.sizes, survey.surprise, substeps, knots, digits)
+
+    if not model.free:
+        return jax.tree.map(lambda leaf: leaf[None], needs({}))
+    return jax.lax.map(needs, points or _around_the_guess(model, data))

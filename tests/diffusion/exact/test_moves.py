@@ -11,7 +11,7 @@ import numpy as np
 import coxjax as cx
 from coxjax.diffusion import OU, Exp
 from coxjax.diffusion.exact import _knots, _weights
-from tests.support import assert_mean
+from tests.support import assert_mean, standard_error
 
 RHO = 2.0
 MODEL = cx.DiffusionCox(OU(RHO, 1.0), Exp(0.0))
@@ -62,3 +62,25 @@ def test_gibbs_blocks_keep_the_stationary_law():
     assert not info.overflow.any()
     assert info.refresh_rate.mean() > 0.1
     assert_mean(np.asarray(variances)[None, 30:], 1 / (2 * RHO))
+
+
+def test_latent_events_follow_the_rate_across_a_bin():
+    """With the knots held on a line and short segments, times have density ∝ exp(X)."""
+    data, times = cx.Counts([40], [0, 0.01]), jax.numpy.linspace(0, 0.01, 21) ** 2 * 100
+    model, rates = cx.DiffusionCox(OU(1e-6, 1e-3), Exp(0.0)), jax.numpy.full(20, 2000.0)
+
+    @jax.jit
+    def run(keys):
+        knots, lines = _knots.at_times(data, times), _weights.Lines.of(3e5 * times)
+
+        def step(bridges, key):
+            bridges = _weights.refresh(key, model._at({}), knots, rates, lines, bridges)[0]
+            return bridges, 100 * bridges.events.times(knots).mean()
+
+        events = _weights.Points(np.zeros(40, np.int32), np.full(40, 0.5), np.zeros(40))
+        start = _weights.Bridges(_weights.Points.empty(96, 20), events, np.zeros(20, np.int32))
+        return jax.lax.scan(step, start, keys)[1]
+
+    means = np.asarray(run(jax.random.split(jax.random.key(0), 1100)))[None, 100:]
+    assert standard_error(means) < 0.005
+    assert_mean(means, 1 / -np.expm1(-3) - 1 / 3)

@@ -137,7 +137,7 @@ def test_more_room_gives_the_same_draws_and_too_little_is_flagged():
 
 
 @slow
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [pytest.param("joint", marks=pytest.mark.reference), "gibbs"])
 def test_the_reference_posterior_of_exp_ou(method):
     model = cx.DiffusionCox(OU(dist.LogNormal(np.log(0.05), 1), 0.2), Exp(dist.Normal(0, 1)))
     fit = cx.fit(model, exp_ou(), method=method, draws=1000 if method == "joint" else 2000)
@@ -146,7 +146,7 @@ def test_the_reference_posterior_of_exp_ou(method):
 
 
 @slow
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [pytest.param("joint", marks=pytest.mark.reference), "gibbs"])
 def test_the_reference_posterior_of_coal(method):
     model = cx.DiffusionCox(DoubleWell(0.1, 1, 0.2), Cdf(dist.Uniform(0, 20)))
     fit = cx.fit(
@@ -250,6 +250,7 @@ def test_simulating_then_sampling_keeps_the_joint_law(method, like, link):
 
 
 @slow
+@pytest.mark.reference
 def test_counts_against_the_spectral_likelihood():
     data = cx.datasets.coal().binned(np.arange(1851, 1964, 8))
     model = cx.DiffusionCox(OU(0.03, dist.Uniform(0.05, 0.4)), Exp(0.4))
@@ -274,10 +275,33 @@ def test_the_unit_of_time_does_not_change_the_curve():
 @pytest.mark.parametrize("times", [[], [3.0]])
 def test_no_events_and_one_event_converge_or_warn(times):
     with warnings.catch_warnings(action="ignore", category=cx.FitWarning):
-        fit = cx.fit(cx.DiffusionCox(), cx.Events(times, window=(0, 10)))
+        fit = cx.fit(cx.DiffusionCox(), cx.Events(times, window=(0, 10)), method="joint")
     rhats = [blackjax.diagnostics.rhat(draws) for draws in fit.posterior.values()]
     assert fit.warnings or max(rhats) <= 1.01
     assert 0.1 < fit.integrated(0, 10).mean() / (len(times) + 0.5) < 1.5
+
+
+class Starved(cx.DiffusionCox):
+    """Its exact plan has about a fifth of the Poisson points that it wants, and cannot grow."""
+
+    def _plan(self, data, method):
+        plan = super()._plan(data, method)
+        if method == "marginal":
+            return plan
+        return dataclasses.replace(plan, knots=32, points=6, room=64, most_knots=32)
+
+
+@slow
+@pytest.mark.reference
+def test_a_starved_plan_warns_and_the_default_turns_to_the_marginal_sampler():
+    model = Starved(WILD.diffusion, WILD.link)
+    with pytest.warns(cx.FitWarning, match="times the Poisson points"):
+        named = cx.fit(model, SHORT, method="joint", draws=1000)
+    assert named.plan.method == "joint"
+    assert named.stats["shortfall"].mean() < 0.5  # That alone would not have shown it.
+    fit = cx.fit(model, SHORT)
+    assert fit.plan.method == "marginal"
+    assert_mean(fit.posterior["sigma"], wild_twin()[0])
 
 
 def test_a_unit_far_too_short_is_refused_at_once():
