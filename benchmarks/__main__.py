@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 BENCHMARKS = (
+    "first_calls",
     "diffusion",
     "earthquakes",
     "scaling",
@@ -16,7 +17,7 @@ BENCHMARKS = (
     "sequential",
     "replication",
 )
-TAKE_DATA = {"earthquakes": [], "log_gaussian": [], "switching": ["--data"]}
+TAKE_DATA = {"first_calls": [], "earthquakes": [], "log_gaussian": [], "switching": ["--data"]}
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", help=f"some of: {', '.join(BENCHMARKS)}")

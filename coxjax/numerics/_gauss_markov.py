@@ -11,14 +11,20 @@ imitation affects its speed only.
 
 The loops carry one number each and have hand-written adjoints, because XLA's CPU backend compiles
 a loop that small into a single kernel: ten times as fast as the adjoint that autodiff writes.
+Elsewhere each turn would launch a kernel, so the steps are composed by a parallel scan.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from coxjax.numerics._arrays import Numeric, sum_of_logs
+from coxjax.numerics._platforms import by_platform
+
+_Map = tuple[jax.Array, ...]
+"""The coefficients of one step of a recurrence."""
 
 
 class GaussMarkov(NamedTuple):
@@ -30,12 +36,25 @@ class GaussMarkov(NamedTuple):
     shift: jax.Array
 
 
-def _scan(factor: jax.Array, term: jax.Array, reverse: bool) -> jax.Array:
+def _affine_in_turn(factor: jax.Array, term: jax.Array, reverse: bool) -> jax.Array:
     def step(value: jax.Array, inputs: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         value = inputs[0] * value + inputs[1]
         return value, value
 
     return jax.lax.scan(step, jnp.zeros(()), (factor, term), reverse=reverse)[1]
+
+
+@functools.partial(jax.jit, static_argnames="reverse")
+def _affine_at_once(factor: jax.Array, term: jax.Array, reverse: bool) -> jax.Array:
+    def composed(first: _Map, second: _Map) -> _Map:
+        return first[0] * second[0], second[0] * first[1] + second[1]
+
+    return jax.lax.associative_scan(composed, (factor, term), reverse=reverse)[1]
+
+
+def _scan(factor: jax.Array, term: jax.Array, reverse: bool) -> jax.Array:
+    forms = (functools.partial(f, reverse=reverse) for f in (_affine_in_turn, _affine_at_once))
+    return by_platform(*forms, factor, term)
 
 
 def _before(values: jax.Array, reverse: bool) -> jax.Array:
@@ -67,15 +86,33 @@ _recurrence = jax.custom_vjp(_scan, nondiff_argnums=(2,))
 _recurrence.defvjp(_recurrence_forward, _recurrence_backward)
 
 
-@jax.custom_vjp
-def _information(square: jax.Array, variance: jax.Array, precision: jax.Array) -> jax.Array:
-    """Solve J[i] = precision[i] + square[i] J[i+1] / (1 + variance[i] J[i+1]) backwards."""
-
+def _information_in_turn(square: jax.Array, variance: jax.Array, precision: jax.Array) -> jax.Array:
     def step(value: jax.Array, inputs: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
         value = inputs[2] + inputs[0] * value / (1 + inputs[1] * value)
         return value, value
 
     return jax.lax.scan(step, jnp.zeros(()), (square, variance, precision), reverse=True)[1]
+
+
+@jax.jit
+def _information_at_once(square: jax.Array, variance: jax.Array, precision: jax.Array) -> jax.Array:
+    """Two such maps make one of the same form, from sums and products of positive numbers."""
+
+    def composed(first: _Map, second: _Map) -> _Map:
+        shrink = 1 / (1 + second[1] * first[2])
+        return (
+            first[0] * second[0] * shrink**2,
+            first[1] + first[0] * second[1] * shrink,
+            second[2] + second[0] * first[2] * shrink,
+        )
+
+    return jax.lax.associative_scan(composed, (square, variance, precision), reverse=True)[2]
+
+
+@jax.custom_vjp
+def _information(square: jax.Array, variance: jax.Array, precision: jax.Array) -> jax.Array:
+    """Solve J[i] = precision[i] + square[i] J[i+1] / (1 + variance[i] J[i+1]) backwards."""
+    return by_platform(_information_in_turn, _information_at_once, square, variance, precision)
 
 
 def _information_forward(

@@ -30,6 +30,7 @@ from coxjax.diffusion.bridges._layers import LAYERS, reach_of, sample_layers, sa
 from coxjax.diffusion.exact._knots import Knots
 from coxjax.numerics import _random
 from coxjax.numerics._arrays import Numeric, compact, merge_ranks, select, sum_of_logs
+from coxjax.numerics._platforms import by_platform
 
 HEADROOM = 1.3
 """How many more points than the tuned rates give may be proposed, where the path calls for them."""
@@ -212,10 +213,14 @@ def demand(model: DiffusionModel, knots: Knots, rates: jax.Array, lines: Lines) 
     return wanted_rates(model, knots, lines) @ knots.lengths / (rates @ knots.lengths)
 
 
+def _searched_ranks(ordered: jax.Array, queries: jax.Array) -> jax.Array:
+    return jnp.searchsorted(ordered, queries, side="right").astype(jnp.int32)
+
+
 def poisson_points(key: jax.Array, means: jax.Array, capacity: int) -> tuple[Points, jax.Array]:
     """Draw sorted points with `means` a segment, and offset 0; return them and an overflow flag."""
     totals, arrivals = jnp.cumsum(means), _random.arrivals(key, capacity + 1)
-    segment = merge_ranks(totals, arrivals[:-1])
+    segment = by_platform(merge_ranks, _searched_ranks, totals, arrivals[:-1])
     points = Points.empty(capacity, means.size)._replace(segment=segment)
     fraction = jnp.clip(1 - (points.of(totals) - arrivals[:-1]) / points.of(means), 0.0, 1.0)
     fraction = jnp.where(segment < means.size, fraction, 0.0)
