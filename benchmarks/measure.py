@@ -17,8 +17,9 @@ import numpyro
 from numpyro.infer import NUTS
 
 import coxjax as cx
+from coxjax.workflow.running._draws import Draws, Settings
 from coxjax.workflow.running._placement import Program
-from coxjax.workflow.running._runner import Draws, Settings, run_chains
+from coxjax.workflow.running._runner import run_chains
 from coxjax.workflow.running._seeds import Use, key_words
 
 jax.config.update("jax_enable_x64", True)

@@ -104,6 +104,8 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
     """The NamedTuple of a path."""
     _is_constant_in_bins: ClassVar[bool] = False
     """Whether the intensity is constant within each bin of the counts."""
+    _follows_any_curve: ClassVar[bool] = False
+    """Whether smooth counts cannot be overdispersed about the fit, which spares them that check."""
 
     # Parameters
 
@@ -191,9 +193,31 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         """Return the method that a fit takes if the user names none, on the host."""
         return self.methods[0]
 
+    def _default_reason(self, data: DataT) -> str:
+        """Say in a clause why `_default_method` is not the first of `methods`, on the host."""
+        return f"{self.methods[0]!r} would be slow"
+
     def _fallback_method(self, data: DataT, method: str) -> str | None:
         """Return the method to try if the user named none and `method` failed, on the host."""
         return None
+
+    def _is_unfit(self, stats: Mapping[str, np.ndarray]) -> bool:
+        """Say whether the steps so far, each statistic ``(chain, step)``, call for the fallback."""
+        return False
+
+    def _step_cost(self, data: DataT, plan: PlanT) -> float:
+        """Estimate from sizes, not the clock, the seconds of one chain's step on one core.
+
+        That bounds how far a fit is lengthened. It is needed only where a step costs far more than
+        the size of its state suggests.
+        """
+        return 0.0
+
+    def _plan_for_paths(
+        self, plan: PlanT, data: DataT, posterior: Mapping[str, np.ndarray]
+    ) -> PlanT:
+        """Return the plan with which to draw paths for these parameters, on the host."""
+        return plan
 
     def _plan(self, data: DataT, method: str) -> PlanT:
         return cast(PlanT, Plan(method))
@@ -319,6 +343,14 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
     def intensity(self, key: jax.Array, params: Params, path: PathT, times: jax.Array) -> jax.Array:
         """Return the intensity along a path at sorted `times`; NaN beyond its reach."""
         raise self._lacks("intensity", "intensity")
+
+    def _rough_intensity(self, params: Params, paths: PathT, times: np.ndarray) -> np.ndarray:
+        """Return, in NumPy, a stand-in ``(chain, draw, time)`` that mixes as the intensity does.
+
+        Parameters and paths are ``(chain, draw, ...)``. A family whose `intensity` is slow to
+        compile supplies this, and diagnostics then use it.
+        """
+        raise NotImplementedError
 
     def integrated(
         self, key: jax.Array, params: Params, path: PathT, edges: jax.Array

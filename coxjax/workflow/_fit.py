@@ -1,26 +1,31 @@
 """`fit`: from a model and a data set to a checked posterior."""
 
-from typing import NamedTuple
+import functools
 
-import numpy as np
 from jax.sharding import Mesh
 from tqdm import tqdm
 
 from coxjax.core import Model, Plan
-from coxjax.data import Data
-from coxjax.data._stacks import check_data
+from coxjax.data import Counts, Data
 from coxjax.numerics._precision import in_float64
-from coxjax.workflow.results._description import defaults_of
-from coxjax.workflow.results._diagnostics import complaints, convergence, diagnostics_for
+from coxjax.workflow._task import Attempt, Task, Trial
 from coxjax.workflow.results._result import Fit
-from coxjax.workflow.running._batches import MOST_ENLARGEMENTS, out_of_room
 from coxjax.workflow.running._devices import flat_mesh, is_first_host
+from coxjax.workflow.running._draws import Draws, Settings
 from coxjax.workflow.running._memory import require_memory
-from coxjax.workflow.running._messages import check_model, collecting, progress_bar, warn, whole
+from coxjax.workflow.running._messages import (
+    Notice,
+    check_model,
+    progress_bar,
+    warn,
+    whole,
+)
 from coxjax.workflow.running._placement import Program
-from coxjax.workflow.running._runner import Draws, Settings, run_chains
-from coxjax.workflow.running._seeds import Seed, Use, key_words
+from coxjax.workflow.running._runner import run_chains
+from coxjax.workflow.running._seeds import Use, key_words
 from coxjax.workflow.running._threads import cores
+
+_MANY_EVENTS = 2000
 
 
 @in_float64
@@ -30,7 +35,7 @@ def fit(
     seed: int = 0,
     *,
     chains: int = 4,
-    draws: int = 1000,
+    draws: int | None = None,
     warmup: int = 500,
     method: str | None = None,
     paths: int | None = None,
@@ -47,10 +52,13 @@ def fit(
         `Events` or `Counts`.
     seed
         The same seed gives the same draws.
-    chains, draws, warmup
-        The number of chains, and of steps that each keeps and spends on tuning.
+    chains, warmup
+        The number of chains, and of steps that each spends on tuning.
+    draws
+        The number of steps that each chain takes and keeps. Left out, it keeps 1,000 draws, and
+        takes up to 8 steps for each if the chains mix slowly.
     method
-        One of ``model.methods``; by default the first.
+        One of ``model.methods``. Left out, it is chosen for the data, and changed if it fails.
     paths
         Latent paths to keep for each chain, evenly thinned. By default up to 500, within 256 MB.
     progress
@@ -79,83 +87,57 @@ def fit(
             f"Give a multiple of {mesh.size}."
         )
     task = Task.checked(model, data, root)
-    model, plan = task.model, task.model.plan(task.data, method)
+    attempt = task.first_attempt(method)
     what = f"{settings.chains:,} chains of {settings.draws:,} draws"
-    require_memory(4 * settings.draw_bytes(model), what, "Ask for fewer draws or chains.")
-    words = key_words(root, Use.CHAINS, settings.chains)
-    problem = model, task.data.padded()._without_zone()
-    diagnostics_for(settings.chains, settings.draws)
-
-    steps = settings.warmup + settings.draws
-    with progress_bar(progress if is_first_host(mesh) else False, steps, "step") as bar:
-        plan, outcome = _run_with_room(Program(plan, False, mesh), words, problem, settings, bar)
-    result = task.finished(plan, settings, outcome)
+    require_memory(4 * settings.draw_bytes(task.model), what, "Ask for fewer draws or chains.")
+    with progress_bar(progress if is_first_host(mesh) else False, 1, "step") as bar:
+        result = _run(task, attempt, settings, Program(attempt.plan, False, mesh), bar)
     if result.warnings:
         warn("\n".join(result.warnings))
     return result
 
 
-def _run_with_room(
-    program: Program, words: np.ndarray, problem: tuple[Model, Data], settings: Settings, bar: tqdm
-) -> tuple[Plan, Draws]:
-    """Run the chains, again with the same keys and a larger plan after each overflow."""
+def _run(task: Task, attempt: Attempt, settings: Settings, program: Program, bar: tqdm) -> Fit:
+    """Run the chains, and after each failure again with the same keys and the next plan."""
+    words = key_words(task.seed, Use.CHAINS, settings.chains)
+    problem = task.model, task.data.padded()._without_zone()
+    notice = Notice("fit", is_first_host(program.mesh))
 
     def report(done: int) -> None:
-        bar.set_description("Warming up" if done < settings.warmup else "Sampling", refresh=False)
+        stage = "Warming up" if done < settings.warmup else "Sampling"
+        bar.total = settings.total_by(done)
+        bar.set_description(stage, refresh=False)
         bar.update(done - bar.n)
+        notice.update(done, bar.total)
 
-    for attempt in range(MOST_ENLARGEMENTS + 1):
-        bar.reset()
-        bar.set_description("Compiling with more room" if attempt else "Compiling")
-        plan = program.plan
-        (outcome,) = run_chains(program, words, problem, settings, report, cores())
-        if isinstance(outcome, Draws):
-            return plan, outcome
-        program = program._replace(plan=problem[0].enlarged(plan, outcome.tuning))
-        if program.plan == plan:
-            break
-    raise out_of_room("The sampler", plan)
+    bar.set_description("Compiling", refresh=False)
+    while True:
+        bar.reset(settings.total_by(0))
+        program, trial = program._replace(plan=attempt.plan), Trial(task, attempt, settings)
+        notice.start(functools.partial(_quicker, task, attempt.plan))
+        try:
+            (outcome,) = run_chains(program, words, problem, settings, report, cores(), [trial])
+        except MemoryError as error:
+            following = task.after(attempt, error)
+        else:
+            if isinstance(outcome, Draws):
+                return trial.finished(outcome)
+            following = task.after(attempt, outcome)
+        if isinstance(following, Exception):
+            raise following
+        attempt = following
+        change = f"method={attempt.plan.method!r}" if not attempt.enlargements else "more room"
+        bar.set_description(f"Compiling with {change}", refresh=False)
 
 
-class Task(NamedTuple):
-    """A data set, the model bound to it, which priors are defaults, and the seed."""
-
-    model: Model
-    defaults: tuple[str, ...]
-    data: Data
-    seed: Seed
-
-    @classmethod
-    def checked(cls, model: Model, data: Data | None, seed: Seed) -> "Task":
-        """Check one data set against a model, and bind the model to it."""
-        check_data(data)
-        assert data is not None
-        if data._is_batch:
-            raise ValueError("The data is a stack. Fit its members with cx.fit_many(model, data).")
-        data = data.trimmed()
-        return cls(model.bind(data), defaults_of(model), data, seed)
-
-    def finished(self, plan: Plan, settings: Settings, draws: Draws) -> Fit:
-        """Check a run's draws, and return them as a fit that holds its warnings."""
-        messages: list[str] = []
-        if draws.paths is not None:
-            with collecting(messages):
-                self.model._check_paths(draws.paths)
-        posterior = {name: draws.posterior[name] for name in self.model.free}
-        messages += self.model._diagnose(posterior, draws.stats, self.data)
-        for name, values in posterior.items():
-            if np.isnan(values).any():
-                raise RuntimeError(
-                    f"The sampler drew NaN for {name}. Check that the priors and fixed values suit "
-                    "the data's scale, and that any class of your own returns finite numbers."
-                )
-        found = convergence(self.model, posterior, draws.stats)
-        return Fit(
-            **self._asdict(),
-            **draws._replace(posterior=posterior)._asdict(),
-            plan=plan,
-            warmup=settings.warmup,
-            most_paths=settings.paths,
-            warnings=[*complaints(found, draws.stats, settings.warmup), *messages],
-            diagnostics=found,
-        )
+def _quicker(task: Task, plan: Plan) -> str:
+    """Say what would make a fit quicker."""
+    other = task.model._default_method(task.data)
+    if other == plan.method:
+        other = task.model._fallback_method(task.data, plan.method) or other
+    ways = [f"method={other!r}"] * (other != plan.method)
+    if isinstance(task.data, Counts):
+        ways.append("wider bins")
+    elif Counts in task.model._takes and len(task.data) > _MANY_EVENTS:
+        ways.append("counts from data.binned(edges)")
+    return ", ".join([*ways, "a shorter window", "or fewer draws= and warmup="])

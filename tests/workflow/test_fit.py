@@ -10,7 +10,7 @@ import coxjax as cx
 from coxjax.numerics._random import as_splitmix
 from coxjax.workflow import _fit
 from coxjax.workflow.results import _diagnostics
-from coxjax.workflow.running import _runner
+from coxjax.workflow.running import _draws, _messages, _runner
 from coxjax.workflow.running._seeds import Use, as_key, key_words
 from tests.support import assert_mean
 from tests.workflow.toy import SHORT, Toy, compilations, events, posterior_mean, prior
@@ -58,13 +58,13 @@ def test_seed_decides_the_draws_and_chunks_do_not(fit, monkeypatch, capsys):
 
 
 def test_a_long_fit_takes_several_cores_and_keeps_its_draws(fit, monkeypatch):
-    threads, advance = set(), _runner._advance
+    threads, advance = set(), _runner.advance_chains
 
     def watched(*arguments, **named):
         threads.add(threading.current_thread())
         return advance(*arguments, **named)
 
-    monkeypatch.setattr(_runner, "_advance", watched)
+    monkeypatch.setattr(_runner, "advance_chains", watched)
     monkeypatch.setattr(_runner, "_LONG_SECONDS", 0.0)
     monkeypatch.setattr(_fit, "cores", lambda: 3)
     with compilations() as compiled:
@@ -86,7 +86,7 @@ def test_similar_data_and_other_settings_compile_nothing(fit):
     assert compiled == []
     with compilations() as compiled:
         cx.fit(Toy(prior()), events(), draws=333)
-    assert compiled == ["jit(_diagnose)"]
+    assert compiled == []
 
 
 def test_float32_outside_changes_nothing(fit):
@@ -107,7 +107,7 @@ def test_overflow_repeats_the_same_draws_with_more_room(fit, need):
 
 
 def test_overflow_restarts_early_and_gives_up_with_a_remedy(monkeypatch):
-    monkeypatch.setattr("coxjax.workflow._fit.MOST_ENLARGEMENTS", 1)
+    monkeypatch.setattr("coxjax.workflow._task.MOST_ENLARGEMENTS", 1)
     with pytest.raises(RuntimeError, match=r"room=8.*narrow"):
         cx.fit(Toy(prior(), need=1e9), events(), draws=400, warmup=10**12)
 
@@ -116,7 +116,7 @@ def test_paths_are_thinned_evenly_and_within_a_budget(fit, monkeypatch):
     thinned = cx.fit(Toy(prior()), events(), paths=4, **SHORT)
     assert thinned.path_draws.tolist() == [99, 199, 299, 399]
     np.testing.assert_array_equal(thinned.intensity(101), fit.intensity(101)[:, 99::100])
-    monkeypatch.setattr(_runner, "_PATH_BYTES", 4 * 40 * 7)
+    monkeypatch.setattr(_draws, "_PATH_BYTES", 4 * 40 * 7)
     assert cx.fit(Toy(prior()), events(), **SHORT).paths.level.shape == (4, 7)
     with pytest.raises(ValueError, match="paths=0"):
         cx.fit(Toy(prior()), events(), paths=0, **SHORT).intensity(101)
@@ -151,8 +151,9 @@ def test_one_warning_holds_every_complaint():
 def complaints(model, posterior, **stats):
     noise = np.random.default_rng(0).normal(size=(4, 400))
     stats = {"logdensity": noise, "is_nonfinite": noise > 9, "acceptance_rate": noise**2} | stats
-    found = _diagnostics.convergence(model, posterior, stats)
-    return " ".join(_diagnostics.complaints(found, stats, 500))
+    draws = _draws.Draws.thinned(posterior, stats, None, np.arange(0), 1)
+    mixing = _diagnostics.mixing_of(model, posterior, stats, {})
+    return " ".join(_diagnostics.complaints(mixing, draws, 500))
 
 
 def test_poor_mixing_and_divergences_are_named():
@@ -162,6 +163,24 @@ def test_poor_mixing_and_divergences_are_named():
     assert "ESS" in complaints(model, {"rate": np.repeat(noise[:, :40], 10, axis=1)})
     assert "diverged" in complaints(model, {"rate": noise}, is_divergent=noise > 3)
     assert "never moved" in complaints(model, {"rate": noise * (np.arange(4) > 0)[:, None]})
+
+
+def test_cut_and_void_proposals_are_named_when_frequent_and_other_modes_always():
+    noise, model = np.random.default_rng(1).normal(size=(4, 400)), Toy(prior())
+    for flag, words in (("is_truncated", "step limit"), ("is_void", "could not be computed")):
+        assert complaints(model, {"rate": noise}, **{flag: noise > 3}) == ""
+        message = complaints(model, {"rate": noise}, **{flag: noise > 1})
+        assert words in message
+        assert f"{np.sum(noise > 1)} of 1,600" in message
+    assert complaints(model, {"rate": noise}, other_modes=0 * noise) == ""
+    assert "2 other modes" in complaints(model, {"rate": noise}, other_modes=2 * (noise > 3))
+
+
+def test_a_slow_fit_says_so_once_and_keeps_its_draws(fit, monkeypatch, capsys):
+    monkeypatch.setattr(_messages, "_PACE_SECONDS", 0.0)
+    monkeypatch.setattr(_messages, "_LONG_SECONDS", 0.0)
+    assert same_draws(fit, cx.fit(Toy(prior()), events(), **SHORT))
+    assert capsys.readouterr().err.count("more minutes. For a quicker one, try a shorter") == 1
 
 
 def test_entries_constant_by_construction_raise_no_alarm():

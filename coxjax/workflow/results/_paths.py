@@ -18,11 +18,16 @@ from coxjax.data._padding import pad, round_up
 from coxjax.numerics._arrays import Flag, Tree
 from coxjax.numerics._compilation import program
 from coxjax.workflow.running._batches import MOST_ENLARGEMENTS, batch_size, in_batches, out_of_room
+from coxjax.workflow.running._draws import Settings
 from coxjax.workflow.running._memory import require_memory, size_of
-from coxjax.workflow.running._runner import Settings
 from coxjax.workflow.running._seeds import Seed, Use, as_key, key_words
+from coxjax.workflow.running._threads import in_background
 
 _ROUNDING = 1e-12
+_FEWEST_TIMES = 64
+_DRAWN_BYTES, _FEWEST_DRAWN = 2**25, 25
+"""By default, paths that are drawn after the fit are bounded by their work, which is their size."""
+_BEYOND = "Ask within it; for later times use fit.forecast(end).intensity(times)."
 
 _Query: TypeAlias = Callable[[Model, jax.Array, Params, Record, jax.Array], jax.Array]
 Inputs: TypeAlias = tuple[jax.Array, Params, Record]
@@ -54,10 +59,14 @@ def draw_paths(
 ) -> tuple[Record, np.ndarray]:
     """Draw paths given evenly thinned parameters; return them with the indices of those draws."""
     problem = jax.device_put((model, data.padded()._without_zone()))
+    plan = model._plan_for_paths(plan, data, posterior)
     for attempt in range(MOST_ENLARGEMENTS + 1):
         one = np.zeros((1, 2), np.uint32), {k: values[0, :1] for k, values in posterior.items()}
         path_bytes = size_of(_draw_paths.eval_shape(plan, *problem, one)[0])
         kept = settings.path_draws(path_bytes)
+        if settings.paths is None:
+            affordable = max(_DRAWN_BYTES // max(settings.chains * path_bytes, 1), _FEWEST_DRAWN)
+            kept = settings._replace(paths=min(kept.size, affordable)).path_draws(path_bytes)
         number = settings.chains * kept.size
         require_memory(2 * number * path_bytes, f"{number:,} paths", "Fit with fewer paths=.")
         inputs = key_words(seed, Use.PATHS, number), params_at(posterior, kept)
@@ -111,6 +120,18 @@ def _evaluate(query: _Query, model: Model, clock: jax.Array, inputs: Inputs) -> 
     return jax.vmap(answer)(*inputs)
 
 
+def prepare_intensity(model: Model, path: Record, number: int) -> None:
+    """Start compiling, in a thread, the intensity at a few times along `number` such paths."""
+    size = batch_size(number, size_of(path) + 8 * _FEWEST_TIMES)
+    params = {name: np.zeros(prior.shape()) for name, prior in model.priors.items()}
+    inputs = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct((size, *leaf.shape), leaf.dtype),
+        (np.zeros(2, np.uint32), params, path),
+    )
+    problem = jax.device_put((model, np.zeros(_FEWEST_TIMES)))
+    in_background(lambda: _evaluate.lower(_intensity, *problem, inputs).compile())
+
+
 class Spans(NamedTuple):
     """Starts and ends on the clock, and whether the user gave one of each and not arrays."""
 
@@ -126,6 +147,11 @@ class Reach(NamedTuple):
     low: float
     high: float
     beyond: str
+
+    @classmethod
+    def of(cls, data: Data) -> "Reach":
+        """Return the reach of a fit's own paths: the window."""
+        return cls(data._axis, 0.0, float(data.duration), _BEYOND)
 
     def read(self, times: object, what: str = "times") -> np.ndarray:
         """Convert times from the user's axis to the clock, and refuse those out of reach."""
@@ -184,6 +210,25 @@ class PathDraws:
     reach: Reach
     is_partial: np.ndarray | bool = False
 
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        data: Data,
+        posterior: Params,
+        paths: Record,
+        kept: np.ndarray,
+        seed: Seed,
+    ) -> "PathDraws":
+        """Pair a fit's paths, ``(chain, draw, ...)``, with the parameters of the draws `kept`."""
+        shape = len(jax.tree.leaves(paths)[0]), kept.size
+        groups = [Group(np.arange(shape[0] * shape[1]), flattened(paths))]
+        return cls(model, params_at(posterior, kept), groups, shape, seed, Reach.of(data))
+
+    def allowing_nan(self) -> "PathDraws":
+        """Return these draws, with an answer of NaN no longer an error."""
+        return dataclasses.replace(self, is_partial=True)
+
     def intensity(self, clock: np.ndarray) -> np.ndarray:
         """Return the intensity at times on the clock, in any order."""
         return self._at(_intensity, "intensity", clock)
@@ -224,7 +269,7 @@ class PathDraws:
 
     def _at(self, query: _Query, what: str, clock: np.ndarray) -> np.ndarray:
         distinct, columns = np.unique(clock, return_inverse=True)
-        return self._answers(query, what, distinct, columns, 64)
+        return self._answers(query, what, distinct, columns, _FEWEST_TIMES)
 
     def _answers(
         self,

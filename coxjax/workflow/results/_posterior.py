@@ -1,6 +1,7 @@
 """A posterior, and what can be asked of it."""
 
 import functools
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,11 @@ from coxjax.core._priors import show
 from coxjax.data import Counts, Data
 from coxjax.numerics._precision import in_float64
 from coxjax.workflow.results._diagnostics import Convergence, shown, summary_columns
-from coxjax.workflow.results._paths import Group, PathDraws, Reach, draw_paths, flattened, params_at
+from coxjax.workflow.results._paths import PathDraws, Reach, draw_paths
 from coxjax.workflow.results._prediction import Prediction, predict
 from coxjax.workflow.results._residuals import Residuals, residuals
-from coxjax.workflow.running._runner import Settings
+from coxjax.workflow.running._draws import Settings
 from coxjax.workflow.running._seeds import Seed
-
-_BEYOND = "Ask within it; for later times use fit.forecast(end).intensity(times)."
 
 
 class Posterior:
@@ -41,19 +40,18 @@ class Posterior:
         most_paths: int | None,
         warnings: list[str],
         diagnostics: Convergence,
+        run: Mapping[str, int | str] | None = None,
     ) -> None:
         self.model, self.data, self.posterior, self.stats = model, data, posterior, stats
         self.plan, self.warmup, self.warnings = plan, warmup, warnings
         self._defaults, self._seed, self._most_paths = defaults, seed, most_paths
         self._kept = None if paths is None or path_draws is None else (paths, path_draws)
-        self._convergence = diagnostics
+        self._convergence, self._run = diagnostics, dict(run or {})
 
     def __repr__(self) -> str:
-        chains, draws = self.stats["logdensity"].shape
         lines = [
             f"{type(self.model).__name__} fitted to {self.data!r}",
-            f"method={self.plan.method!r}: {chains} chain{'s' * (chains > 1)} of {draws:,} draws "
-            f"after {self.warmup:,} warm-up steps",
+            *self._how(),
             "",
             shown(self.summary()),
             "",
@@ -66,6 +64,20 @@ class Posterior:
         lines += self.data._notes()
         lines += [f"\nWarning: {message}" for message in self.warnings]
         return "\n".join(lines).rstrip()
+
+    def _how(self) -> Iterator[str]:
+        """Describe the run, and what the user did not ask for in it."""
+        chains, draws = self.stats["logdensity"].shape
+        yield (
+            f"method={self.plan.method!r}: {chains} chain{'s' * (chains > 1)} of {draws:,} draws "
+            f"after {self.warmup:,} warm-up steps"
+        )
+        if (thinning := self._run.get("thinning", 1)) != 1:
+            yield f"The chains mixed slowly, so they ran on: each draw took {thinning} steps."
+        if choice := self._run.get("choice"):
+            yield f"The method was chosen for these data, as {choice}."
+        if error := np.max(self.stats.get("likelihood_error", 0.0)):
+            yield f"The log-likelihood is numerical; its largest error is about {error:.1g}."
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate each parameter's mean, sd, central interval, MCSE, ESS and R-hat.
@@ -106,20 +118,13 @@ class Posterior:
 
     @functools.cached_property
     def _queries(self) -> PathDraws:
-        shape = len(self.stats["logdensity"]), self.path_draws.size
-        return PathDraws(
-            model=self.model,
-            params=params_at(self.posterior, self.path_draws),
-            groups=[Group(np.arange(shape[0] * shape[1]), flattened(self.paths))],
-            shape=shape,
-            seed=self._seed,
-            reach=self._reach,
-        )
+        paths, kept = self._paths_and_draws()
+        return PathDraws.of(self.model, self.data, self.posterior, paths, kept, self._seed)
 
     @property
     def _reach(self) -> Reach:
         """Times are read before any path is drawn, which may have to compile."""
-        return Reach(self.data._axis, 0.0, float(self.data.duration), _BEYOND)
+        return Reach.of(self.data)
 
     @in_float64
     def intensity(self, times: object) -> np.ndarray:

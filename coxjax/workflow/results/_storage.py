@@ -57,6 +57,7 @@ def write_fit(fit: Posterior, path: str | os.PathLike[str]) -> None:
         "most_paths": fit._most_paths,
         "entries": names,
         "warnings": fit.warnings,
+        "run": fit._run,
     }
     tree.attrs = {
         "format": "coxjax fit",
@@ -104,12 +105,14 @@ def read_fit(path: str | os.PathLike[str], model: Model) -> dict[str, Any]:
         "path_draws": path_draws,
         "most_paths": record["most_paths"],
         "warnings": record["warnings"],
+        "run": record["run"],
         "diagnostics": Convergence(record["entries"], **groups["diagnostics"]),
     }
 
 
 def _migrate_from_1(record: dict[str, Any], groups: dict[str, dict[str, np.ndarray]]) -> None:
-    """Add what format 1 lacks. Its fits took all times as exact."""
+    """Add what format 1 lacks. Its fits took all times as exact, and a step for each draw."""
+    record["run"] = {}
     if record["data"]["kind"] == "Events":
         groups["clock_data"] |= Rounding(groups["clock_data"]["clock"])._asdict()
 

@@ -5,8 +5,9 @@ import inspect
 import numbers
 import os
 import sys
+import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import cast
 
@@ -14,7 +15,8 @@ from tqdm import tqdm
 
 from coxjax.core import Model
 
-_PACKAGE = f"{Path(__file__).parent.parent}{os.sep}"
+_PACE_SECONDS, _LONG_SECONDS = 5.0, 180.0
+_PACKAGE = f"{Path(__file__).parents[2]}{os.sep}"
 
 
 class FitWarning(UserWarning):
@@ -63,6 +65,32 @@ def check_model(model: object) -> None:
             f"The model has type {type(model).__name__}. Give a model, such as cx.DiffusionCox(), "
             "and check the order of the arguments."
         )
+
+
+class Notice:
+    """Says once, on stderr and as soon as the pace is known, that some work will take long."""
+
+    def __init__(self, what: str, is_shown: bool) -> None:
+        self._what, self._is_due = what, is_shown and sys.stderr is not None
+
+    def start(self, quicker: Callable[[], str]) -> None:
+        """Begin to measure the pace anew; `quicker` lists what would take less time."""
+        self._quicker = quicker
+        self._first: tuple[float, float] | None = None
+
+    def update(self, done: float, total: float) -> None:
+        """Note how far the work has come. What precedes the first call is taken for compilation."""
+        self._first = self._first or (time.monotonic(), done)
+        seconds, gained = time.monotonic() - self._first[0], done - self._first[1]
+        if not (self._is_due and gained > 0 and seconds >= _PACE_SECONDS):
+            return
+        if (left := seconds * (total - done) / gained) > _LONG_SECONDS:
+            self._is_due = False
+            tqdm.write(
+                f"coxjax: at its present pace this {self._what} will take about {left / 60:,.0f} "
+                f"more minutes. For a quicker one, try {self._quicker()}.",
+                file=sys.stderr,
+            )
 
 
 def progress_bar(progress: bool | None, total: int, unit: str) -> tqdm:

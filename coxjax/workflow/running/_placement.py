@@ -14,6 +14,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from coxjax.core import Plan
+from coxjax.core._method import Kernel
 from coxjax.numerics._arrays import Tree
 from coxjax.workflow.running._devices import platform, sharded, to_devices, to_host
 
@@ -24,6 +25,7 @@ class Program(NamedTuple):
     plan: Plan
     is_batch: bool
     mesh: Mesh | None
+    kernel: Kernel | None = None
 
     @property
     def is_chainwise(self) -> bool:

@@ -35,6 +35,13 @@ def each(
         return list(pool.map(in_float64(call), items))
 
 
+def in_background(preparation: Callable[[], object]) -> None:
+    """Start work that only saves time later. If it fails, so will the call that needs it."""
+    pool = ThreadPoolExecutor(1)
+    pool.submit(in_float64(preparation))
+    pool.shutdown(wait=False)
+
+
 def in_threads(
     function: Callable[[_Item, Callable[[], None]], _Result], items: Sequence[_Item], threads: int
 ) -> Generator[_Result, None, None]:

@@ -29,8 +29,8 @@ from coxjax.numerics._precision import in_float64
 from coxjax.workflow._simulate import MOST_EVENTS, from_prior, require_priors, too_large
 from coxjax.workflow.results._diagnostics import scalars, shown
 from coxjax.workflow.results._paths import Group, PathDraws, Reach
+from coxjax.workflow.running._draws import Settings
 from coxjax.workflow.running._messages import check_model, tails, warn, whole
-from coxjax.workflow.running._runner import Settings
 from coxjax.workflow.running._seeds import generator
 from coxjax.workflow.studies._many import Fits, Options, run_study
 
@@ -103,7 +103,7 @@ def calibrate(
     *,
     times: object = (),
     chains: int = 4,
-    draws: int = 1000,
+    draws: int | None = None,
     warmup: int = 500,
     method: str | None = None,
     max_events: int = MOST_EVENTS,

@@ -1,7 +1,7 @@
 """A folder in which a study keeps each batch as it finishes.
 
 ``study.json`` identifies the study, and each ``batch-*.npz`` holds what became of a batch's data
-sets: their draws, or the larger plans with which to try again. With several hosts the first reads
+sets: their draws, or the plans with which to try again. With several hosts the first reads
 and writes, and sends the others what it finds, so they need no shared disk.
 """
 
@@ -17,18 +17,19 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from coxjax.core import Model, Plan
+from coxjax.core import Model
 from coxjax.core._version import VERSION
 from coxjax.data import Counts, Events
+from coxjax.workflow._task import Attempt
 from coxjax.workflow.results._description import describe, rebuilt
 from coxjax.workflow.results._files import PARTIAL, is_intact, replacing
 from coxjax.workflow.running._devices import from_first_host, is_first_host
-from coxjax.workflow.running._runner import Draws
+from coxjax.workflow.running._draws import Draws
 
 _MANIFEST = "study.json"
 
-Outcome = Draws | Plan
-"""A data set's draws, or the plan to try next."""
+Outcome = Draws | Attempt | Exception
+"""A data set's draws, what to try next, or why to give up."""
 
 
 def identity(model: Model, datasets: Sequence[object], **arguments: object) -> dict[str, object]:
@@ -82,9 +83,9 @@ class Checkpoint:
             partial.unlink()
         return ""
 
-    def read(self, attempt: int, model: Model) -> dict[int, Outcome]:
-        """Return the outcomes of one attempt by data set. A damaged batch counts as not yet run."""
-        files = sorted(self._folder.glob(f"batch-{attempt}-*.npz"))
+    def read(self, turn: int, model: Model) -> dict[int, Outcome]:
+        """Return the outcomes of one round by data set. A damaged batch counts as not yet run."""
+        files = sorted(self._folder.glob(f"batch-{turn}-*.npz"))
         sound = filter(is_intact, files if is_first_host(self._mesh) else ())
         outcomes: dict[int, Outcome] = {}
         while contents := from_first_host(_contents(next(sound, None)), self._mesh):
@@ -92,24 +93,29 @@ class Checkpoint:
                 outcomes |= _outcomes(arrays, model)
         return outcomes
 
-    def write(self, attempt: int, outcomes: Mapping[int, Outcome]) -> None:
+    def write(self, turn: int, outcomes: Mapping[int, Outcome]) -> None:
         """Keep one batch."""
         if not is_first_host(self._mesh):
             return
         arrays: dict[str, Any] = {}
         for index, outcome in outcomes.items():
+            if isinstance(outcome, Attempt):
+                fields = {name: describe(value) for name, value in outcome._asdict().items()}
+                arrays[f"{index}/next/attempt"] = json.dumps(fields)
+            elif isinstance(outcome, RuntimeError):  # With more memory, a MemoryError may go.
+                arrays[f"{index}/next/error"] = str(outcome)
             if not isinstance(outcome, Draws):
-                arrays[f"{index}/plan/next"] = json.dumps(describe(outcome))
                 continue
-            parts = {
+            parts: dict[str, Mapping[str, object]] = {
                 "posterior": outcome.posterior,
                 "stats": outcome.stats,
                 "paths": {} if outcome.paths is None else outcome.paths._asdict(),
-                "kept": {"draws": outcome.path_draws},
+                "kept": {"draws": outcome.path_draws, "thinning": outcome.thinning},
+                "flagged": outcome.flagged,
             }
             for part, named in parts.items():
                 arrays |= {f"{index}/{part}/{k}": x for k, x in named.items() if x is not None}
-        path = self._folder / f"batch-{attempt}-{min(outcomes):06d}.npz"
+        path = self._folder / f"batch-{turn}-{min(outcomes):06d}.npz"
         with replacing(path) as partial, partial.open("wb") as file:
             np.savez(file, **arrays)
 
@@ -119,19 +125,26 @@ def _contents(path: Path | None) -> bytes:
 
 
 def _outcomes(arrays: Mapping[str, np.ndarray], model: Model) -> dict[int, Outcome]:
-    path_type = model._path_type
     members: dict[int, dict[str, dict[str, np.ndarray]]] = {}
     for key, array in arrays.items():
         index, part, name = key.split("/")
         members.setdefault(int(index), {}).setdefault(part, {})[name] = array
-    return {
-        index: rebuilt(json.loads(parts["plan"]["next"].item()))
-        if "plan" in parts
-        else Draws(
-            parts.get("posterior", {}),
-            parts["stats"],
-            path_type(*map(parts["paths"].get, path_type._fields)) if "paths" in parts else None,
-            parts["kept"]["draws"],
-        )
-        for index, parts in members.items()
-    }
+    return {index: _outcome(parts, model) for index, parts in members.items()}
+
+
+def _outcome(parts: Mapping[str, dict[str, np.ndarray]], model: Model) -> Outcome:
+    if "error" in parts.get("next", {}):
+        return RuntimeError(parts["next"]["error"].item())
+    if "next" in parts:
+        fields = json.loads(parts["next"]["attempt"].item())
+        plans = {name: fields[name] and rebuilt(fields[name]) for name in ("plan", "abandoned")}
+        return Attempt(**fields | plans | {"tried": tuple(fields["tried"])})
+    path_type = model._path_type
+    return Draws(
+        parts.get("posterior", {}),
+        parts["stats"],
+        path_type(*map(parts["paths"].get, path_type._fields)) if "paths" in parts else None,
+        parts["kept"]["draws"],
+        int(parts["kept"]["thinning"]),
+        {name: int(count) for name, count in parts["flagged"].items()},
+    )

@@ -15,7 +15,7 @@ import numpy as np
 
 from coxjax.core import Model, Plan
 from coxjax.data import Data
-from coxjax.workflow._fit import Task
+from coxjax.workflow._task import Task
 
 _FEW = 16
 _MOST_PADDING = 4
@@ -40,7 +40,8 @@ def grouped(tasks: Mapping[int, Task], plans: Mapping[int, Plan]) -> list[Group]
     kinds: dict[tuple[object, ...], dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
     for index in sorted(plans):
         leaves, structure = jax.tree.flatten(tasks[index].model)
-        kind = type(tasks[index].data), type(plans[index]), structure, *map(np.shape, leaves)
+        types = type(tasks[index].data), type(plans[index])
+        kind = *types, plans[index].method, structure, *map(np.shape, leaves)
         kinds[kind][capacities[index][0]].append(index)
     return [
         Group(

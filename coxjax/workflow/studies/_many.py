@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import math
 import os
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
@@ -12,19 +13,21 @@ import pandas as pd
 from jax.sharding import Mesh
 from tqdm import tqdm
 
-from coxjax.core import Model, Plan
+from coxjax.core import Model
 from coxjax.data import Counts, Data, Events, unstack
 from coxjax.numerics._precision import in_float64
-from coxjax.workflow._fit import Task
-from coxjax.workflow.results._diagnostics import diagnostics_for, summary_columns
+from coxjax.workflow._task import Attempt, Task, Trial
+from coxjax.workflow.results._diagnostics import summary_columns
 from coxjax.workflow.results._result import Fit
-from coxjax.workflow.running._batches import MOST_ENLARGEMENTS, out_of_room, take
+from coxjax.workflow.running._batches import take
 from coxjax.workflow.running._devices import flat_mesh, is_first_host, platform
+from coxjax.workflow.running._draws import Draws, Settings
 from coxjax.workflow.running._memory import machine_memory, require_memory
 from coxjax.workflow.running._messages import check_model, progress_bar, warn, whole
 from coxjax.workflow.running._placement import Program
-from coxjax.workflow.running._runner import Draws, Settings, chain_bytes, run_chains
+from coxjax.workflow.running._runner import Abandoned, Overflow, run_chains
 from coxjax.workflow.running._seeds import Use, key_words
+from coxjax.workflow.running._steps import Footprint
 from coxjax.workflow.running._threads import cores, in_threads
 from coxjax.workflow.studies._checkpoint import Checkpoint, Outcome, identity
 from coxjax.workflow.studies._grouping import Group, grouped
@@ -112,7 +115,7 @@ def fit_many(
     seed: int = 0,
     *,
     chains: int = 4,
-    draws: int = 1000,
+    draws: int | None = None,
     warmup: int = 500,
     method: str | None = None,
     paths: int = 10,
@@ -200,7 +203,7 @@ def run_study(
 
 
 class _Study:
-    """Rounds of batches: those data sets that overflow in one go to the next with larger plans."""
+    """Rounds of batches: those data sets whose plans fail in one go to the next with others."""
 
     def __init__(
         self,
@@ -212,34 +215,38 @@ class _Study:
     ) -> None:
         self.model, self.settings, self.options = model, settings, options
         self.tasks: dict[int, Task] = {}
-        self.plans: dict[int, Plan] = {}
+        self.attempts: dict[int, Attempt] = {}
+        self.trials: dict[int, Trial] = {}
         self.fits: dict[int, Fit] = {}
         self.errors: dict[int, Exception] = {}
         for index, data in enumerate(datasets):
             try:
                 task = Task.checked(model, data, (seed, int(Use.MEMBER), index))
-                self.plans[index] = task.model.plan(task.data, options.method)
+                self.attempts[index] = task.first_attempt(options.method)
                 self.tasks[index] = task
             except _FAILURES as error:
                 self.errors[index] = error
         self.folder = None
         if options.checkpoint is not None and self.tasks:
-            method = next(iter(self.plans.values())).method
-            study = identity(model, datasets, seed=seed, method=method, **settings._asdict())
+            arguments = settings._asdict() | {"seed": seed, "method": options.method}
+            if arguments.pop("may_lengthen"):
+                arguments["draws"] = None
+            study = identity(model, datasets, **arguments)
             self.folder = Checkpoint(options.checkpoint, study, options.mesh)
 
     def run(self, bar: tqdm) -> None:
         self._require_memory(sum(self.settings.draw_bytes(t.model) for t in self.tasks.values()))
-        diagnostics_for(self.settings.chains, self.settings.draws)
-        for attempt in range(MOST_ENLARGEMENTS + 1):
-            groups, self.plans = grouped(self.tasks, self.plans), {}
-            saved = self.folder.read(attempt, self.model) if self.folder else {}
+        for turn in itertools.count():
+            groups = grouped(self.tasks, {i: attempt.plan for i, attempt in self.attempts.items()})
+            saved = self.folder.read(turn, self.model) if self.folder else {}
             for group in groups:
+                for index in group.members:
+                    self.attempts[index] = self.attempts[index]._replace(plan=group.plan)
                 # Closing stops the threads at once if the user interrupts.
-                with contextlib.closing(self._outcomes(group, attempt, saved, bar)) as outcomes:
+                with contextlib.closing(self._outcomes(group, turn, saved, bar)) as outcomes:
                     for index, outcome in outcomes:
-                        self._settle(index, group.plan, outcome, attempt)
-            if not self.plans:
+                        self._settle(index, outcome)
+            if not self.attempts:
                 return
 
     def _require_memory(self, size: float) -> None:
@@ -247,7 +254,7 @@ class _Study:
         require_memory(size, f"The results of {len(self.tasks):,} fits", remedy)
 
     def _outcomes(
-        self, group: Group, attempt: int, saved: dict[int, Outcome], bar: tqdm
+        self, group: Group, turn: int, saved: dict[int, Outcome], bar: tqdm
     ) -> Generator[tuple[int, Outcome], None, None]:
         """Yield what the checkpoint has of a group, then run the rest."""
         remaining = [index for index in group.members if index not in saved]
@@ -259,7 +266,7 @@ class _Study:
             return
         width, threads = self._layout(group)
         calls = [remaining[start : start + width] for start in range(0, len(remaining), width)]
-        call = functools.partial(self._call, group, attempt, width, bar)
+        call = functools.partial(self._call, group, turn, width, bar)
         with contextlib.closing(in_threads(call, calls, threads)) as results:
             for outcomes in results:
                 yield from outcomes.items()
@@ -271,7 +278,8 @@ class _Study:
         that wait costs more than the larger arrays save, so each core takes one data set.
         """
         settings, mesh, task = self.settings, self.options.mesh, self.tasks[group.members[0]]
-        workspace, path_bytes = chain_bytes(group.plan, take(group.problem([task]), 0))
+        footprint = Footprint.of(group.plan, take(group.problem([task]), 0))
+        workspace, path_bytes = footprint.workspace, footprint.path_bytes
         result = settings.draw_bytes(task.model)
         result += settings.chains * settings.path_draws(path_bytes).size * path_bytes
         if len(group.members) > 1:
@@ -293,7 +301,7 @@ class _Study:
     def _call(
         self,
         group: Group,
-        attempt: int,
+        turn: int,
         width: int,
         bar: tqdm,
         members: list[int],
@@ -309,38 +317,46 @@ class _Study:
 
         def report(steps: int) -> None:
             pulse()
-            show(len(members) * steps // (settings.warmup + settings.draws))
+            show(min(len(members) * steps // settings.total_by(0), len(members) - 1))
 
         tasks = [self.tasks[index] for index in np.resize(members, width).tolist()]
         words = np.stack([key_words(task.seed, Use.CHAINS, settings.chains) for task in tasks])
         program = Program(group.plan, width > 1 or mesh is not None, mesh)
         inputs = words, group.problem(tasks)
         words, problem = inputs if program.is_batch else take(inputs, 0)
+        trials = [self._trial(index) for index in members]
+        results: Sequence[Draws | Overflow | Abandoned | MemoryError]
         try:
-            results = run_chains(program, words, problem, settings, report)
+            results = run_chains(program, words, problem, settings, report, 1, trials)
         except MemoryError as error:
-            self.errors.update(dict.fromkeys(members, error.with_traceback(None)))
-            return {}
+            results = [error.with_traceback(None)] * len(members)
         outcomes: dict[int, Outcome] = {
             index: result
             if isinstance(result, Draws)
-            else task.model.enlarged(group.plan, result.tuning)
-            for index, task, result in zip(members, tasks, results, strict=False)
+            else self.tasks[index].after(self.attempts[index], result)
+            for index, result in zip(members, results, strict=True)
         }
         if self.folder:
-            self.folder.write(attempt, outcomes)
+            self.folder.write(turn, outcomes)
         show(sum(isinstance(outcome, Draws) for outcome in outcomes.values()))
         return outcomes
 
-    def _settle(self, index: int, plan: Plan, outcome: Outcome, attempt: int) -> None:
+    def _trial(self, index: int) -> Trial:
+        if index not in self.trials:
+            self.trials[index] = Trial(self.tasks[index], self.attempts[index], self.settings)
+        return self.trials[index]
+
+    def _settle(self, index: int, outcome: Outcome) -> None:
         """Make a data set's fit, or note its failure, or enter it for the next round."""
-        if isinstance(outcome, Draws):
+        trial = self._trial(index)
+        del self.trials[index], self.attempts[index]
+        if isinstance(outcome, Attempt):
+            self.attempts[index] = outcome
+        elif isinstance(outcome, Exception):
+            self.errors[index] = outcome
+        else:
             try:
-                self.fits[index] = self.tasks[index].finished(plan, self.settings, outcome)
+                self.fits[index] = trial.finished(outcome)
             except _FAILURES as error:
                 # The traceback would keep the draws alive.
                 self.errors[index] = error.with_traceback(None)
-        elif outcome == plan or attempt == MOST_ENLARGEMENTS:
-            self.errors[index] = out_of_room("The sampler", plan)
-        else:
-            self.plans[index] = outcome

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import coxjax as cx
-from coxjax.workflow._fit import Task
+from coxjax.workflow._task import Task
 from coxjax.workflow.studies import _many
 from coxjax.workflow.studies._grouping import grouped
 from tests.support import assert_mean
@@ -96,7 +96,7 @@ def test_the_same_call_repeats_and_compiles_nothing(fits):
 
 
 def test_a_data_set_that_never_has_room_spoils_no_other(fits, monkeypatch):
-    monkeypatch.setattr(_many, "MOST_ENLARGEMENTS", 0)
+    monkeypatch.setattr("coxjax.workflow._task.MOST_ENLARGEMENTS", 0)
     short = run()
     assert list(short.failures) == [2, 3, 6, 10]
     assert "runs out of room" in short.failures[3]

@@ -1,0 +1,243 @@
+"""One data set on its way to a fit: the plans that it tries, and how each run is judged."""
+
+import functools
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from coxjax.core import Model, Plan
+from coxjax.data import Counts, Data
+from coxjax.data._stacks import check_data
+from coxjax.workflow.results._description import defaults_of
+from coxjax.workflow.results._diagnostics import Mixing, complaints, mixing_of
+from coxjax.workflow.results._dispersion import is_rough, overdispersion
+from coxjax.workflow.results._paths import PathDraws, draw_paths, prepare_intensity
+from coxjax.workflow.results._result import Fit
+from coxjax.workflow.running._batches import MOST_ENLARGEMENTS, out_of_room
+from coxjax.workflow.running._draws import DEFAULT_DRAWS, Draws, Settings
+from coxjax.workflow.running._messages import collecting
+from coxjax.workflow.running._runner import Abandoned, Overflow
+from coxjax.workflow.running._seeds import Seed
+from coxjax.workflow.running._steps import Footprint
+
+_MOST_THINNING = 8
+_MOST_WORK = 180.0
+"""A run is not lengthened beyond this, in the nominal seconds of `Model._step_cost`."""
+_COST_PER_BYTE = 1e-8
+_TIMES, _FEWEST_PATHS = 20, 50
+"""The intensity is diagnosed at this many times, if a chain keeps this many paths."""
+_DISPERSION_PATHS = 16
+
+
+class Attempt(NamedTuple):
+    """A plan to run, and how it came about.
+
+    Attributes
+    ----------
+    may_change
+        Whether another method may take over.
+    choice
+        Why the method is not the model's first, if the user named none.
+    tried
+        The methods given up so far.
+    abandoned
+        The last plan that could have finished, to which the fit returns if its successor cannot.
+    """
+
+    plan: Plan
+    may_change: bool = False
+    choice: str = ""
+    enlargements: int = 0
+    tried: tuple[str, ...] = ()
+    abandoned: Plan | None = None
+
+
+class Task(NamedTuple):
+    """A data set, the model bound to it, which priors are defaults, and the seed."""
+
+    model: Model
+    defaults: tuple[str, ...]
+    data: Data
+    seed: Seed
+
+    @classmethod
+    def checked(cls, model: Model, data: Data | None, seed: Seed) -> "Task":
+        """Check one data set against a model, and bind the model to it."""
+        check_data(data)
+        assert data is not None
+        if data._is_batch:
+            raise ValueError("The data is a stack. Fit its members with cx.fit_many(model, data).")
+        data = data.trimmed()
+        return cls(model.bind(data), defaults_of(model), data, seed)
+
+    def first_attempt(self, method: str | None) -> Attempt:
+        """Plan the method that the user named, or else the one that suits the data."""
+        model, data = self.model, self.data
+        if method is not None:
+            return Attempt(model.plan(data, method))
+        method = model._default_method(data)
+        choice = "" if method == model.methods[0] else model._default_reason(data)
+        return Attempt(model.plan(data, method), may_change=True, choice=choice)
+
+    def fallback(self, attempt: Attempt) -> Plan | None:
+        """Return the plan of the method that would take over from an attempt."""
+        if not attempt.may_change:
+            return None
+        method = self.model._fallback_method(self.data, attempt.plan.method)
+        if method is None or method in (*attempt.tried, attempt.plan.method):
+            return None
+        try:
+            return self.model.plan(self.data, method)
+        except ValueError:  # That method refuses these data.
+            return None
+
+    def after(
+        self, attempt: Attempt, failure: Overflow | Abandoned | MemoryError
+    ) -> Attempt | Exception:
+        """Return what to try after a failure, or the error with which to give up."""
+        plan = attempt.plan
+        if isinstance(failure, Overflow) and attempt.enlargements < MOST_ENLARGEMENTS:
+            larger = self.model.enlarged(plan, failure.tuning)
+            if larger != plan:
+                return attempt._replace(plan=larger, enlargements=attempt.enlargements + 1)
+        if fallback := self.fallback(attempt):
+            reason = failure.reason if isinstance(failure, Abandoned) else "ran out of room"
+            return Attempt(
+                fallback,
+                may_change=True,
+                choice=f"{plan.method!r} {reason}",
+                tried=(*attempt.tried, plan.method),
+                abandoned=plan if isinstance(failure, Abandoned) else attempt.abandoned,
+            )
+        if attempt.abandoned is not None:
+            return Attempt(attempt.abandoned, choice=f"{plan.method!r} ran out of room")
+        return failure if isinstance(failure, MemoryError) else out_of_room("The sampler", plan)
+
+
+class Trial:
+    """The judge of one attempt, which also makes its draws into a fit."""
+
+    def __init__(self, task: Task, attempt: Attempt, settings: Settings) -> None:
+        self._task, self._attempt, self._settings = task, attempt, settings
+        self._most_thinning = 1
+        self._last: tuple[Draws, Mixing] | None = None
+
+    @functools.cached_property
+    def _has_fallback(self) -> bool:
+        return self._task.fallback(self._attempt) is not None
+
+    def prepare(self, footprint: Footprint) -> None:
+        """Bound the run's length by its work, and start compiling what its diagnosis needs."""
+        model, settings = self._task.model, self._settings
+        cost = model._step_cost(self._task.data, self._attempt.plan)
+        work = settings.chains * settings.draws * max(cost, _COST_PER_BYTE * footprint.state_bytes)
+        while self._most_thinning < _MOST_THINNING and 2 * self._most_thinning * work <= _MOST_WORK:
+            self._most_thinning *= 2
+        paths = settings.path_draws(footprint.path_bytes).size
+        is_queried = model._has("intensity") and not model._has("_rough_intensity")
+        if footprint.path is not None and paths >= _FEWEST_PATHS and is_queried:
+            prepare_intensity(model, footprint.path, settings.chains * paths)
+
+    def objection(self, stats: Mapping[str, np.ndarray]) -> Abandoned | None:
+        """Give up a method that shows itself unfit, if another can take over."""
+        if np.any(stats.get("is_divergent", False)) and self._has_fallback:
+            return Abandoned("had divergences")
+        if self._task.model._is_unfit(stats) and self._has_fallback:
+            return Abandoned("could not follow their posterior")
+        return None
+
+    def verdict(self, draws: Draws) -> Draws | Abandoned | None:
+        """Accept the draws, give up the method, or with None ask for as many steps again."""
+        settings = self._settings
+        if objection := self.objection(draws.stats):
+            return objection
+        mixing = self._mixing(draws)
+        if not (mixing.is_stuck or mixing.faults()):
+            return draws
+        room = self._most_thinning * DEFAULT_DRAWS / (settings.draws * draws.thinning)
+        prospect = 0.0 if mixing.is_stuck else max(room, 1) * mixing.share_of_wanted_ess
+        # A low ESS is known only roughly, and R-hat seldom passes as soon as the ESS does.
+        is_hopeless = prospect < (1.5 if self._has_fallback else 0.5)
+        if settings.may_lengthen and room > 1 and not is_hopeless:
+            return None
+        if self._has_fallback and (is_hopeless or settings.may_lengthen):
+            return Abandoned("mixed too slowly")
+        return draws
+
+    def finished(self, draws: Draws) -> Fit:
+        """Check a run's draws, and return them as a fit that holds its warnings."""
+        task, settings, model = self._task, self._settings, self._task.model
+        messages: list[str] = []
+        if draws.paths is not None:
+            with collecting(messages):
+                model._check_paths(draws.paths)
+        posterior = self._posterior(draws)
+        messages += model._diagnose(posterior, draws.stats, task.data)
+        for name, values in posterior.items():
+            if np.isnan(values).any():
+                raise RuntimeError(
+                    f"The sampler drew NaN for {name}. Check that the priors and fixed values suit "
+                    "the data's scale, and that any class of your own returns finite numbers."
+                )
+        with collecting(messages):
+            messages += self._overdispersion(draws)
+        mixing = self._mixing(draws)
+        return Fit(
+            **task._asdict(),
+            posterior=posterior,
+            stats=draws.stats,
+            paths=draws.paths,
+            path_draws=draws.path_draws,
+            plan=self._attempt.plan,
+            warmup=settings.warmup,
+            most_paths=settings.paths,
+            warnings=[*complaints(mixing, draws, settings.warmup), *messages],
+            diagnostics=mixing.parameters,
+            run={"thinning": draws.thinning, "choice": self._attempt.choice},
+        )
+
+    def _posterior(self, draws: Draws) -> dict[str, np.ndarray]:
+        return {name: draws.posterior[name] for name in self._task.model.free}
+
+    def _mixing(self, draws: Draws) -> Mixing:
+        if self._last is None or self._last[0] is not draws:
+            posterior, rates = self._posterior(draws), self._intensities(draws)
+            self._last = draws, mixing_of(self._task.model, posterior, draws.stats, rates)
+        return self._last[1]
+
+    def _intensities(self, draws: Draws) -> dict[str, np.ndarray]:
+        """Return the intensity along the kept paths at evenly spread times, by name."""
+        model, _, data, seed = self._task
+        if draws.paths is None or draws.path_draws.size < _FEWEST_PATHS:
+            return {}
+        clock = (np.arange(_TIMES) + 0.5) / _TIMES * float(data.duration)
+        if model._has("_rough_intensity"):
+            params = {name: x[:, draws.path_draws] for name, x in draws.posterior.items()}
+            rates = model._rough_intensity(params, draws.paths, clock)
+        elif model._has("intensity"):
+            paths = PathDraws.of(model, data, draws.posterior, draws.paths, draws.path_draws, seed)
+            rates = paths.allowing_nan().intensity(clock)
+        else:
+            return {}
+        return {f"intensity({data._axis.show(t)})": rates[..., i] for i, t in enumerate(clock)}
+
+    def _overdispersion(self, draws: Draws) -> list[str]:
+        model, _, data, seed = self._task
+        if not (isinstance(data, Counts) and model._has("integrated")):
+            return []
+        if model._follows_any_curve and not is_rough(data):
+            return []
+        paths, kept = draws.paths, draws.path_draws
+        if paths is None:
+            if not model._has("draw_path"):
+                return []
+            few = self._settings._replace(paths=-(-_DISPERSION_PATHS // self._settings.chains))
+            try:
+                paths, kept = draw_paths(
+                    model, data, self._attempt.plan, draws.posterior, few, seed
+                )
+            except (RuntimeError, MemoryError) as error:
+                return [f"The counts could not be checked for overdispersion. {error}"]
+        queries = PathDraws.of(model, data, draws.posterior, paths, kept, seed)
+        return overdispersion(queries.thinned(_DISPERSION_PATHS).allowing_nan(), data)
