@@ -7,8 +7,8 @@ slowest direction, and the step size is jittered, now and then by much, so that 
 stick where the target is stiff.
 
 Kicks are capped, which turns many an explosion into a plain rejection. So that this hides nothing,
-a trajectory counts as divergent if any kick would have passed BlackJAX's threshold uncapped. Near
-misses are far more frequent, and warm-up shortens the steps until even those are rare.
+a trajectory counts as divergent if any kick would have passed BlackJAX's threshold uncapped. Capped
+kicks are far more frequent, and warm-up shortens the steps until even those are rare.
 """
 
 from collections.abc import Callable
@@ -32,7 +32,8 @@ _JITTER = 0.35
 _CAUTIOUS = 0.08
 _HARDEST_KICK = 2.0
 _DIVERGENT_KICK = (1000 / 2) ** 0.5  # Two such half kicks add 1,000 to the energy.
-_NEAR_MISS, _PENALTY = 5.0, 8.0  # In warm-up, so hard a kick counts as so many rejections.
+_SHRINK, _RECOVERY = 0.8, 1.002  # Of the longest step in warm-up: after a capped kick, or none.
+_SETTLING = 0.3  # The share of warm-up whose kicks say little.
 _STEPS = 5, 64
 
 
@@ -40,6 +41,7 @@ class Tuning(NamedTuple):
     """The parameters are ``centre + scale @ v``, and HMC moves v. The moments are those of v."""
 
     step_size: StepSize
+    longest_step: jax.Array
     length: jax.Array
     centre: jax.Array
     scale: jax.Array
@@ -47,12 +49,17 @@ class Tuning(NamedTuple):
     draws: Moments
     gradients: Moments
 
+    @property
+    def step(self) -> jax.Array:
+        """The step size that the acceptance rate asks for, as far as the kicks allow."""
+        return jnp.minimum(self.step_size.value, self.longest_step)
+
 
 class Move(NamedTuple):
     """Where a move ended, the gradient in v there (for `adapt`), and what happened.
 
-    `adaptation_rate` is the acceptance rate less the penalty for a near miss, which is what
-    `adapt` wants. `is_truncated` says that the limit on steps cut the trajectory short.
+    `adaptation_rate`, which `adapt` wants, is the acceptance rate, or -1 if a kick was
+    capped. `is_truncated` says that the limit on steps cut the trajectory short.
     """
 
     vector: jax.Array
@@ -72,7 +79,14 @@ def start(vector: jax.Array, scale: Numeric = 0.3) -> Tuning:
     empty = Moments.start(vector.size)
     length = jnp.asarray(_LENGTH, dtype=jnp.float64)
     return Tuning(
-        StepSize.start(0.15), length, vector, jnp.diag(scale), jnp.diag(1 / scale), empty, empty
+        StepSize.start(0.15),
+        length / _STEPS[0],
+        length,
+        vector,
+        jnp.diag(scale),
+        jnp.diag(1 / scale),
+        empty,
+        empty,
     )
 
 
@@ -111,9 +125,9 @@ def _hmc_step(
 ) -> tuple[HMCState, HMCInfo, jax.Array]:
     """Follow one trajectory; return its hardest kick too."""
     jitter_key, move_key = jax.random.split(key)
-    steps = jnp.ceil(tuning.length / tuning.step_size.value).clip(*_STEPS).astype(int)
+    steps = jnp.ceil(tuning.length / tuning.step).clip(*_STEPS).astype(int)
     jitter, caution = _random.uniform(jitter_key, (2,))
-    step_size = jnp.minimum(tuning.step_size.value, tuning.length / steps)
+    step_size = jnp.minimum(tuning.step, tuning.length / steps)
     step_size *= (1 + _JITTER * (2 * jitter - 1)) * jnp.where(caution < _CAUTIOUS, 0.3, 1.0)
     kernel, mass = blackjax.hmc.build_kernel(_rotation), jnp.ones(flat.size)
 
@@ -156,7 +170,7 @@ def move(
         state, info, rate = one_step(key, kernel(flat_logdensity, flat.size), flat)
         hardest = jnp.zeros(())
     is_nonfinite = jnp.isnan(getattr(info, "energy", state.logdensity))
-    is_truncated = (tuning.length > _STEPS[1] * tuning.step_size.value) & (kernel is None)
+    is_truncated = (tuning.length > _STEPS[1] * tuning.step) & (kernel is None)
     return Move(
         *split(state.position),
         gradient=getattr(state, "logdensity_grad", jnp.zeros(size))[:size],
@@ -165,7 +179,7 @@ def move(
         is_divergent=(hardest > _DIVERGENT_KICK) | getattr(info, "is_divergent", False),
         is_nonfinite=is_nonfinite,
         is_truncated=is_truncated,
-        adaptation_rate=rate - _PENALTY * ((hardest > _NEAR_MISS) & ~is_truncated),
+        adaptation_rate=jnp.where(hardest > _HARDEST_KICK, -1.0, rate),
     )
 
 
@@ -178,8 +192,13 @@ def adapt(
     num_steps: Index,
 ) -> Tuning:
     """Learn from the move of warm-up step `index`."""
+    is_capped, shortest = adaptation_rate < 0, tuning.length / (_STEPS[1] / 2)
+    longest = jnp.where(is_capped, _SHRINK * tuning.step, _RECOVERY * tuning.longest_step)
+    longest = jnp.where(index < _SETTLING * num_steps, tuning.length / _STEPS[0], longest)
+    rate = jnp.maximum(adaptation_rate, 0.0)
     tuning = tuning._replace(
-        step_size=tuning.step_size.updated(adaptation_rate, _ACCEPTANCE, index + 1 == num_steps),
+        step_size=tuning.step_size.updated(rate, _ACCEPTANCE, index + 1 == num_steps),
+        longest_step=jnp.maximum(longest, shortest),
         draws=tuning.draws.updated(tuning.inverse @ (vector - tuning.centre)),
         gradients=tuning.gradients.updated(jnp.nan_to_num(gradient, posinf=0.0, neginf=0.0)),
     )
