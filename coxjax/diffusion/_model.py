@@ -10,12 +10,13 @@ import numpy as np
 from coxjax.core._method import Method, Record
 from coxjax.core._model import LikelihoodInfo, Plan, Simulation
 from coxjax.core._priors import Params
-from coxjax.data import Data, Events
+from coxjax.data import Counts, Data, Events
 from coxjax.diffusion import _killing, _path, _simulation
 from coxjax.diffusion._base import DiffusionModel, Path
 from coxjax.diffusion._pilot import pilot
 from coxjax.diffusion.exact import _gibbs, _joint, _plans
 from coxjax.diffusion.spectral import _likelihood, _paths, _plan
+from coxjax.diffusion.spectral._counts import is_even
 from coxjax.diffusion.spectral._plan import SpectralPlan
 from coxjax.inference import _marginal
 from coxjax.numerics._precision import require_float64
@@ -23,6 +24,10 @@ from coxjax.numerics._precision import require_float64
 _MOST_SHORTFALL = 0.5
 _MOST_DEMAND = 1.5
 _MANY_EVENTS = 3000
+_FAINT = 6.0
+"""A path whose range is under this many of its posterior standard deviations is mostly noise."""
+_DEAREST = 0.04
+"""The most seconds that a likelihood of counts may take, if a fit is to fall back on it."""
 
 
 class DiffusionCox(DiffusionModel):
@@ -49,25 +54,48 @@ class DiffusionCox(DiffusionModel):
 
     methods: ClassVar[tuple[str, ...]] = ("joint", "gibbs", "marginal")
     _path_type = Path
+    _follows_any_curve = True
 
     def _default_method(self, data: Data) -> str:
-        """Take "marginal" for events on which the exact sampler would be slow."""
-        look = pilot(self, data) if isinstance(data, Events) else None
+        """Take "marginal" where the exact sampler would be slow."""
+        look = pilot(self, data)
         if look is None:
             return "joint"
-        is_rough = _plans.knots_wanted(look) > 1.25 * data.total + 256
-        is_long = data.total > _MANY_EVENTS and look.surprise < _plan.SURPRISING
-        return "marginal" if is_rough or is_long else "joint"
+        is_rough = _plans.knots_wanted(look) > 1.25 * len(data) + 256
+        if isinstance(data, Counts):
+            # The likelihood of counts is cheap only for even bins and a path that needs few states.
+            is_faint = np.ptp(look.y) < _FAINT * np.sqrt(look.variance.mean())
+            is_slow = is_rough and is_faint and np.ptp(look.y) < 2 and is_even(data)
+        else:
+            is_slow = is_rough or (len(data) > _MANY_EVENTS and look.surprise < _plan.SURPRISING)
+        return "marginal" if is_slow else "joint"
+
+    def _default_reason(self, data: Data) -> str:
+        return "the exact sampler would need very many knots"
 
     def _fallback_method(self, data: Data, method: str) -> str | None:
-        return "marginal" if isinstance(data, Events) and method == "joint" else None
+        if method != "joint":
+            return None
+        if isinstance(data, Counts) and _plan.cost(data, _plan.plan(self, data)) > _DEAREST:
+            return None
+        return "marginal"
 
     def _is_unfit(self, stats: Mapping[str, np.ndarray]) -> bool:
         """Say whether an exact sampler lacked Poisson points."""
         shortfall, demand = (np.mean(stats.get(name, 0.0)) for name in ("shortfall", "demand"))
         return bool(shortfall > _MOST_SHORTFALL or demand > _MOST_DEMAND)
 
-    def _plan_for_paths(self, plan: Plan, data: Data, posterior: Params) -> Plan:
+    def _step_cost(self, data: Data, plan: Plan) -> float:
+        if isinstance(plan, _plans.ExactPlan):
+            return 1.2e-6 * (plan.knots + plan.room + plan.counted)
+        return 1.5 * _plan.cost(data, cast(SpectralPlan, plan))
+
+    def _rough_intensity(self, params: Params, paths: Path, times: np.ndarray) -> np.ndarray:
+        """Join the knots by lines."""
+        join = np.vectorize(np.interp, signature="(t),(k),(k)->(t)")
+        return np.asarray(_rates(self, params, join(times, paths.times, paths.values)))
+
+    def _plan_for_paths(self, plan: Plan, data: Data, posterior: Mapping[str, np.ndarray]) -> Plan:
         return _plan.for_paths(self, data, self._likelihood_plan({}, data, plan), posterior)
 
     def _plan(self, data: Data, method: str) -> Plan:
@@ -152,6 +180,12 @@ class DiffusionCox(DiffusionModel):
     ) -> Simulation:
         require_float64()
         return _as_events(_simulation.fill(key, self._at(params), path, like, capacity), like)
+
+
+@jax.jit
+def _rates(model: DiffusionCox, params: Params, x: jax.Array) -> jax.Array:
+    """Return g for parameters and states whose first two axes are chain and draw."""
+    return jax.vmap(jax.vmap(lambda params, x: _killing.rate(model._at(params), x)))(params, x)
 
 
 def _as_events(drawn: _simulation.Drawn, like: Data) -> Simulation:

@@ -53,8 +53,10 @@ def _affine_at_once(factor: jax.Array, term: jax.Array, reverse: bool) -> jax.Ar
 
 
 def _scan(factor: jax.Array, term: jax.Array, reverse: bool) -> jax.Array:
-    forms = (functools.partial(f, reverse=reverse) for f in (_affine_in_turn, _affine_at_once))
-    return by_platform(*forms, factor, term)
+    in_turn, at_once = (
+        functools.partial(f, reverse=reverse) for f in (_affine_in_turn, _affine_at_once)
+    )
+    return by_platform(in_turn, at_once, factor, term)
 
 
 def _before(values: jax.Array, reverse: bool) -> jax.Array:

@@ -6,9 +6,13 @@ of frequencies, and beyond that by inverting its Laplace transform, which needs 
 Each term is a propagator exp(-Δ(H₀ + s g)), which is not Hermitian. It is split into m pieces of
 exp(-δH₀), which is exact, and exp(-δsg), for three values of m, and extrapolated to sixth order.
 So every bin has its own width and exposure, at the cost of one eigendecomposition in all.
+
+Bins of one width and exposure, with no count above the number of frequencies, share their
+propagators. Where that is cheaper, the operator of each count is then formed once.
 """
 
 import functools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -17,10 +21,12 @@ import numpy as np
 
 from coxjax.data import Counts
 from coxjax.diffusion.spectral._operators import Fields, Result, ripples, suspicion
+from coxjax.numerics._arrays import Tree
 
 _SPLITS = np.array([1, 2, 3])
 _SIXTH_ORDER = np.array([1 / 24, -16 / 15, 81 / 40])
 _FOURTH_ORDER = np.array([0.0, -4 / 5, 9 / 5])
+_VALUE_AND_ERROR = np.stack([_SIXTH_ORDER, _SIXTH_ORDER - _FOURTH_ORDER])
 _FLOOR = 1e-10
 
 
@@ -32,7 +38,6 @@ class Bins(NamedTuple):
     exponents: jax.Array
     weights: jax.Array
     truncation: jax.Array
-    events: jax.Array
 
     @classmethod
     def of(cls, data: Counts, frequencies: int) -> "Bins":
@@ -53,7 +58,15 @@ class Bins(NamedTuple):
         )
         truncation = jnp.where(is_few[:, 0], 0.0, frequencies * jnp.abs(weights[:, -1]))
         exponents = jnp.where(n == 0, 1.0, exponents)
-        return cls(jnp.diff(edges), exposure, exponents, weights, truncation, n[:, 0])
+        return cls(jnp.diff(edges), exposure, exponents, weights, truncation)
+
+
+def is_even(data: Counts) -> jax.Array:
+    """Say whether all bins have one width, and the observed ones one exposure. Traceable."""
+    edges, exposure = data._pieces()
+    widths = jnp.diff(edges)
+    is_alike = jnp.abs(widths - widths[0]) < 1e-10 * widths[0]
+    return jnp.all((widths == 0) | is_alike & ((exposure == 0) | (exposure == exposure.max())))
 
 
 def frequencies_for(count: float) -> int:
@@ -99,66 +112,143 @@ def split_step(propagator: jax.Array, half: jax.Array, waves: jax.Array) -> jax.
     return half * jax.lax.complex(real, imaginary)
 
 
+def _propagated(
+    propagators: jax.Array, common: jax.Array, waves: jax.Array, substeps: int
+) -> Iterator[jax.Array]:
+    """Yield `waves` after each of the splits; `common` is the phase of a twelfth of a substep."""
+    for propagator, split in zip(propagators, _SPLITS.tolist(), strict=True):
+        step = functools.partial(split_step, propagator, common ** (6 // split))
+        yield jax.lax.fori_loop(0, split * substeps, lambda _, w, step=step: step(w), waves)
+
+
 def _estimates(
     propagators: jax.Array, log_rate: jax.Array, vector: jax.Array, one: Bins, substeps: int
 ) -> jax.Array:
     """Apply one bin's operator with each of the splits; return ``(splits, states)``."""
     common = phases(log_rate, one.exponents, one.exposure * one.width / (12 * substeps))
-    results = []
-    for propagator, split in zip(propagators, _SPLITS.tolist(), strict=True):
-        step = functools.partial(split_step, propagator, common ** (6 // split))
-        waves = jnp.broadcast_to(vector[:, None], common.shape).astype(complex)
-        waves = jax.lax.fori_loop(0, split * substeps, lambda _, w, step=step: step(w), waves)
-        results.append(jnp.sum((waves * one.weights[None, :]).real, axis=1))
-    return jnp.stack(results)
+    waves = jnp.broadcast_to(vector[:, None], common.shape).astype(complex)
+    results = _propagated(propagators, common, waves, substeps)
+    return jnp.stack([jnp.sum((w * one.weights[None, :]).real, axis=1) for w in results])
 
 
-def messages(
-    drift: Drift, log_rate: jax.Array, vector: jax.Array, bins: Bins, substeps: int
+def _operators(
+    drift: Drift, log_rate: jax.Array, data: Counts, frequencies: int, substeps: int
+) -> jax.Array:
+    """Return the operators of even bins and their errors, ``(2, kinds, states, states)``.
+
+    The kinds are the counts from 0 to `frequencies`, a missing bin, and padding.
+    """
+    edges, exposure = data._pieces()
+    size, width = log_rate.size, edges[1] - edges[0]
+    log_z = (-12 + 1j * np.pi * (np.arange(frequencies) + 0.5)) / frequencies
+    weights = np.exp(-np.outer(np.arange(frequencies + 1), log_z)) / frequencies
+    common = phases(
+        log_rate, jnp.asarray(1 - np.exp(log_z)), exposure.max() * width / (12 * substeps)
+    )
+    propagators = jax.vmap(drift.propagator)(width / (substeps * _SPLITS))
+    identity = jnp.tile(jnp.eye(size, dtype=complex), (1, frequencies))
+    waves = _propagated(propagators, jnp.repeat(common, size, axis=1), identity, substeps)
+    joined = jnp.tensordot(_VALUE_AND_ERROR, jnp.stack([*waves]), 1).reshape(
+        2, size, frequencies, size
+    )
+    parts = jnp.concatenate([joined.real, -joined.imag], axis=2)
+    counted = jnp.einsum("nk,oikj->onij", np.hstack([weights.real, weights.imag]), parts)
+    others = jnp.stack([drift.propagator(width), jnp.eye(size)])
+    return jnp.concatenate([counted, jnp.stack([others, 0 * others])], axis=1)
+
+
+def _passes(
+    fields: Fields, steps: Tree, apply: Callable[[jax.Array, Tree], jax.Array]
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Pass `vector` through the bins.
+    """Return what `_passed` does from the start, stacked on what it does from the end."""
+    sides = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf[::-1]]), steps)
+    vectors = jnp.stack([fields.start, fields.end])
+    return jax.lax.map(lambda side: _passed(side[0], side[1], apply), (vectors, sides))
+
+
+def _passed(
+    vector: jax.Array, steps: Tree, apply: Callable[[jax.Array, Tree], jax.Array]
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Pass `vector` through the bins, for each of which `apply` gives the result and its error.
 
     Returns it at every edge, rescaled; each bin's factor; and each bin's error from splitting.
     """
 
-    def advance(vector: jax.Array, one: Bins) -> tuple[jax.Array, tuple[jax.Array, ...]]:
-        propagators = jax.vmap(drift.propagator)(one.width / (substeps * _SPLITS))
-        estimates = _estimates(propagators, log_rate, vector, one, substeps)
-        vector = _SIXTH_ORDER @ estimates
+    def advance(vector: jax.Array, step: Tree) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+        vector, error = apply(vector, step)
         scale = jnp.abs(vector).max()
-        return vector / scale, (vector / scale, scale, (vector - _FOURTH_ORDER @ estimates) / scale)
+        return vector / scale, (vector / scale, scale, error / scale)
 
-    rows, scales, errors = jax.lax.scan(advance, vector, bins)[1]
+    rows, scales, errors = jax.lax.scan(advance, vector, steps)[1]
     return jnp.concatenate([vector[None], rows]), scales, errors
 
 
+def _through_bin(
+    drift: Drift, log_rate: jax.Array, substeps: int, vector: jax.Array, one: Bins
+) -> jax.Array:
+    propagators = jax.vmap(drift.propagator)(one.width / (substeps * _SPLITS))
+    estimates = _estimates(propagators, log_rate, vector, one, substeps)
+    return jnp.asarray(_VALUE_AND_ERROR) @ estimates
+
+
+def messages(
+    drift: Drift, log_rate: jax.Array, vector: jax.Array, bins: Bins, substeps: int
+) -> jax.Array:
+    """Pass `vector` through the bins, and return it, rescaled, at every edge."""
+    return _passed(vector, bins, functools.partial(_through_bin, drift, log_rate, substeps))[0]
+
+
+def shares_operators(data: Counts, states: int) -> bool:
+    """Say whether forming each count's operator would be cheaper than passing through the bins."""
+    return states <= data.values.size
+
+
+def _both_ways(
+    drift: Drift, fields: Fields, data: Counts, frequencies: int, substeps: int
+) -> tuple[tuple[jax.Array, jax.Array, jax.Array], jax.Array]:
+    """Return `_passes`, and the error of each bin's expansion from being cut short."""
+
+    def bin_by_bin() -> tuple[tuple[jax.Array, jax.Array, jax.Array], jax.Array]:
+        bins = Bins.of(data, frequencies)
+        apply = functools.partial(_through_bin, drift, fields.log_rate, substeps)
+        return _passes(fields, bins, apply), bins.truncation
+
+    def by_count() -> tuple[tuple[jax.Array, jax.Array, jax.Array], jax.Array]:
+        table = _operators(drift, fields.log_rate, data, frequencies, substeps).swapaxes(0, 1)
+        edges, exposure = data._pieces()
+        others = frequencies + 1 + (jnp.diff(edges) == 0)
+        kinds = jnp.where(exposure > 0, jnp.asarray(data.values, int), others)
+        return _passes(fields, kinds, lambda vector, kind: table[kind] @ vector), 0 * exposure
+
+    if not shares_operators(data, fields.energy.size):
+        return bin_by_bin()
+    return jax.lax.cond(is_even(data) & (data.values.max() <= frequencies), by_count, bin_by_bin)
+
+
 def evaluate(
-    substeps: int, fields: Fields, constants: tuple[jax.Array, Bins], with_gradient: bool
+    frequencies: int,
+    substeps: int,
+    fields: Fields,
+    constants: tuple[jax.Array, Counts],
+    with_gradient: bool,
 ) -> tuple[Result, Fields | None]:
-    """Return the result, and its gradient if asked; `constants` are -½∂² and the bins."""
-    kinetic, bins = constants
-    drift = Drift.of(fields, kinetic)
-    (forward, backward), (scales, _), (splitting, _) = jax.lax.map(
-        lambda side: messages(drift, fields.log_rate, side[0], side[1], substeps),
-        (
-            jnp.stack([fields.start, fields.end]),
-            jax.tree.map(lambda leaf: jnp.stack([leaf, leaf[::-1]]), bins),
-        ),
-    )
+    """Return the result, and its gradient if asked; `constants` are -½∂² and the data."""
+    kinetic, data = constants
+    drift, widths = Drift.of(fields, kinetic), jnp.diff(data.edge_clock)
+    passes, truncation = _both_ways(drift, fields, data, frequencies, substeps)
+    (forward, backward), (scales, _), (splitting, _) = passes
     backward = backward[::-1]
     overlaps = jnp.sum(forward * backward, axis=1)
-    value = jnp.log(overlaps[-1]) + jnp.log(scales).sum() - drift.lowest * bins.width.sum()
+    value = jnp.log(overlaps[-1]) + jnp.log(scales).sum() - drift.lowest * widths.sum()
 
-    is_real = jnp.append(True, bins.width > 0)
+    is_real = jnp.append(True, widths > 0)
     roughness, rounding = suspicion(forward, backward, ripples(fields.energy.size), is_real)
     roughness += 0.3 * jnp.abs(jnp.sum(splitting * backward[1:], axis=1) / overlaps[1:]).sum()
     # The expansions' errors are absolute, so they count against each bin's probability.
-    free = jnp.exp(-bins.width[:, None] * drift.levels[None, :])
+    free = jnp.exp(-widths[:, None] * drift.levels[None, :])
     free = jnp.sum((forward[:-1] @ drift.basis) * free * (backward[1:] @ drift.basis), axis=1)
-    surprise = jnp.where(bins.events > 0, jnp.abs(free / (scales * overlaps[1:])), 0.0)
-    result = Result(
-        value, roughness + bins.truncation @ surprise, rounding + _FLOOR * surprise.sum()
-    )
+    surprise = jnp.where(data.values > 0, jnp.abs(free / (scales * overlaps[1:])), 0.0)
+    result = Result(value, roughness + truncation @ surprise, rounding + _FLOOR * surprise.sum())
     if not with_gradient:
         return result, None
 
@@ -179,6 +269,8 @@ def evaluate(
         return (totals[0] + pairs, totals[1] + slopes[1]), None
 
     zeros = jnp.zeros_like(kinetic), jnp.zeros_like(fields.log_rate)
-    (pairs, events), _ = jax.lax.scan(add_bin, zeros, (bins, forward[:-1], backward[1:]))
+    (pairs, events), _ = jax.lax.scan(
+        add_bin, zeros, (Bins.of(data, frequencies), forward[:-1], backward[1:])
+    )
     energy = jnp.sum(drift.basis @ pairs * drift.basis, axis=1)
     return result, Fields(energy, events, backward[0] / overlaps[0], forward[-1] / overlaps[-1])

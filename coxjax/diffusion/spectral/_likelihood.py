@@ -51,8 +51,8 @@ def _answer(
         model, grid, layout.survey, extremes.exposure, is_tabled
     )
     if isinstance(data, Counts):
-        evaluate: Any = functools.partial(_counts.evaluate, plan.substeps)
-        steps: Any = _counts.Bins.of(data, plan.frequencies)
+        evaluate: Any = functools.partial(_counts.evaluate, plan.frequencies, plan.substeps)
+        steps: Any = data
     else:
         tabled = functools.partial(_tables.evaluate, plan.digits)
         evaluate, steps = tabled if is_tabled else _events.evaluate, _events.Timeline.of(data)

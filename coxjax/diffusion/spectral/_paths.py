@@ -160,7 +160,7 @@ def _of_counts(
 ) -> Path:
     drift, bins = _counts.Drift.of(fields, kinetic), _counts.Bins.of(data, plan.frequencies)
     reverse = jax.tree.map(lambda leaf: leaf[::-1], bins)
-    backward = _counts.messages(drift, fields.log_rate, fields.end, reverse, plan.substeps)[0][::-1]
+    backward = _counts.messages(drift, fields.log_rate, fields.end, reverse, plan.substeps)[::-1]
     noise = _random.uniform(key, (bins.width.size * plan.knots + 1, 2))
 
     def cross_bin(

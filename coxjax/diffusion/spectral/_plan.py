@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import NamedTuple, Self
 
 import jax
@@ -15,7 +16,7 @@ from coxjax.data import Counts, Data, Events
 from coxjax.data._padding import round_up
 from coxjax.diffusion._base import DiffusionModel
 from coxjax.diffusion._pilot import pilot
-from coxjax.diffusion.spectral._counts import frequencies_for
+from coxjax.diffusion.spectral._counts import frequencies_for, is_even
 from coxjax.diffusion.spectral._extremes import Extremes
 from coxjax.diffusion.spectral._layout import DEPTHS, Layout
 from coxjax.diffusion.spectral._start import is_sampled
@@ -125,17 +126,34 @@ def plan(model: DiffusionModel, data: Data) -> SpectralPlan:
     knots, digits = needs.knots.max(), 0
     if isinstance(data, Events) and look and min(needs.surprise.max(), look.surprise) > SURPRISING:
         digits = int(np.clip(np.ceil(needs.digits.max()), 4, _MOST_DIGITS))
+    states, frequencies = min(n for n in _SIZES if n >= min(states, MOST_STATES)), rough.frequencies
+    # Sharing operators takes a frequency for each count, and a pass for each state.
+    largest = data.values.max() if isinstance(data, Counts) and is_even(data) else 0
+    if frequencies < largest < 4 * len(data) * frequencies / states:
+        frequencies = 16 * math.ceil(largest / 16)
     return SpectralPlan(
         "marginal",
-        min(size for size in _SIZES if size >= min(states, MOST_STATES)),
-        rough.frequencies,
+        states,
+        frequencies,
         _rounded(min(needs.substeps.max(), 16), 1),
         round_up(min(knots + min(knots, 512), 2**16), 4 if isinstance(data, Counts) else 64),
         digits,
     )
 
 
-def for_paths(model: DiffusionModel, data: Data, plan: SpectralPlan, draws: Params) -> SpectralPlan:
+def cost(data: Data, plan: SpectralPlan) -> float:
+    """Estimate the seconds that one likelihood takes on one core."""
+    states, size = plan.states, data._capacities()[0]
+    if isinstance(data, Counts):
+        is_shared = data.values.max() <= plan.frequencies and states <= size and is_even(data)
+        each = 2e-9 * plan.substeps * plan.frequencies * states**2
+        return 1e-3 + (states * each if is_shared else 2 * size * (each + 5e-5))
+    return 4e-4 + 5e-10 * max(plan.digits, 2) * states**2 * (size + 4 * states)
+
+
+def for_paths(
+    model: DiffusionModel, data: Data, plan: SpectralPlan, draws: Mapping[str, np.ndarray]
+) -> SpectralPlan:
     """Return the plan with the knots that the most extreme of some posterior draws need."""
     if not draws:
         return plan
@@ -145,7 +163,9 @@ def for_paths(model: DiffusionModel, data: Data, plan: SpectralPlan, draws: Para
     points = {name: values[extremes] for name, values in rows.items()}
     knots = np.nanmax(_needs(model, data.padded()._without_zone(), points).knots)
     return dataclasses.replace(
-        plan, knots=_rounded(1.1 * knots, 4 if isinstance(data, Counts) else 64)
+        plan,
+        frequencies=min(plan.frequencies, _rounded(1.3 * rough_plan(data).frequencies)),
+        knots=_rounded(1.1 * knots, 4 if isinstance(data, Counts) else 64),
     )
 
 

@@ -330,3 +330,17 @@ def test_a_fit_integrates_imputes_and_forecasts():
     assert_mean(np.reshape(fit.impute().counts, (4, -1)), missed)
     late = np.exp(0.4 + 0.8**2 / 2.8)
     assert_mean(fit.forecast(20.0).intensity([20.0]), late)
+
+
+@slow
+def test_even_bins_that_share_operators_give_the_same_value_and_gradient():
+    """A hair's difference in one exposure sends the bins through one by one."""
+    counts = np.where(np.arange(40) == 7, np.nan, np.random.default_rng(0).poisson(6, 40))
+    plan, params = SpectralPlan(states=32, frequencies=16), {"rho": 0.7, "sigma": 0.5, "level": 1.0}
+    even, uneven = (
+        cx.Counts(counts, np.arange(41) / 2, exposure=np.append(4 + hair, np.full(39, 4))).padded()
+        for hair in (0, 1e-9)
+    )
+    first, second = (value_and_gradient(cx.DiffusionCox(), params, d, plan) for d in (even, uneven))
+    assert first[0] != second[0]
+    np.testing.assert_allclose(flat(first), flat(second), atol=1e-6)
