@@ -1,7 +1,7 @@
 """Parts: the immutable pytrees that models are made of, and their parameters."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
 import jax
@@ -16,7 +16,7 @@ def parameter(support: constraints.Constraint = constraints.real, ndim: int = 0)
     return dataclasses.field(default=None, metadata={"support": support, "ndim": ndim})
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
+def static(default: object = dataclasses.MISSING) -> Any:
     """Declare a field of a `Part` as a hashable setting; a new value compiles anew."""
     return dataclasses.field(default=default, metadata={"static": True})
 
@@ -73,11 +73,11 @@ class Part:
         settings = [field.name for field in fields if field.metadata.get("static")]
         children = [field.name for field in fields if field.name not in settings]
 
-        def flatten(part: Part) -> tuple[Any, Any]:
+        def flatten(part: Part) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
             keyed = [(jax.tree_util.GetAttrKey(name), getattr(part, name)) for name in children]
             return keyed, tuple(getattr(part, name) for name in settings)
 
-        def unflatten(values: Any, leaves: Any) -> Part:
+        def unflatten(values: tuple[object, ...], leaves: Iterable[object]) -> Part:
             part = object.__new__(cls)
             part.__dict__.update(zip(settings + children, (*values, *leaves), strict=True))
             return part
@@ -153,11 +153,11 @@ class Part:
 
         return self._mapped(filled)
 
-    def _set(self, name: str, value: Any) -> None:
+    def _set(self, name: str, value: object) -> None:
         """Normalise a field, from `__post_init__` only."""
         object.__setattr__(self, name, value)
 
-    def _replace(self, **fields: Any) -> Self:
+    def _replace(self, **fields: object) -> Self:
         """Return a copy with other fields, unchecked."""
         part = object.__new__(type(self))
         part.__dict__.update(self.__dict__ | fields)
@@ -175,7 +175,7 @@ class Part:
 
     def _mapped(self, function: Callable[[Slot], Parameter], suffix: str = "") -> Self:
         """Return a copy in which each parameter is replaced by `function` of its slot."""
-        changes: dict[str, Any] = {}
+        changes: dict[str, object] = {}
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if isinstance(value, Part):

@@ -9,10 +9,14 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import Distribution, biject_to, constraints
 
+from coxjax.core._repairs import flaw, limits, mended
 from coxjax.data import Counts, Data, unstack
 
 Parameter: TypeAlias = Any
-"""A number (fixed), a NumPyro distribution (its prior) or None (a default prior)."""
+"""A number (fixed), a NumPyro distribution (its prior) or None (a default prior).
+
+A part's methods see it as an array, once it is fixed, so no union of types describes it.
+"""
 
 Params: TypeAlias = dict[str, Any]
 """Values of the free parameters by name, on their natural scale."""
@@ -46,20 +50,9 @@ class Scale(NamedTuple):
         return cls(duration, (total + 0.5) / (exposed or duration))
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     """Say whether any leaf is being traced, and so cannot be checked on the host."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def limits(support: constraints.Constraint) -> tuple[Any, Any]:
-    """Return the lowest and the highest value in a support."""
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    if isinstance(support, type(constraints.simplex)):
-        return 0.0, 1.0
-    if isinstance(support, type(constraints.positive_ordered_vector)):
-        return 0.0, np.inf
-    return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
 
 
 def checked(name: str, value: Parameter, support: constraints.Constraint, ndim: int) -> Parameter:
@@ -76,13 +69,19 @@ def checked(name: str, value: Parameter, support: constraints.Constraint, ndim: 
                 f"{name} has an improper prior, which can leave no posterior. Give a wide proper "
                 "one, such as Uniform, or leave it out."
             )
+        value = mended(jax.tree.map(_as_float64, value))
         lowest, highest = limits(value.support)
         if np.any(np.asarray(lowest) < low) or np.any(np.asarray(highest) > high):
             raise ValueError(
                 f"{name} lies in {allowed}, but its prior {show(value)} reaches outside. Choose a "
                 "prior with that support, such as LogNormal, Gamma, Uniform or TruncatedNormal."
             )
-        shape, value = value.shape(), jax.tree.map(_as_float64, value)
+        if reason := flaw(value):
+            raise ValueError(
+                f"{name} has the prior {show(value)}, which cannot be used: {reason}. Give a "
+                "number to fix it, or a prior such as Normal, LogNormal, Gamma or TruncatedNormal."
+            )
+        shape = value.shape()
     else:
         try:
             value = np.asarray(value, dtype=np.float64)
@@ -100,7 +99,7 @@ def checked(name: str, value: Parameter, support: constraints.Constraint, ndim: 
     return value
 
 
-def unwrapped(prior: Any) -> Any:
+def unwrapped(prior: Parameter) -> Parameter:
     """Return the distribution inside any that only reshape it."""
     while isinstance(prior, dist.ExpandedDistribution | dist.Independent):
         prior = prior.base_dist
@@ -123,12 +122,12 @@ def middle(prior: Distribution) -> jax.Array:
     return jnp.broadcast_to(value, prior.shape()).astype(jnp.float64)
 
 
-def _as_float64(leaf: Any) -> Any:
+def _as_float64(leaf: object) -> object:
     array = np.asarray(leaf)
     return array.astype(np.float64) if array.dtype.kind in "iuf" else leaf
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """Write a fixed value or a prior briefly."""
     value = unwrapped(value)
     if isinstance(value, Distribution):

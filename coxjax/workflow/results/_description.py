@@ -20,14 +20,15 @@ from numpyro.distributions.transforms import Transform
 from coxjax.core import Model, Part, Plan
 from coxjax.core._model import _descendants
 from coxjax.core._parts import Slot
-from coxjax.core._priors import show
+from coxjax.core._priors import Parameter, show
 from coxjax.data import Data
+from coxjax.data._floats import is_single
 
-_REBUILT: tuple[Any, ...] = (Distribution, Transform, Constraint, Plan)
+_REBUILT: tuple[type, ...] = (Distribution, Transform, Constraint, Plan)
 _ATTRIBUTES = {"base_distribution": "base_dist"}
 
 
-def describe(value: Any) -> Any:
+def describe(value: object) -> Any:
     """Return a part, a prior, a number or a container of them as JSON values."""
     if isinstance(value, np.generic):
         return value.item()
@@ -68,7 +69,7 @@ def rebuilt(described: Any) -> Any:
     return known[described["class"]](**arguments)
 
 
-def _is_same(first: Any, second: Any) -> bool:
+def _is_same(first: object, second: object) -> bool:
     """Compare descriptions up to rounding; an argument in only one is another release's."""
     first, second = (
         x["array"] if isinstance(x, dict) and "array" in x else x for x in (first, second)
@@ -84,11 +85,23 @@ def _is_same(first: Any, second: Any) -> bool:
     if isinstance(first, list) and isinstance(second, list):
         return len(first) == len(second) and all(map(_is_same, first, second))
     if isinstance(first, int | float) and isinstance(second, int | float):
-        return math.isclose(first, second, rel_tol=1e-12) or (first != first and second != second)
+        return _is_same_number(first, second)
     return bool(first == second)
 
 
-def _structure(model: Part) -> Any:
+def _is_same_number(first: float, second: float) -> bool:
+    """Allow for one of the two having been computed in float32, and only for that."""
+    if math.isclose(first, second, rel_tol=1e-12) or (first != first and second != second):
+        return True
+    is_near = math.isclose(first, second, rel_tol=1e-5, abs_tol=2e-7 * (abs(first) > 1e-5))
+    if is_near and is_single([first, second]).sum() == 1:
+        return True
+    return math.isclose(first, second, rel_tol=1.2e-7) and any(
+        float(np.float32(number)) == number for number in (first, second) if abs(number) < 1e38
+    )
+
+
+def _structure(model: Part) -> object:
     return describe(model._mapped(lambda slot: None))
 
 
@@ -126,7 +139,7 @@ def restore(model: Model, data: Data, described: Mapping[str, Any]) -> Model:
     if not (is_alike and _is_same(_structure(bound), described["structure"])):
         raise OtherModelError(f"it is a fit of {described['text']}, not of {model!r}")
 
-    def restored(slot: Slot) -> Any:
+    def restored(slot: Slot) -> Parameter:
         entry = saved[slot.name]
         if _is_same(describe(slot.value), entry["value"]):
             return slot.value
