@@ -2,7 +2,8 @@
 
 from coxjax.data._counts import Counts
 from coxjax.data._events import Events
+from coxjax.data._pooling import pooled
 from coxjax.data._stacks import Data, stack, unstack
 from coxjax.data._windows import DataWarning
 
-__all__ = ["Counts", "Data", "DataWarning", "Events", "stack", "unstack"]
+__all__ = ["Counts", "Data", "DataWarning", "Events", "pooled", "stack", "unstack"]

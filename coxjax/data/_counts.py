@@ -1,18 +1,29 @@
 """Counts of events in bins, some of which may be missing."""
 
 import dataclasses
+import warnings
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax.typing import ArrayLike
 
-from coxjax.data._axis import Axis, is_dated, read_times, zone_name
+from coxjax.data._axis import Axis
+from coxjax.data._bins import Bins, read_bins
+from coxjax.data._calendar import calendar_of
+from coxjax.data._intervals import is_inside, merge_gaps, read_gaps
 from coxjax.data._padding import pad, round_up
-from coxjax.data._windows import Observations, is_inside, merge_gaps, read_gaps
+from coxjax.data._text import DAY
+from coxjax.data._times import as_column, columns_of, day_order, is_nested
+from coxjax.data._windows import DataWarning, Observations
 
 _MOST_FUTURE_BINS = 1_000_000
+_ONE_SERIES = (
+    "Give one count for each bin. For trials of one rate, use "
+    "cx.pooled([cx.Counts(counts, edges) for counts in trials])."
+)
 
 
 class Counts(Observations):
@@ -25,14 +36,19 @@ class Counts(Observations):
     counts : (n,)
         Whole numbers; NaN marks a missing bin.
     edges
-        The n + 1 edges, or n evenly spaced starts (calendar months and years count as even).
+        The n + 1 edges; or n periods, intervals, or evenly spaced times in any order (calendar
+        months and local days count as even, and an absent bin is missing). By default the index
+        of `counts`.
     gaps
         Pairs ``(start, end)`` in which nothing was recorded; their bins must hold 0 or NaN. A gap
         that covers one end of a bin splits it, and the count goes to the observed part.
     exposure : (n,) or ()
         A factor on the rate in each bin, such as the population at risk; 1 by default.
     unit
-        What datetimes are measured in; see `Events`.
+        What datetimes and durations count in; see `Events`.
+    label
+        ``"start"`` or ``"end"``: which end of its bin each of n times names. A date that ends a
+        bin belongs to it. By default the start, unless all the times are the ends of months.
 
     Attributes
     ----------
@@ -72,30 +88,37 @@ class Counts(Observations):
     size: Any
 
     def __init__(
-        self, counts: Any, edges: Any, gaps: Any = (), exposure: Any = None, unit: str = "D"
+        self,
+        counts: object,
+        edges: object = None,
+        gaps: object = (),
+        exposure: object = None,
+        unit: str = "D",
+        *,
+        label: str | None = None,
     ) -> None:
-        counts = _read_counts(counts)
-        edges = read_edges(edges)
-        if len(edges) == counts.size:
-            edges = _closed(edges)
-        if len(edges) != counts.size + 1:
-            raise ValueError(
-                f"There are {counts.size} counts and {len(edges)} edges. Give "
-                f"{counts.size + 1} edges, or {counts.size} evenly spaced bin starts."
-            )
-        axis = Axis.starting(edges, unit, zone_name(edges))
-        clock = axis.to_clock(edges)
-        exposure = _read_exposure(exposure, counts)
-        gap_clock = merge_gaps(read_gaps(gaps, axis, clock[-1]))
-        counts, clock, exposure = _cut_out(gap_clock, counts, clock, exposure, axis)
-        self.__dict__.update(self._on_axis(counts, clock, axis, exposure).__dict__)
+        counts = _only_column(counts, "counts")
+        edges = _index_of(counts) if edges is None else edges
+        values = _read_counts(counts)
+        factors = _read_exposure(_aligned(_only_column(exposure, "exposure"), counts), values)
+        bins = read_bins(edges, values.size, label, unit)
+        axis, clock = bins.axis, bins.clock
+        values, factors, is_absent = _in_bins(bins, values, factors)
+        day_first = day_order(as_column(edges, "edges"), "edges")
+        gap_clock = merge_gaps(axis.snapped(read_gaps(gaps, axis, clock[-1], day_first), clock))
+        is_absent &= ~is_inside((clock[1:] + clock[:-1]) / 2, gap_clock)
+        doubts = bins.doubt, _absence(is_absent, bins), _periodic_totals(values, bins)
+        values, clock, factors = _cut_out(gap_clock, values, clock, factors, axis)
+        self.__dict__.update(self._on_axis(values, clock, axis, factors).__dict__)
+        for doubt in filter(None, doubts):
+            warnings.warn(doubt, DataWarning, stacklevel=2)
 
     @classmethod
     def _on_axis(
-        cls, counts: np.ndarray, clock: np.ndarray, axis: Axis, exposure: Any = None
+        cls, counts: np.ndarray, clock: np.ndarray, axis: Axis, exposure: np.ndarray | None = None
     ) -> Self:
-        middles = axis.from_clock((clock[1:] + clock[:-1]) / 2)
-        weekday = middles.day_of_week if axis.is_dated else np.full(counts.size, -1)
+        middles = (clock[1:] + clock[:-1]) / 2
+        weekday = axis.dates(middles).day_of_week if axis.is_dated else np.full(counts.size, -1)
         return cls._from_leaves(
             values=np.nan_to_num(counts).astype(np.float64),
             exposure=np.ones(counts.size) if exposure is None else exposure,
@@ -122,7 +145,7 @@ class Counts(Observations):
         return np.where(data.is_observed, data.values, np.nan)
 
     @property
-    def edges(self) -> Any:
+    def edges(self) -> np.ndarray | pd.DatetimeIndex:
         """The bins' edges on the user's axis."""
         return self._axis.from_clock(self.trimmed().edge_clock)
 
@@ -135,11 +158,11 @@ class Counts(Observations):
         """Return the bins, with exposure 0 in missing ones; see `Observations._pieces`."""
         return jnp.asarray(self.edge_clock), jnp.where(self.is_observed, self.exposure, 0.0)
 
-    def _with_counts(self, values: Any) -> Self:
+    def _with_counts(self, values: ArrayLike) -> Self:
         """Put other counts in these bins; missing bins stay missing. Traceable."""
         return self._replace(values=jnp.where(self.is_observed, values, 0).astype(jnp.float64))
 
-    def _with_events(self, clock: Any, size: Any) -> Self:
+    def _with_events(self, clock: jax.Array, size: ArrayLike) -> Self:
         """Put the counts of other events in these bins: the first `size` of `clock`. Traceable."""
         index = jnp.clip(jnp.searchsorted(self.edge_clock, clock, side="right"), 1, self.size) - 1
         is_event = jnp.arange(clock.size) < size
@@ -171,7 +194,7 @@ class Counts(Observations):
         bins = np.stack([data.edge_clock[:-1], data.edge_clock[1:]], axis=1)
         return merge_gaps(bins[~data.is_observed])
 
-    def _following(self, end: Any, exposure: Any = None) -> Self:
+    def _following(self, end: object, exposure: object = None) -> Self:
         """Return these bins as missing, then empty ones up to `end`, the last cut short there.
 
         New bins keep the spacing of the last ones and, by default, the last observed exposure.
@@ -182,11 +205,8 @@ class Counts(Observations):
         if number > _MOST_FUTURE_BINS:
             raise ValueError(f"end={end!r} is {number:.3g} bins ahead. Choose an earlier end.")
         steps = np.arange(1, int(1.2 * number) + 3)
-        if data._axis.is_dated and (step := _calendar_step(data.edges)) is not None:
-            dates = pd.date_range(data.edges[-1], periods=steps.size + 1, freq=step)[1:]
-            future = data._axis.to_clock(dates)
-        else:
-            future = data.duration + width * steps
+        future = _next_edges(data.edge_clock, data._axis, steps)
+        future = data.duration + width * steps if future is None else future
         future = np.append(future[future < stop - 1e-9 * width], stop)
         if exposure is None:
             exposure = np.append(1.0, data.exposure[data.is_observed])[-1]
@@ -204,51 +224,95 @@ class Counts(Observations):
         return data._replace(values=np.zeros(len(data)), is_observed=~data.is_observed)
 
 
-def read_edges(edges: Any) -> Any:
-    """Return increasing edges, as `read_times` does."""
-    edges = read_times(edges, "edges")
-    if len(edges) < 2:
-        raise ValueError(f"edges has {len(edges)} entries. Give a bin's start and its end.")
-    unordered = np.flatnonzero(edges[1:] <= edges[:-1])
-    if unordered.size:
+def _next_edges(clock: np.ndarray, axis: Axis, steps: np.ndarray) -> np.ndarray | None:
+    """Return later edges by the calendar that the last ones follow, or None if there is none."""
+    if not axis.is_dated:
+        return None
+    # A gap may have split an earlier bin, and the window's end may have cut the last one short.
+    for edges in (clock, clock[-4:], clock[-5:-1]):
+        is_enough = edges.size >= min(clock.size, 3)
+        found = calendar_of(axis.dates(edges)) if is_enough else None
+        if found is not None and found[1][-1] == edges.size - 1:
+            later = axis.local_to_clock(found[0].at(found[1][-1] + np.append(steps, steps[-1] + 1)))
+            return np.unique(later[later > clock[-1] * (1 + 1e-12)])
+    return None
+
+
+def _only_column(values: object, what: str) -> object:
+    columns = columns_of(values)
+    if columns is not None and len(columns) != 1:
         raise ValueError(
-            f"The edge {edges[unordered[0] + 1]} follows {edges[unordered[0]]}, but edges must "
-            "increase. Sort the bins, and add up those that repeat."
+            f"{what} is a table of {len(columns)} columns. Pass a single column, as in "
+            "cx.Counts(table['count'], table['date']); for trials of one rate, see cx.pooled."
         )
-    return edges
+    return values if columns is None else columns[0]
 
 
-def _calendar_step(dates: pd.DatetimeIndex) -> Any:
-    """Return the step of dates a whole number of months or local days apart, or else None."""
-    local = dates.tz_localize(None)
-    months = np.unique(np.diff(local.year * 12 + local.month))
-    if months.size == 1 and months[0] > 0 and np.unique(local.time).size == 1:
-        if local.is_month_end.all():
-            return pd.offsets.MonthEnd(int(months[0]))
-        if np.unique(local.day).size == 1:
-            return pd.DateOffset(months=int(months[0]))
-    days = np.unique((local[1:] - local[:-1]) / pd.Timedelta(days=1))
-    return pd.DateOffset(days=int(days[0])) if days.size == 1 and days[0] % 1 == 0 else None
+def _index_of(counts: object) -> pd.Index:
+    if isinstance(counts, pd.Series):
+        index = counts.index
+        is_rows = isinstance(index, pd.RangeIndex) and (index.start, index.name) == (0, None)
+        if not (isinstance(index, pd.MultiIndex) or (is_rows and index.step == 1)):
+            return index
+    raise ValueError(
+        "The counts have no times of their own. Give edges, or a pandas Series with the bins' "
+        "times as its index; for bins of width 1, edges=range(len(counts) + 1)."
+    )
 
 
-def _closed(starts: Any) -> Any:
-    """Add the last edge to evenly spaced bin starts."""
-    if is_dated(starts) and (step := _calendar_step(starts)) is not None:
-        return starts.append(pd.DatetimeIndex([starts[-1] + step]))
-    widths = starts[1:] - starts[:-1]
-    uneven = np.flatnonzero(np.abs(np.asarray(widths / widths[0]) - 1) > 1e-6)
-    if uneven.size:
-        raise ValueError(
-            f"The bin starts are not evenly spaced: {starts[uneven[0] + 1]} follows "
-            f"{starts[uneven[0]]}. Give all {len(starts) + 1} edges, or add the missing bins "
-            "with NaN counts."
-        )
-    last = starts[-1:] + widths[-1]
-    return starts.append(last) if is_dated(starts) else np.concatenate([starts, last])
+def _aligned(exposure: object, counts: object) -> object:
+    """Put a Series of exposures in the order of the counts, if it has the same labels."""
+    if isinstance(exposure, pd.Series) and isinstance(counts, pd.Series):
+        is_dated = isinstance(counts.index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
+        if is_dated and exposure.index.is_unique and counts.index.isin(exposure.index).all():
+            return exposure.loc[counts.index]
+    return exposure
 
 
-def _read_numbers(values: Any, what: str) -> np.ndarray:
-    array = np.ma.asarray(values)
+def _in_bins(bins: Bins, counts: np.ndarray, exposure: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return each bin's count and exposure, and whether it is absent and so like the one before."""
+    row = np.full(bins.clock.size - 1, -1)
+    row[bins.places] = np.arange(counts.size)
+    is_absent = row < 0
+    row = row[np.maximum.accumulate(np.where(is_absent, 0, np.arange(row.size)))]
+    return np.where(is_absent, np.nan, counts[row]), exposure[row], is_absent
+
+
+def _absence(is_absent: np.ndarray, bins: Bins) -> str | None:
+    if not is_absent.any():
+        return None
+    return (
+        f"{is_absent.sum()} of {is_absent.size} bins are absent, the first from "
+        f"{bins.axis.show(bins.clock[is_absent.argmax()])}. They are read as missing, not as zero. "
+        "If nothing happened in them, add them with a count of 0; if nothing was recorded, add "
+        "them with NaN or declare them as gaps."
+    )
+
+
+def _periodic_totals(counts: np.ndarray, bins: Bins) -> str | None:
+    """Warn of a run of counts at even spacings, with nothing but zeros between them."""
+    reports = np.flatnonzero(counts != 0)  # A missing bin breaks a run.
+    spacings = np.diff(reports)
+    spacings = np.where((spacings >= 28) & (spacings <= 31), 30, spacings)
+    breaks = np.flatnonzero(np.diff(spacings, prepend=-1, append=-1))
+    is_long = (np.diff(breaks) >= 3) & (spacings[breaks[:-1]] >= 3)
+    for first, last in zip(breaks[:-1][is_long], breaks[1:][is_long], strict=True):
+        run, period = reports[first : last + 1], spacings[first]
+        least = 2 if run.size >= 8 else 5 if run[-1] - run[0] > counts.size / 5 else np.inf
+        if np.median(counts[run]) >= least:
+            seconds = (bins.clock[1] - bins.clock[0]) * bins.axis.seconds or DAY
+            names = {7: "weekly ", 30: "monthly "} if abs(seconds / DAY - 1) < 0.05 else {}
+            return (
+                f"From {bins.axis.show(bins.clock[run[0]])}, one bin in {period} holds all the "
+                f"events, so the counts look like {names.get(period, '')}totals, and a model will "
+                "read them as bursts. If they are totals, give them bins as wide as the time "
+                "that each one covers."
+            )
+    return None
+
+
+def _read_numbers(values: object, what: str) -> np.ndarray:
+    array: np.ma.MaskedArray = np.ma.asarray(values)
     if array.dtype.kind not in "biufO":
         raise ValueError(f"{what} holds {array.dtype} values. Give numbers.")
     try:
@@ -257,10 +321,13 @@ def _read_numbers(values: Any, what: str) -> np.ndarray:
         raise ValueError(f"{what} holds something else than numbers: {error}.") from error
 
 
-def _read_counts(counts: Any) -> np.ndarray:
-    counts = _read_numbers(counts, "counts")
+def _read_counts(given: object) -> np.ndarray:
+    if isinstance(given, list | tuple) and any(map(is_nested, given)):
+        raise ValueError(f"counts holds {len(given)} series, not one. {_ONE_SERIES}")
+    counts = _read_numbers(given, "counts")
+    counts = counts[:, 0] if counts.shape[1:] == (1,) else counts
     if counts.ndim != 1 or counts.size == 0:
-        raise ValueError(f"counts has shape {counts.shape}. Give one count for each bin.")
+        raise ValueError(f"counts has shape {counts.shape}. {_ONE_SERIES}")
     bad = np.flatnonzero((counts < 0) | np.isinf(counts) | (np.floor(counts) < counts))
     if bad.size:
         raise ValueError(
@@ -270,8 +337,8 @@ def _read_counts(counts: Any) -> np.ndarray:
     return counts
 
 
-def _read_exposure(exposure: Any, counts: np.ndarray) -> np.ndarray:
-    exposure = _read_numbers(1.0 if exposure is None else exposure, "exposure")
+def _read_exposure(given: object, counts: np.ndarray) -> np.ndarray:
+    exposure = _read_numbers(1.0 if given is None else given, "exposure")
     if exposure.shape not in ((), counts.shape):
         raise ValueError(f"exposure has shape {exposure.shape}. Give one value, or {counts.size}.")
     exposure = np.broadcast_to(exposure, counts.shape).copy()

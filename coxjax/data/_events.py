@@ -1,25 +1,34 @@
 """Event times in a window with gaps."""
 
 import warnings
-from typing import Any, Self
+from collections.abc import Iterator
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
+from jax.typing import ArrayLike
 
-from coxjax.data._axis import Axis, read_times, unit_seconds, zone_name
-from coxjax.data._counts import Counts, read_edges
+from coxjax.data._axis import Axis
+from coxjax.data._bins import MOST_BINS, check_increasing
+from coxjax.data._calendar import edges_of_width
+from coxjax.data._counts import Counts
+from coxjax.data._intervals import (
+    between,
+    is_inside,
+    merge_gaps,
+    on_clock,
+    read_gaps,
+    read_pair,
+    read_pairs,
+)
 from coxjax.data._lattice import many_ties
 from coxjax.data._padding import pad, round_up
 from coxjax.data._rounding import Rounding, cells, inferred_resolution, place_in_cell, spread
-from coxjax.data._windows import (
-    DataWarning,
-    Observations,
-    is_inside,
-    merge_gaps,
-    read_gaps,
-    read_pair,
-)
+from coxjax.data._text import seconds_of
+from coxjax.data._times import Times, as_column, day_order, is_dated, is_nested, read_times
+from coxjax.data._windows import DataWarning, Observations
 
 
 class Events(Observations):
@@ -28,15 +37,18 @@ class Events(Observations):
     Parameters
     ----------
     times
-        Numbers, datetimes (Python, NumPy, pandas or Polars) or ISO strings, in any order.
+        Numbers, datetimes, durations or periods (Python, NumPy, pandas or Polars), or dates as
+        text, in any order.
     window
         ``(start, end)`` of the observation. Left out, it is first to last event, with a warning.
     gaps
         Pairs ``(start, end)`` in which nothing was recorded; they may touch or overlap. An event
         on the edge of a gap or of the window is observed.
     unit
-        What datetimes are measured in, and so what rates are per: ``"Y"``, ``"M"``, ``"W"``,
+        What datetimes and durations count in, and rates are per: ``"Y"``, ``"M"``, ``"W"``,
         ``"D"``, ``"h"``, ``"min"``, ``"s"``, ``"ms"``, ``"us"``, ``"ns"``, or ``"10D"`` etc.
+    watched
+        Pairs ``(start, end)`` in which events were recorded, in place of `window` and `gaps`.
     resolution
         The step to which the times were rounded: a number of units, or for datetimes a timedelta
         or a string such as ``"5min"``. Models then see each time spread evenly over its step.
@@ -73,61 +85,53 @@ class Events(Observations):
 
     def __init__(
         self,
-        times: Any,
-        window: Any = None,
-        gaps: Any = (),
+        times: object,
+        window: object = None,
+        gaps: object = (),
         unit: str = "D",
         *,
+        watched: object = None,
         resolution: object = None,
     ) -> None:
-        times = read_times(times, "times")
-        ends = _extent(times) if window is None else read_pair(window, "window")
-        axis = Axis.starting(ends, unit, zone_name(times if len(times) else ends))
-        duration = axis.to_clock(ends, "window")[1]
-        if not duration > 0:
-            raise ValueError(
-                f"window=({ends[0]}, {ends[1]}) is empty. Put its end after its start."
-            )
-        if len(times) and type(times) is not type(ends):
-            raise ValueError(
-                f"window starts at {ends[0]}, but the first time is {times[0]}. "
-                "Use numbers for both, or datetimes for both."
-            )
-        clock = axis.to_clock(times)
-        outside = (clock < 0) | (clock > duration)
-        if outside.any():
-            raise ValueError(
-                f"Event time {times[outside][0]} is outside window=({ends[0]}, {ends[1]}). "
-                "Widen the window or remove the event."
-            )
-        gap_clock = merge_gaps(read_gaps(gaps, axis, duration), keep=clock)
-        hidden = is_inside(clock, gap_clock)
-        if hidden.any():
-            start, end = gap_clock[np.searchsorted(gap_clock[:, 1], clock[hidden][0])]
-            raise ValueError(
-                f"Event time {times[hidden][0]} is inside the gap ({axis.show(start)}, "
-                f"{axis.show(end)}). Shorten the gap or remove the event."
-            )
-        given = np.sort(clock)
-        if resolution is not None:
-            step = _as_length(resolution, axis, allow_zero=True)
+        column = as_column(times, "times")
+        read, day_first = read_times(column, "times"), day_order(column, "times")
+        is_inferred = window is None and watched is None
+        if watched is None:
+            ends = _extent(read) if is_inferred else read_pair(window, "window", day_first)
+            axis, duration = _window(read, ends, unit)
+            gap_clock = read_gaps(gaps, axis, duration, day_first)
+        elif window is not None or read_pairs(gaps, "gaps", day_first):
+            raise ValueError("watched stands in for window and gaps. Give it, or them.")
         else:
-            step = inferred_resolution(times, axis) if many_ties(given) else 0.0
-        place = 0.0
+            axis, duration, gap_clock = _watched(
+                read, read_pairs(watched, "watched", day_first), unit
+            )
+        given, gap_clock = _placed(read, axis, duration, gap_clock, watched is not None)
+
+        if resolution is None and isinstance(column, pd.PeriodIndex) and seconds_of(column.freq):
+            resolution = column.freq
+        if resolution is None:
+            step = inferred_resolution(read, axis) if many_ties(given) else 0.0
+        elif not 0 <= (step := axis.length(resolution, "resolution")) < np.inf:
+            raise ValueError(
+                f"resolution={resolution!r} is not a positive length. Give the step to which the "
+                "times were rounded, or 0 if they are exact."
+            )
+        self.clock, place = given, 0.0
         if step:
-            place = 0.0 if window is None else place_in_cell(given, step, duration, axis)
+            place = 0.0 if is_inferred else place_in_cell(given, step, duration, axis)
             starts, stops = cells(given, step, place, axis)
-            duration = stops[-1] if window is None else duration
-        self.clock = spread(starts, stops, gap_clock, duration, given) if step else given
+            duration = stops[-1] if is_inferred else duration
+            self.clock = spread(starts, stops, gap_clock, duration, given)
+        self.size = np.int64(given.size)
+        self.duration = np.float64(duration)
+        self.gap_clock = gap_clock
+        self.is_window_inferred = np.bool_(is_inferred and not step)
         self._rounding = Rounding(
             given, np.float64(step), np.float64(place), np.bool_(resolution is not None)
         )
-        self.size = np.int64(clock.size)
-        self.duration = duration
-        self.gap_clock = gap_clock
-        self.is_window_inferred = np.bool_(window is None and not step)
         self._axis = axis
-        if window is None:
+        if is_inferred:
             warnings.warn(
                 f"No window was given, so it runs from the first event to the last, {axis.show(0)} "
                 f"to {axis.show(duration)}, which overstates the rate. Pass window=(start, end).",
@@ -136,7 +140,7 @@ class Events(Observations):
             )
         if ties := self._many_ties():
             warnings.warn(
-                f"{ties} of {clock.size} events are ties with an earlier one, which a model reads "
+                f"{ties} of {given.size} events are ties with an earlier one, which a model reads "
                 "as bursts. If the times are rounded, pass resolution=step, or use "
                 "data.binned(edges) or data.jittered(step); if the ties are real, pass "
                 "resolution=0; if they are counts, use cx.Counts.",
@@ -159,10 +163,10 @@ class Events(Observations):
             _axis=like._axis,
         )
 
-    def _replace(self, **leaves: Any) -> Self:
+    def _replace(self, **leaves: object) -> Self:
         """Return a copy with other leaves. A new `clock` holds exact times, unless told so."""
         if "clock" in leaves:
-            leaves.setdefault("_rounding", Rounding(leaves["clock"]))
+            leaves.setdefault("_rounding", Rounding(cast(np.ndarray, leaves["clock"])))
         return super()._replace(**leaves)
 
     def __len__(self) -> int:
@@ -172,7 +176,7 @@ class Events(Observations):
         return self._describe(f"{len(self)} events") if self._is_plain() else "Events(...)"
 
     @property
-    def times(self) -> Any:
+    def times(self) -> np.ndarray | pd.DatetimeIndex:
         """The events on the user's axis, as given but sorted."""
         return self._axis.from_clock(self.trimmed()._rounding.given_clock)
 
@@ -182,7 +186,8 @@ class Events(Observations):
         return float(self._on_host()._rounding.resolution)
 
     def _notes(self) -> list[str]:
-        return [self._rounding.in_words(self._axis)] if self.resolution else []
+        rounding = [self._rounding.in_words(self._axis)] if self.resolution else []
+        return super()._notes() + rounding
 
     @property
     def total(self) -> Any:
@@ -201,7 +206,7 @@ class Events(Observations):
         )
         return edges, 1.0 - jnp.arange(edges.size - 1) % 2
 
-    def _with_events(self, clock: Any, size: Any) -> Self:
+    def _with_events(self, clock: jax.Array, size: ArrayLike) -> Self:
         """Put other events in this window: the first `size` of `clock`, sorted. Traceable."""
         size = jnp.minimum(size, clock.size).astype(jnp.int64)
         clock = jnp.where(jnp.arange(clock.size) < size, clock, self.duration)
@@ -254,7 +259,7 @@ class Events(Observations):
             is_window_inferred=np.bool_(False),
         )
 
-    def _following(self, end: Any) -> Self:
+    def _following(self, end: object) -> Self:
         """Return an empty data set on this clock that observes only the time up to `end`."""
         return self._emptied(self._clock_after(end), np.array([[0.0, self.duration]]))
 
@@ -263,14 +268,19 @@ class Events(Observations):
         edges = np.concatenate([[0.0], self._gap_array().ravel(), [self.duration]])
         return self._emptied(self.duration, edges.reshape(-1, 2))
 
-    def binned(self, edges: Any) -> Counts:
+    def binned(self, edges: object) -> Counts:
         """Count the events between `edges`, which must lie in the window and hold every event.
 
+        A width, such as ``5`` or ``"1W"``, stands for edges that far apart from the window's start.
         A bin holds its left edge, and the last one its right edge too. The ends of gaps become
-        further edges.
+        further edges. Rounded times count as they were given.
         """
         data = self._as_given()
-        cuts = data._axis.to_clock(read_edges(edges), "edges")
+        cuts = _cuts(edges, data._axis, data.duration)
+        data = data._replace(
+            clock=data._axis.snapped(data.clock, cuts),
+            gap_clock=data._axis.snapped(data.gap_clock, cuts),
+        )
         show = data._axis.show
         if cuts[0] < 0 or cuts[-1] > data.duration:
             raise ValueError(
@@ -296,7 +306,7 @@ class Events(Observations):
         counts = np.where(observed, np.bincount(index, minlength=observed.size), np.nan)
         return Counts._on_axis(counts, cuts, data._axis)
 
-    def jittered(self, resolution: Any, seed: int = 0) -> Self:
+    def jittered(self, resolution: object, seed: int = 0) -> Self:
         """Break ties: spread each event evenly over the `resolution` that follows its time.
 
         That undoes rounding down, as of a time to its date. `resolution` is a number of units, a
@@ -304,7 +314,7 @@ class Events(Observations):
         of the window, or to a gap, is spread over the last `resolution` before it.
         """
         data = self._as_given()
-        width = _as_length(resolution, data._axis)
+        width = _positive_length(resolution, data._axis, "resolution")
         edges = np.concatenate([[0.0], data.gap_clock.ravel(), [data.duration]])
         starts, ends = edges[::2], edges[1::2]
         piece = np.searchsorted(starts, data.clock, "right") - 1
@@ -314,7 +324,7 @@ class Events(Observations):
         return data._replace(clock=clock, is_window_inferred=np.bool_(False))
 
 
-def _extent(times: Any) -> Any:
+def _extent(times: Times) -> Times:
     if len(times) == 0 or times.min() == times.max():
         raise ValueError(
             f"{len(times)} events at no two distinct times imply no window. "
@@ -323,18 +333,76 @@ def _extent(times: Any) -> Any:
     return times[[times.argmin(), times.argmax()]]
 
 
-def _as_length(length: Any, axis: Axis, allow_zero: bool = False) -> float:
-    if isinstance(length, str):
-        seconds = unit_seconds(length)
-    elif isinstance(length, np.timedelta64):
-        seconds = float(length / np.timedelta64(1, "s"))
-    elif hasattr(length, "total_seconds"):
-        seconds = length.total_seconds()
-    else:
-        seconds = None
-    if seconds is not None and not axis.is_dated:
-        raise ValueError(f"resolution={length!r}, but the times are numbers. Give a number.")
-    width = float(length) if seconds is None else seconds / float(axis.seconds)
-    if not (0 < width < np.inf or (allow_zero and width == 0)):
-        raise ValueError(f"resolution={length!r} is not a positive length. Give the rounding step.")
+def _window(times: Times, ends: Times, unit: str) -> tuple[Axis, float]:
+    """Return the axis that starts at the first of two `ends`, and the second on its clock."""
+    if len(times) and is_dated(times) != is_dated(ends):
+        raise ValueError(
+            f"window starts at {ends[0]}, but the first time is {times[0]}. "
+            "Use numbers for both, or datetimes for both."
+        )
+    axis = Axis.starting(ends, unit, times)
+    duration = axis.to_clock(ends, "window")[1]
+    if not duration > 0:
+        raise ValueError(f"window=({ends[0]}, {ends[1]}) is empty. Put its end after its start.")
+    is_mixed = isinstance(times, pd.TimedeltaIndex) and isinstance(ends, np.ndarray)
+    if is_mixed and unit == "D" and len(times) and axis.to_clock(times).max() < duration / 20:
+        warnings.warn(
+            f"The times are durations, up to {times.max()}, and window=({ends[0]}, {ends[1]}) is "
+            "read in days. If it is in another unit, pass that as unit=, or give it as durations.",
+            DataWarning,
+            stacklevel=3,
+        )
+    return axis, duration
+
+
+def _watched(times: Times, pairs: list[Times], unit: str) -> tuple[Axis, float, np.ndarray]:
+    """Return the axis, the duration and the gaps of a window that just holds some intervals."""
+    if not pairs:
+        raise ValueError("watched is empty. Give at least one interval: watched=[(start, end)].")
+    what = "watched interval"
+    starts = on_clock(pairs, Axis.starting(pairs[0], unit, times), what)[:, 0]
+    axis, _ = _window(times, pairs[starts.argmin()], unit)
+    intervals = on_clock(pairs, axis, what)
+    return axis, intervals.max(), between(intervals)
+
+
+def _placed(
+    times: Times, axis: Axis, duration: float, gaps: np.ndarray, is_watched: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sorted times on the clock and the merged gaps; raise if a time is not observed."""
+    clock = axis.snapped(axis.to_clock(times), np.union1d([0.0, duration], gaps))
+    gaps = merge_gaps(gaps, keep=clock)
+    is_outside, is_hidden = (clock < 0) | (clock > duration), is_inside(clock, gaps)
+    for index in np.flatnonzero(is_outside | is_hidden):
+        if is_watched:
+            problem = "in no watched interval. Widen one"
+        elif is_outside[index]:
+            problem = f"outside window=({axis.show(0)}, {axis.show(duration)}). Widen the window"
+        else:
+            start, end = gaps[np.searchsorted(gaps[:, 1], clock[index])]
+            problem = f"inside the gap ({axis.show(start)}, {axis.show(end)}). Shorten the gap"
+        raise ValueError(f"Event time {times[index]} is {problem} or remove the event.")
+    return np.sort(clock), gaps
+
+
+def _positive_length(length: object, axis: Axis, what: str) -> float:
+    width = axis.length(length, what)
+    if not 0 < width < np.inf:
+        raise ValueError(f"{what}={length!r} is not a positive length. Give one above 0.")
     return width
+
+
+def _cuts(edges: object, axis: Axis, duration: float) -> np.ndarray:
+    """Return the edges of bins on the clock, from the edges themselves or from one width."""
+    if not (is_nested(edges) or isinstance(edges, Iterator)):
+        width = _positive_length(edges, axis, "width")
+        if duration / width > MOST_BINS:
+            raise ValueError(f"width={edges!r} makes {duration / width:.3g} bins. Widen them.")
+        return edges_of_width(width, axis, duration)
+    column = as_column(edges, "edges", "Pass a single column of edges, or one width.")
+    cuts = axis.to_clock(check_increasing(read_times(column, "edges")), "edges")
+    if isinstance(column, pd.PeriodIndex):
+        cuts = np.union1d(cuts, axis.to_clock(column, "end"))
+    if cuts.size < 2:
+        raise ValueError(f"edges has {cuts.size} entries. Give a bin's start and its end.")
+    return axis.snapped(cuts, [0.0, duration])

@@ -7,6 +7,8 @@ the ties in that way. Repeated rows on a fine lattice fail the second test.
 
 import numpy as np
 
+from coxjax.data._floats import shortest
+
 _MANY_TIES = 0.05
 _EXACT, _LOOSE = 1e-5, 0.15
 """How far a time may miss its lattice, in steps. The second allows for few printed digits."""
@@ -61,9 +63,7 @@ def _typical(spacings: np.ndarray) -> float:
     is_equal = np.abs(spacings - median) < 1e-3 * median
     spacings = spacings[is_equal] if is_equal.mean() >= 0.9 else spacings
     mean = spacings.mean()
-    error = max(2 * spacings.std() / np.sqrt(spacings.size), 1e-12 * mean)
-    shortened = (float(f"{mean:.{digits}g}") for digits in range(1, 18))
-    return next(step for step in shortened if abs(step - mean) <= error)
+    return shortest(mean, max(2 * spacings.std() / np.sqrt(spacings.size), 1e-12 * mean))
 
 
 def _holds_nearly_all(spacings: np.ndarray, step: float, slack: float) -> bool:

@@ -1,8 +1,7 @@
 """Capacities: the few array sizes that compiled programs share."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 def round_up(size: float, smallest: int = 16) -> int:
@@ -11,7 +10,7 @@ def round_up(size: float, smallest: int = 16) -> int:
     return power * 3 // 4 if power > 2048 and size <= power * 3 // 4 else power
 
 
-def pad(array: Any, size: int, value: Any) -> np.ndarray:
+def pad(array: ArrayLike, size: int, value: ArrayLike) -> np.ndarray:
     """Extend the first axis of `array` to `size` with `value`."""
     array = np.asarray(array)
     if size < len(array):

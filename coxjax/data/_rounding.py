@@ -6,8 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from coxjax.data._axis import DAY, MONTH, Axis, Times, in_words, wall_clock
+from coxjax.data._axis import Axis
+from coxjax.data._calendar import Calendar
 from coxjax.data._lattice import evident_step
+from coxjax.data._text import DAY, MONTH, in_words
+from coxjax.data._times import Times, seconds_since, wall_clock
 
 _SEED = 0x_C0C5
 _PLACES = {0.0: "starts at", 0.5: "is centred on", 1.0: "ends at"}
@@ -47,10 +50,12 @@ class Rounding(NamedTuple):
 
 def inferred_resolution(times: Times, axis: Axis) -> float:
     """Return the evident step of times with many ties, on the clock, or 0."""
-    if not isinstance(times, pd.DatetimeIndex):
+    if isinstance(times, np.ndarray):
         return evident_step(times)
-    local = wall_clock(times)
-    step = evident_step(np.asarray((local - local.min()) / pd.Timedelta(seconds=1)))
+    if not axis.is_dated:
+        return evident_step(np.asarray(times) / np.timedelta64(1, "s")) / float(axis.seconds)
+    local = wall_clock(times).sort_values()
+    step = evident_step(seconds_since(local.to_numpy(), int(axis.epoch)))
     days = local.unique()
     if (days == days.normalize()).all():
         is_monthly = days.is_month_end.all() or days.day.nunique() == 1
@@ -73,16 +78,17 @@ def place_in_cell(clock: np.ndarray, step: float, duration: float, axis: Axis) -
 
 def cells(clock: np.ndarray, step: float, place: float, axis: Axis) -> tuple[np.ndarray, ...]:
     """Return the starts and ends of the cells of times. Days and months follow the calendar."""
-    seconds = step * float(axis.seconds)
-    months, days = (round(seconds / length, 9) for length in (MONTH, DAY))
-    if clock.size == 0 or not any(n >= 1 and n % 1 == 0 for n in (months, days)):
+    calendar = None
+    if axis.is_dated and clock.size:
+        local = wall_clock(axis.dates(clock)).as_unit("us")
+        calendar = Calendar.stepping(local[0], step * float(axis.seconds))
+    if calendar is None:
         return clock - place * step, clock + (1 - place) * step
-    local = wall_clock(axis.from_clock(clock)).as_unit("us")
-    if months % 1:
-        starts = local - pd.Timedelta(days=place * days).as_unit("s")
-        ends = starts + pd.Timedelta(days=days).as_unit("s")
+    if not calendar.months:
+        starts = local - pd.Timedelta(round(place * calendar.seconds), "s")
+        ends = starts + pd.Timedelta(round(calendar.seconds), "s")
     else:
-        month, span = local.to_numpy().astype("datetime64[M]"), int(months)
+        month, span = local.to_numpy().astype("datetime64[M]"), calendar.months
         if local.is_month_end.all():
             month = month - (span - 1)
         elif not local.is_month_start.all():

@@ -1,7 +1,7 @@
 """Stacks of data sets, for `jax.vmap`."""
 
 from collections.abc import Iterable
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -15,7 +15,7 @@ Window: TypeAlias = tuple[object, object]
 _Kind = TypeVar("_Kind", bound=Data)
 
 
-def check_data(data: Any) -> None:
+def check_data(data: object) -> None:
     """Raise unless `data` is a data set."""
     if not isinstance(data, Events | Counts):
         raise TypeError(
@@ -29,7 +29,7 @@ def stack(datasets: Iterable[_Kind]) -> _Kind:
 
     Their sizes, windows and gaps may differ. If their time zones differ, the stack is in UTC.
     """
-    members: list[Any] = list(datasets)
+    members: list[Data] = list(datasets)
     if not members:
         raise ValueError("There are no data sets to stack. Give at least one.")
     for data in members:
@@ -51,6 +51,6 @@ def unstack(batch: _Kind) -> list[_Kind]:
     return [jax.tree.unflatten(structure, row).trimmed() for row in rows]
 
 
-def as_template(like: Any) -> Data:
+def as_template(like: object) -> Data:
     """Return `like` if it is a data set, or else the window `like` with no events in it."""
     return like if isinstance(like, Events | Counts) else Events([], window=like)

@@ -1,65 +1,29 @@
-"""Windows and gaps: reading them, and what both kinds of data do with them."""
+"""What both kinds of data do with their window and gaps."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
+from jax.typing import ArrayLike
 
-from coxjax.data._axis import Axis, read_times
+from coxjax.data._axis import Axis
+
+Time: TypeAlias = float | pd.Timestamp
+"""One time on the user's axis."""
 
 
 class DataWarning(UserWarning):
     """The data are valid, but probably not described as their owner intends."""
 
 
-def read_pair(pair: Any, what: str) -> Any:
-    """Return the two ends of a window or gap, as `read_times` does."""
-    ends = read_times(pair, what)
-    if len(ends) != 2:
-        raise ValueError(f"{what} is {pair!r}. Give a pair, (start, end).")
-    return ends
-
-
-def read_gaps(gaps: Any, axis: Axis, duration: float) -> np.ndarray:
-    """Return gaps on the clock, ``(gaps, 2)``, in the order given."""
-    rows = gaps.to_numpy() if hasattr(gaps, "to_numpy") else () if gaps is None else gaps
-    result = []
-    for gap in rows:
-        if np.ndim(gap) == 0:
-            raise ValueError(f"gaps is {gaps!r}. Give a list of pairs: gaps=[(start, end)].")
-        start, end = axis.to_clock(read_pair(gap, "A gap"), "A gap")
-        shown = f"({axis.show(start)}, {axis.show(end)})"
-        if end < start:
-            raise ValueError(f"The gap {shown} ends before it starts. Swap its ends.")
-        if start < 0 or end > duration:
-            raise ValueError(
-                f"The gap {shown} reaches outside the window ({axis.show(0)}, "
-                f"{axis.show(duration)}). Shorten the gap or widen the window."
-            )
-        result.append((start, end))
-    return np.array(result, dtype=np.float64).reshape(-1, 2)
-
-
-def merge_gaps(gaps: np.ndarray, keep: Any = ()) -> np.ndarray:
-    """Sort gaps and join those that overlap or touch, unless they touch at a time in `keep`."""
-    merged: list[list[float]] = []
-    for start, end in sorted(gaps[gaps[:, 1] > gaps[:, 0]].tolist()):
-        if merged and (start < merged[-1][1] or (start == merged[-1][1] and start not in keep)):
-            merged[-1][1] = max(merged[-1][1], end)
-        else:
-            merged.append([start, end])
-    return np.array(merged, dtype=np.float64).reshape(-1, 2)
-
-
-def is_inside(clock: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    """Say which times lie strictly inside one of the merged `gaps`."""
-    return np.searchsorted(gaps[:, 0], clock, "left") > np.searchsorted(gaps[:, 1], clock, "right")
-
-
 class Observations:
-    """What `Events` and `Counts` share. Each is a pytree of the arrays named in `_leaves`."""
+    """What `Events` and `Counts` share. Each is a pytree of the arrays named in `_leaves`.
+
+    The leaves are NumPy arrays on the host and JAX arrays in a program, so they have no one type.
+    """
 
     _leaves: tuple[str, ...]
     _axis: Axis
@@ -76,12 +40,12 @@ class Observations:
         )
 
     @classmethod
-    def _from_leaves(cls, **leaves: Any) -> Self:
+    def _from_leaves(cls, **leaves: object) -> Self:
         data = object.__new__(cls)
         data.__dict__.update(leaves)
         return data
 
-    def _replace(self, **leaves: Any) -> Self:
+    def _replace(self, **leaves: object) -> Self:
         return self._from_leaves(**(self.__dict__ | leaves))
 
     def _without_zone(self) -> Self:
@@ -95,7 +59,9 @@ class Observations:
 
     def _notes(self) -> list[str]:
         """Return sentences for the printed fit, on how the data were read."""
-        return []
+        axis = self._axis
+        is_durations = axis.seconds and not axis.is_dated
+        return [f"The unit of time is one {axis.unit_name}."] if is_durations else []
 
     def _gap_array(self) -> np.ndarray:
         """Return the gaps on the clock, ``(gaps, 2)``, without padding."""
@@ -113,7 +79,7 @@ class Observations:
         """
         raise NotImplementedError
 
-    def _exposed_time(self, clock: Any) -> jax.Array:
+    def _exposed_time(self, clock: ArrayLike) -> jax.Array:
         """Integrate the exposure from 0 to `clock`: for events, the time observed. Traceable."""
         edges, exposure = self._pieces()
         totals = jnp.concatenate([jnp.zeros(1), jnp.cumsum(exposure * jnp.diff(edges))])
@@ -121,7 +87,7 @@ class Observations:
         within = jnp.clip(clock, 0, edges[-1]) - edges[piece]
         return totals[piece] + exposure[piece] * within
 
-    def _exposure_at(self, clock: Any) -> jax.Array:
+    def _exposure_at(self, clock: ArrayLike) -> jax.Array:
         """Return the exposure just after `clock`. Traceable."""
         edges, exposure = self._pieces()
         return exposure[piece_at(edges, clock)]
@@ -132,18 +98,18 @@ class Observations:
         return np.ndim(self.duration) > 0
 
     @property
-    def window(self) -> tuple[Any, Any]:
+    def window(self) -> tuple[Time, Time]:
         """The start and the end, on the user's axis."""
         start, end = self._axis.from_clock([0.0, float(self._on_host().duration)]).tolist()
         return start, end
 
     @property
-    def gaps(self) -> list[tuple[Any, Any]]:
+    def gaps(self) -> list[tuple[Time, Time]]:
         """The unobserved stretches, sorted and disjoint, on the user's axis."""
         ends = self._axis.from_clock(self._gap_array().ravel()).tolist()
         return list(zip(ends[::2], ends[1::2], strict=True))
 
-    def _clock_after(self, end: Any) -> float:
+    def _clock_after(self, end: object) -> float:
         clock = self._axis.to_clock(end, "end")
         if clock.size != 1 or not clock[0] > self.duration:
             raise ValueError(
@@ -165,6 +131,6 @@ class Observations:
         )
 
 
-def piece_at(edges: jax.Array, clock: Any) -> jax.Array:
+def piece_at(edges: jax.Array, clock: ArrayLike) -> jax.Array:
     """Return the last piece between sorted `edges` that starts at or before each time."""
     return jnp.clip(jnp.searchsorted(edges, clock, side="right") - 1, 0, edges.size - 2)

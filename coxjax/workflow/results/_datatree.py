@@ -1,10 +1,11 @@
 """A fit in ArviZ's layout."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray
+from numpy.typing import ArrayLike
 
 from coxjax.core._version import VERSION
 from coxjax.data import Counts, Data
@@ -13,7 +14,7 @@ from coxjax.workflow.results._posterior import Posterior
 ARVIZ_NAMES = {"logdensity": "lp", "is_divergent": "diverging"}
 
 
-def as_dataset(arrays: Mapping[str, Any], coords: Mapping[str, np.ndarray]) -> xarray.Dataset:
+def as_dataset(arrays: Mapping[str, ArrayLike], coords: Mapping[str, np.ndarray]) -> xarray.Dataset:
     """Name the leading axes of the arrays after `coords`, and the others as ArviZ does."""
     variables, all_coords = {}, dict(coords)
     for name, array in arrays.items():
@@ -24,8 +25,8 @@ def as_dataset(arrays: Mapping[str, Any], coords: Mapping[str, np.ndarray]) -> x
     return xarray.Dataset(variables, all_coords)
 
 
-def _plain(times: Any) -> np.ndarray:
-    return np.asarray(times.tz_convert(None) if getattr(times, "tz", None) else times)
+def _plain(times: np.ndarray | pd.DatetimeIndex) -> np.ndarray:
+    return np.asarray(pd.Index(times).tz_convert(None) if getattr(times, "tz", None) else times)
 
 
 def _observed(data: Data) -> tuple[xarray.Dataset, xarray.Dataset]:
@@ -33,7 +34,7 @@ def _observed(data: Data) -> tuple[xarray.Dataset, xarray.Dataset]:
     axis = data._axis
     window = _plain(axis.from_clock([0.0, float(data.duration)]))
     gaps = _plain(axis.from_clock(data._gap_array().ravel())).reshape(-1, 2)
-    constant: dict[str, Any] = {"window": ("end", window), "gaps": (("gap", "end"), gaps)}
+    constant: dict[str, object] = {"window": ("end", window), "gaps": (("gap", "end"), gaps)}
     if isinstance(data, Counts):
         observed = {"counts": ("bin", data.counts)}
         constant |= {"edges": ("edge", _plain(data.edges)), "exposure": ("bin", data.exposure)}

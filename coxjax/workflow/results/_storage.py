@@ -11,6 +11,7 @@ import numpy as np
 import xarray
 
 from coxjax.core import Model, Plan
+from coxjax.core._model import Record
 from coxjax.data import Counts, Data, Events
 from coxjax.data._axis import Axis
 from coxjax.data._rounding import Rounding
@@ -27,7 +28,7 @@ from coxjax.workflow.results._files import is_intact, replacing
 from coxjax.workflow.results._posterior import Posterior
 
 FORMAT_VERSION = 2
-_AXIS_FIELDS = ("origin", "epoch", "seconds")
+_AXIS_FIELDS = ("origin", "epoch", "seconds", "has_dates")
 
 
 def write_fit(fit: Posterior, path: str | os.PathLike[str]) -> None:
@@ -113,6 +114,7 @@ def read_fit(path: str | os.PathLike[str], model: Model) -> dict[str, Any]:
 def _migrate_from_1(record: dict[str, Any], groups: dict[str, dict[str, np.ndarray]]) -> None:
     """Add what format 1 lacks. Its fits took all times as exact, and a step for each draw."""
     record["run"] = {}
+    groups["clock_data"]["has_dates"] = np.asarray(groups["clock_data"]["seconds"] > 0)
     if record["data"]["kind"] == "Events":
         groups["clock_data"] |= Rounding(groups["clock_data"]["clock"])._asdict()
 
@@ -136,19 +138,19 @@ def _check(path: Path) -> None:
 
 
 def _data(arrays: dict[str, np.ndarray], kind: str, zone: str | None) -> Data:
-    origin, epoch, seconds = (arrays.pop(name) for name in _AXIS_FIELDS)
-    axis = Axis(origin, epoch, seconds, zone)
+    origin, epoch, seconds, has_dates = (arrays.pop(name).flat[0] for name in _AXIS_FIELDS)
+    axis = Axis(origin, epoch, seconds, has_dates, zone)
     if kind == "Counts":
         return Counts._from_leaves(**arrays, _axis=axis)
     rounding = Rounding._make(arrays.pop(name) for name in Rounding._fields)
     return Events._from_leaves(**arrays, _rounding=rounding, _axis=axis)
 
 
-def _paths(arrays: dict[str, np.ndarray], model: Model) -> Any:
+def _paths(arrays: dict[str, np.ndarray], model: Model) -> Record:
     return model._path_type(*(arrays.get(name) for name in model._path_type._fields))
 
 
-def _plan(described: dict[str, Any]) -> Any:
+def _plan(described: dict[str, Any]) -> Plan:
     """Rebuild the plan. No answer depends on it, so if its fields have changed, keep the method."""
     try:
         return rebuilt(described)
