@@ -52,7 +52,7 @@ class Axis:
         """Return the axis whose clock starts at the first of `ends`, in the zone of `times`."""
         times = ends if times is None else times
         has_unit = isinstance(ends, pd.Index) or isinstance(times, pd.TimedeltaIndex)
-        zone = zone_name(times) or (None if len(times) else zone_name(ends))
+        zone = zone_name(times if len(times) or (is_dated(ends) and zone_name(times)) else ends)
         seconds = np.float64(unit_seconds(unit) * has_unit)
         axis = cls(np.float64(0), np.int64(0), seconds, np.bool_(is_dated(ends)), zone)
         if axis.is_dated:

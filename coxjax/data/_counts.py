@@ -100,7 +100,7 @@ class Counts(Observations):
         counts = _only_column(counts, "counts")
         edges = _index_of(counts) if edges is None else edges
         values = _read_counts(counts)
-        factors = _read_exposure(_aligned(_only_column(exposure, "exposure"), counts), values)
+        factors = _read_exposure(_aligned(_only_column(exposure, "exposure"), edges), values)
         bins = read_bins(edges, values.size, label, unit)
         axis, clock = bins.axis, bins.clock
         values, factors, is_absent = _in_bins(bins, values, factors)
@@ -260,12 +260,18 @@ def _index_of(counts: object) -> pd.Index:
     )
 
 
-def _aligned(exposure: object, counts: object) -> object:
-    """Put a Series of exposures in the order of the counts, if it has the same labels."""
-    if isinstance(exposure, pd.Series) and isinstance(counts, pd.Series):
-        is_dated = isinstance(counts.index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
-        if is_dated and exposure.index.is_unique and counts.index.isin(exposure.index).all():
-            return exposure.loc[counts.index]
+def _aligned(exposure: object, edges: object) -> object:
+    """Put a Series of exposures in the order of the bins, if it is indexed by their times."""
+    if isinstance(exposure, pd.Series) and isinstance(edges, pd.Index | pd.Series):
+        index, labels = exposure.index, pd.Index(edges)
+        is_timed = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
+        if (
+            is_timed
+            and type(labels) is type(index)
+            and index.is_unique
+            and labels.isin(index).all()
+        ):
+            return exposure.loc[labels]
     return exposure
 
 

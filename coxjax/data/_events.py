@@ -186,8 +186,8 @@ class Events(Observations):
         return float(self._on_host()._rounding.resolution)
 
     def _notes(self) -> list[str]:
-        rounding = [self._rounding.in_words(self._axis)] if self.resolution else []
-        return super()._notes() + rounding
+        data = self.trimmed()
+        return super()._notes() + data._rounding.notes(data._axis, data.duration)
 
     @property
     def total(self) -> Any:
@@ -360,7 +360,9 @@ def _watched(times: Times, pairs: list[Times], unit: str) -> tuple[Axis, float, 
     if not pairs:
         raise ValueError("watched is empty. Give at least one interval: watched=[(start, end)].")
     what = "watched interval"
-    starts = on_clock(pairs, Axis.starting(pairs[0], unit, times), what)[:, 0]
+    starts, ends = on_clock(pairs, Axis.starting(pairs[0], unit, times), what).T
+    for index in np.flatnonzero(starts == ends):
+        raise ValueError(f"The {what} at {pairs[index][0]} is empty. Remove it, or move its end.")
     axis, _ = _window(times, pairs[starts.argmin()], unit)
     intervals = on_clock(pairs, axis, what)
     return axis, intervals.max(), between(intervals)
@@ -396,6 +398,11 @@ def _cuts(edges: object, axis: Axis, duration: float) -> np.ndarray:
     """Return the edges of bins on the clock, from the edges themselves or from one width."""
     if not (is_nested(edges) or isinstance(edges, Iterator)):
         width = _positive_length(edges, axis, "width")
+        if getattr(edges, "freqstr", "").partition("-")[2] not in ("", "JAN", "DEC"):
+            raise ValueError(
+                f"width={edges!r} is tied to a weekday or a month, but bins of a width are laid "
+                "from the window's start. Give edges from pandas.date_range."
+            )
         if duration / width > MOST_BINS:
             raise ValueError(f"width={edges!r} makes {duration / width:.3g} bins. Widen them.")
         return edges_of_width(width, axis, duration)

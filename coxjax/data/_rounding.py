@@ -36,16 +36,24 @@ class Rounding(NamedTuple):
     place: np.float64 = np.float64(0)
     is_stated: np.bool_ = np.False_
 
-    def in_words(self, axis: Axis) -> str:
-        """Say what was done with rounded times."""
-        step = float(self.resolution)
-        length = in_words(step * float(axis.seconds)) if axis.is_dated else f"{step:.6g}"
+    def notes(self, axis: Axis, duration: float) -> list[str]:
+        """Say what was done with the times, if they were rounded."""
+        if not (step := float(self.resolution)):
+            return []
+        length = in_words(step * float(axis.seconds)) if axis.seconds else f"{step:.6g}"
         source = "as given" if self.is_stated else "inferred from their ties"
-        return (
+        notes = [
             f"Times are treated as rounded to {length} ({source}): each is spread over the step "
             f"that {_PLACES[float(self.place)]} it."
             + ("" if self.is_stated else " If the ties are real, pass resolution=0.")
-        )
+        ]
+        if self.place == 0 and (late := (self.given_clock == duration).sum()):
+            notes.append(
+                f"The window's end, {axis.show(duration)}, is the time of {late} of the events, "
+                f"which are put in the step before. If you watched for the {length} from then, end "
+                "the window that much later."
+            )
+        return notes
 
 
 def inferred_resolution(times: Times, axis: Axis) -> float:

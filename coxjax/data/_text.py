@@ -57,7 +57,7 @@ _OTHER_WORDS = [
 _CLOCK = r"(?P<clock>([T ]|, ).+)?"
 _YEAR_FIRST = re.compile(rf"(?P<year>\d{{4}})[-/.](?P<a>\d\d?)[-/.](?P<b>\d\d?){_CLOCK}")
 _YEAR_LAST = re.compile(rf"(?P<a>\d\d?)[-/.](?P<b>\d\d?)[-/.](?P<year>\d{{4}}){_CLOCK}")
-_MONTH_OR_QUARTER = re.compile(r"\d{4}[-/]\d\d?|\d\d?[-/]\d{4}|\d{4}-?Q[1-4]")
+_MONTH = re.compile(r"\d{4}[-/]\d\d?|\d\d?[-/]\d{4}")
 _COMPACT = re.compile(r"(1[5-9]|2[01])\d{6}(T\d{4,6}Z?)?|\d{4}-W\d\d(-\d)?")
 _DURATION = re.compile(r"-?\d+\.?\d*\s*(days?|W|D|h|min|s|ms|us|ns)( \+?\d\d:\d\d:[\d.]+)?")
 
@@ -130,8 +130,10 @@ def parsed(text: str, what: str, day_first: bool | None) -> pd.Timestamp | pd.Ti
 
 def _unambiguous(text: str, day_first: bool | None) -> str | None:
     """Rewrite a date so that pandas can read it in only one way, or return None."""
-    if _MONTH_OR_QUARTER.fullmatch(text) or _COMPACT.fullmatch(text):
+    if _MONTH.fullmatch(text) or _COMPACT.fullmatch(text):
         return text
+    if quarter := re.fullmatch(r"(\d{4})[- ]?Q([1-4])", text):
+        return f"{quarter[1]}-{3 * int(quarter[2]) - 2:02}"
     words = re.findall("[a-z]+", text.lower())
     stems = [word[:3] for word in words]
     # "EST" names several zones, and "GMT+1" is east of Greenwich to some and west to others.

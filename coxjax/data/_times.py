@@ -96,7 +96,7 @@ def read_times(
 
 def period_ends(periods: pd.PeriodIndex | pd.Period) -> pd.DatetimeIndex | pd.Timestamp:
     """Return the first instant after each period."""
-    return periods.end_time.ceil("ms" if periods.freqstr[-2:] not in ("us", "ns") else "ns")
+    return (periods + 1).start_time
 
 
 def _in_plain_ticks(column: Column) -> Column:

@@ -182,6 +182,7 @@ def test_a_date_is_the_start_of_its_day_where_midnight_is_skipped():
         ({"times": [2.5], "watched": [(0, 2), (3, 5)]}, "2.5 is in no watched interval"),
         ({"times": [1], "watched": (0, 2)}, "list of pairs"),
         ({"times": [1], "watched": []}, "empty"),
+        ({"times": [1], "watched": [(0, 0), (1, 2)]}, "interval at 0.0 is empty"),
         ({"times": [1], "watched": [(0, 2), (5, 3)]}, "ends before"),
         ({"times": [dt.time(3)], "window": (0, 5)}, "no time"),
     ],

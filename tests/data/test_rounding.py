@@ -100,6 +100,12 @@ def test_a_month_is_its_calendar_month(shift):
     assert np.histogram(data.clock, data._axis.to_clock(months))[0].tolist() == [200] * 6
 
 
+def test_dates_on_the_window_s_end_are_pointed_out():
+    data = cx.Events(pd.date_range("2020-01-01", "2020-01-31").repeat(3), ("2020-01", "2020-01-31"))
+    assert (data.clock > 29).sum() == 6
+    assert "2020-01-31, is the time of 3 of the events" in data._notes()[1]
+
+
 def test_an_inferred_window_holds_the_last_cell():
     with pytest.warns(cx.DataWarning, match="0 to 10,"):
         assert cx.Events(whole(100, 10)).window == (0, 10)

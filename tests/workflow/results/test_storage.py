@@ -36,6 +36,24 @@ def test_events_and_counts_come_back_whole(fit, saved, counts_fit, tmp_path):
     assert_same_answers(counts_fit, cx.load(str(tmp_path / "counts.nc"), Toy()))
 
 
+def test_rounded_durations_survive_fitting_and_saving_and_are_not_simulated(tmp_path):
+    times = pd.to_timedelta([0, 0, 1, 1, 1, 2, 3, 3, 4, 4], "min")
+    data, model = cx.Events(times, ("0min", "5min"), unit="min"), Toy(prior())
+    for _ in range(2):
+        study = cx.fit_many(model, [data, events(9)], checkpoint=tmp_path / "study", **SHORT)
+    study[0].save(tmp_path / "fit.nc")
+    loaded = cx.load(tmp_path / "fit.nc", model)
+    assert_same_answers(study[0], loaded)
+    assert "rounded to 1 minute (inferred" in repr(loaded)
+    assert "rounded" not in repr(study[1])
+    np.testing.assert_array_equal(loaded.data.clock, data.clock)
+    np.testing.assert_array_equal(loaded.data.times, times.seconds / 60)
+    np.testing.assert_array_equal(loaded.intensity(pd.Timedelta(90, "s")), loaded.intensity(1.5))
+    simulated = cx.simulate(Toy(2.0), like=data).data
+    assert simulated.resolution == 0
+    np.testing.assert_array_equal(simulated.times, simulated.clock)
+
+
 def test_lazy_paths_warnings_and_no_events_are_saved(tmp_path):
     model = Toy(prior(), trouble=0.1)
     with pytest.warns(cx.FitWarning):
