@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from numpyro.distributions import constraints
 
 from coxjax.core import Model, Parameter, Plan, parameter
+from coxjax.core._priors import Params
 from coxjax.data import Counts
 from coxjax.log_gaussian._terms import Bins, Term
 
@@ -40,6 +41,13 @@ class FieldPath(NamedTuple):
         rate, index = jnp.exp(self.log_rate), self._bin(times)
         totals = jnp.append(0.0, jnp.cumsum(rate * jnp.diff(self.edge_clock)))
         return self._within(times, totals[index] + rate[index] * (times - self.edge_clock[index]))
+
+
+class FieldState(NamedTuple):
+    """A sampler's state: the free parameters, and the log rate in each bin."""
+
+    position: Params
+    log_rate: jax.Array
 
 
 class FieldModel(Model[Counts, Plan, FieldPath]):

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from coxjax.data import Counts
 from coxjax.log_gaussian._base import FieldModel
 from coxjax.log_gaussian._terms import Bins
+from coxjax.numerics._arrays import Numeric
 from coxjax.numerics._gauss_markov import GaussMarkov, colour, whiten
 
 
@@ -27,6 +28,11 @@ class Pseudo(NamedTuple):
         """Return factors of 1."""
         return cls(jnp.zeros(data.values.size), jnp.zeros(data.values.size))
 
+    @classmethod
+    def around(cls, log_rate: jax.Array, mean: jax.Array, data: Counts) -> "Pseudo":
+        """Return the factors of precision `mean` whose slope at `log_rate` is count - mean."""
+        return cls(mean, mean * log_rate + (data.values - mean))
+
 
 def exposed(data: Counts) -> jax.Array:
     """Return the factor from each bin's rate to its mean count; 0 in missing bins."""
@@ -39,6 +45,12 @@ def mean_counts(log_rate: jax.Array, data: Counts) -> jax.Array:
     return exposed(data) * jnp.exp(jnp.where(exposed(data) > 0, log_rate, 0.0))
 
 
+def shrunk(log_mean: jax.Array, sigma2: Numeric, data: Counts) -> jax.Array:
+    """Return log rates between the mean's and the counts', as a gamma prior would give."""
+    expected = mean_counts(log_mean, data)
+    return log_mean + jnp.log1p(sigma2 * data.values) - jnp.log1p(sigma2 * expected)
+
+
 def log_fit(log_rate: jax.Array, data: Counts) -> jax.Array:
     """Return the counts' log probability less its maximum, which keeps huge counts' digits."""
     size, is_seen = jnp.maximum(data.values, 1.0), exposed(data) > 0
@@ -49,6 +61,12 @@ def log_fit(log_rate: jax.Array, data: Counts) -> jax.Array:
     return jnp.sum(jnp.where(is_seen, terms, 0.0))
 
 
+def steps(model: FieldModel, data: Counts) -> tuple[jax.Array, jax.Array]:
+    """Return the factor by which the field decays from each bin to the next, and what is added."""
+    change = jnp.expm1(-model.beta * jnp.diff(Bins.of(data).time))
+    return 1 + change, -model.sigma2 * change * (2 + change)
+
+
 class Field:
     """The map between noise and log rates, for a model whose parameters are all fixed."""
 
@@ -56,10 +74,8 @@ class Field:
         bins = Bins.of(data)
         self._sigma2 = model.sigma2
         self.centre = model._log_mean(bins) - model.sigma2 / 2
-        change = jnp.expm1(-model.beta * jnp.diff(bins.time))
         self.chain = GaussMarkov(
-            decay=1 + change,
-            variance=-model.sigma2 * change * (2 + change),
+            *steps(model, data),
             precision=pseudo.precision + (jnp.arange(bins.time.size) == 0) / model.sigma2,
             shift=pseudo.shift - pseudo.precision * self.centre,
         )

@@ -1,13 +1,13 @@
-"""``method="joint"``: Hamiltonian Monte Carlo on the parameters and the field together.
+"""``method="joint"``: the parameters and the field together, in the coordinates of `_whitening`.
 
-Each bin's Poisson likelihood is imitated by a Gaussian pseudo-observation of its log rate. Given
-the parameters, these make a Gaussian posterior with a tridiagonal precision, and HMC moves the
-noise that `_field` maps to it, in O(bins). The noise is then nearly standard normal and nearly
-independent of the parameters, whether the counts are 0 or 1e9, so a few leapfrog steps cross the
-posterior. The target is the exact posterior; the imitation affects the speed only.
+A *sweep* has two moves, each O(bins). Slice sampling moves σ² and β with the white noise held, so
+the coefficients and the field follow them. Then Hamiltonian Monte Carlo moves the noise, which is
+nearly standard normal whether the counts are 0 or 1e9. No trajectory meets the walls and funnels
+that σ² and β have when the counts show little signal. Where runs of zeros make the imitation poor,
+the two moves hold each other back, and warm-up puts several sweeps in a step.
 
-Warm-up averages each bin's log rate r and mean count m, and takes the factor with precision m and
-slope n - m at r: the fixed point of a Gaussian variational approximation.
+Warm-up averages each bin's log rate r and mean count m, and takes the pseudo-observation with
+precision m and slope n - m at r: the fixed point of a Gaussian variational approximation.
 """
 
 from typing import NamedTuple
@@ -22,152 +22,215 @@ from coxjax.core._method import Kernel
 from coxjax.core._priors import Params
 from coxjax.data import Counts
 from coxjax.inference import _hmc
+from coxjax.inference._adaptation import Moments, is_window_end
 from coxjax.inference._kernels import as_algorithm
-from coxjax.log_gaussian._base import FieldModel, FieldPath
-from coxjax.log_gaussian._field import Field, Pseudo, exposed, log_fit, mean_counts
-from coxjax.log_gaussian._regression import score
-from coxjax.numerics._arrays import Index, Numeric
+from coxjax.inference._slice import Ellipses, slide
+from coxjax.log_gaussian._base import FieldModel, FieldPath, FieldState
+from coxjax.log_gaussian._field import Field, Pseudo, exposed, mean_counts, shrunk
+from coxjax.log_gaussian._regression import linearised, score
+from coxjax.log_gaussian._whitening import Imitation, Posterior, Whitening, field_part, mean_part
+from coxjax.numerics._arrays import Index
 from coxjax.numerics._optimise import typical_scale
 from coxjax.numerics._random import as_splitmix, normal
 
 _LENGTH = 1.7  # about a quarter period; more mirrors a Gaussian draw, and mixes its tails less
-_CAUTION = 0.09  # added to the acceptance rate aimed at: few counts give log σ² a steep wall
-_DRAWS = 40  # about how many independent ones warm-up measures the slowest direction from
+_DRAWS = 10  # about how many independent ones warm-up measures the slowest direction from
+_SLIDES = 2
+_MOST_SWEEPS = 16
+_CORRELATION = 0.5  # between steps, which more sweeps are not spent to lower
 
 
-class FieldState(NamedTuple):
-    """The free parameters, and the log rate in each bin."""
-
-    position: Params
-    log_rate: jax.Array
-
-
-class FieldInfo(NamedTuple):
-    """What happened in a step; `gradient` is that in the parameters, for warm-up."""
+class JointInfo(NamedTuple):
+    """What happened in a step's trajectories; `last` is the last of them, for warm-up."""
 
     acceptance_rate: jax.Array
     logdensity: jax.Array
     is_divergent: jax.Array
+    is_truncated: jax.Array
     is_nonfinite: jax.Array
     overflow: jax.Array
-    gradient: jax.Array
+    sweeps: jax.Array
+    last: _hmc.Move
+
+
+class Pace(NamedTuple):
+    """The sweeps in a step; and of this window's draws the last, their moments and their moves."""
+
+    sweeps: jax.Array
+    last: jax.Array
+    moments: Moments
+    squared_moves: jax.Array
+
+    @classmethod
+    def start(cls, sweeps: Index, vector: jax.Array) -> "Pace":
+        """Start a window at `vector`."""
+        return cls(jnp.asarray(sweeps, int), vector, Moments.start(vector.size), 0 * vector)
+
+    def updated(self, vector: jax.Array) -> "Pace":
+        """Add a draw."""
+        moves = self.squared_moves + (vector - self.last) ** 2
+        return Pace(self.sweeps, vector, self.moments.updated(vector), moves)
+
+    def refitted(self) -> "Pace":
+        """Choose the sweeps from the highest correlation between steps."""
+        correlation = 1 - self.squared_moves / (2 * jnp.diag(self.moments.scatter))
+        highest = jnp.clip(jnp.nanmax(correlation, initial=0.0), 0.01, 0.99)
+        sweeps = jnp.ceil(self.sweeps * jnp.log(_CORRELATION) / jnp.log(highest))
+        most = jnp.minimum(2 * self.sweeps + 1, _MOST_SWEEPS)
+        return Pace.start(jnp.clip(sweeps, 1, most), self.last)
 
 
 class JointTuning(NamedTuple):
-    """HMC's tuning, and each bin's average log rate and mean count."""
+    """The coordinates, the tuning of each move, and the number of sweeps."""
 
+    imitation: Imitation
+    ellipses: Ellipses
     hmc: _hmc.Tuning
-    log_rate: jax.Array
-    mean: jax.Array
+    pace: Pace
 
-    def pseudo(self, data: Counts) -> Pseudo:
-        """Return the pseudo-observations."""
-        return Pseudo(self.mean, self.mean * self.log_rate + (data.values - self.mean))
+
+class _Sweep(NamedTuple):
+    own: jax.Array
+    whitening: Whitening
+    info: JointInfo
 
 
 def init(
-    position: Params, key: jax.Array, model: FieldModel, data: Counts, pseudo: Pseudo
+    key: jax.Array, position: Params, model: FieldModel, data: Counts, imitation: Imitation
 ) -> FieldState:
     """Return a state whose field is drawn given the pseudo-observations."""
-    noise = normal(key, data.values.shape)
-    return FieldState(position, Field(model._at(position), data, pseudo).colour(noise)[0])
+    field = Field(
+        model._at(position), data, Pseudo.around(imitation.log_rate, imitation.mean, data)
+    )
+    return FieldState(position, field.colour(normal(key, data.values.shape))[0])
 
 
 def as_top_level_api(
     model: FieldModel, data: Counts, plan: Plan, tuning: JointTuning, kernel: Kernel | None = None
 ) -> blackjax.base.SamplingAlgorithm:
     """Bind the sampler to a model, its data and a tuning; `kernel` replaces HMC."""
-    coordinates, pseudo = Coordinates(model), tuning.pseudo(data)
-    # Noise inflates the tuned length, and the more so the more parameters there are.
-    length = tuning.hmc.length / (1 + (coordinates.size / _DRAWS) ** 0.5)
+    posterior, sweeps = Posterior(model, data, tuning.imitation), tuning.pace.sweeps
+    # Noise inflates the tuned length, and the more so the more coefficients there are.
+    length = tuning.hmc.length / (1.4 + (posterior.coefficients.size / _DRAWS) ** 0.5 / 2)
     hmc = tuning.hmc._replace(length=jnp.maximum(length, _LENGTH))
 
-    def logdensity(vector: jax.Array, noise: jax.Array) -> jax.Array:
-        params, log_prior = coordinates.from_vector(vector)
-        log_rate, log_field = Field(model._at(params), data, pseudo).colour(noise)
-        return log_prior + log_field + log_fit(log_rate, data)
-
-    def step(rng_key: jax.Array, state: FieldState) -> tuple[FieldState, FieldInfo]:
-        spare_key, move_key = jax.random.split(as_splitmix(rng_key))
-        spare = normal(spare_key, state.log_rate.shape)
-        vector = coordinates.to_vector(state.position)
-        # A state made under another prior may lie outside this one's support.
-        vector = jnp.where(jnp.isfinite(vector), vector, jnp.nan_to_num(tuning.hmc.centre))
-        field = Field(model._at(coordinates.from_vector(vector)[0]), data, pseudo)
-        noise = field.whiten(state.log_rate, spare)
-        move = _hmc.move(move_key, logdensity, vector, noise, hmc, kernel)
-        params, _ = coordinates.from_vector(move.vector)
-        log_rate, _ = Field(model._at(params), data, pseudo).colour(move.latent)
-        return FieldState(params, log_rate), FieldInfo(
-            move.acceptance_rate,
-            move.logdensity,
-            move.is_divergent,
-            move.is_nonfinite,
-            jnp.asarray(False),
-            move.gradient,
+    def sweep(key: jax.Array, before: _Sweep) -> _Sweep:
+        slide_key, move_key = jax.random.split(key)
+        own, whitening, info = before
+        white, noise = info.last.vector, info.last.latent
+        if own.size:
+            own, _, is_nonfinite = slide(
+                slide_key,
+                lambda own: posterior.colour(posterior.whitening(own), white, noise)[2],
+                own,
+                tuning.ellipses,
+                _SLIDES,
+            )
+            whitening = posterior.whitening(own)
+            info = info._replace(is_nonfinite=info.is_nonfinite | is_nonfinite)
+        move = _hmc.move(
+            move_key, lambda *both: posterior.colour(whitening, *both)[2], white, noise, hmc, kernel
         )
+        info = info._replace(
+            acceptance_rate=info.acceptance_rate + move.acceptance_rate / sweeps,
+            logdensity=move.logdensity,
+            is_divergent=info.is_divergent | move.is_divergent,
+            is_truncated=info.is_truncated | move.is_truncated,
+            is_nonfinite=info.is_nonfinite | move.is_nonfinite,
+            last=move._replace(
+                adaptation_rate=info.last.adaptation_rate + move.adaptation_rate / sweeps
+            ),
+        )
+        return _Sweep(own, whitening, info)
 
-    return as_algorithm(lambda key, position: init(position, key, model, data, pseudo), step)
+    def step(rng_key: jax.Array, state: FieldState) -> tuple[FieldState, JointInfo]:
+        spare_key, sweep_key = jax.random.split(as_splitmix(rng_key))
+        own = _inside(posterior.own.to_vector(state.position), tuning.ellipses.centre)
+        vector = _inside(posterior.coefficients.to_vector(state.position), tuning.imitation.origin)
+        whitening, spare = posterior.whitening(own), normal(spare_key, state.log_rate.shape)
+        white, noise = posterior.whiten(whitening, vector, state.log_rate, spare)
+        zero, no = jnp.zeros(()), jnp.asarray(False)
+        still = _hmc.Move(white, noise, 0 * white, zero, zero, no, no, no, zero)
+        _, whitening, info = jax.lax.fori_loop(
+            0,
+            sweeps,
+            lambda turn, before: sweep(jax.random.fold_in(sweep_key, turn), before),
+            _Sweep(own, whitening, JointInfo(zero, zero, no, no, no, no, sweeps, still)),
+        )
+        params, log_rate, _ = posterior.colour(whitening, info.last.vector, info.last.latent)
+        return FieldState(params, log_rate), info
+
+    return as_algorithm(lambda key, params: init(key, params, model, data, tuning.imitation), step)
 
 
-def shrunk(log_mean: jax.Array, sigma2: Numeric, data: Counts) -> jax.Array:
-    """Return log rates between the mean's and the counts', as a gamma prior would give."""
-    return (
-        log_mean + jnp.log1p(sigma2 * data.values) - jnp.log1p(sigma2 * mean_counts(log_mean, data))
-    )
+def _inside(vector: jax.Array, fallback: jax.Array) -> jax.Array:
+    """Mend a state that was made under another prior, and lies outside this one's support."""
+    return jnp.where(jnp.isfinite(vector), vector, jnp.nan_to_num(fallback))
 
 
 def initial(
     key: jax.Array, model: FieldModel, data: Counts, plan: Plan
 ) -> tuple[FieldState, JointTuning]:
-    """Start near a Poisson regression, with σ² and the parameters' scales from its residuals."""
-    coordinates = Coordinates(model)
-    guess = coordinates.to_vector(model._guess(data))
-    spread = guess
-    if coordinates.size:
-        spread = typical_scale(lambda vector: coordinates.from_vector(vector)[1], guess)
-    vector, log_mean, jacobian, _ = score(model, data, guess, spread**-2)
-    params, mean = coordinates.from_vector(vector)[0], mean_counts(log_mean, data)
+    """Start near a Poisson regression, with σ² from its residuals."""
+    params = model._guess(data)
+    coefficients, coordinates = Coordinates(mean_part(model)), Coordinates(field_part(model))
+    own, guess = coordinates.to_vector(params), coefficients.to_vector(params)
+    precision = guess
+    if guess.size:
+        precision = typical_scale(lambda vector: coefficients.from_vector(vector)[1], guess) ** -2
+    origin, log_mean, jacobian, _ = score(mean_part(model), data, guess, precision)
     if "sigma2" in params:
+        mean = mean_counts(log_mean, data)
         noise = (2 * jnp.sum(exposed(data) > 0)) ** 0.5 * mean.max()
         excess = jnp.maximum(jnp.sum((data.values - mean) ** 2 - data.values), noise)
         sigma2 = jnp.log1p((excess + 1) / (mean @ mean + 1))
-        moved = coordinates.to_vector(params | {"sigma2": sigma2})
-        vector = jnp.where(jnp.isfinite(moved), moved, vector)
-    sigma2 = model._at(coordinates.from_vector(vector)[0]).sigma2
-    spread = jnp.where(jacobian.any(axis=0), spread, jnp.minimum(spread, 0.3))
-    weights = mean / (1 + sigma2 * mean)
-    inverse = jnp.linalg.cholesky(
-        jacobian.T @ (weights[:, None] * jacobian) + jnp.diag(spread**-2)
-    ).T
-    scale = jnp.linalg.inv(inverse)
-    log_rate = shrunk(log_mean, sigma2, data)
-    hmc = _hmc.start(vector)._replace(scale=scale, inverse=inverse)
-    tuning = JointTuning(hmc, log_rate, mean_counts(log_rate, data))
-    start_key, field_key = jax.random.split(as_splitmix(key))
-    position, _ = coordinates.from_vector(vector + scale @ normal(start_key, vector.shape))
-    return init(position, field_key, model, data, tuning.pseudo(data)), tuning
+        own = _inside(coordinates.to_vector(params | {"sigma2": sigma2}), own)
+    log_rate = shrunk(log_mean, field_part(model)._at(coordinates.from_vector(own)[0]).sigma2, data)
+    imitation = Imitation(
+        log_rate, mean_counts(log_rate, data), origin, log_mean, jacobian, guess, precision
+    )
+    posterior, keys = Posterior(model, data, imitation), jax.random.split(as_splitmix(key), 3)
+    params, log_rate, _ = posterior.colour(
+        posterior.whitening(own + 0.5 * normal(keys[0], own.shape)),
+        normal(keys[1], guess.shape),
+        normal(keys[2], log_rate.shape),
+    )
+    hmc, pace = _hmc.start(0 * guess, 1.0), Pace.start(1, jnp.concatenate([own, origin]))
+    return FieldState(params, log_rate), JointTuning(imitation, Ellipses.start(own), hmc, pace)
 
 
 def adapt(
     key: jax.Array,
     model: FieldModel,
     state: FieldState,
-    info: FieldInfo,
+    info: JointInfo,
     tuning: JointTuning,
     data: Counts,
     plan: Plan,
     index: Index,
     num_steps: Index,
 ) -> tuple[FieldState, JointTuning]:
-    """Tune HMC, and update the averages, in which late steps weigh most."""
-    vector, share = Coordinates(model).to_vector(state.position), 3 / (index + 12)
-    acceptance_rate = info.acceptance_rate - _CAUTION
-    return state, JointTuning(
-        _hmc.adapt(tuning.hmc, vector, info.gradient, acceptance_rate, index, num_steps),
-        tuning.log_rate + share * (state.log_rate - tuning.log_rate),
-        tuning.mean + share * (mean_counts(state.log_rate, data) - tuning.mean),
+    """Update the imitation's averages, in which late steps weigh most, and tune the moves."""
+    own = Coordinates(field_part(model)).to_vector(state.position)
+    vector = Coordinates(mean_part(model)).to_vector(state.position)
+    old, share, last = tuning.imitation, 3 / (index + 12), info.last
+    origin = old.origin + share * (vector - old.origin)
+    imitation = Imitation(
+        old.log_rate + share * (state.log_rate - old.log_rate),
+        old.mean + share * (mean_counts(state.log_rate, data) - old.mean),
+        origin,
+        *linearised(mean_part(model), data, origin),
+        old.prior_centre,
+        old.prior_precision,
     )
+    hmc = _hmc.adapt(tuning.hmc, last.vector, last.gradient, last.adaptation_rate, index, num_steps)
+    ellipses, pace = tuning.ellipses.updated(own), tuning.pace.updated(jnp.append(own, vector))
+    ellipses, pace = jax.lax.cond(
+        is_window_end(index, num_steps),
+        lambda: (ellipses.refitted(), pace.refitted()),
+        lambda: (ellipses, pace),
+    )
+    return state, JointTuning(imitation, ellipses, hmc, pace)
 
 
 def path(

@@ -18,9 +18,9 @@ from coxjax.core._priors import Params
 from coxjax.data import Counts
 from coxjax.inference._adaptation import StepSize, is_window_end
 from coxjax.inference._kernels import as_algorithm
-from coxjax.log_gaussian._base import FieldModel
-from coxjax.log_gaussian._field import Field, Pseudo, log_fit, mean_counts
-from coxjax.log_gaussian._joint import FieldInfo, FieldState, path, shrunk
+from coxjax.log_gaussian._base import FieldModel, FieldState
+from coxjax.log_gaussian._field import Field, Pseudo, log_fit, mean_counts, shrunk
+from coxjax.log_gaussian._joint import path
 from coxjax.log_gaussian._terms import Bins
 from coxjax.numerics._arrays import Index
 from coxjax.numerics._random import as_splitmix, normal
@@ -30,6 +30,16 @@ __all__ = ["adapt", "as_top_level_api", "initial", "path"]
 UPDATES = 20
 
 _ACCEPTANCE = 0.574
+
+
+class MalaInfo(NamedTuple):
+    """What happened in a step."""
+
+    acceptance_rate: jax.Array
+    logdensity: jax.Array
+    is_divergent: jax.Array
+    is_nonfinite: jax.Array
+    overflow: jax.Array
 
 
 class MalaTuning(NamedTuple):
@@ -49,7 +59,7 @@ def as_top_level_api(
 ) -> blackjax.base.SamplingAlgorithm:
     """Bind the sampler to a model, its data and a tuning; `kernel` replaces MALA."""
 
-    def step(rng_key: jax.Array, state: FieldState) -> tuple[FieldState, FieldInfo]:
+    def step(rng_key: jax.Array, state: FieldState) -> tuple[FieldState, MalaInfo]:
         field = Field(model._at({}), data, Pseudo.none(data))
 
         def logdensity(noise: jax.Array) -> jax.Array:
@@ -70,9 +80,7 @@ def as_top_level_api(
         noise = field.whiten(state.log_rate, normal(keys[0], state.log_rate.shape))
         inner, rates = jax.lax.scan(update, algorithm.init(noise, keys[1]), keys[2:])
         no = jnp.asarray(False)
-        info = FieldInfo(
-            rates.mean(), inner.logdensity, no, jnp.isnan(inner.logdensity), no, jnp.zeros(0)
-        )
+        info = MalaInfo(rates.mean(), inner.logdensity, no, jnp.isnan(inner.logdensity), no)
         return FieldState({}, field.colour(inner.position)[0]), info
 
     return as_algorithm(lambda _, position: init(position, model, data), step)
@@ -91,7 +99,7 @@ def adapt(
     key: jax.Array,
     model: FieldModel,
     state: FieldState,
-    info: FieldInfo,
+    info: MalaInfo,
     tuning: MalaTuning,
     data: Counts,
     plan: Plan,

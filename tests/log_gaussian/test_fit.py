@@ -1,5 +1,6 @@
 """Every fit here has one model structure and 32 padded bins, and so shares one compilation."""
 
+import blackjax
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -8,7 +9,9 @@ from scipy.stats import poisson
 
 import coxjax as cx
 from coxjax.inference._adaptation import StepSize
-from coxjax.log_gaussian import Trend, _joint, _mala
+from coxjax.log_gaussian import Trend, _mala
+from coxjax.log_gaussian._base import FieldState
+from coxjax.log_gaussian._whitening import Posterior
 from tests.support import assert_mean
 
 MODEL = cx.LogGaussian([Trend()])
@@ -16,9 +19,6 @@ LONG = {"draws": 4000, "paths": 1000}
 EDGES = np.array([0, 1, 1.5, 3, 4, 5, 6, 7.0])
 EXPOSURE = np.array([1, 2, 0.5, 1, 1, 1, 1.0])
 SMALL = cx.Counts([np.nan, 7, 1, np.nan, 4], EDGES[:6], exposure=EXPOSURE[:5])
-
-# With so few counts the posterior has walls, at which a trajectory now and then diverges.
-pytestmark = pytest.mark.filterwarnings("ignore:.* steps diverged")
 
 
 def log_rates(rng, edges, level, trend, sigma2, beta):
@@ -97,6 +97,45 @@ def test_counts_near_a_billion_with_a_gap_at_each_end(spread):
     assert_mean(noise**2, 1)
 
 
+BINS = np.arange(30)
+ORDINARY = {
+    "steady": np.full(30, 100),
+    "sparse": np.full(30, 0.1),
+    "one huge count": np.where(BINS == 12, 1e4, 0),
+    "a step": np.where(BINS < 15, 0, 100),
+}
+
+
+@pytest.mark.parametrize("name", ORDINARY)
+def test_the_first_call_converges(name):
+    counts = np.random.default_rng(0).poisson(ORDINARY[name])
+    fit = cx.fit(MODEL, cx.Counts(counts, np.arange(31)))
+    assert not fit.warnings
+    assert fit.summary()[["ess_bulk", "ess_tail"]].min(axis=None) > 600
+    assert blackjax.ess(np.log(fit.intensity(BINS))).min() > 600
+
+
+def test_the_coordinates_whiten_a_gaussian_posterior():
+    """With huge counts the imitation is exact, so the noise is standard normal at any σ² and β."""
+    data = cx.Counts(np.array([1, 3, 2, np.nan, 5, 4, 9]) * 1e10, EDGES, exposure=EXPOSURE)
+    model, seen = MODEL.bind(data), data.is_observed
+    log_rate = np.log(np.where(seen, data.values / EXPOSURE / np.diff(EDGES), 1))
+    tuning = jax.jit(lambda key: model.initialise(key, data, model.plan(data))[1])(
+        jax.random.key(0)
+    )
+    posterior = Posterior(
+        model, data, tuning.imitation._replace(log_rate=log_rate, mean=data.values)
+    )
+
+    @jax.jit
+    def excess(own, flat):
+        return posterior.colour(posterior.whitening(own), flat[:2], flat[2:])[2] + flat @ flat / 2
+
+    for own in np.array([[-1.0, 0.5], [1.0, -3.0]]):
+        values = [excess(own, flat) for flat in np.random.default_rng(0).normal(size=(4, 9))]
+        assert np.ptp(values) < 1e-3
+
+
 def test_mala_preserves_the_joint_law():
     model = cx.LogGaussian([Trend(0.1)], sigma2=0.5, beta=0.7, level=1.0)
     plan, tuning = model.plan(SMALL, "mala"), _mala.MalaTuning(StepSize.start(0.3))
@@ -104,9 +143,7 @@ def test_mala_preserves_the_joint_law():
     def move(key):
         first, second = jax.random.split(key)
         data, path, _ = model.simulate(first, {}, SMALL, 0)
-        state, _ = model.sampler(data, plan, tuning).step(
-            second, _joint.FieldState({}, path.log_rate)
-        )
+        state, _ = model.sampler(data, plan, tuning).step(second, FieldState({}, path.log_rate))
         return data.values, path.log_rate, state.log_rate
 
     counts, before, after = jax.jit(jax.vmap(move))(jax.random.split(jax.random.key(0), 8000))

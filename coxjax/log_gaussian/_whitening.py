@@ -1,0 +1,138 @@
+"""Coordinates in which the posterior is nearly standard normal, whatever σ² and β are.
+
+The free parameters are the field's own, σ² and β, and the *coefficients*: the level and those of
+the terms. Imitate each bin's likelihood by a Gaussian pseudo-observation, log μ by a linear
+function of the coefficients, and their prior by a Gaussian. Given σ² and β, the coefficients then
+have the Gaussian law of a generalised least-squares fit, which a Kalman filter gives in O(bins),
+and the field given them has that of `_field`. Both are written as maps of white noise. The density
+of that noise is the exact posterior's; the imitation affects a sampler's speed only.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+
+from coxjax.core._coordinates import Coordinates
+from coxjax.core._priors import Params
+from coxjax.data import Counts
+from coxjax.log_gaussian._base import FieldModel
+from coxjax.log_gaussian._field import Field, Pseudo, log_fit, steps
+from coxjax.numerics._gauss_markov import recurrence
+
+_OF_FIELD = "sigma2", "beta"
+
+
+def field_part(model: FieldModel) -> FieldModel:
+    """Return the model with every parameter but σ² and β held at an arbitrary value."""
+    return model._mapped(lambda slot: slot.value if slot.name in _OF_FIELD else 1.0)
+
+
+def mean_part(model: FieldModel) -> FieldModel:
+    """Return the model with σ² and β held at an arbitrary value."""
+    return model._mapped(lambda slot: 1.0 if slot.name in _OF_FIELD else slot.value)
+
+
+class Imitation(NamedTuple):
+    """A Gaussian stand-in for all but the field's prior. Coefficients are unconstrained.
+
+    Attributes
+    ----------
+    log_rate, mean : (bins,)
+        Each pseudo-observation has the precision `mean`, and the slope count - mean at `log_rate`.
+    origin, log_mean, jacobian : (p,), (bins,), (bins, p)
+        Typical coefficients, and log μ and its Jacobian there.
+    prior_centre, prior_precision : (p,)
+    """
+
+    log_rate: jax.Array
+    mean: jax.Array
+    origin: jax.Array
+    log_mean: jax.Array
+    jacobian: jax.Array
+    prior_centre: jax.Array
+    prior_precision: jax.Array
+
+
+class Whitening(NamedTuple):
+    """The maps at one value of σ² and β.
+
+    Attributes
+    ----------
+    params, log_density
+        That value; its log prior density, unconstrained, plus the log Jacobian of the next map.
+    centre, root, inverse : (p,), (p, p), (p, p)
+        The coefficients are ``centre + root @ white``.
+    """
+
+    params: Params
+    log_density: jax.Array
+    centre: jax.Array
+    root: jax.Array
+    inverse: jax.Array
+
+
+class Posterior:
+    """The posterior of a bound model in those coordinates. `own` is σ² and β, unconstrained."""
+
+    def __init__(self, model: FieldModel, data: Counts, imitation: Imitation) -> None:
+        self._model, self._data, self._imitation = model, data, imitation
+        self._pseudo = Pseudo.around(imitation.log_rate, imitation.mean, data)
+        self.own, self.coefficients = Coordinates(field_part(model)), Coordinates(mean_part(model))
+
+    def whitening(self, own: jax.Array) -> Whitening:
+        """Fit the coefficients to the pseudo-observations, with the field integrated out."""
+        (params, log_prior), imitation = self.own.from_vector(own), self._imitation
+        if not self.coefficients.size:
+            return Whitening(params, log_prior, jnp.zeros(0), jnp.eye(0), jnp.eye(0))
+        model, weights = field_part(self._model)._at(params), imitation.mean
+        observed = self._pseudo.shift / jnp.where(weights > 0, weights, 1.0)
+        residual = jnp.where(weights > 0, observed - imitation.log_mean + model.sigma2 / 2, 0.0)
+        rows = jnp.concatenate([imitation.jacobian.T, residual[None]])
+        errors = _innovations(model, self._data, weights, rows)
+        products = errors[:-1] @ errors.T
+        lower = jnp.linalg.cholesky(products[:, :-1] + jnp.diag(imitation.prior_precision))
+        root = solve_triangular(lower, jnp.eye(len(lower)), lower=True).T
+        pull = imitation.prior_precision * (imitation.prior_centre - imitation.origin)
+        centre = imitation.origin + root @ ((products[:, -1] + pull) @ root)
+        return Whitening(params, log_prior - jnp.log(jnp.diag(lower)).sum(), centre, root, lower.T)
+
+    def colour(
+        self, whitening: Whitening, white: jax.Array, noise: jax.Array
+    ) -> tuple[Params, jax.Array, jax.Array]:
+        """Return the parameters, the log rates, and the log density of these coordinates."""
+        vector = whitening.centre + (whitening.root * white[None]).sum(axis=1)
+        params, log_prior = self.coefficients.from_vector(vector)
+        params |= whitening.params
+        log_rate, log_field = self._field(params).colour(noise)
+        log_density = whitening.log_density + log_prior + log_field + log_fit(log_rate, self._data)
+        return params, log_rate, log_density
+
+    def whiten(
+        self, whitening: Whitening, vector: jax.Array, log_rate: jax.Array, spare: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """Invert `colour`, for unconstrained coefficients; `spare` is the noise of padding."""
+        field = self._field(self.coefficients.from_vector(vector)[0] | whitening.params)
+        return whitening.inverse @ (vector - whitening.centre), field.whiten(log_rate, spare)
+
+    def _field(self, params: Params) -> Field:
+        return Field(self._model._at(params), self._data, self._pseudo)
+
+
+def _innovations(model: FieldModel, data: Counts, weights: jax.Array, rows: jax.Array) -> jax.Array:
+    """Return a Kalman filter's standardised errors, for each row as observations of the field."""
+
+    def predict(variance: jax.Array, step: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        square, added, weight = step
+        return added + square * variance / (1 + weight * variance), variance
+
+    decay, added = (jnp.pad(values, (0, 1)) for values in steps(model, data))
+    inputs: tuple[jax.Array, ...] = decay**2, added, weights
+    variances = jax.lax.scan(predict, model.sigma2, inputs)[1]
+    kept = 1 / (1 + weights * variances)
+    # The last decay is 0, so the rows can follow one another through one loop of scalars.
+    terms = (decay * weights * variances * kept)[None] * rows
+    following = recurrence(jnp.tile(decay * kept, len(rows)), terms.ravel())
+    predicted = jnp.pad(following[:-1], (1, 0)).reshape(rows.shape)
+    return jnp.sqrt(weights * kept)[None] * (rows - predicted)
