@@ -22,7 +22,7 @@ from coxjax.core._method import Kernel
 from coxjax.core._priors import Params
 from coxjax.data import Counts
 from coxjax.inference import _hmc
-from coxjax.inference._adaptation import Moments, is_window_end
+from coxjax.inference._adaptation import Moments, StepSize, is_window_end
 from coxjax.inference._kernels import as_algorithm
 from coxjax.inference._slice import Ellipses, slide
 from coxjax.log_gaussian._base import FieldModel, FieldPath, FieldState
@@ -35,6 +35,8 @@ from coxjax.numerics._random import as_splitmix, normal
 
 _LENGTH = 1.7  # about a quarter period; more mirrors a Gaussian draw, and mixes its tails less
 _DRAWS = 10  # about how many independent ones warm-up measures the slowest direction from
+_STRIDE = 0.45  # in log rate, at unit speed: a count of 0 is a wall about this thick
+_SHORTEST = 0.05  # step for its sake
 _SLIDES = 2
 _MOST_SWEEPS = 16
 _CORRELATION = 0.5  # between steps, which more sweeps are not spent to lower
@@ -128,8 +130,15 @@ def as_top_level_api(
             )
             whitening = posterior.whitening(own)
             info = info._replace(is_nonfinite=info.is_nonfinite | is_nonfinite)
+        safe = jnp.maximum(_STRIDE / posterior.widest(whitening), _SHORTEST)
+        held = hmc._replace(step_size=StepSize.start(jnp.minimum(hmc.step_size.value, safe)))
         move = _hmc.move(
-            move_key, lambda *both: posterior.colour(whitening, *both)[2], white, noise, hmc, kernel
+            move_key,
+            lambda *both: posterior.colour(whitening, *both)[2],
+            white,
+            noise,
+            held,
+            kernel,
         )
         info = info._replace(
             acceptance_rate=info.acceptance_rate + move.acceptance_rate / sweeps,

@@ -19,7 +19,7 @@ from coxjax.core._priors import Params
 from coxjax.data import Counts
 from coxjax.log_gaussian._base import FieldModel
 from coxjax.log_gaussian._field import Field, Pseudo, log_fit, steps
-from coxjax.numerics._gauss_markov import recurrence
+from coxjax.numerics._gauss_markov import _information, recurrence
 
 _OF_FIELD = "sigma2", "beta"
 
@@ -116,20 +116,23 @@ class Posterior:
         field = self._field(self.coefficients.from_vector(vector)[0] | whitening.params)
         return whitening.inverse @ (vector - whitening.centre), field.whiten(log_rate, spare)
 
+    def widest(self, whitening: Whitening) -> jax.Array:
+        """Return about the largest standard deviation that an observed bin's log rate has."""
+        sigma2, mean = field_part(self._model)._at(whitening.params).sigma2, self._imitation.mean
+        variance = sigma2 + jnp.sum((self._imitation.jacobian @ whitening.root) ** 2, axis=1)
+        return jnp.sqrt(jnp.max((mean > 0) * variance / (1 + mean * variance)))
+
     def _field(self, params: Params) -> Field:
         return Field(self._model._at(params), self._data, self._pseudo)
 
 
 def _innovations(model: FieldModel, data: Counts, weights: jax.Array, rows: jax.Array) -> jax.Array:
     """Return a Kalman filter's standardised errors, for each row as observations of the field."""
-
-    def predict(variance: jax.Array, step: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-        square, added, weight = step
-        return added + square * variance / (1 + weight * variance), variance
-
-    decay, added = (jnp.pad(values, (0, 1)) for values in steps(model, data))
-    inputs: tuple[jax.Array, ...] = decay**2, added, weights
-    variances = jax.lax.scan(predict, model.sigma2, inputs)[1]
+    decay, added = steps(model, data)
+    # The variances before each observation obey the backward filter's recurrence, run forward.
+    inputs = jnp.pad(decay**2, (1, 0)), jnp.roll(weights, 1), jnp.append(model.sigma2, added)
+    variances = _information(*(values[::-1] for values in inputs))[::-1]
+    decay = jnp.pad(decay, (0, 1))
     kept = 1 / (1 + weights * variances)
     # The last decay is 0, so the rows can follow one another through one loop of scalars.
     terms = (decay * weights * variances * kept)[None] * rows

@@ -106,6 +106,8 @@ ORDINARY = {
 }
 
 
+@pytest.mark.slow
+@pytest.mark.reference
 @pytest.mark.parametrize("name", ORDINARY)
 def test_the_first_call_converges(name):
     counts = np.random.default_rng(0).poisson(ORDINARY[name])
