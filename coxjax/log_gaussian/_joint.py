@@ -39,7 +39,7 @@ _STRIDE = 0.45  # in log rate, at unit speed: a count of 0 is a wall about this 
 _SHORTEST = 0.05  # step for its sake
 _SLIDES = 2
 _MOST_SWEEPS = 16
-_CORRELATION = 0.5  # between steps, which more sweeps are not spent to lower
+_CORRELATION = 0.4  # between steps, which more sweeps are not spent to lower
 
 
 class JointInfo(NamedTuple):

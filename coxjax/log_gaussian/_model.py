@@ -57,6 +57,7 @@ class LogGaussian(FieldModel):
     _takes = (Counts,)
     _path_type = FieldPath
     _is_constant_in_bins = True
+    _follows_any_curve = True
 
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
         """Return the priors of `sigma2`, `beta` and `level`."""
