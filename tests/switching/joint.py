@@ -53,7 +53,7 @@ def before_and_after(model, like, method, replicates, steps=3, band=2, blocks=3)
     @jax.jit
     def study(keys):
         tuning = model.initialise(keys[0], like, plan)[1]
-        tuning = tuning._replace(blocks=blocks, compensation=tuning.compensation + 0.3)
+        tuning = tuning._replace(blocks=blocks)
         return jax.lax.map(lambda key: replicate(key, tuning), keys, batch_size=50)
 
     values, info, overflow = jax.device_get(study(jax.random.split(jax.random.key(5), replicates)))

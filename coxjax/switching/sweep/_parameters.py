@@ -3,14 +3,12 @@
 With Gamma and Dirichlet priors, the rates, the transitions and the initial law are drawn exactly.
 A rate's shape grows by the jumps out of its form, as the last visit is censored.
 
-All other parameters move together by a BlackJAX kernel. How well they are known depends on the
-trajectory: a form that is not visited has only its prior. So they are whitened anew at each step,
-by the Fisher information ∫ ∇λ ∇λ' / λ along the current trajectory. It is taken at reference values
-that warm-up fixes, never at the current ones, which keeps the kernel invariant.
+All other parameters, the *smooth* ones, move together by a BlackJAX kernel, whitened anew for each
+trajectory.
 """
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import blackjax
 import jax
@@ -18,19 +16,18 @@ import jax.flatten_util
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.special import gammaln
 
 from coxjax.core._coordinates import Coordinates
 from coxjax.core._method import Kernel
 from coxjax.core._priors import Parameter, Params, unwrapped
 from coxjax.inference._kernels import one_step
+from coxjax.numerics._arrays import times_log
 from coxjax.numerics._random import uniform
-from coxjax.switching._forms import Chosen
 from coxjax.switching._jump_chain import ChainModel
 from coxjax.switching._priors import DirichletRows, gamma_parameters, normalised
-from coxjax.switching._trajectory import Tally, Trajectory, restarted
+from coxjax.switching._trajectory import Tally
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _LENGTH = 1.7  # of a trajectory, in standard deviations
 _LONGEST_LEAP = 0.9
 _MOST_LEAPS = 6
@@ -66,6 +63,26 @@ def draw_conjugate(key: jax.Array, model: ChainModel, tally: Tally) -> Params:
     return drawn
 
 
+def log_chain_density(model: ChainModel, fixed: ChainModel, tally: Tally) -> jax.Array:
+    """Return `Tally.log_density` up to a constant, with the conjugate parameters integrated out."""
+    priors, leaving = conjugate_priors(model), tally.jumps.sum(axis=1)
+    gamma = gamma_parameters(model.rates)
+    if gamma is None:
+        total = times_log(leaving, fixed.rates).sum() - fixed.rates @ tally.time
+    else:
+        shape = leaving + gamma[0]
+        total = jnp.sum(gammaln(shape) - shape * jnp.log(tally.time + gamma[1]))
+    for name, counts in (("transitions", tally.jumps), ("initial", tally.first)):
+        if name in priors:
+            concentration = priors[name].concentration
+            shapes = concentration + counts
+            entries = jnp.where(concentration > 0, gammaln(shapes), times_log(counts, 0.0))
+            total += entries.sum() - gammaln(shapes.sum(axis=-1)).sum()
+        else:
+            total += times_log(counts, getattr(fixed, name)).sum()
+    return total
+
+
 class Smooth:
     """The parameters that are not conjugate, as a vector, with the others held at `position`."""
 
@@ -75,6 +92,7 @@ class Smooth:
         self._coordinates = Coordinates(self._model)
         self.vector = self._coordinates.to_vector(position)
         self.size = self._coordinates.size
+        self.has_rates = "rates" in self._model.free
 
     def at(self, vector: jax.Array) -> tuple[ChainModel, jax.Array]:
         """Return the fixed model, and the log prior density of the vector."""
@@ -85,63 +103,40 @@ class Smooth:
         """Return all the free parameters."""
         return self._held | self._coordinates.from_vector(vector)[0]
 
-    def information(
-        self, reference: jax.Array, scale: jax.Array, path: Trajectory, exposed: jax.Array
-    ) -> "Information":
-        """Approximate the curvature in ``vector / scale``, from each visit's exposed time."""
-        elapsed = jnp.diff(path.edges)[:, None] * (1 + _NODES[None, :]) / 2
-
-        def rates(offset: jax.Array) -> jax.Array:
-            """The intensity at the nodes, after a change of the vector and a delay of each form."""
-            model = self.at(reference + scale * offset[: self.size])[0]
-            delay = jnp.where(path.edges[:-1] > 0, offset[self.size :][path.forms], 0.0)
-            starts = restarted(model, path).starts[:, None]
-            return Chosen(model.forms, path.forms[:, None]).rate(starts, elapsed - delay[:, None])
-
-        origin = jnp.zeros(self.size + len(self._model.forms))
-        level, change = jax.linearize(rates, origin)
-        slopes = jax.vmap(change)(jnp.eye(origin.size)).reshape(origin.size, -1)
-        level = jnp.maximum(jnp.abs(level), 0.05 * jnp.abs(level).mean(axis=1, keepdims=True))
-        weights = jnp.where(level > 0, exposed[:, None] * _WEIGHTS[None, :] / (2 * level), 0.0)
-        fisher = (
-            jnp.nan_to_num(slopes[: self.size] * weights.reshape(1, -1)) @ jnp.nan_to_num(slopes).T
-        )
-        curvature = jnp.eye(self.size) + fisher[:, : self.size]
-        if set(_CHAIN) & set(self._model.free):
-            tally = Tally.of(path, len(self._model.forms))
-            hessian = jax.hessian(lambda u: tally.log_density(self.at(reference + scale * u)[0]))
-            curvature += jnp.diag(jnp.abs(jnp.diag(hessian(jnp.zeros(self.size)))))
-        factor = jnp.linalg.cholesky(curvature)
-        factor = jnp.where(jnp.isfinite(factor).all(), factor, jnp.eye(self.size))
-        return Information(scale, factor, fisher[:, self.size :])
-
-
-class Information(NamedTuple):
-    """A Cholesky factor of the curvature in ``vector / scale``; its cross terms with delays."""
-
-    scale: jax.Array
-    factor: jax.Array
-    coupling: jax.Array
-
-    def compensation(self) -> jax.Array:
-        """Return, for each form, the change of the vector that best undoes a unit delay of it."""
-        return -self.scale[None, :] * cho_solve((self.factor, True), self.coupling).T
+    def exchange(self, first: int, second: int) -> np.ndarray:
+        """Return the order of the vector's entries in which two forms trade like parameters."""
+        entries, size = {}, 0
+        for name, transform in self._model._transforms().items():
+            count = math.prod(transform.inverse_shape(self._model.priors[name].shape()))
+            entries[name], size = np.arange(size, size + count), size + count
+        pairs = [
+            (own, entries.get(f"{name.rpartition('_')[0]}_{second}", own[:0]))
+            for name, own in entries.items()
+            if name.endswith(f"_{first}")
+        ]
+        if self.has_rates:
+            pairs.append((entries["rates"][[first]], entries["rates"][[second]]))
+        order = np.arange(size)
+        for own, other in pairs:
+            if own.size == other.size:
+                order[own], order[other] = other, own
+        return order
 
 
 def move_smooth(
     key: jax.Array,
     logdensity_fn: Callable[[jax.Array], jax.Array],
     vector: jax.Array,
-    reference: jax.Array,
-    information: Information,
+    root: jax.Array,
+    white: jax.Array,
     step_size: jax.Array,
     kernel: Kernel | None,
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Move by HMC, or by `kernel`; return the vector, the acceptance rate and a flag for NaN."""
-    scale, factor, _ = information
-    root = scale[:, None] * solve_triangular(factor.T, jnp.eye(vector.size))
-    white = factor.T @ ((vector - reference) / scale)
-    density = jax.jit(lambda white: logdensity_fn(reference + root @ white))
+    """Move by HMC, or by `kernel`; return the vector, the acceptance rate and a flag for NaN.
+
+    The kernel sees `vector` as `white`, and a change of that moves it by `root` times as much.
+    """
+    density = jax.jit(lambda moved: logdensity_fn(vector + root @ (moved - white)))
     jitter_key, step_key = jax.random.split(key)
     if kernel is None:
         step_size = jnp.minimum(step_size, _LONGEST_LEAP)

@@ -4,23 +4,19 @@ With many events a jump is known so precisely that a virtual jump rarely lands n
 replace it. These random-walk moves draw their scale afresh each time, log-uniformly from the gap
 between events up to the length of a visit, so they suit sharp and gentle changes without tuning.
 
-`shift_jumps` moves every second jump at once, each accepted on its own: it changes only the visits
-on either side. `shift_form` delays all visits to one form together with the parameters. A line
-that starts later from further along is the same line, so these are tied along a narrow ridge.
+Every second jump moves at once, each accepted on its own: it changes only the visits on either
+side.
 """
 
 import jax
 import jax.numpy as jnp
 
 from coxjax.data import Counts, Data
-from coxjax.numerics._arrays import Numeric, rank, select
+from coxjax.numerics._arrays import Numeric, rank
 from coxjax.numerics._random import to_normal, uniform
 from coxjax.switching._intervals import Intervals, visit_terms
 from coxjax.switching._jump_chain import ChainModel
-from coxjax.switching._trajectory import Tally, Trajectory, restarted
-from coxjax.switching.sweep._parameters import Smooth
-
-_DELAYS = 2  # for each form in a step
+from coxjax.switching._trajectory import Trajectory, restarted
 
 
 def shift_jumps(
@@ -46,7 +42,7 @@ def shift_jumps(
         before, now, after = edges[jnp.maximum(index - 1, 0)], edges[:-1], edges[1:]
         longest = (after - before) / 3
         shortest = jnp.minimum(data.duration / (data.total + 1), longest / 2)
-        moved = now + _step(uniforms[:, 0], uniforms[:, 1], shortest, longest)
+        moved = now + shortest * (longest / shortest) ** uniforms[:, 0] * to_normal(uniforms[:, 1])
         is_moved = path.mask & (index > 0) & (index % 2 == turn % 2) & (turn > 0)
         is_moved &= (before < moved) & (moved < after)
         if isinstance(data, Counts):
@@ -62,45 +58,3 @@ def shift_jumps(
 
     edges, terms = jax.lax.fori_loop(0, rounds + 1, advance, (path.edges, jnp.zeros(capacity)))
     return path._replace(edges=edges), terms.sum()
-
-
-def shift_form(
-    key: jax.Array,
-    smooth: Smooth,
-    vector: jax.Array,
-    path: Trajectory,
-    log_likelihood: jax.Array,
-    data: Data,
-    forms: list[int],
-    compensation: jax.Array,
-    heat: Numeric,
-) -> tuple[jax.Array, Trajectory]:
-    """Delay each of `forms` in turn, with the vector following its row of `compensation`."""
-    count, turns = compensation.shape[0], jnp.tile(jnp.array(forms), _DELAYS)
-    uniforms, longest = uniform(key, (turns.size, 3)), data.duration / (4 * path.size)
-    delays = _step(uniforms[:, 0], uniforms[:, 1], longest / (data.total + 4) ** 0.25, longest)
-
-    def log_prior(vector: jax.Array, path: Trajectory) -> tuple[ChainModel, jax.Array]:
-        model, value = smooth.at(vector)
-        return model, value + Tally.of(path, count).log_density(model)
-
-    def advance(turn: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        (vector, edges, old), form = carry, turns[turn]
-        is_moved = path.mask & (path.forms == form) & (edges[:-1] > 0)
-        moved = edges.at[:-1].add(is_moved * delays[turn])
-        is_ordered = jnp.all((jnp.diff(moved) > 0) | ~path.mask)
-        proposal = path._replace(edges=jnp.where(is_ordered, moved, edges))
-        vector = vector + delays[turn] * compensation[form]
-        model, new = log_prior(vector, proposal)
-        intervals = Intervals.of(data, proposal.edges)
-        new += heat * visit_terms(model, restarted(model, proposal), data, intervals).sum()
-        is_taken = is_ordered & (jnp.log(uniforms[turn, 2]) < new - old)
-        return select(is_taken, (vector, proposal.edges, new), carry)
-
-    start = (vector, path.edges, log_prior(vector, path)[1] + heat * log_likelihood)
-    vector, edges, _ = jax.lax.fori_loop(0, turns.size, advance, start)
-    return vector, path._replace(edges=edges)
-
-
-def _step(size: jax.Array, direction: jax.Array, shortest: Numeric, longest: Numeric) -> jax.Array:
-    return shortest * (longest / shortest) ** size * to_normal(direction)

@@ -24,16 +24,18 @@ from coxjax.inference._kernels import as_algorithm
 from coxjax.numerics._arrays import Index, select
 from coxjax.numerics._optimise import typical_scale
 from coxjax.numerics._random import as_splitmix
-from coxjax.switching._forms import Constant
 from coxjax.switching._intervals import Intervals, visit_terms
 from coxjax.switching._jump_chain import ChainModel, SwitchingPlan
 from coxjax.switching._prior_paths import attempt
 from coxjax.switching._trajectory import Tally, Trajectory, log_start_density, restarted
 from coxjax.switching.sweep._candidates import Update, draw_candidates
+from coxjax.switching.sweep._cells import Cells
 from coxjax.switching.sweep._ffbs import draw_trajectory
 from coxjax.switching.sweep._gibbs import propose_trajectory
+from coxjax.switching.sweep._laplace import approximate
 from coxjax.switching.sweep._parameters import Smooth, draw_conjugate, move_smooth
-from coxjax.switching.sweep._shifts import shift_form, shift_jumps
+from coxjax.switching.sweep._refits import refit_moves
+from coxjax.switching.sweep._shifts import shift_jumps
 
 _EXTRA_JUMPS = {"ffbs": 10.0, "gibbs": 2.0}
 """More candidates help an exact draw to find change points, but lower a proposal's acceptance."""
@@ -65,8 +67,8 @@ class SweepInfo(NamedTuple):
         The log posterior density of parameters and trajectory, up to a constant.
     fit
         The log-likelihood given the trajectory, up to a constant.
-    jumps
-        The number of jumps.
+    jumps, num_jumps
+        The number of jumps; the second name is the one that all families share.
     is_held
         Whether a visit was held fixed.
     is_nonfinite
@@ -80,6 +82,7 @@ class SweepInfo(NamedTuple):
     logdensity: jax.Array
     fit: jax.Array
     jumps: jax.Array
+    num_jumps: jax.Array
     is_held: jax.Array
     is_nonfinite: jax.Array
     overflow: jax.Array
@@ -96,8 +99,8 @@ class SweepTuning(NamedTuple):
         The best state that a round of annealing has ended in, and its penalised fit.
     reference, scale : (d,)
         A typical vector of the non-conjugate parameters, and the width of their prior.
-    compensation : (forms, d)
-        How that vector follows a delay of each form.
+    refits
+        For ``"ffbs"``, the number of joint moves of trajectory and parameters in a sweep.
     step_size
         That of HMC.
     blocks, acceptance
@@ -115,7 +118,7 @@ class SweepTuning(NamedTuple):
     score: jax.Array
     reference: jax.Array
     scale: jax.Array
-    compensation: jax.Array
+    refits: jax.Array
     step_size: StepSize
     blocks: jax.Array
     acceptance: jax.Array
@@ -151,19 +154,12 @@ def build_kernel(kernel: Kernel | None = None) -> Callable[..., tuple[SweepState
         # A state made under another prior may lie outside this one's support.
         vector = jnp.where(jnp.isfinite(smooth.vector), smooth.vector, tuning.reference)
         if plan.method == "ffbs":
-            trajectory, value = shift_jumps(keys[1], fixed, trajectory, data, heat=heat)
-            if forms := _tied_forms(model):
-                vector, trajectory = shift_form(
-                    keys[2],
-                    smooth,
-                    vector,
-                    trajectory,
-                    value,
-                    data,
-                    forms,
-                    tuning.compensation,
-                    heat,
-                )
+            trajectory, _ = shift_jumps(keys[1], fixed, trajectory, data, heat=heat)
+            if smooth.size:
+                vector, trajectory = refit_moves(
+                    keys[2], model, smooth, vector, trajectory, data, tuning.reference,
+                    tuning.scale, tuning.refits, heat,
+                )  # fmt: skip
         tally, intervals = Tally.of(trajectory, count), Intervals.of(data, trajectory.edges)
         position = position | draw_conjugate(keys[3], model, tally)
         smooth = Smooth(model, position)
@@ -177,10 +173,10 @@ def build_kernel(kernel: Kernel | None = None) -> Callable[..., tuple[SweepState
 
         rate, is_nonfinite = update.acceptance_rate, jnp.asarray(False)
         if smooth.size:
-            exposed = heat * intervals.exposed()
-            curvature = smooth.information(tuning.reference, tuning.scale, trajectory, exposed)
+            cells = Cells.of(data, trajectory.edges, heat)
+            near = approximate(smooth, tuning.reference, tuning.scale, trajectory, cells, False)
             vector, rate, is_nonfinite = move_smooth(
-                keys[4], logdensity_fn, vector, tuning.reference, curvature,
+                keys[4], logdensity_fn, vector, near.root, near.white(vector),
                 tuning.step_size.value, kernel,
             )  # fmt: skip
             position = smooth.position(vector)
@@ -193,6 +189,7 @@ def build_kernel(kernel: Kernel | None = None) -> Callable[..., tuple[SweepState
             update.acceptance_rate,
             logdensity + tally.log_density(fixed) + heat * fit,
             fit,
+            trajectory.size - 1,
             trajectory.size - 1,
             update.is_held,
             update.is_nonfinite | is_nonfinite,
@@ -233,7 +230,7 @@ def initial(
         score=zero - jnp.inf,
         reference=smooth.vector,
         scale=scale,
-        compensation=jnp.zeros((len(model.forms), smooth.size)),
+        refits=jnp.full((), 16, int),
         step_size=StepSize.start(0.4),
         blocks=jnp.ones((), int),
         acceptance=zero,
@@ -283,12 +280,6 @@ def adapt(
         held = tuning.held + 0.02 * (info.is_held - tuning.held)
         is_narrow = tuning.is_narrow | ((held > _MOST_HELD) & (since > _ROUND))
         tuning = tuning._replace(held=held, is_narrow=is_narrow)
-        if _tied_forms(model):
-            exposed = tuning.heat * jnp.diff(data._exposed_time(state.trajectory.edges))
-            found = smooth.information(tuning.reference, tuning.scale, state.trajectory, exposed)
-            tuning = tuning._replace(
-                compensation=followed(tuning.compensation, found.compensation())
-            )
     return state, tuning._replace(overflow=tuning.is_crowded | tuning.is_narrow)
 
 
@@ -323,15 +314,6 @@ def _annealed(
         tuning._replace(heat=heat, best=best, score=score),
         since,
     )
-
-
-def _tied_forms(model: ChainModel) -> list[int]:
-    """Return the forms whose parameters are tied to the times at which their visits begin."""
-    return [
-        index
-        for index, form in enumerate(model.forms)
-        if type(form) is not Constant and any(slot.is_free for slot in form._slots())
-    ]
 
 
 def _renew(
