@@ -14,7 +14,7 @@ from coxjax.data import Counts, Data, Events
 from coxjax.numerics._arrays import add_up, log_product, rank, running_total, times_log
 from coxjax.numerics._discrete import binomial
 from coxjax.switching._forms import Chosen, Form
-from coxjax.switching._trajectory import Law, Trajectory, integral_within
+from coxjax.switching._trajectory import Law, Trajectory, integral_between, integral_within
 
 _CHUNK = 8
 _Groups = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
@@ -135,9 +135,7 @@ def visit_terms(model: Law, path: Trajectory, data: Data, intervals: Intervals) 
         spans, (limits, exposure) = intervals.spans, data._pieces()
         mass = integral_within(model, path, spans.owner, spans.low, spans.high)
         means = exposure * add_up(mass, spans.piece, exposure.size)
-        # Relative to a perfect fit, so that huge counts lose no digits to the sum.
-        bins = times_log(data.values, means / jnp.maximum(data.values, 1)) - (means - data.values)
-        terms = add_up(bins, path._visit_at(limits[:-1]), size)
+        terms = add_up(_bin_terms(data, means), path._visit_at(limits[:-1]), size)
     else:
         terms = jnp.zeros(size)
         for part in intervals.parts:
@@ -146,8 +144,26 @@ def visit_terms(model: Law, path: Trajectory, data: Data, intervals: Intervals) 
             )
             own = part.terms(Chosen(model.forms, which), start, origin)
             terms += add_up(own[:, 0], part.owner, size)
+    return jnp.where(_turns_negative(model, path), -jnp.inf, terms)
+
+
+def log_likelihood(model: Law, path: Trajectory, data: Data) -> jax.Array:
+    """Return the sum of `visit_terms`; for counts, by a shorter route."""
+    if isinstance(data, Events):
+        return visit_terms(model, path, data, Intervals.of(data, path.edges)).sum()
+    limits, exposure = data._pieces()
+    total = _bin_terms(data, exposure * integral_between(model, path, limits)).sum()
+    return jnp.where(_turns_negative(model, path).any(), -jnp.inf, total)
+
+
+def _bin_terms(data: Counts, means: jax.Array) -> jax.Array:
+    """Relative to a perfect fit, so that huge counts lose no digits to the sum."""
+    return times_log(data.values, means / jnp.maximum(data.values, 1)) - (means - data.values)
+
+
+def _turns_negative(model: Law, path: Trajectory) -> jax.Array:
     lowest = Chosen(model.forms, path.forms).lowest(path.starts, jnp.diff(path.edges))
-    return jnp.where(path.mask & (lowest < 0), -jnp.inf, terms)
+    return path.mask & (lowest < 0)
 
 
 def split_counts(key: jax.Array, data: Counts, spans: Spans, mass: jax.Array) -> Spans:

@@ -62,7 +62,9 @@ class Trajectory(NamedTuple):
 
     def _visit_at(self, times: Numeric) -> jax.Array:
         """Return the index of the visit at each time."""
-        return jnp.clip(rank(jnp.asarray(self.edges), times, "right") - 1, 0, self.size - 1)
+        return jnp.clip(
+            rank(jnp.asarray(self.edges), times, "right", "scan_unrolled") - 1, 0, self.size - 1
+        )
 
     def _with_visit(self, index: Index, *visit: Numeric) -> "Trajectory":
         """Set one visit's origin, form, choice and start."""

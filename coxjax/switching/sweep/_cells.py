@@ -5,6 +5,8 @@ shortest just after a jump, where a decaying form changes most. For counts they 
 bins, and the bin that holds a jump is one cell that the visits on either side share.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,6 +19,7 @@ from coxjax.switching._forms import Chosen, Form
 
 _SHARES = np.array([0, 0.06, 0.18, 0.36, 0.58, 0.8, 1])
 _SHARES_OF_BINS = np.array([0, 0.12, 0.38, 0.7, 1])
+_rank = functools.partial(rank, method="scan_unrolled")  # A loop would cost more than its work.
 
 
 class Cells(NamedTuple):
@@ -38,26 +41,36 @@ class Cells(NamedTuple):
     counts: jax.Array
     sharing: jax.Array | None
 
-    @classmethod
-    def of(cls, data: Data, edges: jax.Array, heat: Numeric) -> "Cells":
-        """Count between a trajectory's `edges`, with the likelihood raised to the power `heat`."""
-        begin, end = edges[:-1, None], edges[1:, None]
-        if isinstance(data, Counts):
-            limits, values = jnp.asarray(data.edge_clock), jnp.append(data.values, 0.0)
-            bins = rank(limits, edges, "right") - 1
-            first, stop = bins[:-1, None] + 1, bins[1:, None]
-            index = first + jnp.round(_SHARES_OF_BINS[None] * (stop - first).clip(0)).astype(int)
-            cuts = jnp.hstack([begin, jnp.minimum(limits.take(index, mode="clip"), end), end])
-            whole = jnp.diff(running_total(values)[index])
-            counts = jnp.hstack([values[first - 1], whole, values[stop]])
-            sharing = jnp.stack([rank(bins[:-1], bins[:-1], side) for side in ("left", "right")])
-        else:
-            cuts, sharing = begin + _SHARES[None] * (end - begin), None
-            passed = rank(jnp.append(data.clock, jnp.inf), cuts, "left")
-            counts = jnp.diff(jnp.minimum(passed, data.size))
-        widths = jnp.diff(cuts)
-        exposure = jnp.where(widths > 0, jnp.diff(data._exposed_time(cuts)) / widths, 0.0)
-        return cls(cuts - begin, exposure * heat, counts * heat, sharing)
+    @staticmethod
+    def counter(data: Data, heat: Numeric) -> Callable[[jax.Array], "Cells"]:
+        """Return the map from a trajectory's edges to its cells, for a likelihood to a power."""
+        limits, exposure = data._pieces()
+        exposed = running_total(exposure * jnp.diff(limits))
+        exposure = jnp.append(exposure, 0.0)
+        values = jnp.append(data.values if isinstance(data, Counts) else jnp.zeros(0), 0.0)
+        totals = running_total(values)
+
+        def cells(edges: jax.Array) -> Cells:
+            begin, end = edges[:-1, None], edges[1:, None]
+            if isinstance(data, Counts):
+                bins = _rank(limits, edges, "right") - 1
+                first, last = bins[:-1, None], bins[1:, None]
+                inner = jnp.round(_SHARES_OF_BINS[None] * (last - first - 1).clip(0)).astype(int)
+                inner += first + 1
+                pieces = jnp.hstack([first, jnp.minimum(inner, last), last])
+                cuts = jnp.hstack([begin, jnp.minimum(limits.take(inner, mode="clip"), end), end])
+                counts = jnp.hstack([values[first], jnp.diff(totals[inner]), values[last]])
+                sharing = jnp.stack([_rank(bins[:-1], bins[:-1], s) for s in ("left", "right")])
+            else:
+                cuts, sharing = begin + _SHARES[None] * (end - begin), None
+                pieces = _rank(limits, cuts, "right") - 1
+                passed = _rank(jnp.append(data.clock, jnp.inf), cuts, "left")
+                counts = jnp.diff(jnp.minimum(passed, data.size))
+            seen = jnp.diff(exposed[pieces]) + jnp.diff(exposure[pieces] * (cuts - limits[pieces]))
+            mean = jnp.where(jnp.diff(cuts) > 0, seen / jnp.diff(cuts), 0.0)
+            return Cells(cuts - begin, mean * heat, counts * heat, sharing)
+
+        return cells
 
     @property
     def is_whole(self) -> np.ndarray:

@@ -22,9 +22,10 @@ from coxjax.data import Data
 from coxjax.numerics._arrays import Index, Numeric, pick, select
 from coxjax.numerics._random import to_normal, uniform
 from coxjax.switching._forms import Varying
-from coxjax.switching._intervals import Intervals, visit_terms
+from coxjax.switching._intervals import log_likelihood
 from coxjax.switching._jump_chain import ChainModel
 from coxjax.switching._trajectory import Tally, Trajectory, log_start_density, restarted
+from coxjax.switching.sweep._archive import Archive
 from coxjax.switching.sweep._candidates import draw_level
 from coxjax.switching.sweep._cells import Cells
 from coxjax.switching.sweep._edits import NONE, UNIFORMS, edit, exchanged
@@ -33,11 +34,17 @@ from coxjax.switching.sweep._parameters import Smooth, log_chain_density
 
 # The odds of each kind of edit, with none for a swap alone; then of a nudge of the parameters.
 _ODDS = (0.2, 0.1, 0.2, 0.2, 0.1, 0.2)
-_NUDGE_ODDS = 0.4
+_RECALL_ODDS, _NUDGE_ODDS = 0.6, 0.4
+_RECALL, _NUDGE = NONE + 1, NONE + 2
 _SWAP_SHARE = 0.2
 
 _Carry = tuple[Trajectory, Laplace, jax.Array, jax.Array]
 """A trajectory, its approximation, the whitened vector, and their log weight."""
+
+
+def room_for(path: Trajectory) -> int:
+    """Return the most visits that these moves handle; most of a capacity is for virtual jumps."""
+    return max(path.forms.size // 2 - 32, path.forms.size // 4, 1)
 
 
 def refit_moves(
@@ -49,6 +56,7 @@ def refit_moves(
     data: Data,
     reference: jax.Array,
     scale: jax.Array,
+    archive: Archive,
     number: Index,
     heat: Numeric,
 ) -> tuple[jax.Array, Trajectory]:
@@ -56,26 +64,29 @@ def refit_moves(
 
     They stay among the trajectories that fit in a part of the capacity, and leave others alone.
     """
-    capacity, flags = path.forms.size, model._self_jumps
-    room = max(capacity // 2 - 32, capacity // 4, 1)
+    room, flags, cells_of = room_for(path), model._self_jumps, Cells.counter(data, heat)
     pairs = np.array(list(itertools.combinations(range(len(flags)), 2)) or [(0, 0)])
     orders = jnp.array([smooth.exchange(*pair) for pair in pairs])
     # HMC holds the starts, so it needs help wherever they vary.
     has_varying = any(isinstance(form.start, Varying) for form in model.forms)
-    log_odds = jnp.log(jnp.array([*_ODDS, _NUDGE_ODDS * has_varying]))
+    log_odds = jnp.log(jnp.array([*_ODDS, _RECALL_ODDS, _NUDGE_ODDS * has_varying]))
 
     def advance(turn: jax.Array, carry: _Carry) -> _Carry:
         """Turn 0 moves nothing, and only evaluates the start."""
         old, old_fit, white, old_weight = carry
-        move_key, start_key = jax.random.split(jax.random.fold_in(key, turn))
+        move_key, recall_key, start_key = jax.random.split(jax.random.fold_in(key, turn), 3)
         uniforms, is_first = uniform(move_key, (7 + UNIFORMS,)), turn == 0
         choice = jnp.where(is_first, NONE, pick(uniforms[0], log_odds))
-        new, log_ratio = edit(jnp.minimum(choice, NONE), uniforms[7:], old, flags, data.total)
+        new, log_ratio = jax.lax.cond(
+            choice == _RECALL,
+            lambda: archive.proposal(recall_key, old),
+            lambda: edit(jnp.minimum(choice, NONE), uniforms[7:], old, flags, data.total),
+        )
         is_swap = ~is_first & ((choice == NONE) | ((choice < NONE) & (uniforms[1] < _SWAP_SHARE)))
         pair = (uniforms[2] * len(pairs)).astype(int)
         swapped = exchanged(new.forms, *jnp.asarray(pairs)[pair])
         new = new._replace(forms=jnp.where(is_swap, swapped, new.forms))
-        is_nudged = (choice > NONE) & (
+        is_nudged = (choice == _NUDGE) & (
             jnp.arange(white.size) == jnp.floor(uniforms[3] * white.size)
         )
         nudge = 4 * 0.1 ** uniforms[4] * to_normal(uniforms[5])
@@ -83,17 +94,17 @@ def refit_moves(
         tally = Tally.of(new, len(flags))
 
         def attempted() -> _Carry:
-            cells = Cells.of(data, new.edges, heat)
+            cells = cells_of(new.edges)
             fit = jax.lax.cond(
-                choice > NONE,
+                choice == _NUDGE,
                 lambda: old_fit,
                 lambda: approximate(smooth, reference, scale, new, cells, frees_starts=True),
             )
             place = jnp.where(is_first, fit.white(vector), white)
             fixed, log_prior = smooth.at(fit.vector(place))
             proposal, log_chance = _propose_starts(start_key, fixed, new, cells, is_first)
-            terms = visit_terms(fixed, proposal, data, Intervals.of(data, proposal.edges))
-            weight = log_prior + log_chain_density(model, fixed, tally) + heat * terms.sum()
+            weight = log_prior + log_chain_density(model, fixed, tally)
+            weight += heat * log_likelihood(fixed, proposal, data)
             weight += log_start_density(fixed, proposal) - log_chance + fit.log_volume
             weight = jnp.where(jnp.isfinite(weight), weight, -jnp.inf)
             is_taken = is_first | (jnp.log(uniforms[6]) < weight - old_weight + log_ratio)

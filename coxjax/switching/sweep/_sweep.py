@@ -28,21 +28,23 @@ from coxjax.switching._intervals import Intervals, visit_terms
 from coxjax.switching._jump_chain import ChainModel, SwitchingPlan
 from coxjax.switching._prior_paths import attempt
 from coxjax.switching._trajectory import Tally, Trajectory, log_start_density, restarted
+from coxjax.switching.sweep._archive import Archive
 from coxjax.switching.sweep._candidates import Update, draw_candidates
 from coxjax.switching.sweep._cells import Cells
 from coxjax.switching.sweep._ffbs import draw_trajectory
 from coxjax.switching.sweep._gibbs import propose_trajectory
 from coxjax.switching.sweep._laplace import approximate
 from coxjax.switching.sweep._parameters import Smooth, draw_conjugate, move_smooth
-from coxjax.switching.sweep._refits import refit_moves
+from coxjax.switching.sweep._refits import refit_moves, room_for
 from coxjax.switching.sweep._shifts import shift_jumps
 
 _EXTRA_JUMPS = {"ffbs": 10.0, "gibbs": 2.0}
 """More candidates help an exact draw to find change points, but lower a proposal's acceptance."""
 _COLD_EVENTS = 20
 _ANNEALING_SHARE = 0.7
-_ROUND = 50
-_MOST_ROUNDS = 10
+_ROUND = 20
+_MOST_ROUNDS = 40
+_SETTLING = 50
 _PARAMETER_ACCEPTANCE = 0.7
 _BLOCK_ACCEPTANCE = 0.25
 _BLOCK_WINDOW = 10
@@ -99,6 +101,8 @@ class SweepTuning(NamedTuple):
         The best state that a round of annealing has ended in, and its penalised fit.
     reference, scale : (d,)
         A typical vector of the non-conjugate parameters, and the width of their prior.
+    archive
+        For ``"ffbs"``, trajectories from the ends of the rounds and from after them.
     refits
         For ``"ffbs"``, the number of joint moves of trajectory and parameters in a sweep.
     step_size
@@ -118,6 +122,7 @@ class SweepTuning(NamedTuple):
     score: jax.Array
     reference: jax.Array
     scale: jax.Array
+    archive: Archive
     refits: jax.Array
     step_size: StepSize
     blocks: jax.Array
@@ -158,7 +163,7 @@ def build_kernel(kernel: Kernel | None = None) -> Callable[..., tuple[SweepState
             if smooth.size:
                 vector, trajectory = refit_moves(
                     keys[2], model, smooth, vector, trajectory, data, tuning.reference,
-                    tuning.scale, tuning.refits, heat,
+                    tuning.scale, tuning.archive, tuning.refits, heat,
                 )  # fmt: skip
         tally, intervals = Tally.of(trajectory, count), Intervals.of(data, trajectory.edges)
         position = position | draw_conjugate(keys[3], model, tally)
@@ -173,7 +178,7 @@ def build_kernel(kernel: Kernel | None = None) -> Callable[..., tuple[SweepState
 
         rate, is_nonfinite = update.acceptance_rate, jnp.asarray(False)
         if smooth.size:
-            cells = Cells.of(data, trajectory.edges, heat)
+            cells = Cells.counter(data, heat)(trajectory.edges)
             near = approximate(smooth, tuning.reference, tuning.scale, trajectory, cells, False)
             vector, rate, is_nonfinite = move_smooth(
                 keys[4], logdensity_fn, vector, near.root, near.white(vector),
@@ -230,7 +235,8 @@ def initial(
         score=zero - jnp.inf,
         reference=smooth.vector,
         scale=scale,
-        refits=jnp.full((), 16, int),
+        archive=Archive.empty(room_for(state.trajectory)),
+        refits=jnp.full((), 24, int),
         step_size=StepSize.start(0.4),
         blocks=jnp.ones((), int),
         acceptance=zero,
@@ -253,6 +259,10 @@ def adapt(
     num_steps: Index,
 ) -> tuple[SweepState, SweepTuning]:
     """Anneal; follow the parameters; add blocks until a quarter are accepted."""
+    if plan.method == "ffbs":
+        fixed, is_cold = model._at(state.position), tuning.heat < 1
+        archive = tuning.archive.added(fixed, state.trajectory, data, ~is_cold)
+        tuning = tuning._replace(archive=archive)
     state, tuning, since = _annealed(state, info, tuning, data, index + 1, num_steps)
     smooth, is_chosen, is_last = Smooth(model, state.position), since == 0, index + 1 == num_steps
     gain = jnp.where(since < 0, 0.5, 2 / (jnp.maximum(since, 0) + 2))
@@ -278,7 +288,7 @@ def adapt(
         )
     else:
         held = tuning.held + 0.02 * (info.is_held - tuning.held)
-        is_narrow = tuning.is_narrow | ((held > _MOST_HELD) & (since > _ROUND))
+        is_narrow = tuning.is_narrow | ((held > _MOST_HELD) & (since > _SETTLING))
         tuning = tuning._replace(held=held, is_narrow=is_narrow)
     return state, tuning._replace(overflow=tuning.is_crowded | tuning.is_narrow)
 
@@ -303,7 +313,7 @@ def _annealed(
     rounds = jnp.clip(steps // _ROUND, 1, _MOST_ROUNDS)
     length = jnp.maximum(steps // rounds, 1)
     since, phase = done - rounds * length, done % length / length
-    coldness = jnp.where(since < 0, jnp.maximum(1 - phase / 0.8, 0.0), 0.0)
+    coldness = jnp.where(since < 0, jnp.maximum(1 - phase / 0.7, 0.0), 0.0)
     # Densities with different numbers of jumps cannot be compared, as they carry the unit of time.
     score = info.fit - info.jumps * jnp.log(data.total + 2.0) / 2
     is_better = (since <= 0) & (phase == 0) & ~(score < tuning.score)
