@@ -1,13 +1,27 @@
 """What a fitted epidemic curve says about its peak and its end."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import special
 
+from coxjax.core._model import Model
 from coxjax.data import Data
 from coxjax.switching.epidemic._model import Epidemic
+
+
+class _Fit(Protocol):
+    """What is read of a `coxjax.Fit`, which lies in a layer above."""
+
+    @property
+    def model(self) -> Model: ...
+    @property
+    def data(self) -> Data: ...
+    @property
+    def posterior(self) -> Mapping[str, np.ndarray]: ...
+    @property
+    def stats(self) -> Mapping[str, np.ndarray]: ...
 
 
 class Peak(NamedTuple):
@@ -17,7 +31,7 @@ class Peak(NamedTuple):
     rate: np.ndarray
 
 
-def peak(fit: Any) -> Peak:
+def peak(fit: _Fit) -> Peak:
     """Return the change time of a fitted `Epidemic`, and the rate there.
 
     That is the curve's maximum unless `b2` lies above it, when the wave never turns down. Dates
@@ -27,7 +41,7 @@ def peak(fit: Any) -> Peak:
     return Peak(_on_axis(fit.data, draws["change_time"]), _top(draws))
 
 
-def time_to_fall(fit: Any, level: float) -> np.ndarray:
+def time_to_fall(fit: _Fit, level: float) -> np.ndarray:
     """Return draws ``(chain, draw)`` of when a fitted `Epidemic`'s rate has fallen to `level`.
 
     Times are on the user's axis, as for `peak`, and may lie past the window. A draw that peaks
@@ -44,7 +58,7 @@ def time_to_fall(fit: Any, level: float) -> np.ndarray:
     return _on_axis(fit.data, np.where(floor < level, draws["change_time"] + wait, np.inf))
 
 
-def _draws(fit: Any) -> dict[str, np.ndarray]:
+def _draws(fit: _Fit) -> dict[str, np.ndarray]:
     if not isinstance(getattr(fit, "model", None), Epidemic) or not hasattr(fit, "posterior"):
         raise TypeError("This needs the result of cx.fit(cx.Epidemic(), data).")
     shape, slots = fit.stats["logdensity"].shape, fit.model._slots()

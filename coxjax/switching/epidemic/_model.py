@@ -14,7 +14,7 @@ and the fall, each an area divided by its height.
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,12 +25,13 @@ from numpyro.distributions import constraints
 from scipy import special
 
 from coxjax.core import _priors
-from coxjax.core._model import Curve, Model, Simulation
+from coxjax.core._method import Method
+from coxjax.core._model import Curve, Model, Plan, Simulation
 from coxjax.core._parts import parameter
 from coxjax.core._priors import Parameter, Params, Scale, is_traced, show
 from coxjax.data import Counts, Data
 from coxjax.inference import _marginal
-from coxjax.numerics._arrays import safe_log, times_log
+from coxjax.numerics._arrays import Flag, safe_log, times_log
 from coxjax.numerics._precision import in_float64, require_float64
 from coxjax.switching._observe import observe, rough_rates
 from coxjax.switching._priors import middle
@@ -43,11 +44,11 @@ _MOST_DISPERSION = 2.0
 class Turn(NamedTuple):
     """An epidemic's path, which its parameters determine: the change time and the rate there."""
 
-    time: Any
-    rate: Any
+    time: jax.Array
+    rate: jax.Array
 
 
-class Epidemic(Model):
+class Epidemic(Model[Data, Plan, Turn]):
     """One epidemic wave: a rise along a normal distribution function, then a fall along another.
 
     Parameters
@@ -158,7 +159,7 @@ class Epidemic(Model):
         }
         return middle(self, data, proposed)
 
-    def _method(self, plan: Any) -> Any:
+    def _method(self, plan: Plan) -> Method:
         return _marginal
 
     # The curve, with every parameter fixed
@@ -185,7 +186,7 @@ class Epidemic(Model):
         parts = jnp.stack([self.b1 * before, self.b2 * after, rise, -fall])
         return (parts[:, 1] - parts[:, 0]).sum(axis=0)
 
-    def _log_likelihood(self, data: Any, plan: Any) -> jax.Array:
+    def _log_likelihood(self, data: Data, plan: Plan) -> jax.Array:
         edges, exposure = data._pieces()
         means = exposure * self._integral(edges[:-1], edges[1:])
         if isinstance(data, Counts):
@@ -198,33 +199,35 @@ class Epidemic(Model):
 
     # Paths and simulation
 
-    def draw_path(self, key: jax.Array, params: Params, data: Data, plan: Any) -> tuple[Any, Any]:
+    def draw_path(
+        self, key: jax.Array, params: Params, data: Data, plan: Plan
+    ) -> tuple[Turn, Flag]:
         require_float64()
         return self._at(params)._turn(), jnp.asarray(False)
 
-    def intensity(self, key: jax.Array, params: Params, path: Any, times: jax.Array) -> jax.Array:
+    def intensity(self, key: jax.Array, params: Params, path: Turn, times: jax.Array) -> jax.Array:
         require_float64()
         return self._at(params)._rate(jnp.asarray(times))
 
-    def integrated(self, key: jax.Array, params: Params, path: Any, edges: jax.Array) -> jax.Array:
+    def integrated(self, key: jax.Array, params: Params, path: Turn, edges: jax.Array) -> jax.Array:
         require_float64()
         return self._at(params)._integral(edges[:-1], edges[1:])
 
     def curves(self) -> Mapping[str, Curve]:
         return {"form": Curve("Probability", _is_in_form, ("Rise", "Fall"))}
 
-    def _simulate(self, key: jax.Array, like: Any, capacity: int) -> Simulation:
+    def _simulate(self, key: jax.Array, like: Data, capacity: int) -> Simulation:
         edges = jnp.stack([jnp.zeros(()), like.duration])
         data, overflow = observe(key, like, edges, lambda _, *ends: self._integral(*ends), capacity)
         return Simulation(data, self._turn(), overflow)
 
     def forecast(
-        self, key: jax.Array, params: Params, path: Any, data: Data, like: Data, capacity: int
+        self, key: jax.Array, params: Params, path: Turn, data: Data, like: Data, capacity: int
     ) -> Simulation:
         return self.simulate(key, params, like, capacity)
 
     def impute(
-        self, key: jax.Array, params: Params, path: Any, data: Data, like: Data, capacity: int
+        self, key: jax.Array, params: Params, path: Turn, data: Data, like: Data, capacity: int
     ) -> Simulation:
         return self.simulate(key, params, like, capacity)
 
@@ -264,7 +267,7 @@ def _dispersion(data: Counts, means: np.ndarray, parameters: int) -> tuple[float
     return float(np.sum((data.values - means)[is_used] ** 2 / means[is_used]) / freedom), freedom
 
 
-def _is_in_form(model: Epidemic, params: Params, path: Any, times: jax.Array) -> jax.Array:
+def _is_in_form(model: Epidemic, params: Params, path: Turn, times: jax.Array) -> jax.Array:
     return 1.0 * jnp.stack([times < path.time, times >= path.time], axis=1)
 
 

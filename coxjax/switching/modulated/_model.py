@@ -3,7 +3,6 @@
 import dataclasses
 import numbers
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +10,22 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
+from coxjax.core._method import Method
 from coxjax.core._parts import parameter, static
 from coxjax.core._priors import Parameter, Params, Scale
 from coxjax.data import Counts, Data, Events
 from coxjax.data._padding import round_up
 from coxjax.inference import _marginal
+from coxjax.numerics._arrays import Flag, Index
 from coxjax.numerics._precision import require_float64
 from coxjax.switching._forms import Constant, level_prior
-from coxjax.switching._jump_chain import BAND, ChainModel
+from coxjax.switching._jump_chain import BAND, ChainModel, SwitchingPlan
 from coxjax.switching._observe import rough_rates
 from coxjax.switching._priors import middle, shape_of, sorted_if_exchangeable
+from coxjax.switching._trajectory import Trajectory
 from coxjax.switching.modulated import _transfer
 from coxjax.switching.modulated._transfer import Chain
 from coxjax.switching.sweep import _sweep
-from coxjax.switching.sweep._sweep import SwitchingPlan
 
 _MOST_WORK = 2**22
 _RESOLUTIONS = (8, 32, 128, 512)
@@ -46,7 +47,7 @@ class ModulatedPlan(SwitchingPlan):
     kinds: int
 
 
-class MarkovModulated(ChainModel):
+class MarkovModulated(ChainModel[ModulatedPlan]):
     """An intensity that takes one level in each state of a Markov chain.
 
     The likelihood is exact, so `coxjax.mle` applies. The default method is ``"marginal"`` for
@@ -75,7 +76,7 @@ class MarkovModulated(ChainModel):
 
     methods = ("marginal", "ffbs")
 
-    states: Any = static(None)
+    states: int = static(None)
     levels: Parameter = parameter(constraints.nonnegative, ndim=1)
     rates: Parameter = parameter(constraints.nonnegative, ndim=1)
     transitions: Parameter = parameter(constraints.unit_interval, ndim=2)
@@ -121,7 +122,7 @@ class MarkovModulated(ChainModel):
         centre = middle(self, data, self._slow_rates(data))
         shares = (jnp.arange(self.states) + 0.5) / self.states
 
-        def from_bins(bins: Any) -> Params:
+        def from_bins(bins: Index) -> Params:
             edges = data.duration * jnp.minimum(jnp.arange(_RESOLUTIONS[-1] + 1) / bins, 1.0)
             levels = jnp.nanquantile(rough_rates(data, edges), shares) * (0.8 + 0.4 * shares)
             places = jnp.argsort(jnp.argsort(centre.get("levels", shares)))
@@ -139,10 +140,10 @@ class MarkovModulated(ChainModel):
         scores, guesses = jax.lax.map(scored, jnp.array(_RESOLUTIONS))
         return {name: values[jnp.argmax(scores)] for name, values in guesses.items()}
 
-    def plan(self, data: Data, method: str | None = None) -> Any:
+    def plan(self, data: Data, method: str | None = None) -> ModulatedPlan:
         return super().plan(data, method or ("ffbs" if isinstance(data, Counts) else "marginal"))
 
-    def _plan(self, data: Any, method: str) -> ModulatedPlan:
+    def _plan(self, data: Data, method: str) -> ModulatedPlan:
         candidates = self._candidates(data, 1000 if method == "marginal" else np.inf)
         if isinstance(data, Events):
             return ModulatedPlan(method, candidates, BAND, 1, 1, 0)
@@ -158,10 +159,10 @@ class MarkovModulated(ChainModel):
     def _can_afford(self, terms: int, kinds: int) -> bool:
         return kinds * terms**2 * self.states**3 <= _MOST_WORK
 
-    def _method(self, plan: Any) -> Any:
+    def _method(self, plan: ModulatedPlan) -> Method:
         return _marginal if plan.method == "marginal" else _sweep
 
-    def _sizes(self, plan: Any) -> tuple[int, int]:
+    def _sizes(self, plan: ModulatedPlan) -> tuple[int, int]:
         if plan.kinds and (plan.terms == 1 or not self._can_afford(plan.terms, plan.kinds)):
             raise ValueError(
                 "The likelihood of counts costs the square of the largest count for each distinct "
@@ -170,10 +171,12 @@ class MarkovModulated(ChainModel):
             )
         return plan.terms, plan.kinds
 
-    def _log_likelihood(self, data: Any, plan: Any) -> jax.Array:
+    def _log_likelihood(self, data: Data, plan: ModulatedPlan) -> jax.Array:
         return _transfer.log_likelihood(Chain.of(self), data, *self._sizes(plan))
 
-    def draw_path(self, key: jax.Array, params: Params, data: Data, plan: Any) -> tuple[Any, Any]:
+    def draw_path(
+        self, key: jax.Array, params: Params, data: Data, plan: ModulatedPlan
+    ) -> tuple[Trajectory, Flag]:
         require_float64()
         chain = Chain.of(self._at(params))
         return _transfer.draw_path(key, chain, data, *self._sizes(plan), plan.candidates)

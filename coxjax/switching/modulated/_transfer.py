@@ -13,7 +13,7 @@ count²) for each distinct pair of bin width and exposure.
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -23,13 +23,18 @@ from coxjax.data import Counts, Data
 from coxjax.numerics._arrays import bisect, pick, rank, running_total, safe_log, select
 from coxjax.numerics._random import as_splitmix, uniform
 from coxjax.switching._intervals import Spans
-from coxjax.switching._trajectory import Trajectory
+from coxjax.switching._trajectory import Law, Trajectory
 
 _NEVER = -1e200  # The log of zero, kept finite so that no derivative is NaN.
 _TERMS = 19
 _PLAIN_SQUARINGS = 9
 _MOST_SQUARINGS = 44
 _SURE = 50.0  # A hazard that no exponential draw from 52 bits can pass.
+
+
+class _Levelled(Law, Protocol):
+    @property
+    def levels(self) -> jax.Array: ...
 
 
 class Chain(NamedTuple):
@@ -40,7 +45,7 @@ class Chain(NamedTuple):
     initial: jax.Array
 
     @classmethod
-    def of(cls, model: Any) -> "Chain":
+    def of(cls, model: _Levelled) -> "Chain":
         """Read a model with no free parameters."""
         jumps = model.rates[:, None] * model.transitions * (1 - jnp.eye(model.rates.size))
         return cls(jumps, model.levels, model.initial)
@@ -99,7 +104,9 @@ _differentiable = jax.custom_jvp(_total, nondiff_argnums=(2, 3))
 
 
 @_differentiable.defjvp
-def _total_jvp(terms: int, kinds: int, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _total_jvp(
+    terms: int, kinds: int, primals: tuple[Chain, Cells], tangents: tuple[Chain, Cells]
+) -> tuple[jax.Array, jax.Array]:
     """The number of squarings is not static, so the gradient is assembled in forward mode."""
     (chain, cells), size = primals, primals[0].levels.size
 
@@ -228,7 +235,9 @@ def draw_path(
     opening = jnp.where(cells.has_event[:, None], safe_log(chain.levels, _NEVER)[None], 0.0)
     before = jnp.vstack([first[None], after[:-1]]) - opening
 
-    def staying(state: Any, cell: Any, length: Any, count: Any) -> jax.Array:
+    def staying(
+        state: jax.Array, cell: jax.Array, length: jax.Array, count: jax.Array
+    ) -> jax.Array:
         mean = chain.levels[state] * cells.exposure[cell] * length
         return count * safe_log(mean, _NEVER) - mean - gammaln(count + 1) - leaving[state] * length
 
