@@ -1,59 +1,58 @@
 """``method="marginal"``: BlackJAX kernels on the posterior of the parameters alone.
 
-The target is prior × `Model.log_likelihood`, on the unconstrained vector x of the free parameters,
-whitened as z = L⁻¹(x - m). The centre m and the factor L start as Laplace's approximation at the
-best of a few modes, and warm-up refits them to its draws. A step is made of two invariant parts:
+The target is prior × `Model.log_likelihood`, on the unconstrained vector of the free parameters.
+A mixture starts as Laplace's approximation at the modes that a search finds, and warm-up refits it
+to its draws. A step is made of two invariant parts:
 
-1. A few Metropolis-Hastings moves. Most propose z whatever the current z, from a Student t that
-   `_proposals` bends toward the posterior; each gives an almost independent draw for one likelihood
-   and no gradient. The others are random-walk moves, which leave a tail that the t underweights,
-   and keep the chain moving when a Gibbs sweep has shifted the target since warm-up.
-2. One trajectory of Hamiltonian Monte Carlo of random length, if warm-up saw too few of those
-   proposals accepted: on curved ridges, against walls of zero density, or in many dimensions. In
-   between, a trajectory at every other step reaches the tails that the proposals seldom do.
+1. A few Metropolis-Hastings moves. Most propose from the mixture whatever the current point; each
+   gives an almost independent draw, from any of the modes, for one likelihood and no gradient. The
+   others are random walks, which leave a tail that the mixture underweights, and keep the chain
+   moving when a Gibbs sweep has shifted the target since warm-up.
+2. One trajectory of Hamiltonian Monte Carlo, if the gradient is cheap and warm-up saw too few of
+   those proposals accepted: on curved ridges, against walls of zero density, or in many dimensions.
+   In between, a trajectory at every other step reaches the tails that the proposals seldom do.
 
 The draws are as accurate as the likelihood. Its error estimate may cost more than its value, so it
-is taken at every `CHECK_INTERVAL`-th draw.
+is taken at every `CHECK_INTERVAL`-th draw, and in warm-up at steps 0, 8, 16, 32, 64 and so on.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import blackjax
 import jax
 import jax.numpy as jnp
-from blackjax.mcmc.hmc import HMCState
+from blackjax.base import SamplingAlgorithm
 from blackjax.mcmc.random_walk import RWState, build_rmh
 
 from coxjax.core._coordinates import Coordinates
 from coxjax.core._method import Kernel
-from coxjax.core._model import LikelihoodInfo, Model
+from coxjax.core._model import LikelihoodInfo, Model, Plan
 from coxjax.core._priors import Params
-from coxjax.inference._adaptation import Moments, StepSize, is_window_end
-from coxjax.inference._kernels import one_step
-from coxjax.inference._proposals import Proposal, Surrogate
-from coxjax.numerics._arrays import select
-from coxjax.numerics._optimise import Density, climb, typical_scale
-from coxjax.numerics._random import as_splitmix, normal, to_normal, uniform
+from coxjax.data import Data
+from coxjax.inference._kernels import as_algorithm, one_step
+from coxjax.inference._marginal_tuning import TRACED, Effort, MarginalTuning, Trace
+from coxjax.inference._modes import Modes, find_modes
+from coxjax.inference._proposals import Proposal, walk
+from coxjax.inference._trajectory import Flight, follow
+from coxjax.numerics._arrays import Index, select
+from coxjax.numerics._optimise import typical_scale
+from coxjax.numerics._random import as_splitmix, uniform
 
 CHECK_INTERVAL = 32
 
-_STARTS = 3
-_HISTORY = 256
-_WALK_SHARE = 0.07
-_REPULSION = 0.6
-_MOST_MOVES = 8
-_TRAJECTORY = 2.0  # mean length, in posterior standard deviations
-_MOST_LEAPS = 48
-_CAUTIOUS = 0.25  # share of trajectories in short leaps, which can enter and leave a stiff tail
 _TARGET = 0.9  # acceptance rate of a trajectory
+
+_Posterior = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
+"""From a vector to its log density, and whether the likelihood alone made that -inf."""
 
 
 class MarginalState(NamedTuple):
-    """The free parameters, and the number of steps made since `init`."""
+    """The free parameters, the steps made since `init`, and the last log density or NaN."""
 
     position: Params
     steps: jax.Array
+    logdensity: jax.Array
 
 
 class MarginalInfo(NamedTuple):
@@ -65,58 +64,37 @@ class MarginalInfo(NamedTuple):
         The mean over the Metropolis-Hastings moves, or that of the user's kernel.
     has_trajectory, trajectory_acceptance_rate
         Whether there was a Hamiltonian trajectory, and its acceptance rate; 0 if there was none.
-    left_support
-        Whether that trajectory ended where the density is zero.
+    left_support, is_divergent, is_truncated
+        Whether that trajectory ended where the density is zero, lost its energy elsewhere, or was
+        cut short by the limit on its leaps.
     logdensity
         The log posterior density of the unconstrained parameters, up to a constant.
     is_nonfinite
         Whether a proposal was rejected for a density of NaN or +inf.
+    is_void
+        Whether one was rejected for a likelihood of -inf, under a plan that `_can_be_void`: one
+        whose likelihood is never truly zero, and gives -inf where it cannot be computed.
+    other_modes
+        The number of modes with real mass that were found, and that the proposals do not cover.
     likelihood_error, overflow
         The `LikelihoodInfo` at the new position; 0 and False on steps that do not check it.
+    trace
+        The moves, for warm-up.
     """
 
     acceptance_rate: jax.Array
     has_trajectory: jax.Array
     trajectory_acceptance_rate: jax.Array
     left_support: jax.Array
+    is_divergent: jax.Array
+    is_truncated: jax.Array
     logdensity: jax.Array
     is_nonfinite: jax.Array
+    is_void: jax.Array
+    other_modes: jax.Array
     likelihood_error: jax.Array
     overflow: jax.Array
-
-
-class MarginalTuning(NamedTuple):
-    """What warm-up learns.
-
-    Attributes
-    ----------
-    centre, factor : (d,), (d, d)
-        The posterior's mean, and the lower Cholesky factor of its covariance, unconstrained.
-    surrogate, repulsion
-        The fitted log ratio of the posterior to the Student t, and how antithetic proposals are.
-    moves
-        The number of Metropolis-Hastings moves in a step.
-    interval, step_size
-        A Hamiltonian trajectory follows them once in `interval` steps, or never if that is 0.
-    moments, acceptance : Moments, (2,)
-        The draws so far; the sum and the number of this window's acceptance rates.
-    history : (256, d + 1)
-        The latest draws, each followed by its log density.
-    overflow
-        Whether the likelihood ran out of capacity at any draw.
-    """
-
-    centre: jax.Array
-    factor: jax.Array
-    surrogate: Surrogate
-    repulsion: jax.Array
-    moves: jax.Array
-    interval: jax.Array
-    step_size: StepSize
-    moments: Moments
-    acceptance: jax.Array
-    history: jax.Array
-    overflow: jax.Array
+    trace: Trace
 
 
 class _Move(NamedTuple):
@@ -124,109 +102,37 @@ class _Move(NamedTuple):
     logdensity: jax.Array
     acceptance_rate: jax.Array
     is_nonfinite: jax.Array
+    is_void: jax.Array
+    trace: Trace
 
 
-def init(position: Params, rng_key: jax.Array | None = None) -> MarginalState:
+def init(position: Params) -> MarginalState:
     """Return the state at these values of the free parameters."""
-    position = {name: jnp.asarray(value, dtype=jnp.float64) for name, value in position.items()}
-    return MarginalState(position, jnp.zeros((), int))
-
-
-def build_kernel(kernel: Kernel | None = None) -> Callable[..., tuple[MarginalState, MarginalInfo]]:
-    """Return ``step(key, state, model, data, plan, tuning)``; `kernel` replaces both its parts."""
-
-    def step(
-        key: jax.Array, state: MarginalState, model: Model, data: Any, plan: Any, tuning: Any
-    ) -> tuple[MarginalState, MarginalInfo]:
-        coordinates = Coordinates(model)
-        posterior = _log_posterior(model, data, plan)
-
-        def density(white: jax.Array) -> jax.Array:
-            return posterior(tuning.centre + tuning.factor @ white)
-
-        start = _whitened(coordinates.to_vector(state.position)[None], *tuning[:2])[0]
-        # A state made under another prior may lie outside this one's support.
-        white = jnp.where(jnp.isfinite(start).all(), start, 0.0)
-        first_key, second_key = jax.random.split(as_splitmix(key))
-        is_due, trajectory_rate, left_support = (
-            jnp.asarray(False),
-            jnp.zeros(()),
-            jnp.asarray(False),
-        )
-        if coordinates.size == 0:
-            move = _Move(white, density(white), jnp.ones(()), jnp.asarray(False))
-        elif kernel is not None:
-            move = _users_move(key, white, density, kernel)
-        else:
-            move = _metropolis_moves(first_key, white, density, tuning)
-            is_due = (tuning.interval > 0) & (state.steps % jnp.maximum(tuning.interval, 1) == 0)
-            end, left_support = _trajectory(second_key, move, density, tuning.step_size, is_due)
-            trajectory_rate = end.acceptance_rate
-            move = end._replace(acceptance_rate=move.acceptance_rate)
-        moved, _ = coordinates.from_vector(tuning.centre + tuning.factor @ move.position)
-        has_moved = jnp.any(move.position != start)
-        position = {name: jnp.where(has_moved, moved[name], state.position[name]) for name in moved}
-        check = _check(model, position, data, plan, state.steps % CHECK_INTERVAL == 0)
-        return MarginalState(position, state.steps + 1), MarginalInfo(
-            move.acceptance_rate,
-            is_due,
-            trajectory_rate,
-            left_support,
-            move.logdensity,
-            move.is_nonfinite,
-            *check,
-        )
-
-    return step
+    return MarginalState(position, jnp.zeros((), int), jnp.full((), jnp.nan, float))
 
 
 def as_top_level_api(
-    model: Model, data: Any, plan: Any, tuning: MarginalTuning, kernel: Kernel | None = None
-) -> blackjax.base.SamplingAlgorithm:
-    """Bind the sampler to a model, its data, a plan and a tuning."""
-    advance = build_kernel(kernel)
-
-    def step(rng_key: jax.Array, state: MarginalState) -> tuple[MarginalState, MarginalInfo]:
-        return advance(rng_key, state, model, data, plan, tuning)
-
-    return blackjax.base.SamplingAlgorithm(init, step)
+    model: Model, data: Data, plan: Plan, tuning: MarginalTuning, kernel: Kernel | None = None
+) -> SamplingAlgorithm:
+    """Bind the sampler to a model, its data, a plan and a tuning; `kernel` replaces both parts."""
+    step = functools.partial(_step, model, data, plan, tuning, kernel)
+    return as_algorithm(lambda _, position: init(position), step)
 
 
 def initial(
-    key: jax.Array, model: Model, data: Any, plan: Any
+    key: jax.Array, model: Model, data: Data, plan: Plan
 ) -> tuple[MarginalState, MarginalTuning]:
-    """Start at the best mode found from the model's guess and from points around it."""
-    coordinates = Coordinates(model)
-    size = coordinates.size
-    centre, factor = coordinates.to_vector(model._guess(data)), jnp.eye(size)
-    if size:
-        posterior, guess = _log_posterior(model, data, plan), centre
+    """Start at the weightiest mode found from the model's guess and from points around it."""
+    coordinates, effort = Coordinates(model), Effort.of(plan)
+    search_key, mixture_key = jax.random.split(as_splitmix(key))
+    guess = coordinates.to_vector(model._guess(data))
+    modes = Modes(guess[None], jnp.eye(guess.size)[None], jnp.zeros(1), jnp.ones(1))
+    if coordinates.size:
+        posterior = _log_posterior(model, data, plan)
         scale = typical_scale(lambda vector: coordinates.from_vector(vector)[1], guess)
-        peaks = jax.lax.map(
-            lambda start: climb(lambda u: posterior(guess + scale * u), start, 1e-3, 300),
-            (0.5 * normal(key, (_STARTS, size))).at[0].set(0.0),
-        )
-        # The guess wins ties, so that chains agree on the labels of exchangeable parts.
-        best = jnp.argmax(peaks.value.at[0].add(0.5))
-        values, vectors = jnp.linalg.eigh(peaks.curvature[best])
-        # Where the mode is flat or on a wall, the prior's scale stands in.
-        root = vectors * (jnp.maximum(jnp.abs(values), 0.5) ** -0.5)[None, :]
-        centre = guess + scale * peaks.position[best]
-        factor = scale[:, None] * _cholesky(root @ root.T, factor)
-    tuning = MarginalTuning(
-        centre,
-        factor,
-        Surrogate.flat(size),
-        jnp.zeros(()),
-        jnp.full((), 4, int),
-        jnp.ones((), int),
-        StepSize.start(0.5),
-        Moments.start(size),
-        jnp.zeros(2),
-        jnp.full((_HISTORY, size + 1), jnp.nan, float),
-        jnp.asarray(False),
-    )
-    return init(coordinates.from_vector(centre)[0]), tuning
+        modes = find_modes(search_key, lambda x: posterior(x)[0], guess, scale, effort.components)
+    position = coordinates.from_vector(modes.positions[0])[0]
+    return init(position), MarginalTuning.start(mixture_key, modes, effort)
 
 
 def adapt(
@@ -235,87 +141,113 @@ def adapt(
     state: MarginalState,
     info: MarginalInfo,
     tuning: MarginalTuning,
-    data: Any,
-    plan: Any,
-    index: Any,
-    num_steps: Any,
+    data: Data,
+    plan: Plan,
+    index: Index,
+    num_steps: Index,
 ) -> tuple[MarginalState, MarginalTuning]:
-    """Tune the step size; at the end of a window, refit the proposal and choose the moves."""
-    vector = Coordinates(model).to_vector(state.position)
-    is_last = index + 1 == num_steps
+    """Tune the step size; now and then, refit the proposal and choose the moves."""
+    tuning = tuning._replace(overflow=tuning.overflow | info.overflow)
+    if not model.free:
+        return state, tuning
     # Trajectories hit a wall whatever their step size, so that counts only mildly against it.
     rate = jnp.where(info.left_support, _TARGET - 0.2, info.trajectory_acceptance_rate)
-    step_size = tuning.step_size.updated(rate, _TARGET, is_last)
+    step_size = tuning.step_size.updated(rate, _TARGET, index + 1 == num_steps)
     tuning = tuning._replace(
         step_size=select(info.has_trajectory, step_size, tuning.step_size),
-        moments=tuning.moments.updated(vector),
-        acceptance=tuning.acceptance + jnp.stack([info.acceptance_rate, 1.0]),
-        history=tuning.history.at[index % _HISTORY].set(jnp.append(vector, info.logdensity)),
-        overflow=tuning.overflow | info.overflow,
+        history=tuning.history.extended(info.trace),
     )
-    acceptance = tuning.acceptance[0] / tuning.acceptance[1]
-
-    def refitted() -> MarginalTuning:
-        # A proposal that does well is given up only for many draws.
-        moments = tuning.moments
-        weight: Any = 2.0 + 8 * vector.size * acceptance**2
-        covariance = moments.covariance(tuning.factor @ tuning.factor.T, weight)
-        share = moments.number / (moments.number + weight)
-        centre = tuning.centre + share * (moments.mean - tuning.centre)
-        factor = _cholesky(covariance, tuning.factor)
-        white = _whitened(tuning.history[:, :-1], centre, factor)
-        return tuning._replace(
-            centre=centre,
-            factor=factor,
-            surrogate=Surrogate.fitted(white, tuning.history[:, -1]),
-            moves=_moves_for(acceptance),
-            interval=_interval_for(acceptance),
-            step_size=StepSize.start(tuning.step_size.average),
-            moments=select(index < 0.2 * num_steps, Moments.start(vector.size), moments),
-            acceptance=jnp.zeros(2),
-        )
-
-    settled = tuning._replace(moves=_moves_for(acceptance), interval=_interval_for(acceptance))
-    # Two antithetic moves in a step would undo each other.
-    settled = settled._replace(repulsion=_REPULSION * (settled.moves == 1).astype(float))
-    return state, jax.lax.cond(
-        is_window_end(index, num_steps), refitted, lambda: select(is_last, settled, tuning)
-    )
+    return state, tuning.advanced(Effort.of(plan), index, num_steps)
 
 
-def path(model: Model, state: MarginalState, data: Any, plan: Any, tuning: Any) -> None:
+def path(
+    model: Model, state: MarginalState, data: Data, plan: Plan, tuning: MarginalTuning
+) -> None:
     """Return None: the path is integrated out, and `Model.draw_path` draws it."""
 
 
-def _log_posterior(model: Model, data: Any, plan: Any) -> Density:
+def _step(
+    model: Model,
+    data: Data,
+    plan: Plan,
+    tuning: MarginalTuning,
+    kernel: Kernel | None,
+    key: jax.Array,
+    state: MarginalState,
+) -> tuple[MarginalState, MarginalInfo]:
+    coordinates, posterior = Coordinates(model), _log_posterior(model, data, plan)
+    start, no = coordinates.to_vector(state.position), jnp.asarray(False)
+    # A state made under another prior may lie outside this one's support.
+    is_inside = jnp.isfinite(start).all()
+    move = _Move(
+        jnp.where(is_inside, start, tuning.mixture.centres[0]),
+        jnp.where(tuning.trusts_state & is_inside, state.logdensity, jnp.nan),
+        jnp.zeros(()),
+        no,
+        no,
+        Trace.empty(TRACED, start.size),
+    )
+    first_key, second_key = jax.random.split(as_splitmix(key))
+    is_due, flight = no, Flight.none()
+    if coordinates.size == 0:
+        move = move._replace(logdensity=posterior(start)[0], acceptance_rate=jnp.ones(()))
+    elif kernel is not None:
+        move, flight = _users_move(key, move, posterior, tuning, kernel)
+    else:
+        move = _metropolis_moves(first_key, move, posterior, tuning)
+        if Effort.of(plan).has_cheap_gradient:
+            is_due = (tuning.interval > 0) & (state.steps % jnp.maximum(tuning.interval, 1) == 0)
+            move, flight = _trajectory(second_key, move, posterior, tuning, is_due)
+    moved, has_moved = coordinates.from_vector(move.position)[0], jnp.any(move.position != start)
+    position = {name: jnp.where(has_moved, moved[name], state.position[name]) for name in moved}
+    is_early = (state.steps >= 8) & (state.steps & (state.steps - 1) == 0) & (tuning.moves > 0)
+    is_checked = jnp.where(tuning.is_warming, is_early, state.steps % CHECK_INTERVAL == 0)
+    return MarginalState(position, state.steps + 1, move.logdensity), MarginalInfo(
+        move.acceptance_rate,
+        is_due,
+        flight.acceptance_rate,
+        flight.proposed == -jnp.inf,
+        flight.is_divergent,
+        flight.is_truncated,
+        move.logdensity,
+        move.is_nonfinite | jnp.isnan(flight.proposed),
+        move.is_void & getattr(plan, "_can_be_void", False),
+        tuning.uncovered if kernel is None else tuning.modes.others,
+        *_check(model, position, data, plan, is_checked),
+        move.trace,
+    )
+
+
+def _log_posterior(model: Model, data: Data, plan: Plan) -> _Posterior:
     coordinates = Coordinates(model)
 
     @jax.jit  # Traced once, however often it is called.
-    def posterior(vector: jax.Array) -> jax.Array:
+    def posterior(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
         params, log_prior = coordinates.from_vector(vector)
         value = log_prior + model.log_likelihood(params, data, plan)
-        value = jnp.where(value == jnp.inf, jnp.nan, value)
-        return jnp.where(log_prior == -jnp.inf, -jnp.inf, value)
+        value, is_outside = jnp.where(value == jnp.inf, jnp.nan, value), log_prior == -jnp.inf
+        return jnp.where(is_outside, -jnp.inf, value), (value == -jnp.inf) & ~is_outside
 
     return posterior
 
 
 def _metropolis_moves(
-    key: jax.Array, white: jax.Array, density: Density, tuning: MarginalTuning
+    key: jax.Array, start: _Move, posterior: _Posterior, tuning: MarginalTuning
 ) -> _Move:
-    """Make the moves. Turn 0 only evaluates the start, with the loop's one copy of `density`."""
-    size, moves = white.size, tuning.moves
+    """Make the moves. Turn 0 evaluates a start of unknown density, with the loop's one copy."""
+    mixture, moves = tuning.mixture, tuning.moves
+    traced = jnp.minimum(moves, TRACED)
 
     def advance(turn: jax.Array, move: _Move) -> _Move:
-        walk_key, draw_key, accept_key = jax.random.split(jax.random.fold_in(key, turn), 3)
-        uniforms = uniform(walk_key, (size + 1,))
-        walk = jnp.where(turn == 0, 0.0, 2.0 / size**0.5 * to_normal(uniforms[1:]))
+        kind_key, draw_key, accept_key = jax.random.split(jax.random.fold_in(key, turn), 3)
+        is_walk, is_move = uniform(kind_key, ()) < tuning.walk_share, turn > 0
         proposal = select(
-            (turn == 0) | (uniforms[0] < _WALK_SHARE),
-            Proposal(move.position + walk, jnp.zeros(()), jnp.zeros(())),
-            tuning.surrogate.propose(draw_key, move.position, tuning.repulsion),
+            is_walk,
+            walk(draw_key, mixture, move.position),
+            tuning.surrogate.propose(draw_key, mixture, move.position, tuning.repulsion),
         )
-        value = density(proposal.position)
+        proposal = select(is_move, proposal, Proposal(move.position, jnp.zeros(()), jnp.zeros(())))
+        value, is_void = posterior(proposal.position)
         state, info = build_rmh()(
             accept_key,
             RWState(move.position, move.logdensity),
@@ -328,61 +260,60 @@ def _metropolis_moves(
                 proposal.log_backward,
             ),
         )
+        row = jnp.stack([jnp.append(proposal.position, value), jnp.append(*state)])
+        rate = jnp.stack([info.acceptance_rate, 1.0]) * (is_move & ~is_walk)
+        slot = jnp.maximum(turn - 1, 0) * traced // jnp.maximum(moves, 1)
         return _Move(
             state.position,
             state.logdensity,
-            move.acceptance_rate + jnp.where(turn == 0, 0.0, info.acceptance_rate / moves),
+            move.acceptance_rate + jnp.where(is_move, info.acceptance_rate / moves, 0.0),
             move.is_nonfinite | jnp.isnan(value),
+            move.is_void | is_void,
+            Trace(move.trace.rows.at[slot].set(row), traced, move.trace.acceptance + rate),
         )
 
-    unknown = _Move(white, jnp.full((), -jnp.inf, float), jnp.zeros(()), jnp.asarray(False))
-    return jax.lax.fori_loop(0, moves + 1, advance, unknown)
+    is_known = ~jnp.isnan(start.logdensity)
+    start = start._replace(logdensity=jnp.where(is_known, start.logdensity, -jnp.inf))
+    return jax.lax.fori_loop(is_known.astype(int), moves + 1, advance, start)
 
 
 def _trajectory(
-    key: jax.Array, move: _Move, density: Density, tuned: StepSize, is_due: jax.Array
-) -> tuple[_Move, jax.Array]:
-    """Follow a trajectory if one is due; say too whether it left the support.
+    key: jax.Array, move: _Move, posterior: _Posterior, tuning: MarginalTuning, is_due: jax.Array
+) -> tuple[_Move, Flight]:
+    def placed(white: jax.Array) -> jax.Array:
+        return move.position + tuning.mixture.factors[0] @ white
 
-    Turn 0 is a leap of length zero, which evaluates the start with the loop's one gradient.
-    """
-    size = move.position.size
-
-    def advance(turn: jax.Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        jitter_key, step_key = jax.random.split(key)
-        jitter = uniform(jitter_key, (3,))
-        step_size = jnp.minimum(tuned.value, 1.5) * (0.6 + 0.6 * jitter[0])
-        step_size *= jnp.where(jitter[2] < _CAUTIOUS, 0.3, 1.0)
-        leaps = jnp.minimum(_TRAJECTORY / step_size, _MOST_LEAPS) * (0.5 + jitter[1])
-        # Under vmap a chain that is done runs on beside the others, so it must ask for no leaps.
-        leaps = jnp.where(turn == 0, 1, jnp.ceil(leaps).astype(int)) * is_due
-        state, info = blackjax.hmc.build_kernel()(
-            step_key,
-            carry[0],
-            lambda white: density(_with_finite_gradient(white)),
-            turn * step_size,
-            jnp.ones(size),
-            leaps,
-        )
-        return state, info.acceptance_rate, info.proposal.logdensity
-
-    unknown = HMCState(move.position, jnp.full((), -jnp.inf, float), jnp.zeros(size))
-    state, rate, proposed = jax.lax.fori_loop(
-        0, 2 * is_due, advance, (unknown, jnp.zeros(()), jnp.zeros(()))
-    )
-    logdensity = jnp.where(is_due, state.logdensity, move.logdensity)
-    end = _Move(state.position, logdensity, rate, move.is_nonfinite | jnp.isnan(proposed))
-    return end, proposed == -jnp.inf
+    origin, step_size = jnp.zeros(move.position.size), tuning.step_size.value
+    end, flight = follow(key, origin, lambda white: posterior(placed(white))[0], step_size, is_due)
+    logdensity = jnp.where(is_due, end.logdensity, move.logdensity)
+    return move._replace(position=placed(end.position), logdensity=logdensity), flight
 
 
-def _users_move(key: jax.Array, white: jax.Array, density: Density, kernel: Kernel) -> _Move:
+def _users_move(
+    key: jax.Array, move: _Move, posterior: _Posterior, tuning: MarginalTuning, kernel: Kernel
+) -> tuple[_Move, Flight]:
+    """Step the user's kernel, on a vector whitened by the posterior's mean and covariance."""
+    centre, factor = tuning.mixture.centres[0], tuning.mixture.factors[0]
+    white = tuning.mixture.whitened(move.position[None])[0, 0]
+
+    def density(white: jax.Array) -> jax.Array:
+        return posterior(centre + factor @ white)[0]
+
     state, info, rate = one_step(key, kernel(density, white.size), white)
     value = state.logdensity if hasattr(state, "logdensity") else density(state.position)
+    stays = jnp.isnan(value) | jnp.all(state.position == white)
+    position = jnp.where(stays, move.position, centre + factor @ state.position)
     is_nonfinite = jnp.isnan(value) | jnp.isnan(getattr(info, "energy", 0.0))
-    return _Move(jnp.where(jnp.isnan(value), white, state.position), value, rate, is_nonfinite)
+    rows = move.trace.rows.at[0].set(jnp.append(position, value)[None])
+    trace = Trace(rows, jnp.ones((), int), jnp.zeros(2))
+    is_divergent = jnp.asarray(getattr(info, "is_divergent", False))
+    move = _Move(position, value, rate, is_nonfinite, move.is_void, trace)
+    return move, Flight.none()._replace(is_divergent=is_divergent)
 
 
-def _check(model: Model, params: Params, data: Any, plan: Any, is_due: jax.Array) -> LikelihoodInfo:
+def _check(
+    model: Model, params: Params, data: Data, plan: Plan, is_due: jax.Array
+) -> LikelihoodInfo:
     """Return the likelihood's info if it is due. Unlike a branch, a loop is skipped under vmap."""
     unchecked = LikelihoodInfo(jnp.zeros(()), jnp.asarray(False))
     if not model._has("_log_likelihood_with_info"):
@@ -395,33 +326,3 @@ def _check(model: Model, params: Params, data: Any, plan: Any, is_due: jax.Array
         return LikelihoodInfo(jnp.asarray(info.error, float), jnp.asarray(info.overflow, bool))
 
     return jax.lax.fori_loop(0, is_due.astype(int), checked, unchecked)
-
-
-@jax.custom_vjp
-def _with_finite_gradient(vector: jax.Array) -> jax.Array:
-    """Let a trajectory coast where there is no gradient; any fixed force field is valid."""
-    return vector
-
-
-_with_finite_gradient.defvjp(
-    lambda vector: (vector, None), lambda _, slope: (jnp.where(jnp.isfinite(slope), slope, 0.0),)
-)
-
-
-def _moves_for(acceptance: jax.Array) -> jax.Array:
-    """Return the number of moves that leaves at most one step in six where it was."""
-    moves = jnp.log(1 / 6) / jnp.log1p(-jnp.clip(acceptance, 0.01, 0.99))
-    return jnp.clip(jnp.ceil(moves), 1, _MOST_MOVES).astype(int)
-
-
-def _interval_for(acceptance: jax.Array) -> jax.Array:
-    return jnp.where(acceptance < 0.55, 1, jnp.where(acceptance < 0.78, 2, 0)).astype(int)
-
-
-def _whitened(rows: jax.Array, centre: jax.Array, factor: jax.Array) -> jax.Array:
-    return jax.scipy.linalg.solve_triangular(factor, (rows - centre[None]).T, lower=True).T
-
-
-def _cholesky(covariance: jax.Array, fallback: jax.Array) -> jax.Array:
-    factor = jnp.linalg.cholesky(covariance + 1e-12 * jnp.diag(jnp.diag(covariance)))
-    return jnp.where(jnp.isfinite(factor).all(), factor, fallback)

@@ -1,31 +1,34 @@
-"""Independence proposals for a whitened posterior: Student t draws, resampled by a surrogate.
+"""Proposals from a `Mixture`: draws resampled by a surrogate, and random walks of local shape.
 
-Warm-up leaves draws z with their exact log densities, so the log ratio of posterior to t can be
-regressed, free of noise, on polynomials in a bounded function of z. Choosing one of several t draws
-by that fitted ratio takes up most of the posterior's skew and curvature, at no cost in likelihoods.
-This is multiple-try Metropolis (Liu, Liang and Wong 2000) with the surrogate as its weight, so a
-poor fit costs only speed; and the fit is clipped, so the t's tails are never lost. Beyond five
-dimensions warm-up has too few draws for it, and the t stands alone.
+Warm-up leaves points with their exact log densities, so the log ratio of posterior to mixture can
+be regressed, free of noise, on a quadratic for each component. Choosing one of several draws by
+that fitted ratio takes up most of what the mixture misses, at no cost in likelihoods. This is
+multiple-try Metropolis (Liu, Liang and Wong 2000) with the surrogate as its weight, so a poor fit
+costs only speed; and the fit is clipped, so the mixture's tails are never lost. Beyond five
+dimensions warm-up has too few points for it, and the mixture stands alone.
 
 The weights may also carry a symmetric factor that favours tries across the centre from the current
 point. Successive draws are then slightly antithetic, as those of NUTS are: means gain precision,
 quantiles keep about theirs, and variances lose a little.
 """
 
-import itertools
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from coxjax.inference._mixture import Mixture
+from coxjax.numerics._arrays import Numeric, pick
 from coxjax.numerics._random import to_normal, uniform
 
-_DEGREES = 5  # of freedom of the Student t
+MOST_FITTED = 5
+"""The most dimensions in which there is a surrogate."""
+
 _TRIES = 32
-_MOST_TERMS = 70
-_FLOOR = -1.5
+_FLOOR = -2.0
+_CENSORED = -3.5  # Of a log ratio below this, the fit need only know that it is.
+_RIDGE = 0.03
 
 
 class Proposal(NamedTuple):
@@ -37,40 +40,53 @@ class Proposal(NamedTuple):
 
 
 class Surrogate(NamedTuple):
-    """The polynomial's coefficients, and the highest log ratio that it may claim."""
+    """The regression's coefficients, and the highest log ratio that it may claim."""
 
     coefficients: jax.Array
     ceiling: jax.Array
 
     @classmethod
-    def flat(cls, size: int) -> "Surrogate":
-        """Return the surrogate that leaves the Student t as it is."""
-        return cls(jnp.zeros(len(_terms(size))), jnp.zeros(()))
+    def flat(cls, mixture: Mixture) -> "Surrogate":
+        """Return the surrogate that leaves the mixture as it is."""
+        features = jax.eval_shape(_features, mixture, mixture.centres)[0]
+        return cls(jnp.zeros(features.shape[1]), jnp.zeros(()))
 
     @classmethod
-    def fitted(cls, white: jax.Array, logdensity: jax.Array) -> "Surrogate":
-        """Fit draws ``(n, d)``; those without a finite density are ignored."""
-        is_known = jnp.isfinite(logdensity)
-        number = is_known.sum()
-        ratios = jnp.where(is_known, logdensity - _log_student(white), 0.0)
-        ratios = jnp.where(is_known, ratios - ratios.sum() / number, 0.0)
-        design = jnp.where(is_known[:, None], _features(white), 0.0)
-        values, vectors = jnp.linalg.eigh(design.T @ design)
-        coefficients = vectors @ (ratios @ design @ vectors / (values + 1e-3))
-        is_sound = (number >= 2 * values.size) & jnp.isfinite(coefficients).all()
-        return cls(jnp.where(is_sound, coefficients, 0.0), jnp.where(is_sound, ratios.max(), 0.0))
+    def fitted(
+        cls, mixture: Mixture, points: jax.Array, logdensity: jax.Array, level: jax.Array
+    ) -> "Surrogate":
+        """Fit points ``(n, d)``, except where the density is NaN; `level` is a usual log ratio."""
+        if points.shape[1] > MOST_FITTED:
+            return cls.flat(mixture)
+        design, log_mixture = _features(mixture, points)
+        is_known = ~jnp.isnan(logdensity)
+        ratios = jnp.where(is_known, logdensity - log_mixture - level, _CENSORED)
+        design, ratios = jnp.where(is_known[:, None], design, 0.0), jnp.maximum(ratios, _CENSORED)
 
-    def propose(self, key: jax.Array, current: jax.Array, repulsion: Any) -> Proposal:
+        def improved(_: int, coefficients: jax.Array) -> jax.Array:
+            rows = design * (jnp.maximum(ratios, design @ coefficients) > _CENSORED)[:, None]
+            root = jnp.linalg.cholesky(rows.T @ rows + _RIDGE * jnp.eye(design.shape[1]))
+            return jax.scipy.linalg.cho_solve((root, True), ratios @ rows)
+
+        coefficients = jax.lax.fori_loop(0, 4, improved, jnp.zeros(design.shape[1]))
+        is_sound = (is_known.sum() >= design.shape[1] / 2) & jnp.isfinite(coefficients).all()
+        ceiling = jnp.clip(ratios.max(), 0.0, 5.0)
+        return cls(jnp.where(is_sound, coefficients, 0.0), jnp.where(is_sound, ceiling, 0.0))
+
+    def propose(
+        self, key: jax.Array, mixture: Mixture, current: jax.Array, repulsion: Numeric
+    ) -> Proposal:
         """Draw a candidate; with a `repulsion` of 0 it does not depend on `current`."""
-        size, number = current.size, _TRIES if self.coefficients.size > 1 else 1
-        uniforms = uniform(key, (number, size + _DEGREES + 1))
-        normals = to_normal(uniforms[:, 1:])
-        tries = normals[:, :size] / jnp.sqrt(jnp.mean(normals[:, size:] ** 2, 1, keepdims=True))
-        points = jnp.concatenate([tries, current[None]])
-        logs = jnp.clip(_features(points) @ self.coefficients, _FLOOR, self.ceiling)
-        bounded, densities = _bounded(points), logs + _log_student(points)
+        number = _TRIES if current.size <= MOST_FITTED else 1
+        draw_key, choice_key = jax.random.split(key)
+        points = jnp.concatenate([mixture.draw(draw_key, number), current[None]])
+        features, log_mixture = _features(mixture, points)
+        if number == 1:
+            return Proposal(points[0], log_mixture[0], log_mixture[1])
+        logs = jnp.clip(features @ self.coefficients, _FLOOR, self.ceiling)
+        bounded, densities = _bounded(mixture.whitened(points)[0]), logs + log_mixture
         forward = logs - repulsion * jnp.sum(bounded * bounded[-1:], axis=1)
-        chosen = jnp.argmax(forward[:-1] - jnp.log(-jnp.log(uniforms[:, 0])))
+        chosen = pick(uniform(choice_key, ()), forward[:-1])
         backward = logs - repulsion * jnp.sum(bounded * bounded[chosen][None], axis=1)
         # On the way back, the current point takes the chosen one's place among the tries.
         is_other = np.arange(number + 1) != chosen
@@ -81,23 +97,40 @@ class Surrogate(NamedTuple):
         )
 
 
-def _log_student(white: jax.Array) -> jax.Array:
-    return -(_DEGREES + white.shape[1]) / 2 * jnp.log1p(jnp.sum(white**2, axis=1) / _DEGREES)
+def walk(key: jax.Array, mixture: Mixture, current: jax.Array) -> Proposal:
+    """Step in the shape of a component, chosen by its share of the density at `current`."""
+
+    def log_shares(point: jax.Array) -> jax.Array:
+        return jax.nn.log_softmax(mixture.log_parts(mixture.whitened(point[None]))[:, 0])
+
+    uniforms, here = uniform(key, (current.size + 2,)), log_shares(current)
+    owner = pick(uniforms[0], here)
+    length = 2.5 * 0.3 ** uniforms[1] / current.size**0.5
+    position = current + length * mixture.factors[owner] @ to_normal(uniforms[2:])
+    return Proposal(position, here[owner], log_shares(position)[owner])
 
 
-def _terms(size: int) -> Any:
-    """Return the monomials, as rows of indices into (1, z₁, ..., z_d), up to a degree that fits."""
-    degrees = range(3, 6 if size <= 2 else 5)
-    degree = max((k for k in degrees if math.comb(size + k, k) <= _MOST_TERMS), default=0)
-    if degree == 0:
-        return np.zeros((1, 1), dtype=int)
-    return np.array(list(itertools.combinations_with_replacement(range(size + 1), degree)))
+def log_ratios(mixture: Mixture, points: jax.Array, logdensity: jax.Array) -> jax.Array:
+    """Return the log ratio of the posterior to the mixture at `points`, up to a constant."""
+    return logdensity - jax.nn.logsumexp(mixture.log_parts(mixture.whitened(points)), axis=0)
 
 
 def _bounded(white: jax.Array) -> jax.Array:
-    return white / jnp.sqrt(1 + jnp.sum(white**2, axis=1, keepdims=True) / (7 + white.shape[1]))
+    return white / jnp.sqrt(1 + jnp.sum(white**2, axis=-1, keepdims=True) / (7 + white.shape[-1]))
 
 
-def _features(white: jax.Array) -> jax.Array:
-    factors = jnp.pad(_bounded(white), ((0, 0), (1, 0)), constant_values=1.0)
-    return jnp.prod(factors[:, _terms(white.shape[1])], axis=2)
+def _features(mixture: Mixture, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return the regressors at `points`, and the mixture's log density."""
+    white = mixture.whitened(points)
+    parts = mixture.log_parts(white)
+    total = jax.nn.logsumexp(parts, axis=0)
+    if points.shape[1] > MOST_FITTED:
+        return jnp.zeros((len(points), 0)), total
+    first, second = np.triu_indices(points.shape[1] + 1)
+    factors = jnp.pad(_bounded(white), ((0, 0), (0, 0), (1, 0)), constant_values=1.0)
+    # The whole posterior's quadratic holds everywhere, and each other one where its component does.
+    shares = jnp.exp(parts - total[None]).at[0].set(1.0)
+    terms = shares[:, :, None] * factors[:, :, first] * factors[:, :, second]
+    # With these two, a normal posterior is fitted closely however lumpy the mixture is.
+    plain = jnp.stack([total - parts[0], jnp.sum(white[0] ** 2, axis=1)], axis=1)
+    return jnp.concatenate([*terms, plain], axis=1), total

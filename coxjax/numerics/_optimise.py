@@ -1,20 +1,24 @@
 """The mode of a log density and its curvature there, by a trust-region Newton method.
 
-Hessians are central differences of gradients. Every gradient is taken in one loop, so the compiled
-program holds a single copy of the density. An iteration costs 2d + 1 gradients in d dimensions, and
-a rejected one costs one. The method is affine-invariant near the mode, which the narrow ridges
-of large data sets call for, and it backs away from points of zero or NaN density.
+Derivatives are differences, of gradients or of values alone. All are taken in one loop, so the
+compiled program holds a single copy of the density. In d dimensions an iteration costs 2d + 1
+gradients, or (d + 1)(d + 2)/2 values, and a rejected one costs one. The method is affine-invariant
+near the mode, which the narrow ridges of large data sets call for, and it backs away from points of
+zero or NaN density.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from coxjax.numerics._arrays import select
+from coxjax.numerics._arrays import Flag, Index, Numeric, select
 
 Density = Callable[[jax.Array], jax.Array]
+
+_SPACING = 0.1  # of values, in standard deviations; it tolerates errors of 1e-3 in them
 
 
 class Peak(NamedTuple):
@@ -34,59 +38,112 @@ def typical_scale(log_prior: Density, position: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(scale) & (scale > 0), scale, jnp.maximum(jnp.abs(position), 1.0))
 
 
-def climb(density: Density, start: jax.Array, tolerance: Any, max_steps: Any) -> Peak:
+class _Ascent(NamedTuple):
+    """The best point so far, the step to try next, and the gain that it promises."""
+
+    peak: Peak
+    step: jax.Array
+    promise: jax.Array
+    radius: jax.Array
+    steps: jax.Array
+
+
+def climb(density: Density, start: jax.Array, tolerance: Numeric, max_steps: Index) -> Peak:
     """Climb from `start` until a step promises less than `tolerance`, or for `max_steps`.
 
     The axes should have a scale of about one. The value is -inf if the start has no density.
     """
-    size = start.size
+    return _ascend(
+        lambda position, last: _from_gradients(density, position, last),
+        _at_rest(start, 1e6, 0.25),
+        lambda ascent: (ascent.promise > tolerance) & (ascent.steps <= max_steps),
+    ).peak
 
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        peak, step, promise, radius, index = carry
-        spacing = jnp.minimum(1e-2 / jnp.sqrt(jnp.abs(jnp.diag(peak.curvature))), 1e-3)
-        trial = _expand(density, peak.position + step, spacing, peak.value)
+
+def climb_by_values(
+    density: Density,
+    start: jax.Array,
+    tolerance: Numeric,
+    max_steps: Index,
+    is_known: Callable[[jax.Array], Flag],
+) -> tuple[Peak, jax.Array]:
+    """Climb as `climb` does, with no gradient; return the number of steps too.
+
+    It stops early at a point that `is_known`. With no steps it costs one value, and only the
+    peak's position and value have a meaning.
+    """
+
+    def expand(position: jax.Array, last: Peak) -> Peak:
+        floor = jnp.where(max_steps > 0, last.value, jnp.inf)
+        return _from_values(density, position, last._replace(value=floor))
+
+    def goes_on(ascent: _Ascent) -> jax.Array:
+        is_open = (ascent.promise > tolerance) & (ascent.steps <= max_steps)
+        return is_open & ~jnp.asarray(is_known(ascent.peak.position))
+
+    end = _ascend(expand, _at_rest(start, 25.0, 1.0), goes_on)
+    return end.peak, end.steps
+
+
+def _at_rest(start: jax.Array, curvature: float, radius: float) -> _Ascent:
+    zeros = jnp.zeros(start.size)
+    nowhere = Peak(start, jnp.full((), -jnp.inf, float), zeros, curvature * jnp.eye(start.size))
+    return _Ascent(nowhere, zeros, jnp.ones(()), jnp.full((), radius, float), jnp.zeros((), int))
+
+
+def _ascend(
+    expand: Callable[[jax.Array, Peak], Peak],
+    start: _Ascent,
+    goes_on: Callable[[_Ascent], jax.Array],
+) -> _Ascent:
+    def advance(ascent: _Ascent) -> _Ascent:
+        peak, step, promise, radius, steps = ascent
+        trial = expand(peak.position + step, peak)
         ratio = (trial.value - peak.value) / promise
         peak = select(trial.value > peak.value, trial, peak)
         radius = jnp.where(
             ratio > 0.25,
             jnp.minimum(radius * jnp.where(ratio > 0.6, 2.0, 1.0), 2.0),
-            jnp.linalg.norm(step) / (3 * size**0.5),
+            jnp.linalg.norm(step) / (3 * step.size**0.5),
         )
         # Absolute eigenvalues make this a direction of ascent near a saddle too.
         values, vectors = jnp.linalg.eigh(peak.curvature)
         slopes, values = vectors.T @ peak.gradient, jnp.abs(values) + 1e-300
         lengths = jnp.clip(slopes / values, -radius, radius)
         promise = slopes @ lengths - values @ lengths**2 / 2
-        return peak, vectors @ lengths, promise, radius, index + 1
+        return _Ascent(peak, vectors @ lengths, promise, radius, steps + 1)
 
-    nowhere = Peak(start, jnp.full((), -jnp.inf, float), jnp.zeros(size), 1e6 * jnp.eye(size))
+    return jax.lax.while_loop(lambda ascent: (ascent.steps == 0) | goes_on(ascent), advance, start)
+
+
+def _around(function: Density, points: jax.Array, width: int, floor: jax.Array) -> jax.Array:
+    """Return a row for each point; stop at the first unless its row starts above `floor`."""
+
+    def evaluate(carry: tuple[jax.Array, Index]) -> tuple[jax.Array, Index]:
+        rows, index = carry
+        row = function(points[index])
+        void = jnp.zeros(width).at[0].set(-jnp.inf)
+        return rows.at[index].set(jnp.where(jnp.isfinite(row).all(), row, void)), index + 1
+
     return jax.lax.while_loop(
-        lambda carry: (carry[4] == 0) | ((carry[2] > tolerance) & (carry[4] <= max_steps)),
-        advance,
-        (nowhere, jnp.zeros(size), jnp.ones(()), jnp.full((), 0.25, float), 0),
+        lambda carry: (carry[1] == 0) | ((carry[1] < len(points)) & (carry[0][0, 0] > floor)),
+        evaluate,
+        (jnp.zeros((len(points), width)), 0),
     )[0]
 
 
-def _expand(density: Density, position: jax.Array, spacing: jax.Array, floor: jax.Array) -> Peak:
-    """Expand `density` to second order; stop at the first gradient unless it is above `floor`."""
+def _from_gradients(density: Density, position: jax.Array, last: Peak) -> Peak:
+    """Expand `density` to second order, if it is higher at `position` than at the `last` peak."""
     size = position.size
+    spacing = jnp.minimum(1e-2 / jnp.sqrt(jnp.abs(jnp.diag(last.curvature))), 1e-3)
     offsets = jnp.concatenate([jnp.zeros((1, size)), jnp.diag(spacing), -jnp.diag(spacing)])
-
-    def evaluate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        values, gradients, index = carry
-        value, gradient = jax.value_and_grad(density)(position + offsets[index])
-        is_finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-        return (
-            values.at[index].set(jnp.where(is_finite, value, -jnp.inf)),
-            gradients.at[index].set(jnp.where(is_finite, gradient, 0.0)),
-            index + 1,
-        )
-
-    values, gradients, _ = jax.lax.while_loop(
-        lambda carry: (carry[2] == 0) | ((carry[2] < len(offsets)) & (carry[0][0] > floor)),
-        evaluate,
-        (jnp.zeros(len(offsets)), jnp.zeros(offsets.shape), 0),
+    table = _around(
+        lambda point: jnp.append(*jax.value_and_grad(density)(point)),
+        position[None] + offsets,
+        size + 1,
+        last.value,
     )
+    values, gradients = table[:, 0], table[:, 1:]
     # Beside a region of zero density, the difference is one-sided.
     is_inside = jnp.isfinite(values[1:]).reshape(2, size)
     sides = jnp.where(
@@ -94,3 +151,28 @@ def _expand(density: Density, position: jax.Array, spacing: jax.Array, floor: ja
     )
     rows = (sides[1] - sides[0]) / (spacing * jnp.maximum(is_inside.sum(axis=0), 1))[:, None]
     return Peak(position, values[0], gradients[0], (rows + rows.T) / 2)
+
+
+def _from_values(density: Density, position: jax.Array, last: Peak) -> Peak:
+    """Do as `_from_gradients`, with differences along the axes of the `last` curvature."""
+    size, eye = position.size, np.eye(position.size)
+    first, second = np.triu_indices(size, 1)
+    offsets = np.concatenate([np.zeros((1, size)), eye, -eye, eye[first] + eye[second]])
+    stiffness, axes = jnp.linalg.eigh(last.curvature)
+    spacing = _SPACING / jnp.sqrt(jnp.maximum(jnp.abs(stiffness), 1.0))
+    points = position[None] + (offsets * spacing[None]) @ axes.T
+    values = _around(lambda point: density(point)[None], points, 1, last.value)[:, 0]
+    ahead, behind, pairs = jnp.split(values[1:] - values[0], [size, 2 * size])
+    # Beside a region of zero density the slope is one-sided, and the curvature is guessed.
+    sides = jnp.stack([ahead, -behind])
+    is_inside = jnp.isfinite(sides)
+    slopes = jnp.where(is_inside, sides, 0.0).sum(axis=0) / jnp.maximum(is_inside.sum(axis=0), 1)
+    guessed = jnp.where(is_inside.any(axis=0), _SPACING**2 / 4, 1.0)
+    bends = jnp.where(is_inside.all(axis=0), -ahead - behind, guessed)
+    twists = ahead[first] + ahead[second] - pairs
+    upper = (
+        jnp.zeros((size, size)).at[first, second].set(jnp.where(jnp.isfinite(twists), twists, 0))
+    )
+    frame = axes / spacing[None]
+    curvature = frame @ (jnp.diag(bends) + upper + upper.T) @ frame.T
+    return Peak(position, values[0], frame @ slopes, curvature)

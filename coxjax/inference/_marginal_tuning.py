@@ -1,0 +1,206 @@
+"""What the marginal sampler's warm-up learns, and how."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from coxjax.core._model import Plan
+from coxjax.inference._adaptation import StepSize
+from coxjax.inference._mixture import Mixture
+from coxjax.inference._modes import REAL_SHARE, Modes
+from coxjax.inference._proposals import MOST_FITTED, Surrogate, log_ratios
+from coxjax.numerics._arrays import Index, select
+
+TRACED = 4
+"""The number of a step's moves that warm-up learns from."""
+
+_REFITS = (0.04, 0.08, 0.13, 0.19, 0.26, 0.36, 0.5, 0.66, 0.85)  # as fractions of the warm-up
+_REPULSION = 0.6
+_LEAST_WALKS = 0.07
+_GOOD = 0.8  # acceptance rate, from which the rest of warm-up is skipped
+_ENOUGH = 120  # draws, before that is judged
+_NEGLECT = 3.0  # log ratio of posterior to proposal, above the usual, at a mode that is not covered
+
+
+class Effort(NamedTuple):
+    """What a likelihood can afford, as its plan says by these names with an underscore in front.
+
+    Attributes
+    ----------
+    has_cheap_gradient
+        If not, no gradient is compiled, and a step makes as few moves as will do.
+    thoroughness
+        A factor on the number of moves, for a cheap likelihood with awkward posteriors.
+    """
+
+    has_cheap_gradient: bool
+    thoroughness: int
+
+    @classmethod
+    def of(cls, plan: Plan) -> "Effort":
+        """Read a plan."""
+        return cls(getattr(plan, "_has_cheap_gradient", True), getattr(plan, "_thoroughness", 1))
+
+    @property
+    def components(self) -> int:
+        """The number of climbs in the search for modes, and of local parts in the mixture."""
+        return 4 if self.thoroughness == 1 else 12
+
+    def moves(self, acceptance: jax.Array, is_warming: bool) -> jax.Array:
+        """Return the number of moves that leaves few enough steps where they were."""
+        idle, most = (1 / 6, 8) if self.has_cheap_gradient else (0.3, 2 if is_warming else 4)
+        idle = 0.6 if is_warming and not self.has_cheap_gradient else idle
+        moves = jnp.log(idle) / jnp.log1p(-jnp.clip(acceptance, 0.01, 0.99))
+        return self.thoroughness * jnp.clip(jnp.ceil(moves), 1, most).astype(int)
+
+    def interval(self, acceptance: jax.Array) -> jax.Array:
+        """Return the number of steps for each trajectory; 0 for none."""
+        interval = jnp.where(acceptance < 0.55, 1, jnp.where(acceptance < 0.78, 2, 0))
+        return interval.astype(int) * self.has_cheap_gradient
+
+
+class Trace(NamedTuple):
+    """What moves leave to learn from.
+
+    Attributes
+    ----------
+    rows : (n, 2, d + 1)
+        Of a move, the point proposed and the point reached, each followed by its log density.
+    number
+        Of rows written; past n, they wrap around.
+    acceptance : (2,)
+        The sum and the number of the acceptance rates of moves other than walks.
+    """
+
+    rows: jax.Array
+    number: jax.Array
+    acceptance: jax.Array
+
+    @classmethod
+    def empty(cls, length: int, size: int) -> "Trace":
+        """Return room for `length` moves in `size` dimensions."""
+        rows = jnp.full((length, 2, size + 1), jnp.nan, float)
+        return cls(rows, jnp.zeros((), int), jnp.zeros(2))
+
+    def extended(self, other: "Trace") -> "Trace":
+        """Append a shorter trace."""
+        order, length = jnp.arange(len(other.rows)), len(self.rows)
+        slots = jnp.where(order < other.number, (self.number + order) % length, length)
+        rows = self.rows.at[slots].set(other.rows, mode="drop")
+        return Trace(rows, self.number + other.number, self.acceptance + other.acceptance)
+
+
+class MarginalTuning(NamedTuple):
+    """The proposals on the unconstrained parameters, and how many a step makes.
+
+    Attributes
+    ----------
+    mixture, surrogate, repulsion
+        The mixture, the fitted log ratio of the posterior to it, and how antithetic proposals are.
+    moves, walk_share
+        The number of Metropolis-Hastings moves in a step, and the share of random walks among them.
+    interval, step_size
+        A Hamiltonian trajectory follows them once in `interval` steps, or never if that is 0.
+    modes, uncovered
+        The modes found, and the number of those with real mass that the mixture neglects.
+    history
+        The latest moves; its acceptance rates are those since the last refit.
+    is_warming, overflow
+        Whether warm-up is under way, and whether the likelihood ran out of capacity at any draw.
+    trusts_state
+        Whether a step may reuse the density in its state. Only a loop that changes neither the
+        model, the data, the plan nor the position between steps may set this.
+    """
+
+    mixture: Mixture
+    surrogate: Surrogate
+    repulsion: jax.Array
+    moves: jax.Array
+    walk_share: jax.Array
+    interval: jax.Array
+    step_size: StepSize
+    modes: Modes
+    uncovered: jax.Array
+    history: Trace
+    is_warming: jax.Array
+    overflow: jax.Array
+    trusts_state: jax.Array
+
+    @classmethod
+    def start(cls, key: jax.Array, modes: Modes, effort: Effort) -> "MarginalTuning":
+        """Start from Laplace's approximation at each mode."""
+        size, no = modes.positions.shape[1], jnp.asarray(False)
+        mixture = Mixture.over(key, modes, effort.components)
+        is_small = size <= MOST_FITTED and effort.thoroughness == 1
+        return cls(
+            mixture,
+            Surrogate.flat(mixture),
+            jnp.zeros(()),
+            effort.moves(jnp.asarray(0.45), is_warming=True),
+            jnp.full((), 0.2, float),
+            effort.interval(jnp.zeros(())),
+            StepSize.start(0.5),
+            modes,
+            jnp.zeros((), int),
+            Trace.empty(512 if is_small else 2048, size),
+            no,
+            no,
+            no,
+        )
+
+    def advanced(self, effort: Effort, index: Index, num_steps: Index) -> "MarginalTuning":
+        """Refit if step `index` is one to do so after, and settle after the last step."""
+        total, number = self.history.acceptance
+        acceptance = (total + 0.01) / (number + 0.02)
+        ends = jnp.floor(np.array(_REFITS) * num_steps)
+        is_refit = jnp.any((ends == index + 1) & (jnp.diff(ends, prepend=0.0) >= 4))
+        chosen = self._replace(
+            moves=effort.moves(acceptance, is_warming=True),
+            walk_share=jnp.clip(0.6 - acceptance, _LEAST_WALKS, 0.5),
+            interval=effort.interval(acceptance),
+            is_warming=jnp.asarray(index + 1 < num_steps),
+        )
+
+        def refitted() -> MarginalTuning:
+            is_good = (acceptance > _GOOD) & (self.history.number >= _ENOUGH)
+            is_good &= effort.thoroughness == 1
+            resting = chosen._replace(moves=0 * self.moves, interval=0 * self.interval)
+            return select(is_good, resting, chosen._refitted(acceptance))
+
+        def unchanged() -> MarginalTuning:
+            moves = effort.moves(acceptance, is_warming=False)
+            is_last = ~chosen.is_warming
+            return self._replace(
+                moves=jnp.where(is_last, moves, self.moves),
+                walk_share=jnp.where(is_last, chosen.walk_share, self.walk_share),
+                interval=jnp.where(is_last, chosen.interval, self.interval),
+                # Two antithetic moves in a step would undo each other.
+                repulsion=_REPULSION * (is_last & (moves == 1)).astype(float),
+                is_warming=chosen.is_warming,
+            )
+
+        return jax.lax.cond(is_refit, refitted, unchanged)
+
+    def _refitted(self, acceptance: jax.Array) -> "MarginalTuning":
+        tried, reached = jnp.unstack(self.history.rows, axis=1)
+        points, values = jnp.nan_to_num(reached[:, :-1]), reached[:, -1]
+        size, is_finite = points.shape[1], jnp.isfinite(values)
+        # Draws far below the best are left over from the way up.
+        is_kept = is_finite & (
+            values > jnp.where(is_finite, values, -jnp.inf).max() - 20 - 2 * size
+        )
+        # A proposal that does well is given up only for many draws.
+        inertia = 2.0 + size + 8 * size * acceptance**2
+        mixture = self.mixture.refitted(points, is_kept.astype(float), inertia)
+        level = jnp.mean(log_ratios(mixture, points, values), where=is_kept)
+        neglect = log_ratios(mixture, self.modes.positions, self.modes.values) - level
+        is_uncovered = (self.modes.shares >= REAL_SHARE) & (neglect > _NEGLECT + size / 2)
+        return self._replace(
+            mixture=mixture,
+            surrogate=Surrogate.fitted(mixture, tried[:, :-1], tried[:, -1], level),
+            step_size=StepSize.start(self.step_size.average),
+            uncovered=jnp.minimum(is_uncovered.sum(), self.modes.others),
+            history=self.history._replace(acceptance=jnp.zeros(2)),
+        )
