@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias, TypeVar
 
 import jax
+import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 
 from coxjax.core._priors import Params
@@ -82,3 +83,13 @@ class Method(Protocol[_Model, _Data, _Plan, _State, _Info, _Tuning]):
         self, model: _Model, state: _State, data: _Data, plan: _Plan, tuning: _Tuning, /
     ) -> Record | None:
         """Return the path in a state, or None if `Model.draw_path` supplies it later."""
+
+
+def trusting(tuning: _Tuning) -> _Tuning:
+    """Let steps reuse the density in their state, if the tuning has a flag ``trusts_state``.
+
+    That is for a loop in which nothing else changes the model, the data or the position.
+    """
+    if "trusts_state" not in tuning._fields:
+        return tuning
+    return type(tuning)(**tuning._asdict() | {"trusts_state": jnp.asarray(True)})

@@ -119,7 +119,7 @@ def _ascend(
 def _around(function: Density, points: jax.Array, width: int, floor: jax.Array) -> jax.Array:
     """Return a row for each point; stop at the first unless its row starts above `floor`."""
 
-    def evaluate(carry: tuple[jax.Array, Index]) -> tuple[jax.Array, Index]:
+    def evaluate(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         rows, index = carry
         row = function(points[index])
         void = jnp.zeros(width).at[0].set(-jnp.inf)
@@ -128,7 +128,7 @@ def _around(function: Density, points: jax.Array, width: int, floor: jax.Array) 
     return jax.lax.while_loop(
         lambda carry: (carry[1] == 0) | ((carry[1] < len(points)) & (carry[0][0, 0] > floor)),
         evaluate,
-        (jnp.zeros((len(points), width)), 0),
+        (jnp.zeros((len(points), width)), jnp.zeros((), int)),
     )[0]
 
 

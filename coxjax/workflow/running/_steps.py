@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from coxjax.core import Model, Plan
-from coxjax.core._method import Kernel, Record, State
+from coxjax.core._method import Kernel, Record, State, trusting
 from coxjax.core._priors import Params
 from coxjax.data import Data
 from coxjax.numerics import _compilation
@@ -63,7 +63,7 @@ def _initial(plan: Plan, words: jax.Array, problem: tuple[Model, Data]) -> Chain
     state, tuning = problem[0].initialise(
         jax.random.split(as_splitmix(as_key(words)))[0], problem[1], plan
     )
-    return _strong(Chain(words, state, tuning, _lacks_room(tuning)))
+    return _strong(Chain(words, state, trusting(tuning), _lacks_room(tuning)))
 
 
 @functools.partial(jax.jit, static_argnums=0)
