@@ -35,7 +35,7 @@ from coxjax.inference._marginal_tuning import TRACED, Effort, MarginalTuning, Tr
 from coxjax.inference._modes import Modes, find_modes
 from coxjax.inference._proposals import Proposal, walk
 from coxjax.inference._trajectory import Flight, follow
-from coxjax.numerics._arrays import Index, select
+from coxjax.numerics._arrays import Index, select, when
 from coxjax.numerics._optimise import typical_scale
 from coxjax.numerics._random import as_splitmix, uniform
 
@@ -314,15 +314,13 @@ def _users_move(
 def _check(
     model: Model, params: Params, data: Data, plan: Plan, is_due: jax.Array
 ) -> LikelihoodInfo:
-    """Return the likelihood's info if it is due. Unlike a branch, a loop is skipped under vmap."""
+    """Return the likelihood's info if it is due."""
     unchecked = LikelihoodInfo(jnp.zeros(()), jnp.asarray(False))
     if not model._has("_log_likelihood_with_info"):
         return unchecked
 
-    def checked(turn: jax.Array, _: LikelihoodInfo) -> LikelihoodInfo:
-        # The barrier keeps the compiler from hoisting the work out of the loop.
-        held, held_data, turn = jax.lax.optimization_barrier((params, data, turn))
-        info = model.log_likelihood_with_info(held, held_data, plan)[1]
+    def checked(held: tuple[Params, Data]) -> LikelihoodInfo:
+        info = model.log_likelihood_with_info(*held, plan)[1]
         return LikelihoodInfo(jnp.asarray(info.error, float), jnp.asarray(info.overflow, bool))
 
-    return jax.lax.fori_loop(0, is_due.astype(int), checked, unchecked)
+    return when(is_due, checked, (params, data), unchecked)

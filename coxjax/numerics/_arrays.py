@@ -13,11 +13,22 @@ Numeric: TypeAlias = jax.Array | np.ndarray | float
 Flag: TypeAlias = jax.Array | np.ndarray | bool
 Index: TypeAlias = jax.Array | int
 Tree = TypeVar("Tree")
+Input = TypeVar("Input")
 
 
 def select(condition: Flag, chosen: Tree, other: Tree) -> Tree:
     """Choose between two pytrees of one structure."""
     return jax.tree.map(lambda first, second: jnp.where(condition, first, second), chosen, other)
+
+
+def when(is_due: jax.Array, work: Callable[[Input], Tree], operand: Input, otherwise: Tree) -> Tree:
+    """Return ``work(operand)`` if it is due. Unlike a branch, it is skipped under vmap too."""
+
+    def once(turn: jax.Array, _: Tree) -> Tree:
+        # The barrier keeps the compiler from hoisting the work out of the loop.
+        return work(jax.lax.optimization_barrier((operand, turn))[0])
+
+    return jax.lax.fori_loop(0, is_due.astype(int), once, otherwise)
 
 
 def rank(

@@ -24,7 +24,7 @@ from coxjax.switching._observe import rough_rates
 from coxjax.switching._priors import middle, shape_of, sorted_if_exchangeable
 from coxjax.switching._trajectory import Trajectory
 from coxjax.switching.modulated import _transfer
-from coxjax.switching.modulated._transfer import Chain
+from coxjax.switching.modulated._cells import Chain
 from coxjax.switching.sweep import _sweep
 
 _MOST_WORK = 2**22

@@ -13,71 +13,33 @@ count²) for each distinct pair of bin width and exposure.
 
 import functools
 import math
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
-from coxjax.data import Counts, Data
-from coxjax.numerics._arrays import bisect, pick, rank, running_total, safe_log, select
+from coxjax.data import Data
+from coxjax.numerics._arrays import bisect, pick, rank, running_total, safe_log, select, when
 from coxjax.numerics._random import as_splitmix, uniform
-from coxjax.switching._intervals import Spans
-from coxjax.switching._trajectory import Law, Trajectory
+from coxjax.switching._trajectory import Trajectory
+from coxjax.switching.modulated import _scaled
+from coxjax.switching.modulated._cells import (
+    NEVER,
+    PLAIN_SQUARINGS,
+    Cells,
+    Chain,
+    first_step,
+    product,
+)
 
-_NEVER = -1e200  # The log of zero, kept finite so that no derivative is NaN.
-_TERMS = 19
-_PLAIN_SQUARINGS = 9
-_MOST_SQUARINGS = 44
 _SURE = 50.0  # A hazard that no exponential draw from 52 bits can pass.
-
-
-class _Levelled(Law, Protocol):
-    @property
-    def levels(self) -> jax.Array: ...
-
-
-class Chain(NamedTuple):
-    """The rates of jumps between distinct states (K, K), the levels (K,) and the initial law."""
-
-    jumps: jax.Array
-    levels: jax.Array
-    initial: jax.Array
-
-    @classmethod
-    def of(cls, model: _Levelled) -> "Chain":
-        """Read a model with no free parameters."""
-        jumps = model.rates[:, None] * model.transitions * (1 - jnp.eye(model.rates.size))
-        return cls(jumps, model.levels, model.initial)
-
-
-class Cells(NamedTuple):
-    """The cells, their counts, and whether each opens with an event."""
-
-    low: jax.Array
-    high: jax.Array
-    exposure: jax.Array
-    counts: jax.Array
-    has_event: jax.Array
-
-    @classmethod
-    def of(cls, data: Data) -> "Cells":
-        """Cut a data set."""
-        if isinstance(data, Counts):
-            edges, exposure = data._pieces()
-            counts = jnp.asarray(data.values).astype(int)
-            return cls(edges[:-1], edges[1:], exposure, counts, jnp.zeros(counts.size, bool))
-        spans = Spans.of(
-            data, jnp.concatenate([jnp.zeros(1), data.clock, jnp.atleast_1d(data.duration)])
-        )
-        has_event = (jnp.diff(spans.owner, prepend=0) > 0) & (spans.owner <= data.size)
-        return cls(spans.low, spans.high, spans.exposure, jnp.zeros_like(spans.owner), has_event)
 
 
 def log_likelihood(chain: Chain, data: Data, terms: int, kinds: int) -> jax.Array:
     """Return the log-likelihood; see `_transfers` for the two sizes."""
     value = _differentiable(chain, Cells.of(data), terms, kinds)
-    return jnp.where(value < _NEVER / 2, -jnp.inf, value)
+    return jnp.where(value < NEVER / 2, -jnp.inf, value)
 
 
 def _total(chain: Chain, cells: Cells, terms: int, kinds: int) -> jax.Array:
@@ -85,22 +47,27 @@ def _total(chain: Chain, cells: Cells, terms: int, kinds: int) -> jax.Array:
     matrices = _transfers(chain, cells, terms, kinds)
     size, _, count = matrices.shape
     runs = math.isqrt(count - 1) + 1
-    identity = safe_log(jnp.eye(size), _NEVER)[..., None]
+    identity = safe_log(jnp.eye(size), NEVER)[..., None]
     matrices = jnp.concatenate([matrices, jnp.tile(identity, -count % runs)], axis=-1)
     products, _ = jax.lax.scan(
-        lambda product, factor: (_product(product, factor), None),
+        lambda so_far, factor: (_log_product(so_far, factor), None),
         jnp.tile(identity, runs),
         matrices.reshape(size, size, runs, -1).transpose(3, 0, 1, 2),
     )
     weights, _ = jax.lax.scan(
-        lambda weights, product: (_log_sum(weights[:, None] + product, 0), None),
-        safe_log(chain.initial, _NEVER),
+        lambda weights, matrix: (_log_sum(weights[:, None] + matrix, 0), None),
+        safe_log(chain.initial, NEVER),
         products.transpose(2, 0, 1),
     )
     return _log_sum(weights, 0)
 
 
-_differentiable = jax.custom_jvp(_total, nondiff_argnums=(2, 3))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def _differentiable(chain: Chain, cells: Cells, terms: int, kinds: int) -> jax.Array:
+    """Return `_total`, by the quicker route of `_scaled` wherever that is as accurate."""
+    value = _scaled.log_likelihood(chain, cells, terms, kinds)
+    needs_logs = ~(value > NEVER / 2)
+    return when(needs_logs, lambda both: _total(*both, terms, kinds), (chain, cells), value)
 
 
 @_differentiable.defjvp
@@ -130,68 +97,44 @@ def _transfers(chain: Chain, cells: Cells, terms: int, kinds: int) -> jax.Array:
     """
     widths = cells.high - cells.low
     if kinds == 0:
-        opening = jnp.where(cells.has_event[None], safe_log(chain.levels, _NEVER)[:, None], 0.0)
+        opening = jnp.where(cells.has_event[None], safe_log(chain.levels, NEVER)[:, None], 0.0)
         return opening[:, None] + _exponential(chain, widths, cells.exposure, 1)[0]
-    # Padding takes the first bin's kind, and is replaced below.
-    pairs = jnp.stack([widths, cells.exposure], axis=1)
-    pairs = jnp.where(widths[:, None] > 0, pairs, pairs[:1])
-    distinct, kind = jnp.unique(pairs, axis=0, size=kinds, return_inverse=True)
-    table = _exponential(chain, distinct[:, 0], distinct[:, 1], terms)
-    matrices = table.at[cells.counts, :, :, kind.ravel()].get(mode="fill", fill_value=jnp.nan)
-    identity = safe_log(jnp.eye(chain.levels.size), _NEVER)
+    *distinct, kind = cells.kinds(kinds)
+    table = _exponential(chain, distinct[0], distinct[1], terms)
+    matrices = table.at[cells.counts, :, :, kind].get(mode="fill", fill_value=jnp.nan)
+    identity = safe_log(jnp.eye(chain.levels.size), NEVER)
     return jnp.where(widths[:, None, None] > 0, matrices, identity[None]).transpose(1, 2, 0)
 
 
 def _exponential(chain: Chain, widths: jax.Array, exposure: jax.Array, terms: int) -> jax.Array:
     """Return the logs of the first `terms` coefficients in z, ``(terms, K, K, cells)``."""
-    size = chain.levels.size
-    events = chain.levels[:, None] * exposure[None, :]
-    leaving = chain.jumps.sum(axis=1)[:, None] + events
-    shift = jax.lax.stop_gradient(leaving.max(axis=0))
-    # Each step holds at most one expected jump or event, and one of the events counted.
-    squarings = jnp.ceil(jnp.log2(jnp.maximum(shift * widths, max(terms - 1, 1))))
-    is_in_range = squarings <= _MOST_SQUARINGS
-    squarings = jax.lax.stop_gradient(jnp.where(is_in_range, squarings, 0.0))
-    step = widths * jnp.exp2(-squarings)
-    eye = jnp.eye(size)[..., None]
-    matrix = (chain.jumps[..., None] + eye * (shift[None] - leaving)[None]) * step[None, None]
-    first = jnp.zeros((min(terms, _TERMS), *matrix.shape)).at[0].set(eye)
-
-    def horner(index: jax.Array, series: jax.Array) -> jax.Array:
-        raised = jnp.concatenate([jnp.zeros_like(series[:1]), series[:-1]])
-        moved = sum(matrix[None, :, k, None] * series[:, None, k] for k in range(size))
-        return first + (moved + (events * step[None])[None, :, None] * raised) / (_TERMS - index)
-
-    series = jax.lax.fori_loop(0, _TERMS, horner, first)
-    if terms == 1:  # The first squarings cannot overflow, so they need no logs.
-        plain = jnp.minimum(squarings, _PLAIN_SQUARINGS)
+    series, decay, squarings = first_step(chain, widths, exposure, terms)
+    if terms == 1:
+        plain = jnp.minimum(squarings, PLAIN_SQUARINGS)
 
         def square_plainly(index: jax.Array, series: jax.Array) -> jax.Array:
-            squared = sum(series[:, :, k, None] * series[:, None, k] for k in range(size))
-            return jnp.where((index < plain)[None, None, None], squared, series)
+            return jnp.where((index < plain)[None, None, None], product(series, series), series)
 
-        series = jax.lax.fori_loop(0, plain.max().astype(int), square_plainly, series)
-        step, squarings = step * jnp.exp2(plain), squarings - plain
-    series = jnp.pad(series, [(0, terms - len(series))] + 3 * [(0, 0)])
-    logs = safe_log(series, _NEVER) - (shift * step)[None, None, None]
+        series = jax.lax.fori_loop(0, plain.max(), square_plainly, series)
+        decay, squarings = decay * jnp.exp2(1.0 * plain), squarings - plain
 
     def square(index: jax.Array, logs: jax.Array) -> jax.Array:
         return jnp.where((index < squarings)[None, None, None], _squared(logs), logs)
 
-    logs = jax.lax.fori_loop(0, squarings.max().astype(int), square, logs)
-    return jnp.where(is_in_range[None, None, None], logs, jnp.nan)
+    logs = safe_log(series, NEVER) - decay[None, None, None]
+    return jax.lax.fori_loop(0, squarings.max(), square, logs)
 
 
 def _squared(logs: jax.Array) -> jax.Array:
     """Square a power series of log matrices."""
     if len(logs) == 1:
-        return _product(logs[0], logs[0])[None]
+        return _log_product(logs[0], logs[0])[None]
     lags = jnp.arange(len(logs))[:, None] - jnp.arange(len(logs))[None, :]
-    left = jnp.where(lags[..., None, None, None] >= 0, logs[jnp.maximum(lags, 0)], _NEVER)
+    left = jnp.where(lags[..., None, None, None] >= 0, logs[jnp.maximum(lags, 0)], NEVER)
     return _log_sum(_log_sum(left[:, :, :, :, None] + logs[None, :, None], 3), 1)
 
 
-def _product(left: jax.Array, right: jax.Array) -> jax.Array:
+def _log_product(left: jax.Array, right: jax.Array) -> jax.Array:
     """Multiply log matrices ``(K, K, cells)``."""
     return _log_sum(left[:, :, None] + right[None], 1)
 
@@ -232,14 +175,14 @@ def draw_path(
 
     matrices = _transfers(chain, cells, terms, kinds).transpose(2, 0, 1)
     first, after = jax.lax.scan(retreat, jnp.zeros(states), matrices, reverse=True)
-    opening = jnp.where(cells.has_event[:, None], safe_log(chain.levels, _NEVER)[None], 0.0)
+    opening = jnp.where(cells.has_event[:, None], safe_log(chain.levels, NEVER)[None], 0.0)
     before = jnp.vstack([first[None], after[:-1]]) - opening
 
     def staying(
         state: jax.Array, cell: jax.Array, length: jax.Array, count: jax.Array
     ) -> jax.Array:
         mean = chain.levels[state] * cells.exposure[cell] * length
-        return count * safe_log(mean, _NEVER) - mean - gammaln(count + 1) - leaving[state] * length
+        return count * safe_log(mean, NEVER) - mean - gammaln(count + 1) - leaving[state] * length
 
     every_state, every_cell = jnp.arange(states)[None, :], jnp.arange(len(after))[:, None]
     stays = staying(
@@ -272,7 +215,7 @@ def draw_path(
             future = _log_sum(logs[..., 0] + after[cell][None, None], 2)[
                 jnp.maximum(left - count, 0)
             ]
-            return jnp.where(count <= left, staying(state, cell, time - now, count), _NEVER), future
+            return jnp.where(count <= left, staying(state, cell, time - now, count), NEVER), future
 
         def is_before(time: jax.Array) -> jax.Array:
             stay, future = futures(time)
