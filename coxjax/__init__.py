@@ -6,7 +6,7 @@ changes no JAX setting.
 
 from coxjax import core, diffusion, log_gaussian, poisson_driven, sequential, switching
 from coxjax.core._version import VERSION as _VERSION
-from coxjax.data import Counts, DataWarning, Events, datasets, stack, unstack
+from coxjax.data import Counts, DataWarning, Events, datasets, pooled, stack, unstack
 from coxjax.diffusion import DiffusionCox
 from coxjax.log_gaussian import LogGaussian
 from coxjax.poisson_driven import PoissonDriven
@@ -59,6 +59,7 @@ __all__ = [
     "log_gaussian",
     "mle",
     "poisson_driven",
+    "pooled",
     "sequential",
     "simulate",
     "stack",

@@ -106,6 +106,8 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
     """Whether the intensity is constant within each bin of the counts."""
     _follows_any_curve: ClassVar[bool] = False
     """Whether smooth counts cannot be overdispersed about the fit, which spares them that check."""
+    _has_cheap_gradient: ClassVar[bool] = True
+    """Whether the likelihood's gradient is worth its cost to ``method="marginal"``."""
 
     # Parameters
 
@@ -165,6 +167,10 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         """Return parameters of positive density to start from; by default, the priors' middles."""
         return {name: middle(prior) for name, prior in self.priors.items()}
 
+    def _starts(self, data: DataT) -> Params:
+        """Stack `_guess` and other points at which a search for modes should look."""
+        return {name: jnp.asarray(value)[None] for name, value in self._guess(data).items()}
+
     # Plans
 
     def _check(self, data: DataT) -> None:
@@ -212,6 +218,10 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         the size of its state suggests.
         """
         return 0.0
+
+    def _thoroughness(self, data: DataT, plan: PlanT) -> int:
+        """Return a factor on the moves of ``method="marginal"``, from static sizes alone."""
+        return 1
 
     def _plan_for_paths(
         self, plan: PlanT, data: DataT, posterior: Mapping[str, np.ndarray]

@@ -55,6 +55,7 @@ class DiffusionCox(DiffusionModel):
     methods: ClassVar[tuple[str, ...]] = ("joint", "gibbs", "marginal")
     _path_type = Path
     _follows_any_curve = True
+    _has_cheap_gradient = False
 
     def _default_method(self, data: Data) -> str:
         """Take "marginal" where the exact sampler would be slow."""
@@ -89,6 +90,16 @@ class DiffusionCox(DiffusionModel):
         if isinstance(plan, _plans.ExactPlan):
             return 1.2e-6 * (plan.knots + plan.room + plan.counted)
         return 1.5 * _plan.cost(data, cast(SpectralPlan, plan))
+
+    def _starts(self, data: Data) -> Params:
+        """Speed the guess up, as far as to the time between events, with two sizes of swing."""
+        speeds = (4.0 + data.total) ** np.append(0.0, np.repeat(np.linspace(0.25, 1, 4), 2))
+        swings, guess = np.append(1.0, np.tile([1.0, 2.5], 4)), self._guess(data)
+        starts = {name: jnp.stack(swings.size * [value]) for name, value in guess.items()}
+        for name, factor in (("rho", speeds), ("sigma", swings * jnp.sqrt(speeds))):
+            if name in starts and starts[name].ndim == 1:
+                starts[name] *= factor
+        return starts
 
     def _rough_intensity(self, params: Params, paths: Path, times: np.ndarray) -> np.ndarray:
         """Join the knots by lines."""

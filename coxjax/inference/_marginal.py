@@ -123,14 +123,14 @@ def initial(
     key: jax.Array, model: Model, data: Data, plan: Plan
 ) -> tuple[MarginalState, MarginalTuning]:
     """Start at the weightiest mode found from the model's guess and from points around it."""
-    coordinates, effort = Coordinates(model), Effort.of(plan)
+    coordinates, effort = Coordinates(model), Effort.of(model, data, plan)
     search_key, mixture_key = jax.random.split(as_splitmix(key))
-    guess = coordinates.to_vector(model._guess(data))
-    modes = Modes(guess[None], jnp.eye(guess.size)[None], jnp.zeros(1), jnp.ones(1))
+    modes = Modes(jnp.zeros((1, 0)), jnp.zeros((1, 0, 0)), jnp.zeros(1), jnp.ones(1))
     if coordinates.size:
         posterior = _log_posterior(model, data, plan)
-        scale = typical_scale(lambda vector: coordinates.from_vector(vector)[1], guess)
-        modes = find_modes(search_key, lambda x: posterior(x)[0], guess, scale, effort.components)
+        starts = jax.vmap(coordinates.to_vector)(model._starts(data))
+        scale = typical_scale(lambda vector: coordinates.from_vector(vector)[1], starts[0])
+        modes = find_modes(search_key, lambda x: posterior(x)[0], starts, scale, effort.components)
     position = coordinates.from_vector(modes.positions[0])[0]
     return init(position), MarginalTuning.start(mixture_key, modes, effort)
 
@@ -157,7 +157,7 @@ def adapt(
         step_size=select(info.has_trajectory, step_size, tuning.step_size),
         history=tuning.history.extended(info.trace),
     )
-    return state, tuning.advanced(Effort.of(plan), index, num_steps)
+    return state, tuning.advanced(Effort.of(model, data, plan), index, num_steps)
 
 
 def path(
@@ -195,12 +195,14 @@ def _step(
         move, flight = _users_move(key, move, posterior, tuning, kernel)
     else:
         move = _metropolis_moves(first_key, move, posterior, tuning)
-        if Effort.of(plan).has_cheap_gradient:
+        if model._has_cheap_gradient:
             is_due = (tuning.interval > 0) & (state.steps % jnp.maximum(tuning.interval, 1) == 0)
             move, flight = _trajectory(second_key, move, posterior, tuning, is_due)
     moved, has_moved = coordinates.from_vector(move.position)[0], jnp.any(move.position != start)
     position = {name: jnp.where(has_moved, moved[name], state.position[name]) for name in moved}
     is_early = (state.steps >= 8) & (state.steps & (state.steps - 1) == 0) & (tuning.moves > 0)
+    # A flattened density reaches points that the draws will not.
+    is_early &= move.logdensity > tuning.modes.values[0] - start.size - 2
     is_checked = jnp.where(tuning.is_warming, is_early, state.steps % CHECK_INTERVAL == 0)
     return MarginalState(position, state.steps + 1, move.logdensity), MarginalInfo(
         move.acceptance_rate,
@@ -250,8 +252,8 @@ def _metropolis_moves(
         value, is_void = posterior(proposal.position)
         state, info = build_rmh()(
             accept_key,
-            RWState(move.position, move.logdensity),
-            lambda _: value,
+            RWState(move.position, tuning.power * move.logdensity),
+            lambda _: tuning.power * value,
             lambda *_: proposal.position,
             # BlackJAX asks for the density of its second argument.
             lambda _, to: jnp.where(
@@ -260,12 +262,13 @@ def _metropolis_moves(
                 proposal.log_backward,
             ),
         )
-        row = jnp.stack([jnp.append(proposal.position, value), jnp.append(*state)])
+        reached = jnp.where(info.is_accepted, value, move.logdensity)
+        row = jnp.stack([jnp.append(proposal.position, value), jnp.append(state.position, reached)])
         rate = jnp.stack([info.acceptance_rate, 1.0]) * (is_move & ~is_walk)
         slot = jnp.maximum(turn - 1, 0) * traced // jnp.maximum(moves, 1)
         return _Move(
             state.position,
-            state.logdensity,
+            reached,
             move.acceptance_rate + jnp.where(is_move, info.acceptance_rate / moves, 0.0),
             move.is_nonfinite | jnp.isnan(value),
             move.is_void | is_void,
@@ -283,9 +286,12 @@ def _trajectory(
     def placed(white: jax.Array) -> jax.Array:
         return move.position + tuning.mixture.factors[0] @ white
 
+    def density(white: jax.Array) -> jax.Array:
+        return tuning.power * posterior(placed(white))[0]
+
     origin, step_size = jnp.zeros(move.position.size), tuning.step_size.value
-    end, flight = follow(key, origin, lambda white: posterior(placed(white))[0], step_size, is_due)
-    logdensity = jnp.where(is_due, end.logdensity, move.logdensity)
+    end, flight = follow(key, origin, density, step_size, is_due)
+    logdensity = jnp.where(is_due, end.logdensity / tuning.power, move.logdensity)
     return move._replace(position=placed(end.position), logdensity=logdensity), flight
 
 

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from coxjax.core._model import Plan
+from coxjax.core._model import Model, Plan
+from coxjax.data import Data
 from coxjax.inference._adaptation import StepSize
 from coxjax.inference._mixture import Mixture
 from coxjax.inference._modes import REAL_SHARE, Modes
@@ -17,15 +18,16 @@ TRACED = 4
 """The number of a step's moves that warm-up learns from."""
 
 _REFITS = (0.04, 0.08, 0.13, 0.19, 0.26, 0.36, 0.5, 0.66, 0.85)  # as fractions of the warm-up
+_FLATTENING = 1.5  # over the dimension: the share by which early warm-up inflates a variance
 _REPULSION = 0.6
 _LEAST_WALKS = 0.07
-_GOOD = 0.8  # acceptance rate, from which the rest of warm-up is skipped
+_GOOD = 0.8  # acceptance rate, from which warm-up skips to its last stage
 _ENOUGH = 120  # draws, before that is judged
 _NEGLECT = 3.0  # log ratio of posterior to proposal, above the usual, at a mode that is not covered
 
 
 class Effort(NamedTuple):
-    """What a likelihood can afford, as its plan says by these names with an underscore in front.
+    """What a likelihood can afford, as its model says by these names with an underscore in front.
 
     Attributes
     ----------
@@ -39,9 +41,9 @@ class Effort(NamedTuple):
     thoroughness: int
 
     @classmethod
-    def of(cls, plan: Plan) -> "Effort":
-        """Read a plan."""
-        return cls(getattr(plan, "_has_cheap_gradient", True), getattr(plan, "_thoroughness", 1))
+    def of(cls, model: Model, data: Data, plan: Plan) -> "Effort":
+        """Ask a model."""
+        return cls(model._has_cheap_gradient, model._thoroughness(data, plan))
 
     @property
     def components(self) -> int:
@@ -103,6 +105,9 @@ class MarginalTuning(NamedTuple):
         The number of Metropolis-Hastings moves in a step, and the share of random walks among them.
     interval, step_size
         A Hamiltonian trajectory follows them once in `interval` steps, or never if that is 0.
+    power
+        Of the density that the moves follow. It is below 1 for most of warm-up, so that the mixture
+        is fitted to a wider law and finds arms that a chain would seldom visit.
     modes, uncovered
         The modes found, and the number of those with real mass that the mixture neglects.
     history
@@ -121,6 +126,7 @@ class MarginalTuning(NamedTuple):
     walk_share: jax.Array
     interval: jax.Array
     step_size: StepSize
+    power: jax.Array
     modes: Modes
     uncovered: jax.Array
     history: Trace
@@ -142,6 +148,7 @@ class MarginalTuning(NamedTuple):
             jnp.full((), 0.2, float),
             effort.interval(jnp.zeros(())),
             StepSize.start(0.5),
+            jnp.ones((), float),
             modes,
             jnp.zeros((), int),
             Trace.empty(512 if is_small else 2048, size),
@@ -156,18 +163,20 @@ class MarginalTuning(NamedTuple):
         acceptance = (total + 0.01) / (number + 0.02)
         ends = jnp.floor(np.array(_REFITS) * num_steps)
         is_refit = jnp.any((ends == index + 1) & (jnp.diff(ends, prepend=0.0) >= 4))
+        is_late, size = index + 1 >= ends[-1], self.modes.positions.shape[1]
         chosen = self._replace(
             moves=effort.moves(acceptance, is_warming=True),
             walk_share=jnp.clip(0.6 - acceptance, _LEAST_WALKS, 0.5),
             interval=effort.interval(acceptance),
+            power=jnp.where(is_late, 1.0, size / (size + _FLATTENING)),
             is_warming=jnp.asarray(index + 1 < num_steps),
         )
 
         def refitted() -> MarginalTuning:
             is_good = (acceptance > _GOOD) & (self.history.number >= _ENOUGH)
-            is_good &= effort.thoroughness == 1
+            is_good &= (effort.thoroughness == 1) & ~is_late
             resting = chosen._replace(moves=0 * self.moves, interval=0 * self.interval)
-            return select(is_good, resting, chosen._refitted(acceptance))
+            return select(is_good, resting, chosen._refitted(acceptance, self.power))
 
         def unchanged() -> MarginalTuning:
             moves = effort.moves(acceptance, is_warming=False)
@@ -178,14 +187,15 @@ class MarginalTuning(NamedTuple):
                 interval=jnp.where(is_last, chosen.interval, self.interval),
                 # Two antithetic moves in a step would undo each other.
                 repulsion=_REPULSION * (is_last & (moves == 1)).astype(float),
+                power=jnp.where(is_late, 1.0, self.power),
                 is_warming=chosen.is_warming,
             )
 
         return jax.lax.cond(is_refit, refitted, unchanged)
 
-    def _refitted(self, acceptance: jax.Array) -> "MarginalTuning":
+    def _refitted(self, acceptance: jax.Array, before: jax.Array) -> "MarginalTuning":
         tried, reached = jnp.unstack(self.history.rows, axis=1)
-        points, values = jnp.nan_to_num(reached[:, :-1]), reached[:, -1]
+        points, values = jnp.nan_to_num(reached[:, :-1]), self.power * reached[:, -1]
         size, is_finite = points.shape[1], jnp.isfinite(values)
         # Draws far below the best are left over from the way up.
         is_kept = is_finite & (
@@ -194,12 +204,15 @@ class MarginalTuning(NamedTuple):
         # A proposal that does well is given up only for many draws.
         inertia = 2.0 + size + 8 * size * acceptance**2
         mixture = self.mixture.refitted(points, is_kept.astype(float), inertia)
-        level = jnp.mean(log_ratios(mixture, points, values), where=is_kept)
-        neglect = log_ratios(mixture, self.modes.positions, self.modes.values) - level
+        # The draws may follow a flatter density than the moves now will.
+        ratios = log_ratios(mixture, points, values)
+        weights = jax.nn.softmax((self.power - before) * reached[:, -1], where=is_kept)
+        level = jnp.sum(weights * ratios, where=is_kept)
+        neglect = log_ratios(mixture, self.modes.positions, self.power * self.modes.values) - level
         is_uncovered = (self.modes.shares >= REAL_SHARE) & (neglect > _NEGLECT + size / 2)
         return self._replace(
             mixture=mixture,
-            surrogate=Surrogate.fitted(mixture, tried[:, :-1], tried[:, -1], level),
+            surrogate=Surrogate.fitted(mixture, tried[:, :-1], self.power * tried[:, -1], level),
             step_size=StepSize.start(self.step_size.average),
             uncovered=jnp.minimum(is_uncovered.sum(), self.modes.others),
             history=self.history._replace(acceptance=jnp.zeros(2)),

@@ -1,8 +1,9 @@
 """The modes of a posterior, each with Laplace's approximation, from values of its density alone.
 
-Points are scattered about a guess, out to several of the prior's standard deviations, and further
-if none has any density. Climbs start from the guess and from the best of those that lie apart. One
-that comes near a known mode stops there. Scan and climbs share one compiled copy of the density.
+The model's own starts are tried. More points are scattered about the first, the guess, out to
+several of the prior's standard deviations, and further if none has any density. Climbs start from
+the guess and from the best of the points that lie apart. One that comes near a known mode stops
+there. Scan and climbs share one compiled copy of the density.
 """
 
 from typing import NamedTuple
@@ -62,16 +63,17 @@ class _Search(NamedTuple):
 
 
 def find_modes(
-    key: jax.Array, density: Density, guess: jax.Array, scale: jax.Array, climbs: int
+    key: jax.Array, density: Density, starts: jax.Array, scale: jax.Array, climbs: int
 ) -> Modes:
     """Search with at most `climbs` climbs; `scale` is the prior's along each axis."""
-    size = guess.size
-    number = 2 * climbs * (size + 1)
-    radii = np.append(0.0, np.geomspace(*_RADII, number - 1))
+    guess, size = starts[0], starts.shape[1]
+    radii = np.geomspace(*_RADII, 2 * climbs * (size + 1) - 1)
+    number, given = len(starts) + radii.size, (starts - guess[None]) / scale[None]
+    given = jnp.where(jnp.isfinite(given), given, 0.0)  # A start may be outside a prior's support.
 
     def scattered(scans: jax.Array) -> jax.Array:
-        spread = radii + scans * (radii > 0)
-        return spread[:, None] * normal(jax.random.fold_in(key, scans), (number, size))
+        draws = normal(jax.random.fold_in(key, scans), (radii.size, size))
+        return jnp.concatenate([given, (radii + scans)[:, None] * draws])
 
     def advance(search: _Search) -> _Search:
         points, slot = scattered(search.scans), search.turn - number
@@ -111,7 +113,7 @@ def find_modes(
         search = select(is_scan, search._replace(heights=heights), climbed)
         is_barren = (slot == -1) & ~jnp.isfinite(heights).any() & (search.scans + 1 < _MOST_SCANS)
         return search._replace(
-            turn=jnp.where(is_barren, 1, search.turn + 1), scans=search.scans + is_barren
+            turn=jnp.where(is_barren, len(starts), search.turn + 1), scans=search.scans + is_barren
         )
 
     def goes_on(search: _Search) -> jax.Array:

@@ -117,10 +117,26 @@ class _Ascending(constraints.Constraint):
         return (self.base_constraint,), (("base_constraint",), {})
 
 
+class _Steps(transforms.OrderedTransform):
+    """With softplus for the steps; their exponential, under that of a log scale, would overflow."""
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        return jnp.cumsum(jnp.concatenate([x[..., :1], jax.nn.softplus(x[..., 1:])], -1), axis=-1)
+
+    def _inverse(self, y: jax.Array) -> jax.Array:
+        steps = jnp.diff(y, axis=-1)
+        return jnp.concatenate([y[..., :1], steps + jnp.log(-jnp.expm1(-steps))], axis=-1)
+
+    def log_abs_det_jacobian(
+        self, x: jax.Array, y: jax.Array, intermediates: object = None
+    ) -> jax.Array:
+        return jax.nn.log_sigmoid(x[..., 1:]).sum(axis=-1)
+
+
 @dist.biject_to.register(_Ascending)
 def _to_ascending(support: _Ascending) -> transforms.Transform:
     entries = transforms.IndependentTransform(dist.biject_to(support.base_constraint), 1)
-    return transforms.ComposeTransform([transforms.OrderedTransform(), entries])
+    return transforms.ComposeTransform([_Steps(), entries])
 
 
 def allowed_jumps(self_jumps: tuple[bool, ...]) -> np.ndarray:

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 from coxjax.core import Plan
+from coxjax.inference._mixture import Mixture
+from coxjax.inference._modes import Modes
 from coxjax.inference._proposals import Surrogate
 from tests.inference.targets import NOTHING, Target, banana, ridge, skewed, target, walled
 from tests.support import assert_mean
@@ -84,10 +86,13 @@ def test_overflow_is_reported_in_warm_up_and_after():
 
 
 def test_a_wrong_surrogate_leaves_the_target_invariant():
-    surrogate = Surrogate(np.random.default_rng(0).normal(size=6), np.float64(2.0))
+    modes = Modes(jnp.array([[0.3], [-1.0]]), jnp.ones((2, 1, 1)), jnp.zeros(2), jnp.full(2, 0.5))
+    mixture = Mixture.over(KEYS[1], modes, 2)
+    shape = Surrogate.flat(mixture).coefficients.shape
+    surrogate = Surrogate(0.5 * np.random.default_rng(0).normal(size=shape), np.float64(2.0))
     start = np.random.default_rng(1).normal(size=(40_000, 1))
-    keys = jax.random.split(KEYS[0], len(start))
-    proposal = jax.device_get(jax.jit(jax.vmap(surrogate.propose, (0, 0, None)))(keys, start, 0.6))
+    propose = jax.vmap(lambda key, current: surrogate.propose(key, mixture, current, 0.6))
+    proposal = jax.device_get(jax.jit(propose)(jax.random.split(KEYS[0], len(start)), start))
     change = (proposal.position**2 - start**2)[:, 0]
     accepted = np.exp(np.minimum(proposal.log_backward - proposal.log_forward - change / 2, 0))
     for moved in (accepted * change, accepted * (proposal.position - start)[:, 0]):

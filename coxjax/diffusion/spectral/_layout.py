@@ -40,6 +40,7 @@ _CENTRES, _WIDTHS = np.array(
     [(0.5, 2.0)]
     + [(centre, width) for centre in (0.2, 0.5, 0.8) for width in (0.5, 0.25, 0.12)]
     + [(np.nan, width) for width in (0.25, 0.12, 0.05, 0.02, 0.005, 0.001)]
+    + [(0.93, 0.08), (0.97, 0.03), (0.99, 0.01)]  # A steep link is a wall at the top.
 ).T
 
 
@@ -121,14 +122,16 @@ class Layout(NamedTuple):
 def _zoomed_survey(model: DiffusionModel, extremes: Extremes) -> Survey:
     """Survey many orders of magnitude, then close in until the range fills the probes."""
     index = np.arange(_PROBES)
+    slope = _expansion(lambda x: _killing.log_rate(model, x), jnp.zeros(1))[1]
 
     def zoom(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         (width, first, last), _, _, turn = carry
         step = (last - first) / (_PROBES - 1)
         x = width * sinh(first + step * index)
         survey = _survey(model, extremes, x, step * jnp.sqrt(width**2 + x**2))
-        # A drift's fine detail is usually at 0, so the probes stay dense there.
+        # The detail of a drift or a steep link is usually near 0, so the probes stay dense there.
         at_zero = jnp.where(jnp.abs(x) <= survey.spacing, survey.drift_frequency, 0.0)
+        at_zero = jnp.fmax(at_zero, slope**2)
         lowest, highest, detail = maxima(-index, index, at_zero, where=survey.action <= DEPTHS[-1])
         ends = width * sinh(first + step * jnp.stack([-lowest - 1.5, highest + 1.5]))
         length = ends[1] - ends[0]
@@ -161,7 +164,10 @@ def _survey(model: DiffusionModel, data: Extremes, x: jax.Array, spacing: jax.Ar
     stiffness = jnp.maximum(jnp.abs(_expansion(diffusion.energy, x)[2]), drift_slope**2)
     bend = jnp.abs(bend) * jnp.minimum(rate / (data.rate + 1e-300), 1.0)
     information = rate * slope**2 + data.rate * bend
-    memory = jnp.minimum(2 / jnp.sqrt(stiffness + data.exposure * information), data.duration)
+    # Far below the mean rate, the time that matters is that of the fall and the return.
+    fall = jnp.maximum(jnp.log(data.rate + 1e-300) - log_rate, 0.0)
+    haste = jnp.fmax(information, data.rate * slope**2 / (1 + 4 * fall))
+    memory = jnp.minimum(2 / jnp.sqrt(stiffness + data.exposure * haste), data.duration)
     pulls = [data.exposure * slope * (rate - local) for local in data.rates(memory)]
     # The weakest force that holds the path down, and the weakest that holds it up.
     down = _tamed(drift * drift_slope + jnp.minimum(*pulls))

@@ -61,7 +61,6 @@ class SpectralPlan(Plan):
     substeps: int = 2
     knots: int = 64
     digits: int = 0
-    _has_cheap_gradient = False
     _can_be_void = True
 
     def __post_init__(self) -> None:

@@ -22,7 +22,6 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln
 from numpyro.distributions import constraints
-from scipy import special
 
 from coxjax.core import _priors
 from coxjax.core._method import Method
@@ -32,13 +31,13 @@ from coxjax.core._priors import Parameter, Params, Scale, is_traced, show
 from coxjax.data import Counts, Data
 from coxjax.inference import _marginal
 from coxjax.numerics._arrays import Flag, safe_log, times_log
-from coxjax.numerics._precision import in_float64, require_float64
+from coxjax.numerics._precision import require_float64
 from coxjax.switching._observe import observe, rough_rates
 from coxjax.switching._priors import middle
 
 _CELLS = 64
 _LEAST_ARGUMENT = -30.0  # Φ underflows soon after.
-_MOST_DISPERSION = 2.0
+_LEAST_PLATEAU = -35.0
 
 
 class Turn(NamedTuple):
@@ -74,6 +73,7 @@ class Epidemic(Model[Data, Plan, Turn]):
 
     methods = ("marginal",)
     _path_type = Turn
+    _has_cheap_gradient = False
 
     b1: Parameter = parameter(constraints.nonnegative)
     a: Parameter = parameter(constraints.positive)
@@ -162,6 +162,13 @@ class Epidemic(Model[Data, Plan, Turn]):
     def _method(self, plan: Plan) -> Method:
         return _marginal
 
+    def _thoroughness(self, data: Data, plan: Plan) -> int:
+        """Make many moves, as the posterior of a wave that is still rising has several arms."""
+        return int(np.clip(1e-3 / _cost(data), 2, 32))
+
+    def _step_cost(self, data: Data, plan: Plan) -> float:
+        return 3 * self._thoroughness(data, plan) * _cost(data)
+
     # The curve, with every parameter fixed
 
     def _turn(self) -> Turn:
@@ -194,8 +201,8 @@ class Epidemic(Model[Data, Plan, Turn]):
         else:
             rates = jnp.where(data.mask, self._rate(jnp.asarray(data.clock)), 1.0)
             value = safe_log(rates).sum() - means.sum()
-        # Below d2 = -37, Φ underflows and γ has no value.
-        return jnp.where(_cdf(self.d2) == 0, -jnp.inf, value)
+        # Further down γ overflows.
+        return jnp.where(self.d2 < _LEAST_PLATEAU, -jnp.inf, value)
 
     # Paths and simulation
 
@@ -231,40 +238,10 @@ class Epidemic(Model[Data, Plan, Turn]):
     ) -> Simulation:
         return self.simulate(key, params, like, capacity)
 
-    def _diagnose(
-        self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Data
-    ) -> list[str]:
-        if not isinstance(data, Counts):
-            return []
-        best = np.unravel_index(np.argmax(stats["logdensity"]), stats["logdensity"].shape)
-        params = {name: values[best] for name, values in posterior.items()}
-        dispersion, freedom = _dispersion(data, _means(self, params, data), len(params))
-        if dispersion < _MOST_DISPERSION or special.chdtrc(freedom, dispersion * freedom) > 1e-3:
-            return []
-        return [
-            f"The counts scatter {dispersion:.3g} times as much as Poisson counts about the curve, "
-            f"so its bands and forecasts are at least {dispersion**0.5:.2g} times too narrow. Give "
-            "reporting effects as exposure, use wider bins, or fit LogGaussian."
-        ]
 
-
-@in_float64
-def _means(model: Epidemic, params: Params, data: Counts) -> np.ndarray:
-    return data.exposure * data.is_observed * np.asarray(_masses(model, params, data.edge_clock))
-
-
-@jax.jit
-def _masses(model: Epidemic, params: Params, edges: jax.Array) -> jax.Array:
-    return model._at(params)._integral(edges[:-1], edges[1:])
-
-
-def _dispersion(data: Counts, means: np.ndarray, parameters: int) -> tuple[float, int]:
-    """Return Pearson's statistic per degree of freedom, over bins that expect an event or more."""
-    is_used = means >= 1
-    freedom = int(is_used.sum()) - parameters
-    if freedom < 1:
-        return 0.0, 1
-    return float(np.sum((data.values - means)[is_used] ** 2 / means[is_used]) / freedom), freedom
+def _cost(data: Data) -> float:
+    """Estimate the seconds that one proposal and its likelihood take on one core."""
+    return 1e-5 + (2e-7 if isinstance(data, Counts) else 4e-8) * data._capacities()[0]
 
 
 def _is_in_form(model: Epidemic, params: Params, path: Turn, times: jax.Array) -> jax.Array:

@@ -28,7 +28,9 @@ from coxjax.switching.modulated._cells import Chain
 from coxjax.switching.sweep import _sweep
 
 _MOST_WORK = 2**22
-_RESOLUTIONS = (8, 32, 128, 512)
+_DEAR, _DEAREST = 1.5e-3, 2e-2
+"""Seconds for a likelihood of counts, beyond which it is not the default, nor even a fallback."""
+_RESOLUTIONS = (32, 8, 128, 512)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,8 +52,8 @@ class ModulatedPlan(SwitchingPlan):
 class MarkovModulated(ChainModel[ModulatedPlan]):
     """An intensity that takes one level in each state of a Markov chain.
 
-    The likelihood is exact, so `coxjax.mle` applies. The default method is ``"marginal"`` for
-    events, and ``"ffbs"`` for counts, as its cost does not grow with their size.
+    The likelihood is exact, so `coxjax.mle` applies. A fit takes ``"marginal"``, except for
+    large counts, where it takes ``"ffbs"``, whose cost does not grow with their size.
 
     Parameters
     ----------
@@ -75,6 +77,7 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
     """
 
     methods = ("marginal", "ffbs")
+    _has_cheap_gradient = False
 
     states: int = static(None)
     levels: Parameter = parameter(constraints.nonnegative, ndim=1)
@@ -117,28 +120,59 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
         rates = dist.LogNormal(np.log(3 / scale.duration), 1.5)
         return {**super().default_priors(scale), "levels": level_prior(scale), "rates": rates}
 
-    def _guess(self, data: Data) -> Params:
-        """Take levels from the rates in even bins; for events, try several widths of bin."""
+    def _starts(self, data: Data) -> Params:
+        """Take levels from the rates in even bins of several widths, and rates to match."""
         centre = middle(self, data, self._slow_rates(data))
         shares = (jnp.arange(self.states) + 0.5) / self.states
 
         def from_bins(bins: Index) -> Params:
-            edges = data.duration * jnp.minimum(jnp.arange(_RESOLUTIONS[-1] + 1) / bins, 1.0)
+            edges = data.duration * jnp.minimum(jnp.arange(max(_RESOLUTIONS) + 1) / bins, 1.0)
             levels = jnp.nanquantile(rough_rates(data, edges), shares) * (0.8 + 0.4 * shares)
             places = jnp.argsort(jnp.argsort(centre.get("levels", shares)))
             rates = jnp.full(self.states, bins / (4 * data.duration))
             return middle(self, data, centre | {"levels": levels[places], "rates": rates})
 
-        if isinstance(data, Counts) or not self.free:
-            return from_bins(_RESOLUTIONS[1])
+        return jax.lax.map(from_bins, jnp.array(_RESOLUTIONS))
 
-        def scored(bins: jax.Array) -> tuple[jax.Array, Params]:
-            params = from_bins(bins)
+    def _guess(self, data: Data) -> Params:
+        """Take the best of the starts for events, and the first for counts."""
+        starts = self._starts(data)
+        best: Index = 0
+
+        def score(params: Params) -> jax.Array:
             value = _transfer.log_likelihood(Chain.of(self._at(params)), data, 1, 0)
-            return jnp.nan_to_num(value + self.log_prior(params), nan=-jnp.inf), params
+            return jnp.nan_to_num(value + self.log_prior(params), nan=-jnp.inf)
 
-        scores, guesses = jax.lax.map(scored, jnp.array(_RESOLUTIONS))
-        return {name: values[jnp.argmax(scores)] for name, values in guesses.items()}
+        if isinstance(data, Events) and self.free:
+            best = jnp.argmax(jax.lax.map(score, starts))
+        return {name: values[best] for name, values in starts.items()}
+
+    def _default_method(self, data: Data) -> str:
+        is_dear = isinstance(data, Counts) and self._cost(data, *_table_sizes(data)) > _DEAR
+        return "ffbs" if is_dear else "marginal"
+
+    def _default_reason(self, data: Data) -> str:
+        return "the likelihood of large counts is slow"
+
+    def _fallback_method(self, data: Data, method: str) -> str | None:
+        if method == "marginal":
+            return "ffbs"
+        is_dear = isinstance(data, Counts) and self._cost(data, *_table_sizes(data)) > _DEAREST
+        return None if is_dear else "marginal"
+
+    def _cost(self, data: Data, terms: int, kinds: int) -> float:
+        """Estimate the seconds that one likelihood takes on one core."""
+        return 3e-5 + 1e-8 * self.states**3 * (data._capacities()[0] + kinds * terms**2)
+
+    def _step_cost(self, data: Data, plan: ModulatedPlan) -> float:
+        if plan.method != "marginal":
+            return 0.0
+        return 3 * self._thoroughness(data, plan) * self._cost(data, plan.terms, plan.kinds)
+
+    def _thoroughness(self, data: Data, plan: ModulatedPlan) -> int:
+        """Make many moves, as a state that the data do not need can play several parts."""
+        affordable = 8e-4 / self._cost(data, plan.terms, plan.kinds)
+        return int(np.clip(affordable, 1 + (self.states > 2), 8))
 
     def plan(self, data: Data, method: str | None = None) -> ModulatedPlan:
         return super().plan(data, method or ("ffbs" if isinstance(data, Counts) else "marginal"))
@@ -147,11 +181,7 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
         candidates = self._candidates(data, 1000 if method == "marginal" else np.inf)
         if isinstance(data, Events):
             return ModulatedPlan(method, candidates, BAND, 1, 1, 0)
-        pairs = np.stack([np.diff(data.edge_clock), data.exposure * data.is_observed], axis=1)
-        terms, kinds = (
-            round_up(data.values.max() + 1, 8),
-            round_up(len(np.unique(pairs, axis=0)), 1),
-        )
+        terms, kinds = _table_sizes(data)
         if method == "ffbs" and not self._can_afford(terms, kinds):
             terms, kinds = 1, 1  # They go unused, so let such data sets share a compilation.
         return ModulatedPlan(method, candidates, BAND, 1, terms, kinds)
@@ -180,3 +210,9 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
         require_float64()
         chain = Chain.of(self._at(params))
         return _transfer.draw_path(key, chain, data, *self._sizes(plan), plan.candidates)
+
+
+def _table_sizes(data: Counts) -> tuple[int, int]:
+    """Return the `terms` and the `kinds` of a `ModulatedPlan`."""
+    pairs = np.stack([np.diff(data.edge_clock), data.exposure * data.is_observed], axis=1)
+    return round_up(data.values.max() + 1, 8), round_up(len(np.unique(pairs, axis=0)), 1)

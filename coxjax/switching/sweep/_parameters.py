@@ -31,6 +31,7 @@ from coxjax.switching._trajectory import Tally
 _LENGTH = 1.7  # of a trajectory, in standard deviations
 _LONGEST_LEAP = 0.9
 _MOST_LEAPS = 6
+_FAR = 30.0  # standard deviations
 _CHAIN = ("rates", "transitions", "initial")
 
 
@@ -148,4 +149,8 @@ def move_smooth(
         algorithm = kernel(density, vector.size)
     state, info, rate = one_step(step_key, algorithm, white)
     moved = vector + root @ (state.position - white)
-    return moved, rate, jnp.isnan(getattr(info, "energy", 0.0))
+    is_nonfinite = jnp.isnan(getattr(info, "energy", 0.0))
+    if kernel is None:
+        # A leap that bounces off that wall can fly so far that the parameters overflow.
+        is_nonfinite &= jnp.abs(info.proposal.position - white).max() < _FAR
+    return moved, rate, is_nonfinite

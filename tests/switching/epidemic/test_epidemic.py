@@ -97,19 +97,6 @@ def test_peak_and_time_to_fall():
         peak(MODEL)
 
 
-def test_overdispersed_counts_are_reported():
-    edges = np.linspace(0, 6, 61)
-    means = 20 * np.array([mass(low, low + 0.1) for low in edges[:-1]])
-    generator = np.random.default_rng(0)
-
-    def messages(counts):
-        fit = as_fit(cx.Counts(counts, edges, exposure=20))
-        return MODEL._diagnose(fit.posterior, fit.stats, fit.data)
-
-    assert messages(generator.poisson(means)) == []
-    assert "times as much as Poisson" in messages(5 * generator.poisson(means / 5))[0]
-
-
 @pytest.mark.slow
 def test_posterior_matches_quadrature():
     priors = {
