@@ -1,6 +1,7 @@
 """A model's free parameters as one unconstrained vector."""
 
 import math
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +10,17 @@ from numpyro.distributions import ImproperUniform, constraints
 from coxjax.core._model import Model
 from coxjax.core._parts import Slot
 from coxjax.core._priors import Parameter, Params
+from coxjax.data import Data
 
 
 class Coordinates:
-    """The map between the free parameters of a bound model and a flat vector. Traceable."""
+    """The map between the free parameters of a bound model and a flat vector. Traceable.
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    With `data`, it also standardises what `Model._given_the_rest` names, which opens funnels.
+    """
+
+    def __init__(self, model: Model, data: Data | None = None) -> None:
+        self._model, self._data = model, data
         self._bijections = model._transforms()
         self._shapes = {
             name: self._bijections[name].inverse_shape(prior.shape())
@@ -29,6 +34,8 @@ class Coordinates:
             name: self._bijections[name].inv(jnp.asarray(params[name], dtype=jnp.float64))
             for name in self._shapes
         }
+        for name, (centre, scale) in self._standards(params).items():
+            free[name] = (free[name] - centre) / scale
         free = self._model._sheared(free, 1)
         parts = [jnp.ravel(free[name]) for name in self._shapes]
         return jnp.concatenate([jnp.zeros(0), *parts])
@@ -44,7 +51,13 @@ class Coordinates:
             transform = self._bijections[name]
             params[name] = transform(free[name])
             log_jacobian += transform.log_abs_det_jacobian(free[name], params[name]).sum()
+        for name, (centre, scale) in self._standards(params).items():
+            params[name] = centre + scale * params[name]
+            log_jacobian += jnp.log(scale)
         return params, self._model.log_prior(params) + log_jacobian
+
+    def _standards(self, params: Params) -> Mapping[str, tuple[jax.Array, jax.Array]]:
+        return {} if self._data is None else self._model._given_the_rest(params, self._data)
 
     def dispersed(self, key: jax.Array, guess: Params) -> jax.Array:
         """Return a random vector a little way from `guess` toward a draw from the prior."""

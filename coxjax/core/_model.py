@@ -163,6 +163,16 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         """Straighten ridges among the unconstrained values, keeping volume; -1 undoes it."""
         return free
 
+    def _given_the_rest(
+        self, params: Params, data: DataT
+    ) -> Mapping[str, tuple[jax.Array, jax.Array]]:
+        """Guess the posterior mean and sd of some unbounded scalars from the other parameters."""
+        return {}
+
+    def _leap(self, key: jax.Array, params: Params) -> tuple[Params, jax.Array]:
+        """Propose a move that only the family knows; return it and log q(back) / q(forth)."""
+        raise NotImplementedError
+
     def _guess(self, data: DataT) -> Params:
         """Return parameters of positive density to start from; by default, the priors' middles."""
         return {name: middle(prior) for name, prior in self.priors.items()}

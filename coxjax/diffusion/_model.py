@@ -6,6 +6,7 @@ from typing import ClassVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 
 from coxjax.core._method import Method, Record
 from coxjax.core._model import LikelihoodInfo, Plan, Simulation
@@ -13,7 +14,9 @@ from coxjax.core._priors import Params
 from coxjax.data import Counts, Data, Events
 from coxjax.diffusion import _killing, _path, _simulation
 from coxjax.diffusion._base import DiffusionModel, Path
+from coxjax.diffusion._links import Exp
 from coxjax.diffusion._pilot import pilot
+from coxjax.diffusion._processes import OU
 from coxjax.diffusion.exact import _gibbs, _joint, _plans
 from coxjax.diffusion.spectral import _likelihood, _paths, _plan
 from coxjax.diffusion.spectral._counts import is_even
@@ -90,6 +93,21 @@ class DiffusionCox(DiffusionModel):
         if isinstance(plan, _plans.ExactPlan):
             return 1.2e-6 * (plan.knots + plan.room + plan.counted)
         return 1.5 * _plan.cost(data, cast(SpectralPlan, plan))
+
+    def _given_the_rest(
+        self, params: Params, data: Data
+    ) -> Mapping[str, tuple[jax.Array, jax.Array]]:
+        """The data fix the level plus the mean of Y, whose variance follows rho and sigma."""
+        process, link = self._at(params).diffusion, self.link
+        if not (type(process) is OU and type(link) is Exp and type(link.level) is dist.Normal):
+            return {}
+        prior, (edges, exposure) = link.level, data._pieces()
+        total, memories = data.total + 0.5, process.rho * data.duration
+        variance = process.sigma**2 / (process.rho * (2 + memories)) + 1 / total
+        weight = jnp.nan_to_num(prior.scale**2 / (prior.scale**2 + variance))
+        seen = jnp.log(total / jnp.maximum(jnp.diff(edges) @ exposure, 1e-6 * data.duration))
+        precision = 1 / prior.scale**2 + 1 / jnp.fmin(variance, 1e6)
+        return {"level": (prior.loc + weight * (seen - prior.loc), precision**-0.5)}
 
     def _starts(self, data: Data) -> Params:
         """Speed the guess up, as far as to the time between events, with two sizes of swing."""

@@ -7,7 +7,7 @@ to its draws. A step is made of two invariant parts:
 1. A few Metropolis-Hastings moves. Most propose from the mixture whatever the current point; each
    gives an almost independent draw, from any of the modes, for one likelihood and no gradient. The
    others are random walks, which leave a tail that the mixture underweights, and keep the chain
-   moving when a Gibbs sweep has shifted the target since warm-up.
+   moving when a Gibbs sweep has shifted the target since warm-up. A family may add its own.
 2. One trajectory of Hamiltonian Monte Carlo, if the gradient is cheap and warm-up saw too few of
    those proposals accepted: on curved ridges, against walls of zero density, or in many dimensions.
    In between, a trajectory at every other step reaches the tails that the proposals seldom do.
@@ -42,6 +42,7 @@ from coxjax.numerics._random import as_splitmix, uniform
 CHECK_INTERVAL = 32
 
 _TARGET = 0.9  # acceptance rate of a trajectory
+_FAR = 12.0  # standard deviations; the proposals' heavy tails reach overflow beyond this
 
 _Posterior = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
 """From a vector to its log density, and whether the likelihood alone made that -inf."""
@@ -70,7 +71,7 @@ class MarginalInfo(NamedTuple):
     logdensity
         The log posterior density of the unconstrained parameters, up to a constant.
     is_nonfinite
-        Whether a proposal was rejected for a density of NaN or +inf.
+        Whether a proposal was rejected for a density of NaN or +inf, other than far in the tails.
     is_void
         Whether one was rejected for a likelihood of -inf, under a plan that `_can_be_void`: one
         whose likelihood is never truly zero, and gives -inf where it cannot be computed.
@@ -123,7 +124,7 @@ def initial(
     key: jax.Array, model: Model, data: Data, plan: Plan
 ) -> tuple[MarginalState, MarginalTuning]:
     """Start at the weightiest mode found from the model's guess and from points around it."""
-    coordinates, effort = Coordinates(model), Effort.of(model, data, plan)
+    coordinates, effort = Coordinates(model, data), Effort.of(model, data, plan)
     search_key, mixture_key = jax.random.split(as_splitmix(key))
     modes = Modes(jnp.zeros((1, 0)), jnp.zeros((1, 0, 0)), jnp.zeros(1), jnp.ones(1))
     if coordinates.size:
@@ -175,7 +176,7 @@ def _step(
     key: jax.Array,
     state: MarginalState,
 ) -> tuple[MarginalState, MarginalInfo]:
-    coordinates, posterior = Coordinates(model), _log_posterior(model, data, plan)
+    coordinates, posterior = Coordinates(model, data), _log_posterior(model, data, plan)
     start, no = coordinates.to_vector(state.position), jnp.asarray(False)
     # A state made under another prior may lie outside this one's support.
     is_inside = jnp.isfinite(start).all()
@@ -194,7 +195,8 @@ def _step(
     elif kernel is not None:
         move, flight = _users_move(key, move, posterior, tuning, kernel)
     else:
-        move = _metropolis_moves(first_key, move, posterior, tuning)
+        leap = functools.partial(_leap, model, coordinates) if model._has("_leap") else None
+        move = _metropolis_moves(first_key, move, posterior, tuning, leap)
         if model._has_cheap_gradient:
             is_due = (tuning.interval > 0) & (state.steps % jnp.maximum(tuning.interval, 1) == 0)
             move, flight = _trajectory(second_key, move, posterior, tuning, is_due)
@@ -221,7 +223,7 @@ def _step(
 
 
 def _log_posterior(model: Model, data: Data, plan: Plan) -> _Posterior:
-    coordinates = Coordinates(model)
+    coordinates = Coordinates(model, data)
 
     @jax.jit  # Traced once, however often it is called.
     def posterior(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -233,8 +235,27 @@ def _log_posterior(model: Model, data: Data, plan: Plan) -> _Posterior:
     return posterior
 
 
+def _leap(model: Model, coordinates: Coordinates, key: jax.Array, current: jax.Array) -> Proposal:
+    """Make the family's own proposal, which acts on the parameters and not on their vector."""
+
+    def log_jacobian(vector: jax.Array) -> tuple[Params, jax.Array]:
+        params, log_prior = coordinates.from_vector(vector)
+        return params, log_prior - model.log_prior(params)
+
+    params, here = log_jacobian(current)
+    params, log_ratio = model._leap(key, params)
+    position = coordinates.to_vector(params)
+    proposal = Proposal(position, log_jacobian(position)[1], here + log_ratio)
+    is_inside = jnp.isfinite(position).all() & jnp.isfinite(proposal.log_forward)
+    return select(is_inside, proposal, Proposal(current, here, here))
+
+
 def _metropolis_moves(
-    key: jax.Array, start: _Move, posterior: _Posterior, tuning: MarginalTuning
+    key: jax.Array,
+    start: _Move,
+    posterior: _Posterior,
+    tuning: MarginalTuning,
+    leap: Callable[[jax.Array, jax.Array], Proposal] | None,
 ) -> _Move:
     """Make the moves. Turn 0 evaluates a start of unknown density, with the loop's one copy."""
     mixture, moves = tuning.mixture, tuning.moves
@@ -242,10 +263,14 @@ def _metropolis_moves(
 
     def advance(turn: jax.Array, move: _Move) -> _Move:
         kind_key, draw_key, accept_key = jax.random.split(jax.random.fold_in(key, turn), 3)
-        is_walk, is_move = uniform(kind_key, ()) < tuning.walk_share, turn > 0
+        kind, is_move = uniform(kind_key, ()) / tuning.walk_share, turn > 0
+        is_walk, local = (
+            kind < (1.0 if leap is None else 1.3),
+            walk(draw_key, mixture, move.position),
+        )
         proposal = select(
             is_walk,
-            walk(draw_key, mixture, move.position),
+            local if leap is None else select(kind < 1.0, leap(draw_key, move.position), local),
             tuning.surrogate.propose(draw_key, mixture, move.position, tuning.repulsion),
         )
         proposal = select(is_move, proposal, Proposal(move.position, jnp.zeros(()), jnp.zeros(())))
@@ -265,12 +290,13 @@ def _metropolis_moves(
         reached = jnp.where(info.is_accepted, value, move.logdensity)
         row = jnp.stack([jnp.append(proposal.position, value), jnp.append(state.position, reached)])
         rate = jnp.stack([info.acceptance_rate, 1.0]) * (is_move & ~is_walk)
+        distance = jnp.linalg.norm(mixture.inverses[0] @ (proposal.position - mixture.centres[0]))
         slot = jnp.maximum(turn - 1, 0) * traced // jnp.maximum(moves, 1)
         return _Move(
             state.position,
             reached,
             move.acceptance_rate + jnp.where(is_move, info.acceptance_rate / moves, 0.0),
-            move.is_nonfinite | jnp.isnan(value),
+            move.is_nonfinite | (jnp.isnan(value) & (distance < _FAR)),
             move.is_void | is_void,
             Trace(move.trace.rows.at[slot].set(row), traced, move.trace.acceptance + rate),
         )

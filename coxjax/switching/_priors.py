@@ -64,7 +64,7 @@ def middle(model: Model, data: Data, proposed: Params) -> Params:
             known[name] = jnp.broadcast_to(base.loc, prior.shape())
     rest = Model._guess(model._mapped(lambda slot: known.get(slot.name, slot.value)), data)
     guess = {name: jnp.asarray(value, dtype=jnp.float64) for name, value in (known | rest).items()}
-    for name in guess.keys() & proposed.keys():
+    for name in filter(guess.__contains__, proposed):
         support, value = model.priors[name].support, proposed[name]
         is_inside = jnp.all(support(value)) & jnp.isfinite(dist.biject_to(support).inv(value)).all()
         guess[name] = jnp.where(is_inside, value, guess[name])

@@ -27,7 +27,7 @@ MOST_STATES = 384
 _MOST_DIGITS = 8
 SURPRISING = 10.0
 """From this many nats at the mode, eigenvectors cannot be trusted throughout the posterior."""
-_SIZES = (20, 32, 48, 64, 96, 128, 192, 256, MOST_STATES)
+_SIZES = (20, 32, 40, 48, 64, 80, 96, 128, 192, 256, MOST_STATES)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -241,7 +241,7 @@ class Epidemic(Model[Data, Plan, Turn]):
 
 def _cost(data: Data) -> float:
     """Estimate the seconds that one proposal and its likelihood take on one core."""
-    return 1e-5 + (2e-7 if isinstance(data, Counts) else 4e-8) * data._capacities()[0]
+    return 1e-5 + (2e-7 * data.values.size if isinstance(data, Counts) else 4e-8 * data.clock.size)
 
 
 def _is_in_form(model: Epidemic, params: Params, path: Turn, times: jax.Array) -> jax.Array:

@@ -18,10 +18,11 @@ from coxjax.data._padding import round_up
 from coxjax.inference import _marginal
 from coxjax.numerics._arrays import Flag, Index
 from coxjax.numerics._precision import require_float64
+from coxjax.numerics._random import to_normal, uniform
 from coxjax.switching._forms import Constant, level_prior
 from coxjax.switching._jump_chain import BAND, ChainModel, SwitchingPlan
 from coxjax.switching._observe import rough_rates
-from coxjax.switching._priors import middle, shape_of, sorted_if_exchangeable
+from coxjax.switching._priors import Sorted, middle, shape_of, sorted_if_exchangeable
 from coxjax.switching._trajectory import Trajectory
 from coxjax.switching.modulated import _transfer
 from coxjax.switching.modulated._cells import Chain
@@ -147,6 +148,21 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
             best = jnp.argmax(jax.lax.map(score, starts))
         return {name: values[best] for name, values in starts.items()}
 
+    def _leap(self, key: jax.Array, params: Params) -> tuple[Params, jax.Array]:
+        """Rescale one state's level and rate, and then relabel the states if they are sorted."""
+        uniforms, params = uniform(key, (5,)), dict(params)
+        is_moved = jnp.arange(self.states) == jnp.floor(self.states * uniforms[0])
+        sizes = 3.0 * np.array([0.03, 0.1]) ** uniforms[1:3] * to_normal(uniforms[3:])
+        log_ratio = jnp.zeros(())
+        for name, size in zip(("levels", "rates"), sizes, strict=True):
+            if name in params:
+                params[name] *= jnp.exp(is_moved * size)
+                log_ratio += size
+        if isinstance(self.levels, Sorted):
+            order = jnp.argsort(params["levels"])
+            params = {name: x[jnp.ix_(*x.ndim * [order])] for name, x in params.items()}
+        return params, log_ratio
+
     def _default_method(self, data: Data) -> str:
         is_dear = isinstance(data, Counts) and self._cost(data, *_table_sizes(data)) > _DEAR
         return "ffbs" if is_dear else "marginal"
@@ -162,7 +178,8 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
 
     def _cost(self, data: Data, terms: int, kinds: int) -> float:
         """Estimate the seconds that one likelihood takes on one core."""
-        return 3e-5 + 1e-8 * self.states**3 * (data._capacities()[0] + kinds * terms**2)
+        cells = (data.values if isinstance(data, Counts) else data.clock).size
+        return 3e-5 + 1e-8 * self.states**3 * (cells + kinds * terms**2)
 
     def _step_cost(self, data: Data, plan: ModulatedPlan) -> float:
         if plan.method != "marginal":
