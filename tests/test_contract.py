@@ -12,6 +12,7 @@ import pytest
 import coxjax as cx
 from coxjax.core import Model
 from coxjax.core._model import _descendants
+from coxjax.numerics._random import as_splitmix
 from coxjax.switching import Constant, Line, Varying
 
 TIMES = np.array([0.7, 1.9, 2.3, 3.4, 3.8, 4.1, 4.45, 4.9, 5.5, 6.1, 8.2, 8.4, 9.1, 9.9])
@@ -99,7 +100,13 @@ def test_a_kernel_that_needs_a_key_to_start_can_be_swapped_in(model, data, metho
 
     def kernel(logdensity_fn, dimension):
         sizes.append(dimension)
-        return blackjax.dynamic_hmc(logdensity_fn, 0.1, np.ones(dimension))
+        algorithm = blackjax.dynamic_hmc(logdensity_fn, 0.1, np.ones(dimension))
+
+        def step(key, state):
+            jax.random.poisson(key, 1.0)  # It refuses every generator but JAX's own.
+            return algorithm.step(key, state)
+
+        return algorithm._replace(step=step)
 
     def step(key):
         state, tuning = model.initialise(key, data, plan)
@@ -107,6 +114,32 @@ def test_a_kernel_that_needs_a_key_to_start_can_be_swapped_in(model, data, metho
 
     assert jax.eval_shape(step, jax.random.key(0)).shape == ()
     assert sizes or not model.free
+
+
+class Counted(cx.sequential.Gamma):
+    def sample(self, key):
+        return super().sample(key) + jax.random.poisson(key, 0.0)
+
+
+class Started(cx.diffusion.OU):
+    def sample_default_start(self, key):
+        return super().sample_default_start(key) + jax.random.poisson(key, 0.0)
+
+
+class Drawn(dist.LogNormal):
+    def sample(self, key, sample_shape=()):
+        return super().sample(key, sample_shape) + jax.random.poisson(key, 0.0)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [cx.Renewal(Counted()), cx.DiffusionCox(Started(Drawn())), cx.MarkovModulated(2, Drawn())],
+)
+def test_a_users_class_gets_keys_that_all_of_jax_random_takes(model):
+    def draw(key):
+        return model.bind(EVENTS).simulate_prior(as_splitmix(key), EVENTS, 64)[1].overflow
+
+    assert jax.eval_shape(draw, jax.random.key(0)).shape == ()
 
 
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)

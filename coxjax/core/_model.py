@@ -19,13 +19,13 @@ from numpyro.distributions.transforms import Transform
 
 from coxjax.core._method import Info, Kernel, Method, Record, State
 from coxjax.core._parts import Part
-from coxjax.core._priors import Params, Scale, is_traced, middle
+from coxjax.core._priors import Params, Scale, is_traced, middle, unwrapped
 from coxjax.data import Counts, Data, Events, unstack
 from coxjax.data._padding import round_up
 from coxjax.data._stacks import Window, as_template, check_data
 from coxjax.numerics._arrays import Flag, Index
 from coxjax.numerics._precision import in_float64, require_float64
-from coxjax.numerics._random import as_splitmix
+from coxjax.numerics._random import as_splitmix, key_for
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,7 +151,7 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         """Draw the free parameters from their priors."""
         require_float64()
         return {
-            name: prior.sample(jax.random.fold_in(key, index))
+            name: prior.sample(key_for(unwrapped(prior), jax.random.fold_in(key, index)))
             for index, (name, prior) in enumerate(self.priors.items())
         }
 
@@ -228,6 +228,10 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         the size of its state suggests.
         """
         return 0.0
+
+    def _has_long_start(self, data: DataT, plan: PlanT) -> bool:
+        """Say whether `initialise` does enough work to be worth optimising, on the host."""
+        return plan.method == "marginal" and len(data) > 256
 
     def _thoroughness(self, data: DataT, plan: PlanT) -> int:
         """Return a factor on the moves of ``method="marginal"``, from static sizes alone."""

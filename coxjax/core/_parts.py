@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, Self, cast, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import GetAttrKey
 from numpyro.distributions import Distribution, constraints
 
 from coxjax.core._priors import Parameter, Params, Scale, checked, show
@@ -45,6 +46,39 @@ class Slot(NamedTuple):
         return self.value is None or isinstance(self.value, Distribution)
 
 
+@jax.tree_util.register_pytree_node_class
+class _InOrder:
+    """A prior on its way to being flattened, with its leaves in the order of their names.
+
+    NumPyro's own order comes from a set, so it changes with Python's hash seed, and so would the
+    key of every program in the compilation cache.
+    """
+
+    def __init__(self, prior: Distribution) -> None:
+        self.prior = prior
+
+    def tree_flatten(self) -> tuple[list[object], tuple[type[Distribution], tuple]]:
+        kind, (leaves, settings) = type(self.prior), self.prior.tree_flatten()
+        fields = dict(zip(kind.gather_pytree_data_fields(), leaves, strict=True))
+        return [_in_order(fields[name]) for name in sorted(fields)], (kind, settings)
+
+    @staticmethod
+    def tree_unflatten(node: tuple[type[Distribution], tuple], leaves: list) -> Distribution:
+        names = node[0].gather_pytree_data_fields()
+        fields = dict(zip(sorted(names), map(_plain, leaves), strict=True))
+        return node[0].tree_unflatten(node[1], tuple(fields[name] for name in names))
+
+
+def _in_order(value: object) -> object:
+    is_usual = getattr(type(value), "tree_flatten", None) is Distribution.tree_flatten
+    return _InOrder(cast(Distribution, value)) if is_usual else value
+
+
+def _plain(value: object) -> object:
+    """Undo `_in_order`, for a node that `jax.tree` took as a leaf."""
+    return value.prior if isinstance(value, _InOrder) else value
+
+
 @dataclass_transform(frozen_default=True, eq_default=False)
 class Part:
     """A model, or a piece of one. A subclass is a frozen dataclass and a pytree.
@@ -74,12 +108,14 @@ class Part:
         children = [field.name for field in fields if field.name not in settings]
 
         def flatten(part: Part) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
-            keyed = [(jax.tree_util.GetAttrKey(name), getattr(part, name)) for name in children]
+            keyed = [(GetAttrKey(name), _in_order(getattr(part, name))) for name in children]
             return keyed, tuple(getattr(part, name) for name in settings)
 
         def unflatten(values: tuple[object, ...], leaves: Iterable[object]) -> Part:
             part = object.__new__(cls)
-            part.__dict__.update(zip(settings + children, (*values, *leaves), strict=True))
+            part.__dict__.update(
+                zip(settings + children, (*values, *map(_plain, leaves)), strict=True)
+            )
             return part
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)

@@ -94,6 +94,12 @@ class DiffusionCox(DiffusionModel):
             return 1.2e-6 * (plan.knots + plan.room + plan.counted)
         return 1.5 * _plan.cost(data, cast(SpectralPlan, plan))
 
+    def _has_long_start(self, data: Data, plan: Plan) -> bool:
+        """With eigenvectors the work is in library calls, which need no optimiser."""
+        return isinstance(plan, SpectralPlan) and (
+            isinstance(data, Counts) or plan.digits > 0 or len(data) > 1024
+        )
+
     def _given_the_rest(
         self, params: Params, data: Data
     ) -> Mapping[str, tuple[jax.Array, jax.Array]]:

@@ -12,6 +12,7 @@ from numpyro.distributions import constraints
 from coxjax.core._parts import Part, parameter
 from coxjax.core._priors import Parameter, Scale, checked
 from coxjax.numerics._arrays import Numeric
+from coxjax.numerics._random import key_for
 
 
 def derivative(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
@@ -96,8 +97,10 @@ class Diffusion(Part):
 
     def _sample_start(self, key: jax.Array) -> jax.Array:
         if self.start is None:
-            return self.sample_default_start(key)
-        return self.start.sample(key) if self._fixed_start is None else jnp.asarray(self.start)
+            return self.sample_default_start(key_for(self, key))
+        if self._fixed_start is not None:
+            return jnp.asarray(self.start)
+        return self.start.sample(key_for(self.start, key))
 
     def _linear_drift(self, x: jax.Array) -> tuple[Numeric, Numeric]:
         """Return (a, k) such that the drift is roughly a - k X around the states `x`."""

@@ -9,6 +9,7 @@ from blackjax.base import SamplingAlgorithm
 
 from coxjax.core._method import Info, State
 from coxjax.core._priors import Params
+from coxjax.numerics._random import as_threefry
 
 _State = TypeVar("_State", bound=State)
 
@@ -36,6 +37,6 @@ def one_step(
 
     Some algorithms need a key to start, and some report no rate.
     """
-    init_key, step_key = jax.random.split(key)
+    init_key, step_key = jax.random.split(as_threefry(key))
     state, info = algorithm.step(step_key, algorithm.init(position, init_key))
     return state, info, jnp.asarray(getattr(info, "acceptance_rate", 1.0), dtype=jnp.float64)

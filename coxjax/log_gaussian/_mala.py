@@ -23,7 +23,7 @@ from coxjax.log_gaussian._field import Field, Pseudo, log_fit, mean_counts, shru
 from coxjax.log_gaussian._joint import path
 from coxjax.log_gaussian._terms import Bins
 from coxjax.numerics._arrays import Index
-from coxjax.numerics._random import as_splitmix, normal
+from coxjax.numerics._random import as_splitmix, as_threefry, normal
 
 __all__ = ["adapt", "as_top_level_api", "initial", "path"]
 
@@ -76,7 +76,8 @@ def as_top_level_api(
             inner, info = algorithm.step(key, inner)
             return inner, getattr(info, "acceptance_rate", 1.0)
 
-        keys = jax.random.split(as_splitmix(rng_key), UPDATES + 2)
+        as_key = as_splitmix if kernel is None else as_threefry
+        keys = jax.random.split(as_key(rng_key), UPDATES + 2)
         noise = field.whiten(state.log_rate, normal(keys[0], state.log_rate.shape))
         inner, rates = jax.lax.scan(update, algorithm.init(noise, keys[1]), keys[2:])
         no = jnp.asarray(False)

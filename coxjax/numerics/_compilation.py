@@ -1,9 +1,12 @@
 """How the workflow's outermost programs are compiled."""
 
+import functools
 from collections.abc import Callable
-from typing import Protocol, TypeVar, cast
+from typing import Generic, TypeVar
 
 import jax
+
+from coxjax.numerics._machine import require_own_process
 
 # XLA's older CPU emitters compile a sampler's many small kernels in two thirds of the time, and the
 # result runs faster. This schedule hands fewer of them between threads, which saves a fifth of the
@@ -18,12 +21,34 @@ OPTIONS: dict[str, object] = _JAX_0_10 if jax.__version_info__ < (0, 11) else {}
 _R = TypeVar("_R", covariant=True)
 
 
-class Jitted(Protocol[_R]):
-    """A function that is compiled when it is first called."""
+def default_platform() -> str:
+    """Name the kind of device on which JAX puts new arrays, minding `jax.default_device`."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(device, "platform", device) or jax.default_backend()
 
-    def __call__(self, *args: object, **kwargs: object) -> _R: ...
-    def eval_shape(self, *args: object, **kwargs: object) -> _R: ...
-    def lower(self, *args: object) -> jax.stages.Lowered: ...
+
+class Jitted(Generic[_R]):
+    """A function that is compiled when it is first called, with options that only a CPU gets."""
+
+    def __init__(self, on_cpu: jax.stages.Wrapped, elsewhere: jax.stages.Wrapped) -> None:
+        self._on_cpu, self._elsewhere = on_cpu, elsewhere
+
+    def _chosen(self, arguments: object) -> jax.stages.Wrapped:
+        require_own_process()
+        placed = (x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array) and x.committed)
+        platform = next((device.platform for x in placed for device in x.devices()), None)
+        return self._on_cpu if (platform or default_platform()) == "cpu" else self._elsewhere
+
+    def __call__(self, *args: object, **kwargs: object) -> _R:
+        return self._chosen((args, kwargs))(*args, **kwargs)
+
+    def lower(self, *args: object) -> jax.stages.Lowered:
+        """Trace and lower it."""
+        return self._chosen(args).lower(*args)
+
+    def eval_shape(self, *args: object) -> _R:
+        """Return the shapes of its results."""
+        return self._chosen(args).trace(*args).out_info
 
 
 def program(
@@ -36,12 +61,5 @@ def program(
     One that `is_brief` runs for less time than optimising its machine code would take.
     """
     options = OPTIONS | ({"xla_backend_optimization_level": 0} if is_brief else {})
-    return lambda function: cast(
-        Jitted,
-        jax.jit(
-            function,
-            compiler_options=options,
-            static_argnums=static_argnums,
-            static_argnames=static_argnames,
-        ),
-    )
+    jit = functools.partial(jax.jit, static_argnums=static_argnums, static_argnames=static_argnames)
+    return lambda function: Jitted(jit(function, compiler_options=options), jit(function))

@@ -10,14 +10,16 @@ sampler's step and of its compilation.
 """
 
 import math
+from collections.abc import Hashable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.random import define_prng_impl
 
 from coxjax.numerics._precision import require_float64
 
+_THREEFRY = "threefry2x32"
 _SHIFTS = np.array([32, 0], dtype=np.uint64)
 
 
@@ -42,23 +44,49 @@ def _words(bits: jax.Array) -> jax.Array:
     return (bits[..., None] >> _SHIFTS.reshape((1,) * bits.ndim + (2,))).astype(jnp.uint32)
 
 
-_SPLITMIX = define_prng_impl(
-    key_shape=(2,),
-    seed=lambda seed: _words(seed.astype(jnp.uint64)),
-    split=lambda key, shape: _words(_bits(key, shape)),
-    fold_in=lambda key, index: _words(_hash(key, index)),
-    random_bits=lambda key, width, shape: _bits(key, shape).astype(f"uint{width}"),
-    name="coxjax_splitmix",
-    tag="mix",
-)
+def _generator() -> Hashable:
+    """Register SplitMix with JAX. `jax.extend` promises nothing, so JAX's own is the fallback."""
+    try:
+        from jax.extend.random import define_prng_impl
+
+        generator = define_prng_impl(
+            key_shape=(2,),
+            seed=lambda seed: _words(seed.astype(jnp.uint64)),
+            split=lambda key, shape: _words(_bits(key, shape)),
+            fold_in=lambda key, index: _words(_hash(key, index)),
+            random_bits=lambda key, width, shape: _bits(key, shape).astype(f"uint{width}"),
+            name="coxjax_splitmix",
+            tag="mix",
+        )
+    except (ImportError, AttributeError, TypeError):
+        return _THREEFRY
+    return generator
+
+
+_SPLITMIX = _generator()
+
+
+def _rewrapped(key: jax.Array, generator: Hashable) -> jax.Array:
+    words = jax.random.key_data(key)
+    words = words if words.size == 2 else jax.random.bits(key, (2,), jnp.uint32)
+    return jax.random.wrap_key_data(words, impl=cast(str, generator))
 
 
 def as_splitmix(key: jax.Array) -> jax.Array:
     """Turn a key into a SplitMix key, for `jax.random` (all but `poisson`) and BlackJAX."""
     require_float64()
-    words = jax.random.key_data(key)
-    words = words if words.size == 2 else jax.random.bits(key, (2,), jnp.uint32)
-    return jax.random.wrap_key_data(words, impl=_SPLITMIX)
+    return _rewrapped(key, _SPLITMIX)
+
+
+def as_threefry(key: jax.Array) -> jax.Array:
+    """Turn a key into one that all of `jax.random` takes, for the user's own code."""
+    return _rewrapped(key, _THREEFRY)
+
+
+def key_for(owner: object, key: jax.Array) -> jax.Array:
+    """Return the key to give a method of `owner`, which may be of the user's own class."""
+    is_known = type(owner).__module__.partition(".")[0] in ("coxjax", "numpyro")
+    return key if is_known else as_threefry(key)
 
 
 def uniform(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:

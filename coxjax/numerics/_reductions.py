@@ -5,6 +5,7 @@ many arrays it has. The arrays here are small, so kernels are what compiling and
 Neither function is differentiable.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 
 import jax
@@ -28,6 +29,9 @@ def _reduce(
     )
 
 
+_ROWS = 16  # of a matrix, in one sum
+
+
 def maxima(*arrays: Numeric, axis: int = -1, where: Flag = True) -> tuple[jax.Array, ...]:
     """Return the maximum of each array; -inf if `where` holds nowhere."""
     arrays = tuple(jnp.where(where, array, -jnp.inf) for array in arrays)
@@ -37,3 +41,14 @@ def maxima(*arrays: Numeric, axis: int = -1, where: Flag = True) -> tuple[jax.Ar
 def sums(*arrays: Numeric, axis: int = -1) -> tuple[jax.Array, ...]:
     """Return the sum of each array."""
     return _reduce(jax.lax.add, 0.0, arrays, axis)
+
+
+def times_matrix(vector: jax.Array, matrix: jax.Array) -> jax.Array:
+    """Return ``vector @ matrix``, for a matrix that a loop looks up in a table.
+
+    XLA fuses short sums with the look-up, and copies the matrix for a product or a long sum.
+    """
+    if vector.size > 8 * _ROWS:
+        return vector @ matrix
+    parts = (slice(first, first + _ROWS) for first in range(0, vector.size, _ROWS))
+    return functools.reduce(jnp.add, (jnp.sum(matrix[at] * vector[at, None], 0) for at in parts))

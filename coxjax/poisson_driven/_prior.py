@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution, constraints
-from scipy.stats import multivariate_t
+from scipy import special
 
 from coxjax.numerics._arrays import Numeric
 from coxjax.poisson_driven._positive import chebyshev_to_powers
@@ -53,8 +53,8 @@ class ChebyshevStudentT(Distribution):
     def log_prob(self, value: jax.Array, intermediates: object = None) -> jax.Array:
         """Return the log density of coefficients."""
         centre, matrix, units = self._parts()
-        peak = multivariate_t(0 * centre, df=_DEGREES).logpdf(0 * centre)
-        peak -= np.linalg.slogdet(matrix)[1]
+        peak = special.gammaln((_DEGREES + centre.size) / 2) - special.gammaln(_DEGREES / 2)
+        peak -= centre.size / 2 * np.log(_DEGREES * np.pi) + np.linalg.slogdet(matrix)[1]
 
         def one(value: jax.Array) -> jax.Array:
             z = np.linalg.inv(matrix) @ (value / units - centre)

@@ -14,6 +14,7 @@ from coxjax.core._model import Model
 from coxjax.core._priors import Parameter, Params, is_traced, show, unwrapped
 from coxjax.data import Data
 from coxjax.numerics._arrays import Flag, Numeric
+from coxjax.numerics._random import key_for
 
 
 def gamma_parameters(prior: Parameter) -> tuple[Numeric, Numeric] | None:
@@ -86,7 +87,9 @@ class Sorted(dist.Distribution):
         return _Ascending(self.base.support)
 
     def sample(self, key: jax.Array | None, sample_shape: tuple[int, ...] = ()) -> jax.Array:
-        return jnp.sort(self.base.expand((self.size,)).sample(key, sample_shape), axis=-1)
+        assert key is not None
+        draws = self.base.expand((self.size,)).sample(key_for(self.base, key), sample_shape)
+        return jnp.sort(draws, axis=-1)
 
     def log_prob(self, value: jax.Array, intermediates: object = None) -> jax.Array:
         return jnp.sum(self.base.log_prob(value), axis=-1) + math.lgamma(self.size + 1)

@@ -10,6 +10,7 @@ from coxjax.workflow._simulate import simulate
 from coxjax.workflow.results._prediction import Prediction
 from coxjax.workflow.results._residuals import Residuals
 from coxjax.workflow.results._result import Fit, load
+from coxjax.workflow.running._cache import enable_cache
 from coxjax.workflow.running._messages import FitWarning
 from coxjax.workflow.studies._calibrate import Calibration, calibrate
 from coxjax.workflow.studies._many import Fits, fit_many
@@ -23,6 +24,7 @@ __all__ = [
     "Prediction",
     "Residuals",
     "calibrate",
+    "enable_cache",
     "fit",
     "fit_many",
     "load",

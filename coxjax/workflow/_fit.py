@@ -6,7 +6,9 @@ from jax.sharding import Mesh
 from tqdm import tqdm
 
 from coxjax.core import Model, Plan
+from coxjax.core._method import Kernel
 from coxjax.data import Counts, Data
+from coxjax.numerics._machine import cores
 from coxjax.numerics._precision import in_float64
 from coxjax.workflow._task import Attempt, Task, Trial
 from coxjax.workflow.results._result import Fit
@@ -23,7 +25,6 @@ from coxjax.workflow.running._messages import (
 from coxjax.workflow.running._placement import Program
 from coxjax.workflow.running._runner import run_chains
 from coxjax.workflow.running._seeds import Use, key_words
-from coxjax.workflow.running._threads import cores
 
 _MANY_EVENTS = 2000
 
@@ -41,6 +42,7 @@ def fit(
     paths: int | None = None,
     progress: bool | None = None,
     mesh: Mesh | None = None,
+    kernel: Kernel | None = None,
 ) -> Fit:
     """Draw from the posterior of a model's parameters and latent path.
 
@@ -65,6 +67,9 @@ def fit(
         Whether to show a bar; by default only on a terminal or in a notebook.
     mesh
         Devices that share the chains; their number must divide `chains`.
+    kernel
+        ``kernel(logdensity_fn, dimension)`` returns a BlackJAX algorithm, which then moves the
+        parameters, as in `Model.sampler`. Use the same function again to reuse the compilation.
 
     Warns
     -----
@@ -80,6 +85,11 @@ def fit(
     """
     check_model(model)
     settings, root = Settings.checked(chains, draws, warmup, paths), (whole("seed", seed, 0),)
+    if kernel is not None and not callable(kernel):
+        raise TypeError(
+            f"kernel has type {type(kernel).__name__}. Give a function that makes the algorithm, "
+            "such as lambda logdensity_fn, dimension: blackjax.mala(logdensity_fn, 0.1)."
+        )
     mesh = flat_mesh(mesh)
     if mesh is not None and settings.chains % mesh.size:
         raise ValueError(
@@ -91,7 +101,7 @@ def fit(
     what = f"{settings.chains:,} chains of {settings.draws:,} draws"
     require_memory(4 * settings.draw_bytes(task.model), what, "Ask for fewer draws or chains.")
     with progress_bar(progress if is_first_host(mesh) else False, 1, "step") as bar:
-        result = _run(task, attempt, settings, Program(attempt.plan, False, mesh), bar)
+        result = _run(task, attempt, settings, Program(attempt.plan, False, mesh, kernel), bar)
     if result.warnings:
         warn("\n".join(result.warnings))
     return result

@@ -72,3 +72,11 @@ def test_streams_of_neighbouring_keys_are_independent_and_uniform():
 def test_huge_factors_never_outweigh_their_penalty():
     factors = jnp.full(16, 1e75)
     assert _arrays.sum_of_logs(factors) - factors.sum() == pytest.approx(-16e75)
+
+
+def test_the_generator_falls_back_to_jaxs_own(monkeypatch):
+    monkeypatch.delattr("jax.extend.random.define_prng_impl")
+    monkeypatch.setattr(_random, "_SPLITMIX", _random._generator())
+    key = _random.as_splitmix(jax.random.key(0))
+    assert key == jax.random.key(0)
+    assert stats.kstest(_random.uniform(key, (2000,)), "uniform").pvalue > 0.01

@@ -234,3 +234,20 @@ def test_a_plan_too_large_is_refused(monkeypatch):
     monkeypatch.setattr(Toy, "enlarged", lambda self, plan, tuning: type(plan)("direct", 10**13))
     with pytest.raises(MemoryError, match="room=10000000000000"):
         cx.fit(Toy(prior(), need=1), events(), **SHORT)
+
+
+@pytest.mark.slow
+@pytest.mark.reference
+def test_fit_takes_a_kernel():
+    """With one state the rate is constant, and its posterior is Gamma(2 + 191, 1 + 112)."""
+    sizes, model = [], cx.MarkovModulated(1, dist.Gamma(2.0, 1.0))
+
+    def kernel(logdensity_fn, dimension):
+        sizes.append(dimension)
+        return blackjax.mala(logdensity_fn, 0.8)
+
+    fit = cx.fit(model, cx.datasets.coal(), kernel=kernel)
+    assert set(sizes) == {1}
+    assert_mean(fit.posterior["levels"], 193 / 113)
+    with pytest.raises(TypeError, match="Give a function that makes the algorithm"):
+        cx.fit(model, cx.datasets.coal(), kernel=kernel(None, 1))

@@ -22,6 +22,7 @@ import numpy as np
 from coxjax.data import Counts
 from coxjax.diffusion.spectral._operators import Fields, Result, ripples, suspicion
 from coxjax.numerics._arrays import Tree
+from coxjax.numerics._reductions import times_matrix
 
 _SPLITS = np.array([1, 2, 3])
 _SIXTH_ORDER = np.array([1 / 24, -16 / 15, 81 / 40])
@@ -214,11 +215,16 @@ def _both_ways(
         return _passes(fields, bins, apply), bins.truncation
 
     def by_count() -> tuple[tuple[jax.Array, jax.Array, jax.Array], jax.Array]:
-        table = _operators(drift, fields.log_rate, data, frequencies, substeps).swapaxes(0, 1)
+        table = _operators(drift, fields.log_rate, data, frequencies, substeps)
+        table = jnp.concatenate([*table], axis=2)  # They are symmetric.
         edges, exposure = data._pieces()
         others = frequencies + 1 + (jnp.diff(edges) == 0)
         kinds = jnp.where(exposure > 0, jnp.asarray(data.values, int), others)
-        return _passes(fields, kinds, lambda vector, kind: table[kind] @ vector), 0 * exposure
+
+        def apply(vector: jax.Array, kind: jax.Array) -> jax.Array:
+            return times_matrix(vector, table[kind]).reshape(2, -1)
+
+        return _passes(fields, kinds, apply), 0 * exposure
 
     if not shares_operators(data, fields.energy.size):
         return bin_by_bin()

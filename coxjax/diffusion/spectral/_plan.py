@@ -118,10 +118,9 @@ def plan(model: DiffusionModel, data: Data) -> SpectralPlan:
     # Errors add up over events. A start that is not smooth meets their first power, not the second.
     depth = 7 + math.log(1 + float(data.total)) + (0 if is_sampled(model.diffusion) else 6)
     states = max(np.interp(depth, DEPTHS, row) for row in needs.sizes)
-    # With few events the posterior has long tails, and a margin costs next to nothing.
-    states = max(
-        states * (1.15 if look else 1.0), 64 if data.total < 64 else 32 * (data.total < 256)
-    )
+    # With few events the posterior has long tails, and for times a margin costs next to nothing.
+    is_scant = isinstance(data, Events) and data.total < 64
+    states = max(states * (1.15 if look else 1.0), 64 if is_scant else 32 * (data.total < 256))
     knots, digits = needs.knots.max(), 0
     if isinstance(data, Events) and look and min(needs.surprise.max(), look.surprise) > SURPRISING:
         digits = int(np.clip(np.ceil(needs.digits.max()), 4, _MOST_DIGITS))

@@ -10,7 +10,6 @@ interval then costs one matrix-vector product for each of its nonzero digits: ab
 what `_events` costs.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -21,11 +20,11 @@ import numpy as np
 from coxjax.diffusion.spectral._events import Timeline
 from coxjax.diffusion.spectral._operators import Fields, Result
 from coxjax.numerics._arrays import compact
+from coxjax.numerics._reductions import times_matrix
 
 RADIX = 16
 _HALVINGS = 4  # of a tick, before the Taylor series
 _BLOCK = 4  # products between rescalings
-_ROWS = 16  # of a matrix, in one sum
 
 
 class Products(NamedTuple):
@@ -97,14 +96,6 @@ def tabulated(
     return matrices.reshape(-1, *kinetic.shape), log_scales.ravel()
 
 
-def _times(vector: jax.Array, matrix: jax.Array) -> jax.Array:
-    """Return ``vector @ matrix``. XLA fuses short sums with the look-up, and copies for others."""
-    if vector.size > 8 * _ROWS:
-        return vector @ matrix
-    parts = (slice(first, first + _ROWS) for first in range(0, vector.size, _ROWS))
-    return functools.reduce(jnp.add, (jnp.sum(matrix[at] * vector[at, None], 0) for at in parts))
-
-
 def run(
     matrices: jax.Array, rate: jax.Array, products: Products, vector: jax.Array, keep_all: bool
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -117,7 +108,7 @@ def run(
         for offset in range(_BLOCK):
             index = _BLOCK * turn + offset
             rows = rows.at[index].set(vector) if keep_all else rows
-            vector = _times(vector, matrices[products.matrix[index]])
+            vector = times_matrix(vector, matrices[products.matrix[index]])
             vector = jnp.where(products.is_event[index], vector * rate, vector)
         return vector, log_scale + jnp.log(scale), rows
 

@@ -17,7 +17,7 @@ Each move costs O(capacity + gaps), and a loop over the gaps.
 import jax
 import jax.numpy as jnp
 
-from coxjax.numerics._random import as_splitmix, to_normal, uniform
+from coxjax.numerics._random import as_splitmix, key_for, to_normal, uniform
 from coxjax.sequential import _points
 from coxjax.sequential._points import MoveInfo
 from coxjax.sequential.renewal._laws import Law
@@ -35,7 +35,7 @@ def propose(
 ) -> tuple[jax.Array, jax.Array]:
     """Run the process through the gaps, each after the event `before`; flag an overflow."""
     first_key, wait_key = jax.random.split(as_splitmix(key))
-    slots = jnp.arange(capacity)
+    slots, wait_key = jnp.arange(capacity), key_for(law, wait_key)
     waits = jax.vmap(lambda slot: law.sample(jax.random.fold_in(wait_key, slot)))(slots)
     # The gaps take their waits in turn from one stream. Any wait longer than a gap ends it, and
     # is cut so that it costs the later sums no digits.

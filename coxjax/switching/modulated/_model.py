@@ -149,15 +149,19 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
         return {name: values[best] for name, values in starts.items()}
 
     def _leap(self, key: jax.Array, params: Params) -> tuple[Params, jax.Array]:
-        """Rescale one state's level and rate, and then relabel the states if they are sorted."""
-        uniforms, params = uniform(key, (5,)), dict(params)
+        """Rescale one state's level, rate and transitions; relabel the states if sorted."""
+        uniforms, params = uniform(key, (5 + self.states,)), dict(params)
         is_moved = jnp.arange(self.states) == jnp.floor(self.states * uniforms[0])
-        sizes = 3.0 * np.array([0.03, 0.1]) ** uniforms[1:3] * to_normal(uniforms[3:])
+        sizes = 3.0 * np.array([0.03, 0.1]) ** uniforms[1:3] * to_normal(uniforms[3:5])
         log_ratio = jnp.zeros(())
         for name, size in zip(("levels", "rates"), sizes, strict=True):
             if name in params:
                 params[name] *= jnp.exp(is_moved * size)
                 log_ratio += size
+        if (before := params.get("transitions")) is not None:
+            rows = before * jnp.exp(jnp.outer(is_moved, to_normal(uniforms[5:])))
+            params["transitions"] = after = rows / rows.sum(axis=1, keepdims=True)
+            log_ratio += jnp.log(after / before)[~np.eye(self.states, dtype=bool)].sum()
         if isinstance(self.levels, Sorted):
             order = jnp.argsort(params["levels"])
             params = {name: x[jnp.ix_(*x.ndim * [order])] for name, x in params.items()}
@@ -186,9 +190,12 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
             return 0.0
         return 3 * self._thoroughness(data, plan) * self._cost(data, plan.terms, plan.kinds)
 
+    def _has_long_start(self, data: Data, plan: ModulatedPlan) -> bool:
+        return plan.method == "marginal" and self._cost(data, plan.terms, plan.kinds) > 1.2e-4
+
     def _thoroughness(self, data: Data, plan: ModulatedPlan) -> int:
         """Make many moves, as a state that the data do not need can play several parts."""
-        affordable = 8e-4 / self._cost(data, plan.terms, plan.kinds)
+        affordable = 1.3e-3 / self._cost(data, plan.terms, plan.kinds)
         return int(np.clip(affordable, 1 + (self.states > 2), 8))
 
     def plan(self, data: Data, method: str | None = None) -> ModulatedPlan:

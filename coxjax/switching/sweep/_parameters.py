@@ -145,9 +145,10 @@ def move_smooth(
         # Some short steps are needed beside the wall at which an intensity turns negative.
         step_size *= 1.3 * uniform(jitter_key, ()) ** 0.5
         algorithm = blackjax.hmc(density, step_size, jnp.ones(vector.size), leaps)
+        state, info = algorithm.step(step_key, algorithm.init(white))
+        rate = info.acceptance_rate
     else:
-        algorithm = kernel(density, vector.size)
-    state, info, rate = one_step(step_key, algorithm, white)
+        state, info, rate = one_step(step_key, kernel(density, vector.size), white)
     moved = vector + root @ (state.position - white)
     is_nonfinite = jnp.isnan(getattr(info, "energy", 0.0))
     if kernel is None:

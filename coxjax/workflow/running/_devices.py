@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from coxjax.data._padding import round_up
 from coxjax.numerics._arrays import Numeric, Tree
+from coxjax.numerics._compilation import default_platform
 
 _AXIS = "lanes"
 
@@ -30,7 +31,7 @@ def flat_mesh(mesh: object) -> Mesh | None:
 
 def platform(mesh: Mesh | None) -> str:
     """Name the kind of device that will do the work."""
-    return jax.default_backend() if mesh is None else mesh.devices[0].platform
+    return default_platform() if mesh is None else mesh.devices[0].platform
 
 
 def spans_hosts(mesh: Mesh | None) -> bool:

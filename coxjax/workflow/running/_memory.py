@@ -1,16 +1,13 @@
 """Sizes in bytes, and the quick refusal of work that cannot fit."""
 
 import contextlib
-import functools
 import math
-import os
 from collections.abc import Iterator
-from pathlib import Path
 
 import jax
 import numpy as np
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+from coxjax.numerics._machine import memory
 
 
 def size_of(tree: object) -> int:
@@ -21,24 +18,12 @@ def size_of(tree: object) -> int:
     )
 
 
-@functools.cache
-def machine_memory() -> int:
-    """Return the bytes that this machine or container has; 64 GB where that cannot be read."""
-    limits = []
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in _CONTAINER_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits, default=64 * 10**9)
-
-
 def require_memory(size: float, what: str, remedy: str) -> None:
     """Raise `MemoryError` if `size` bytes would leave too little for everything else."""
-    if size > 0.75 * machine_memory():
+    if size > 0.75 * memory():
         raise MemoryError(
             f"{what} would take about {size / 1e9:,.1f} GB, and this machine has "
-            f"{machine_memory() / 1e9:,.1f} GB. {remedy}"
+            f"{memory() / 1e9:,.1f} GB. {remedy}"
         )
 
 

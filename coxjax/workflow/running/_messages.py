@@ -14,6 +14,8 @@ from typing import cast
 from tqdm import tqdm
 
 from coxjax.core import Model
+from coxjax.numerics._machine import require_own_process
+from coxjax.workflow.running._cache import ignore_cache_faults
 
 _PACE_SECONDS, _LONG_SECONDS = 5.0, 180.0
 _PACKAGE = f"{Path(__file__).parents[2]}{os.sep}"
@@ -36,6 +38,7 @@ def collecting(messages: list[str]) -> Iterator[None]:
     """Hold back the warnings given inside, and add to `messages` those that it lacks."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
+        ignore_cache_faults()
         yield
     messages[:] = dict.fromkeys([*messages, *(str(warning.message) for warning in caught)])
 
@@ -57,7 +60,8 @@ def tails(prob: float) -> tuple[float, float]:
 
 
 def check_model(model: object) -> None:
-    """Raise unless `model` is a model."""
+    """Raise unless `model` is a model, and this process can run one."""
+    require_own_process()
     if isinstance(model, type) and issubclass(model, Model):
         raise TypeError(f"The model is the class {model.__name__}. Call it: {model.__name__}(...).")
     if not isinstance(model, Model):

@@ -19,7 +19,14 @@ from coxjax.workflow.running._devices import spans_hosts, to_devices
 from coxjax.workflow.running._draws import Draws, Recorder, Settings, share_of
 from coxjax.workflow.running._memory import exhaustion_explained, require_memory
 from coxjax.workflow.running._placement import Program
-from coxjax.workflow.running._steps import STRIDE, Chain, Footprint, advance_chains, start_chains
+from coxjax.workflow.running._steps import (
+    STRIDE,
+    Chain,
+    Footprint,
+    advance_chains,
+    start_chains,
+    start_chains_at_length,
+)
 from coxjax.workflow.running._threads import each
 
 _CHUNK_SECONDS = 0.3
@@ -74,13 +81,15 @@ def run_chains(
     told the number of steps done after each chunk. Long chains may take up to `cores` cores. If
     there are `judges`, any data sets beyond their number only fill up the batch.
     """
-    footprint = Footprint.of(program.plan, take(problem, 0) if program.is_batch else problem)
+    first = take(problem, 0) if program.is_batch else problem
+    footprint = Footprint.of(program.plan, first)
     lanes, paths = words.size // 2, settings.path_draws(footprint.path_bytes).size
     size = lanes * (footprint.workspace + paths * footprint.path_bytes)
     require_memory(size, f"{lanes:,} chains with {program.plan}", _REMEDY)
     for judge in judges:
         judge.prepare(footprint)
     run = _Run(program, words, problem, settings, footprint.path_bytes, cores)
+    run.start(words, first[0]._has_long_start(first[1], program.plan))
     members = range(len(judges) or (len(words) if program.is_batch else 1))
     outcomes: dict[int, Outcome] = {}
 
@@ -123,14 +132,18 @@ class _Run:
         self.path_bytes, self.cores = path_bytes, cores
         self.problem = to_devices(problem, program.mesh, program.is_batch)
         self.slots = max(1, min(STRIDE, _CHUNK_PATH_BYTES // max(words.size // 2 * path_bytes, 1)))
-        self.chains: Sequence[Chain] = [
-            start_chains(program, keys, self.problem) for keys in program.shares(words)
-        ]
+        self.chains: Sequence[Chain] = []
         self.index, self.thinning, self.threads = 0, 1, 1
         # Hosts must cut their chunks alike, so they cannot go by the clock.
         self.pace = STRIDE if spans_hosts(program.mesh) else 1
         self.path_steps = settings.path_draws(path_bytes)
         self.records, self.paths = Recorder(settings.draws), Recorder(self.path_steps.size)
+
+    def start(self, words: np.ndarray, is_long: bool) -> None:
+        start = start_chains_at_length if is_long else start_chains
+        call = functools.partial(start, self.program, problem=self.problem)
+        first, *others = self.program.shares(words)
+        self.chains = [call(first), *each(call, others, self.cores if is_long else 1)]
 
     @property
     def total(self) -> int:

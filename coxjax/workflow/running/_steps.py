@@ -99,10 +99,14 @@ def _step(
     return Chain(chain.words, adapted, tuning, overflow), (dict(state.position), stats)
 
 
-@_compilation.program(is_brief=True, static_argnums=0)
-def start_chains(program: Program, words: jax.Array, problem: tuple[Model, Data]) -> Chain:
+def _start_chains(program: Program, words: jax.Array, problem: tuple[Model, Data]) -> Chain:
     start = program.over_chains(lambda words, problem, _: _initial(program.plan, words, problem))
     return start(words, problem, None)
+
+
+start_chains = _compilation.program(is_brief=True, static_argnums=0)(_start_chains)
+start_chains_at_length = _compilation.program(static_argnums=0)(_start_chains)
+"""The same for a start that searches for long, and so repays the optimiser."""
 
 
 @_compilation.program(static_argnums=0)

@@ -1,22 +1,28 @@
 """Using all of a CPU's cores: XLA runs a small program on one, so each core gets its own call."""
 
-import os
 import threading
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 
 from coxjax.numerics._precision import in_float64
 
+_P = ParamSpec("_P")
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 
-def cores() -> int:
-    """Count the cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _as_here(function: Callable[_P, _Result]) -> Callable[_P, _Result]:
+    """Give a function, which another thread will call, float64 and this thread's default device."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def placed(*args: _P.args, **kwargs: _P.kwargs) -> _Result:
+        with jax.default_device(device):
+            return function(*args, **kwargs)
+
+    return in_float64(placed)
 
 
 def each(
@@ -32,13 +38,13 @@ def each(
     if threads == 1 or len(items) < 2:
         return list(map(call, items))
     with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(in_float64(call), items))
+        return list(pool.map(_as_here(call), items))
 
 
 def in_background(preparation: Callable[[], object]) -> None:
     """Start work that only saves time later. If it fails, so will the call that needs it."""
     pool = ThreadPoolExecutor(1)
-    pool.submit(in_float64(preparation))
+    pool.submit(_as_here(preparation))
     pool.shutdown(wait=False)
 
 
@@ -60,7 +66,7 @@ def in_threads(
         if is_stopped.is_set():
             raise CancelledError
 
-    @in_float64
+    @_as_here
     def run(index: int) -> _Result:
         try:
             if index:

@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from coxjax.core import Model
 from coxjax.data import Counts, Data, Events, unstack
+from coxjax.numerics._machine import cores, memory
 from coxjax.numerics._precision import in_float64
 from coxjax.workflow._task import Attempt, Task, Trial
 from coxjax.workflow.results._diagnostics import summary_columns
@@ -22,13 +23,13 @@ from coxjax.workflow.results._result import Fit
 from coxjax.workflow.running._batches import take
 from coxjax.workflow.running._devices import flat_mesh, is_first_host, platform
 from coxjax.workflow.running._draws import Draws, Settings
-from coxjax.workflow.running._memory import machine_memory, require_memory
+from coxjax.workflow.running._memory import require_memory
 from coxjax.workflow.running._messages import check_model, progress_bar, warn, whole
 from coxjax.workflow.running._placement import Program
 from coxjax.workflow.running._runner import Abandoned, Overflow, run_chains
 from coxjax.workflow.running._seeds import Use, key_words
 from coxjax.workflow.running._steps import Footprint
-from coxjax.workflow.running._threads import cores, in_threads
+from coxjax.workflow.running._threads import in_threads
 from coxjax.workflow.studies._checkpoint import Checkpoint, Outcome, identity
 from coxjax.workflow.studies._grouping import Group, grouped
 
@@ -287,7 +288,7 @@ class _Study:
         workspace *= settings.chains
         is_cpu, devices, threads = platform(mesh) == "cpu", 1 if mesh is None else mesh.size, 1
         if is_cpu and mesh is None:
-            threads = max(1, min(cores(), machine_memory() // (4 * workspace)))
+            threads = max(1, min(cores(), memory() // (4 * workspace)))
         if (asked := self.options.batch_size) is not None:
             threads = min(threads, asked)
             most = asked // (devices * threads)

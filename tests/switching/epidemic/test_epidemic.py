@@ -98,6 +98,7 @@ def test_peak_and_time_to_fall():
 
 
 @pytest.mark.slow
+@pytest.mark.reference
 def test_posterior_matches_quadrature():
     priors = {
         "a": dist.Gamma(4.0, 0.1),
@@ -120,3 +121,10 @@ def test_a_change_time_on_the_users_axis_is_refused(change_time):
     with pytest.raises(ValueError, match="Subtract 1851"):
         cx.fit(cx.Epidemic(change_time=change_time), cx.datasets.coal())
     assert cx.Epidemic(change_time=150).bind(cx.datasets.coal()).change_time == 150
+
+
+@pytest.mark.slow
+@pytest.mark.reference
+def test_a_wave_that_is_still_rising_converges():
+    counts = np.random.default_rng(5).poisson(3 * np.exp(0.11 * np.arange(36)))
+    assert not cx.fit(cx.Epidemic(), cx.Counts(counts, np.arange(37))).warnings

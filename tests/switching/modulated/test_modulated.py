@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 from scipy import linalg, special, stats
 
 import coxjax as cx
+from coxjax.switching.modulated import _scaled
+from coxjax.switching.modulated._cells import Cells, Chain
 from tests.support import FEW, assert_mean, coal_with_gap
 
 TWO = cx.MarkovModulated(2)
@@ -174,9 +176,43 @@ def test_zero_rates_give_a_mixture_of_two_poisson_processes():
 
 def test_large_counts_name_the_method_that_takes_them():
     data = cx.Counts([5000, 9000], [0, 1, 2])
-    assert TWO.plan(data).method == "ffbs"
+    assert TWO.plan(data).method == TWO._default_method(data) == "ffbs"
+    assert TWO._default_method(COUNTS) == TWO._default_method(EVENTS) == "marginal"
     with pytest.raises(ValueError, match='method="ffbs"'):
         TWO.log_likelihood({"levels": jnp.ones(2), "rates": jnp.ones(2)}, data)
+
+
+@pytest.mark.parametrize("data", [EVENTS, COUNTS], ids=["events", "counts"])
+def test_plain_arithmetic_matches_the_matrix_exponential(data):
+    model = cx.MarkovModulated(**THREE)
+    plan, chain = model.plan(data), Chain.of(model._at({}))
+    route = jax.jit(_scaled.log_likelihood, static_argnums=(2, 3))
+    value = route(chain, jax.jit(Cells.of)(data.padded()), plan.terms, plan.kinds)
+    assert value == pytest.approx(np.log(dense(data)), abs=1e-11)
+
+
+def summaries(params):
+    logs = np.log(np.concatenate([params["levels"], params["rates"]], axis=-1))
+    return np.concatenate([logs, logs**2, params["transitions"][..., [0, 1, 2], [1, 2, 0]]], -1)
+
+
+@pytest.mark.slow
+@pytest.mark.reference
+def test_spare_states_against_weighted_draws_from_the_prior():
+    """The data need one state of three, so chains must pass between the ways to label it."""
+    data = cx.Events(np.random.default_rng(3).uniform(0, 10, 40), window=(0, 10))
+    fit = cx.fit(cx.MarkovModulated(3), data)
+    assert not fit.warnings
+
+    def weighted(key):
+        params = fit.model.sample_prior(key)
+        return params, fit.model.log_likelihood(params, data, fit.plan)
+
+    params, logs = jax.lax.map(weighted, jax.random.split(jax.random.key(0), 400_000))
+    weights, values = special.softmax(logs), summaries(params)
+    expected = weights @ values
+    error = np.sqrt(weights**2 @ (values - expected) ** 2)
+    assert_mean(summaries(fit.posterior), expected, slack=3 * error)
 
 
 def grid_posterior(data):
@@ -189,6 +225,7 @@ def grid_posterior(data):
 
 
 @pytest.mark.slow
+@pytest.mark.reference
 @pytest.mark.parametrize(("method", "is_binned"), [("marginal", False), ("ffbs", True)])
 def test_fit_matches_quadrature(method, is_binned):
     data = coal_with_gap().binned(np.arange(1851, 1964)) if is_binned else coal_with_gap()

@@ -54,7 +54,7 @@ def test_bad_queries_get_a_remedy(tilted, monkeypatch):
         tilted.integrated(105, 101)
     with pytest.raises(ValueError, match="2 starts and 3 ends"):
         tilted.integrated([101, 102], [103, 104, 105])
-    monkeypatch.setattr(_memory, "machine_memory", lambda: 10**6)
+    monkeypatch.setattr(_memory, "memory", lambda: 10**6)
     with pytest.raises(MemoryError, match="fewer times"):
         tilted.intensity(np.linspace(100, 110, 2000))
 
