@@ -237,6 +237,10 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         """Return a factor on the moves of ``method="marginal"``, from static sizes alone."""
         return 1
 
+    def _sweeps(self, data: DataT, plan: PlanT) -> int:
+        """Return how many sweeps of parallel tempering such a step can afford, likewise."""
+        return 0
+
     def _plan_for_paths(
         self, plan: PlanT, data: DataT, posterior: Mapping[str, np.ndarray]
     ) -> PlanT:

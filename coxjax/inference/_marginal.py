@@ -12,6 +12,8 @@ to its draws. A step is made of two invariant parts:
    those proposals accepted: on curved ridges, against walls of zero density, or in many dimensions.
    In between, a trajectory at every other step reaches the tails that the proposals seldom do.
 
+Where a family asks for it, sweeps of parallel tempering come first.
+
 The draws are as accurate as the likelihood. Its error estimate may cost more than its value, so it
 is taken at every `CHECK_INTERVAL`-th draw, and in warm-up at steps 0, 8, 16, 32, 64 and so on.
 """
@@ -30,6 +32,7 @@ from coxjax.core._method import Kernel
 from coxjax.core._model import LikelihoodInfo, Model, Plan
 from coxjax.core._priors import Params
 from coxjax.data import Data
+from coxjax.inference import _ladder
 from coxjax.inference._kernels import as_algorithm, one_step
 from coxjax.inference._marginal_tuning import TRACED, Effort, MarginalTuning, Trace
 from coxjax.inference._modes import Modes, find_modes
@@ -49,11 +52,15 @@ _Posterior = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
 
 
 class MarginalState(NamedTuple):
-    """The free parameters, the steps made since `init`, and the last log density or NaN."""
+    """The free parameters, the steps made since `init`, and the last log density or NaN.
+
+    With tempering, `rungs` holds the unconstrained parameters on all rungs, or NaN at the start.
+    """
 
     position: Params
     steps: jax.Array
     logdensity: jax.Array
+    rungs: jax.Array | None = None
 
 
 class MarginalInfo(NamedTuple):
@@ -107,9 +114,9 @@ class _Move(NamedTuple):
     trace: Trace
 
 
-def init(position: Params) -> MarginalState:
-    """Return the state at these values of the free parameters."""
-    return MarginalState(position, jnp.zeros((), int), jnp.full((), jnp.nan, float))
+def _init(position: Params, tuning: MarginalTuning) -> MarginalState:
+    rungs = None if tuning.archive is None else jnp.full_like(tuning.archive.draws[0], jnp.nan)
+    return MarginalState(position, jnp.zeros((), int), jnp.full((), jnp.nan, float), rungs)
 
 
 def as_top_level_api(
@@ -117,7 +124,7 @@ def as_top_level_api(
 ) -> SamplingAlgorithm:
     """Bind the sampler to a model, its data, a plan and a tuning; `kernel` replaces both parts."""
     step = functools.partial(_step, model, data, plan, tuning, kernel)
-    return as_algorithm(lambda _, position: init(position), step)
+    return as_algorithm(lambda _, position: _init(position, tuning), step)
 
 
 def initial(
@@ -133,7 +140,8 @@ def initial(
         scale = typical_scale(lambda vector: coordinates.from_vector(vector)[1], starts[0])
         modes = find_modes(search_key, lambda x: posterior(x)[0], starts, scale, effort.components)
     position = coordinates.from_vector(modes.positions[0])[0]
-    return init(position), MarginalTuning.start(mixture_key, modes, effort)
+    tuning = MarginalTuning.start(mixture_key, modes, effort)
+    return _init(position, tuning), tuning
 
 
 def adapt(
@@ -151,6 +159,8 @@ def adapt(
     tuning = tuning._replace(overflow=tuning.overflow | info.overflow)
     if not model.free:
         return state, tuning
+    if tuning.archive is not None and state.rungs is not None:
+        tuning = tuning._replace(archive=tuning.archive.extended(state.rungs, index))
     # Trajectories hit a wall whatever their step size, so that counts only mildly against it.
     rate = jnp.where(info.left_support, _TARGET - 0.2, info.trajectory_acceptance_rate)
     step_size = tuning.step_size.updated(rate, _TARGET, index + 1 == num_steps)
@@ -188,8 +198,14 @@ def _step(
         no,
         Trace.empty(TRACED, start.size),
     )
-    first_key, second_key = jax.random.split(as_splitmix(key))
-    is_due, flight = no, Flight.none()
+    first_key, second_key, third_key = jax.random.split(as_splitmix(key), 3)
+    is_due, flight, rungs = no, Flight.none(), state.rungs
+    if rungs is not None and tuning.archive is not None:
+        rungs = jnp.where(jnp.isnan(rungs), move.position[None], rungs).at[0].set(move.position)
+        parts = functools.partial(_log_parts, model, data, plan)
+        sweeps = Effort.of(model, data, plan).sweeps
+        rungs, value = _ladder.sweep(third_key, parts, rungs, tuning.archive, sweeps)
+        move = move._replace(position=rungs[0], logdensity=value)
     if coordinates.size == 0:
         move = move._replace(logdensity=posterior(start)[0], acceptance_rate=jnp.ones(()))
     elif kernel is not None:
@@ -206,7 +222,7 @@ def _step(
     # A flattened density reaches points that the draws will not.
     is_early &= move.logdensity > tuning.modes.values[0] - start.size - 2
     is_checked = jnp.where(tuning.is_warming, is_early, state.steps % CHECK_INTERVAL == 0)
-    return MarginalState(position, state.steps + 1, move.logdensity), MarginalInfo(
+    return MarginalState(position, state.steps + 1, move.logdensity, rungs), MarginalInfo(
         move.acceptance_rate,
         is_due,
         flight.acceptance_rate,
@@ -222,13 +238,16 @@ def _step(
     )
 
 
-def _log_posterior(model: Model, data: Data, plan: Plan) -> _Posterior:
-    coordinates = Coordinates(model, data)
+def _log_parts(model: Model, data: Data, plan: Plan, vector: jax.Array) -> jax.Array:
+    params, log_prior = Coordinates(model, data).from_vector(vector)
+    return jnp.stack([log_prior, model.log_likelihood(params, data, plan)])
 
+
+def _log_posterior(model: Model, data: Data, plan: Plan) -> _Posterior:
     @jax.jit  # Traced once, however often it is called.
     def posterior(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
-        params, log_prior = coordinates.from_vector(vector)
-        value = log_prior + model.log_likelihood(params, data, plan)
+        log_prior, log_likelihood = _log_parts(model, data, plan, vector)
+        value = log_prior + log_likelihood
         value, is_outside = jnp.where(value == jnp.inf, jnp.nan, value), log_prior == -jnp.inf
         return jnp.where(is_outside, -jnp.inf, value), (value == -jnp.inf) & ~is_outside
 

@@ -9,6 +9,7 @@ import numpy as np
 from coxjax.core._model import Model, Plan
 from coxjax.data import Data
 from coxjax.inference._adaptation import StepSize
+from coxjax.inference._ladder import Archive
 from coxjax.inference._mixture import Mixture
 from coxjax.inference._modes import REAL_SHARE, Modes
 from coxjax.inference._proposals import MOST_FITTED, Surrogate, log_ratios
@@ -35,15 +36,19 @@ class Effort(NamedTuple):
         If not, no gradient is compiled, and a step makes as few moves as will do.
     thoroughness
         A factor on the number of moves, for a cheap likelihood with awkward posteriors.
+    sweeps
+        Of parallel tempering in a step; 0 for none.
     """
 
     has_cheap_gradient: bool
     thoroughness: int
+    sweeps: int
 
     @classmethod
     def of(cls, model: Model, data: Data, plan: Plan) -> "Effort":
         """Ask a model."""
-        return cls(model._has_cheap_gradient, model._thoroughness(data, plan))
+        counts = model._thoroughness(data, plan), model._sweeps(data, plan)
+        return cls(model._has_cheap_gradient, *counts)
 
     @property
     def components(self) -> int:
@@ -112,6 +117,8 @@ class MarginalTuning(NamedTuple):
         The modes found, and the number of those with real mass that the mixture neglects.
     history
         The latest moves; its acceptance rates are those since the last refit.
+    archive
+        With tempering, the draws that its moves are made from.
     is_warming, overflow
         Whether warm-up is under way, and whether the likelihood ran out of capacity at any draw.
     trusts_state
@@ -130,6 +137,7 @@ class MarginalTuning(NamedTuple):
     modes: Modes
     uncovered: jax.Array
     history: Trace
+    archive: Archive | None
     is_warming: jax.Array
     overflow: jax.Array
     trusts_state: jax.Array
@@ -140,6 +148,11 @@ class MarginalTuning(NamedTuple):
         size, no = modes.positions.shape[1], jnp.asarray(False)
         mixture = Mixture.over(key, modes, effort.components)
         is_small = size <= MOST_FITTED and effort.thoroughness == 1
+        archive = None
+        if effort.sweeps and size:
+            archive = Archive.start(
+                jax.random.fold_in(key, 1), mixture.centres[0], mixture.factors[0]
+            )
         return cls(
             mixture,
             Surrogate.flat(mixture),
@@ -152,6 +165,7 @@ class MarginalTuning(NamedTuple):
             modes,
             jnp.zeros((), int),
             Trace.empty(512 if is_small else 2048, size),
+            archive,
             no,
             no,
             no,

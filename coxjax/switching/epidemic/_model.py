@@ -12,6 +12,7 @@ the data determine in either case: the height aΦ(x) at x = d₁ + c₁T₁, and
 and the fall, each an area divided by its height.
 """
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -30,6 +31,7 @@ from coxjax.core._parts import parameter
 from coxjax.core._priors import Parameter, Params, Scale, is_traced, show
 from coxjax.data import Counts, Data
 from coxjax.inference import _marginal
+from coxjax.inference._ladder import RUNGS
 from coxjax.numerics._arrays import Flag, safe_log, times_log
 from coxjax.numerics._precision import require_float64
 from coxjax.switching._observe import observe, rough_rates
@@ -163,11 +165,14 @@ class Epidemic(Model[Data, Plan, Turn]):
         return _marginal
 
     def _thoroughness(self, data: Data, plan: Plan) -> int:
-        """Make many moves, as the posterior of a wave that is still rising has several arms."""
-        return int(np.clip(1e-3 / _cost(data), 2, 32))
+        return int(np.clip(1e-4 / (1e-5 + _cost(data)), 2, 6))
+
+    def _sweeps(self, data: Data, plan: Plan) -> int:
+        """Temper, as either phase can explain a wave that is still rising."""
+        return int(min(1.5e-3 / (RUNGS * _cost(data)), 48))
 
     def _step_cost(self, data: Data, plan: Plan) -> float:
-        return 3 * self._thoroughness(data, plan) * _cost(data)
+        return _cost(data) * (4 * self._thoroughness(data, plan) + RUNGS * self._sweeps(data, plan))
 
     # The curve, with every parameter fixed
 
@@ -182,22 +187,30 @@ class Epidemic(Model[Data, Plan, Turn]):
         share = _cdf(jnp.where(is_rising, rise, fall))
         return jnp.where(is_rising, self.b1 + self.a * share, self.b2 + height * share)
 
-    def _integral(self, low: jax.Array, high: jax.Array) -> jax.Array:
-        ends = jnp.stack([low, high])
-        before = jnp.minimum(ends, self.change_time)
-        after = jnp.maximum(ends - self.change_time, 0.0)
+    def _integral(self, edges: jax.Array) -> jax.Array:
+        """Integrate between neighbours along the first axis."""
+        before = jnp.minimum(edges, self.change_time)
+        after, is_rising = edges - before, edges < self.change_time
         height = (self._turn().rate - self.b2) / _cdf(self.d2)
-        rise = self.a / self.c1 * _cdf_integral(self.d1 + self.c1 * before)
-        fall = height / self.c2 * _cdf_integral(self.d2 - self.c2 * after)
+        areas = _cdf_integral(
+            jnp.where(is_rising, self.d1 + self.c1 * edges, self.d2 - self.c2 * after)
+        )
+        rise = jnp.where(is_rising, areas, _cdf_integral(self.d1 + self.c1 * self.change_time))
+        fall = jnp.where(is_rising, _cdf_integral(self.d2), areas)
         # Differences come first: a tail's mass would be lost beside the whole wave's.
-        parts = jnp.stack([self.b1 * before, self.b2 * after, rise, -fall])
-        return (parts[:, 1] - parts[:, 0]).sum(axis=0)
+        parts = (
+            (self.b1, before),
+            (self.b2, after),
+            (self.a / self.c1, rise),
+            (-height / self.c2, fall),
+        )
+        return functools.reduce(jnp.add, (factor * jnp.diff(x, axis=0) for factor, x in parts))
 
     def _log_likelihood(self, data: Data, plan: Plan) -> jax.Array:
         edges, exposure = data._pieces()
-        means = exposure * self._integral(edges[:-1], edges[1:])
+        means = exposure * self._integral(edges)
         if isinstance(data, Counts):
-            value = jnp.sum(times_log(data.values, means) - means - gammaln(data.values + 1))
+            value = jnp.sum(times_log(data.values, means) - means) - gammaln(data.values + 1).sum()
         else:
             rates = jnp.where(data.mask, self._rate(jnp.asarray(data.clock)), 1.0)
             value = safe_log(rates).sum() - means.sum()
@@ -218,14 +231,18 @@ class Epidemic(Model[Data, Plan, Turn]):
 
     def integrated(self, key: jax.Array, params: Params, path: Turn, edges: jax.Array) -> jax.Array:
         require_float64()
-        return self._at(params)._integral(edges[:-1], edges[1:])
+        return self._at(params)._integral(edges)
 
     def curves(self) -> Mapping[str, Curve]:
         return {"form": Curve("Probability", _is_in_form, ("Rise", "Fall"))}
 
     def _simulate(self, key: jax.Array, like: Data, capacity: int) -> Simulation:
         edges = jnp.stack([jnp.zeros(()), like.duration])
-        data, overflow = observe(key, like, edges, lambda _, *ends: self._integral(*ends), capacity)
+
+        def integral(_: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+            return self._integral(jnp.stack([low, high]))[0]
+
+        data, overflow = observe(key, like, edges, integral, capacity)
         return Simulation(data, self._turn(), overflow)
 
     def forecast(
@@ -240,8 +257,8 @@ class Epidemic(Model[Data, Plan, Turn]):
 
 
 def _cost(data: Data) -> float:
-    """Estimate the seconds that one proposal and its likelihood take on one core."""
-    return 1e-5 + (2e-7 * data.values.size if isinstance(data, Counts) else 4e-8 * data.clock.size)
+    """Estimate the seconds that one likelihood takes on one core."""
+    return 1e-6 + 3e-8 * (data.values if isinstance(data, Counts) else data.clock).size
 
 
 def _is_in_form(model: Epidemic, params: Params, path: Turn, times: jax.Array) -> jax.Array:
