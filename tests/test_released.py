@@ -19,3 +19,8 @@ def test_a_fit_of_format_1_opens_whole(name):
     for key, values in expected.pop("numbers").items():
         np.testing.assert_allclose(found["numbers"][key], values, rtol=1e-9, err_msg=key)
     assert {key: found[key] for key in expected} == expected
+
+
+def test_an_argument_that_is_newer_than_the_file_must_have_its_default():
+    with pytest.raises(ValueError, match="is from another model"):
+        cx.load(FOLDER / "renewal.nc", cx.Renewal(cx.sequential.Erlang(2), start="stationary"))

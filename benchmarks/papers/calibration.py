@@ -7,7 +7,7 @@ the intensity is ranked once in observed time and once in the gap.
 """
 
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,6 @@ import numpyro.distributions as dist
 
 import coxjax as cx
 from benchmarks.measure import print_table
-from coxjax.workflow.studies._calibrate import uniformity
 
 REPLICATES = 300
 SETTINGS: dict[str, Any] = {"chains": 1, "draws": 400, "warmup": 200}
@@ -64,6 +63,11 @@ def studies() -> dict[str, tuple[Any, Any]]:
             COUNTS,
         ),
         "Renewal": (cx.Renewal(cx.sequential.Gamma(around(2), around(2))), EVENTS),
+        "Stationary": (
+            cx.Renewal(cx.sequential.Gamma(around(6), around(3)), start="stationary"),
+            cx.Events([], window=(0, 20), gaps=[(0, 1.5), GAP]),
+        ),
+        "Pairwise": (cx.Pairwise(around(1.5), dist.Beta(3, 3), radius=0.25), EVENTS),
         "Broken": (epidemic(NoJacobian), COUNTS),
     }
 
@@ -71,32 +75,15 @@ def studies() -> dict[str, tuple[Any, Any]]:
 def calibrated(name: str, out: Path) -> list[list[Any]]:
     """Calibrate one model; write its plot, and return its rows."""
     model, like = studies()[name]
-    result = cx.calibrate(model, like, REPLICATES, times=TIMES, **SETTINGS)
+    result = cx.calibrate(model, like, REPLICATES, times=TIMES * (name != "Pairwise"), **SETTINGS)
     result.plot()[0].figure.savefig(out / f"calibration-{name}.png", dpi=80)
     fitted = REPLICATES - len(result.fits.failures)
     return [[name, f"`{row[0]}`", fitted, *row[1:]] for row in result.summary().itertuples()]
 
 
-def pairwise(name: str, out: Path) -> list[list[Any]]:
-    """Its sampler has no free parameter, so rank the number of points that the gap hides."""
-    model, random = cx.Pairwise(3.0, 0.4, radius=0.5), np.random.default_rng(0)
-    wholes = [data.times for data in cx.simulate(model, EVENTS.window, replicates=REPLICATES)]
-    masks = [(times > GAP[0]) & (times < GAP[1]) for times in wholes]
-    seen = [cx.Events(t[~m], EVENTS.window, [GAP]) for t, m in zip(wholes, masks, strict=True)]
-    fits = cx.fit_many(model, seen, paths=99, **SETTINGS)
-    draws = np.array([fit.impute().counts.ravel() for fit in fits])
-    errors = draws - np.array([mask.sum() for mask in masks])[:, None]
-    ranks = (errors < 0).sum(axis=1) + random.integers((errors == 0).sum(axis=1) + 1)
-    bias, coverage = errors.mean(axis=1), np.mean((ranks >= 5) & (ranks < 95))
-    figures = uniformity(ranks, 99, random), coverage, bias.mean(), bias.std() / REPLICATES**0.5
-    return [[name, "points in the gap", REPLICATES, *figures, ""]]
-
-
 def main(data: Path | None, out: Path, names: Iterable[str] = ()) -> None:
     """Print the table, and write a plot of each model's ranks."""
-    runs: dict[str, Callable[..., list[list[Any]]]] = dict.fromkeys(studies(), calibrated)
-    runs["Pairwise"] = pairwise
-    rows = (row for name in names or runs for row in runs[name](name, out))
+    rows = (row for name in names or studies() for row in calibrated(name, out))
     print_table("Calibration of the default samplers; coverage is of 90% intervals", COLUMNS, rows)
 
 

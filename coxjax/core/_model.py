@@ -360,6 +360,13 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         """
         return []
 
+    def _doubts(self, draws: Params, data: DataT) -> list[str]:
+        """Return warnings about the model, given an estimate or some draws along a first axis.
+
+        Called on the host, after `coxjax.mle` and after a fit.
+        """
+        return []
+
     # Paths
 
     def draw_path(
@@ -392,6 +399,9 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
 
     def _check_paths(self, paths: PathT) -> None:
         """Raise or warn if paths, NumPy arrays with any batch axes, call for it; on the host."""
+
+    def _check_simulated(self, draws: Params) -> None:
+        """Warn if simulation at some of these draws of the parameters is inexact; on the host."""
 
     # Simulation
 

@@ -175,6 +175,11 @@ class Part:
             lambda slot: jnp.asarray(params.get(slot.name, slot.value), dtype=jnp.float64)
         )
 
+    def _at_each(self, draws: Params, function: Callable[[Self], jax.Array]) -> jax.Array:
+        """Stack `function` of this part at each of some draws; one if nothing is free."""
+        number = max((len(values) for values in draws.values()), default=1)
+        return jax.vmap(lambda params: function(self._at(params)), axis_size=number)(draws)
+
     def _with_defaults(self, scale: Scale) -> Self:
         def filled(slot: Slot) -> Parameter:
             if slot.value is not None:

@@ -3,8 +3,12 @@
 A step renews the missing points given the parameters, and moves the parameters given the completed
 process, whose density is explicit. Alone, that pair is slow when most points are missing, as they
 pin the parameters, so a model may *leap* with both as it renews the points.
+
+Where that density has an unknown constant, the parameters move by the exchange algorithm (Murray,
+Ghahramani and MacKay 2006): a perfect draw under the proposal stands in for the constants' ratio.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import blackjax
@@ -20,12 +24,15 @@ from coxjax.inference._adaptation import Moments, StepSize, is_window_end
 from coxjax.inference._kernels import as_algorithm, one_step
 from coxjax.numerics._arrays import Index, select
 from coxjax.numerics._optimise import Density
-from coxjax.numerics._random import as_splitmix
+from coxjax.numerics._random import as_splitmix, to_normal, uniform
 from coxjax.sequential import _points
 from coxjax.sequential._model import Path, SequentialModel, SequentialPlan
 from coxjax.sequential._points import MoveInfo
 
 _WALKS = 10
+_EXCHANGES = 2
+_WIDTH, _MEMORY, _WALK_SHARE = 1.15, 0.3, 0.25
+"""Most exchanges propose a step of an autoregression, on a normal law wider than the posterior."""
 
 
 class State(NamedTuple):
@@ -48,8 +55,9 @@ class Info(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """The posterior covariance of the unconstrained parameters, and a step size in its units."""
+    """The posterior moments of the unconstrained parameters, and a step size in their units."""
 
+    centre: jax.Array
     covariance: jax.Array
     step_size: StepSize
     moments: Moments
@@ -72,9 +80,11 @@ def initial(
     vector_key, missing_key = jax.random.split(as_splitmix(key))
     coordinates, (params, covariance) = Coordinates(model), model._rough_fit(data)
     noise = jax.random.normal(vector_key, (coordinates.size,))
-    vector = coordinates.to_vector(params) + jnp.linalg.cholesky(covariance) @ noise
+    centre = coordinates.to_vector(params)
+    vector = centre + jnp.linalg.cholesky(covariance) @ noise
     state, overflow = _init(missing_key, model, coordinates.from_vector(vector)[0], data, plan)
-    return state, Tuning(covariance, StepSize.start(1.0), Moments.start(vector.size), overflow)
+    moments = Moments.start(vector.size)
+    return state, Tuning(centre, covariance, StepSize.start(1.0), moments, overflow)
 
 
 def _walk(
@@ -99,6 +109,40 @@ def _walk(
     return state.position, state.logdensity, infos.pooled()
 
 
+def _exchange(
+    key: jax.Array,
+    logdensity: Density,
+    log_ratio: Callable[[jax.Array, jax.Array, jax.Array, jax.Array], tuple[jax.Array, jax.Array]],
+    centre: jax.Array,
+) -> tuple[jax.Array, jax.Array, MoveInfo]:
+    """Make a few exchanges from the origin.
+
+    ``log_ratio(key, old, new, is_due)`` draws log Z(old) / Z(new), and flags an overflow.
+    """
+
+    def advance(
+        carry: tuple[jax.Array, jax.Array], key: jax.Array
+    ) -> tuple[tuple[jax.Array, jax.Array], MoveInfo]:
+        (old, value), (own_key, draw_key) = carry, jax.random.split(key)
+        uniforms = uniform(own_key, (2 + old.size,))
+        noise, is_walk = to_normal(uniforms[2:]), uniforms[0] < _WALK_SHARE
+        near = centre + _MEMORY * (old - centre) + _WIDTH * (1 - _MEMORY**2) ** 0.5 * noise
+        new = jnp.where(is_walk, old + noise, near)
+        back = jnp.sum((new - centre) ** 2 - (old - centre) ** 2) / (2 * _WIDTH**2)
+        proposed = logdensity(new)
+        constants, overflow = log_ratio(draw_key, old, new, jnp.isfinite(proposed))
+        gain = proposed - value + constants + jnp.where(is_walk, 0.0, back)
+        is_accepted = (jnp.log(uniforms[1]) < gain) & ~overflow
+        info = MoveInfo(is_accepted, jnp.isnan(proposed), overflow)
+        return select(is_accepted, (new, proposed), carry), info
+
+    origin = jnp.zeros(centre.size)
+    end, infos = jax.lax.scan(
+        advance, (origin, logdensity(origin)), jax.random.split(key, _EXCHANGES)
+    )
+    return *end, infos.pooled()
+
+
 def _use(
     kernel: Kernel, key: jax.Array, logdensity: Density, size: int
 ) -> tuple[jax.Array, jax.Array, MoveInfo]:
@@ -117,6 +161,12 @@ def as_top_level_api(
 ) -> blackjax.base.SamplingAlgorithm:
     """Return the sampler; `kernel` replaces the random walk given the completed process."""
     coordinates = Coordinates(model)
+    is_exchanged = type(model)._auxiliary is not SequentialModel._auxiliary
+    if is_exchanged and coordinates.size and kernel is not None:
+        raise ValueError(
+            f"{type(model).__name__} has no density for a kernel to follow, as its normalising "
+            "constant is unknown. Leave kernel out."
+        )
 
     def step(rng_key: jax.Array, state: State) -> tuple[State, Info]:
         sweep_key, walk_key = jax.random.split(as_splitmix(rng_key))
@@ -133,8 +183,21 @@ def as_top_level_api(
             params, log_prior = coordinates.from_vector(vector + factor @ white)
             return log_prior + model._at(params)._log_density(statistics, known)
 
+        def log_ratio(
+            key: jax.Array, old: jax.Array, new: jax.Array, is_due: jax.Array
+        ) -> tuple[jax.Array, jax.Array]:
+            ours, theirs = (
+                model._at(coordinates.from_vector(vector + factor @ x)[0]) for x in (old, new)
+            )
+            drawn, is_in_reach, overflow = theirs._auxiliary(key, data, plan, is_due)
+            ratio = ours._log_density(drawn, known) - theirs._log_density(drawn, known)
+            return jnp.where(is_in_reach, ratio, -jnp.inf), overflow
+
         if not coordinates.size:
             white, value, walked = vector, logdensity(vector), swept
+        elif is_exchanged:
+            centre = jax.scipy.linalg.solve_triangular(factor, tuning.centre - vector, lower=True)
+            white, value, walked = _exchange(walk_key, logdensity, log_ratio, centre)
         elif kernel is None:
             white, value, walked = _walk(walk_key, logdensity, vector.size, tuning.step_size.value)
         else:
@@ -146,7 +209,7 @@ def as_top_level_api(
             _points.count(missing),
             value,
             swept.is_nonfinite | leapt.is_nonfinite | walked.is_nonfinite,
-            swept.overflow | leapt.overflow,
+            swept.overflow | leapt.overflow | walked.overflow,
         )
 
     return as_algorithm(lambda key, params: _init(key, model, params, data, plan)[0], step)
@@ -171,6 +234,7 @@ def adapt(
     step_size = tuning.step_size.updated(info.acceptance_rate, 0.35, index + 1 == num_steps)
     running = tuning._replace(step_size=step_size, moments=moments)
     restarted = tuning._replace(
+        centre=moments.mean,
         covariance=moments.covariance(tuning.covariance, weight=20.0),
         step_size=StepSize.start(step_size.average),
         moments=Moments.start(len(tuning.covariance)),

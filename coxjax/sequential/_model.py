@@ -23,10 +23,14 @@ from coxjax.sequential._points import MoveInfo
 
 @dataclasses.dataclass(frozen=True)
 class SequentialPlan(Plan):
-    """Room for the points in the gaps, and for those of an unconditional draw."""
+    """Room for the points in the gaps, and for those of an unconditional draw.
+
+    `dominating` is room for the points from which a perfect draw is thinned.
+    """
 
     missing: int
     unconditional: int = 0
+    dominating: int = 0
 
 
 class Path(NamedTuple):
@@ -178,6 +182,15 @@ class SequentialModel(Model[Events, SequentialPlan, Path]):
     ) -> tuple[Events, SequentialPlan] | None:
         """Return data and a plan for draws of the normalising constant, if it is unknown."""
         return None
+
+    def _auxiliary(
+        self, key: jax.Array, data: Events, plan: SequentialPlan, is_due: jax.Array
+    ) -> tuple[Any, jax.Array, jax.Array]:
+        """Return the `_statistics` of a perfect draw, whether one is in reach, and overflow.
+
+        A model whose normalising constant is unknown has this, for the exchange algorithm.
+        """
+        raise NotImplementedError
 
     def _is_affordable(self, data: Events) -> jax.Array:
         """Say whether a search for the maximum may draw a sample at these parameters."""

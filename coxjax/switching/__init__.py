@@ -5,7 +5,7 @@ likelihood. `Epidemic` is one rise and one fall. The functions that take a key a
 building blocks; they are traceable, and take a model with no free parameters.
 """
 
-from coxjax.switching._forms import Constant, Exponential, Form, Line, Varying
+from coxjax.switching._forms import Constant, Exponential, FlooredLine, Form, Line, Varying
 from coxjax.switching._model import Switching
 from coxjax.switching._trajectory import Trajectory
 from coxjax.switching.epidemic._milestones import peak, time_to_fall
@@ -20,6 +20,7 @@ __all__ = [
     "Constant",
     "Epidemic",
     "Exponential",
+    "FlooredLine",
     "Form",
     "Line",
     "MarkovModulated",

@@ -167,6 +167,24 @@ class Line(Form):
         return (end - begin) * self.rate(start, (begin + end) / 2)
 
 
+class FlooredLine(Line):
+    """The intensity is ``max(start + slope * s, 0)`` at a time s after the jump.
+
+    A `Line` must be left before it turns negative, even in a gap, so a gap bears on its slope. This
+    form may stay at zero, and time that nobody watched then changes nothing.
+    """
+
+    def rate(self, start: jax.Array, elapsed: jax.Array) -> jax.Array:
+        return jnp.maximum(super().rate(start, elapsed), 0.0)
+
+    def integral(self, start: jax.Array, begin: jax.Array, end: jax.Array) -> jax.Array:
+        def until_zero(time: jax.Array) -> jax.Array:
+            is_past = start + self.slope * time < 0
+            return jnp.where(is_past, -start / jnp.where(is_past, self.slope, -1.0), time)
+
+        return super().integral(start, until_zero(begin), until_zero(end))
+
+
 class Exponential(Form):
     """The intensity is ``start * exp(growth * s)`` at a time s after the jump."""
 

@@ -156,6 +156,9 @@ def mle(
         estimate = _maximise(model, data, start or {}, plan, restarts, max_steps, seed)
     else:
         estimate = _wrapped(own, model, data)
+    stacked = {name: np.asarray(value)[None] for name, value in estimate.params.items()}
+    doubts = in_float64(model._doubts)(stacked, data.trimmed())
+    estimate = dataclasses.replace(estimate, warnings=(*estimate.warnings, *doubts))
     if estimate.warnings:
         warn(" ".join(estimate.warnings))
     return estimate

@@ -17,7 +17,7 @@ from coxjax.numerics._precision import in_float64
 from coxjax.workflow.results._description import defaults_of
 from coxjax.workflow.running._batches import with_room
 from coxjax.workflow.running._memory import require_memory, size_of
-from coxjax.workflow.running._messages import check_model, whole
+from coxjax.workflow.running._messages import check_model, collecting, warn, whole
 from coxjax.workflow.running._seeds import Use, as_key, key_words
 
 MOST_EVENTS = 2**20
@@ -131,6 +131,7 @@ def from_prior(
         return _draw(*problem, words, capacity)
 
     kept = 0
+    messages: list[str] = []
     for rows, (params, simulation) in with_room(
         draw,
         key_words((whole("seed", seed, 0),), Use.SIMULATE, number),
@@ -140,6 +141,8 @@ def from_prior(
         most=most,
         check=model._check_paths,
     ):
+        with collecting(messages):
+            model._check_simulated(params)
         members = _members(simulation, like)
         if isinstance(like, Events):
             sizes = simulation.data.size[~simulation.overflow]
@@ -148,6 +151,8 @@ def from_prior(
             kept += 8 * int(sizes.sum())
             require_memory(max(kept, estimate), what, remedy)
         yield rows, params, simulation.path, members
+    if messages:
+        warn(messages[0])
 
 
 def _members(simulation: Simulation, like: Data) -> list[Data | None]:

@@ -12,7 +12,7 @@ from coxjax.data._stacks import check_data
 from coxjax.workflow.results._description import defaults_of
 from coxjax.workflow.results._diagnostics import Mixing, complaints, mixing_of
 from coxjax.workflow.results._dispersion import is_rough, overdispersion
-from coxjax.workflow.results._paths import PathDraws, draw_paths, prepare_intensity
+from coxjax.workflow.results._paths import PathDraws, draw_paths, params_at, prepare_intensity
 from coxjax.workflow.results._result import Fit
 from coxjax.workflow.running._batches import MOST_ENLARGEMENTS, out_of_room
 from coxjax.workflow.running._draws import DEFAULT_DRAWS, Draws, Settings
@@ -27,7 +27,7 @@ _MOST_WORK = 180.0
 _COST_PER_BYTE = 1e-8
 _TIMES, _FEWEST_PATHS = 20, 50
 """The intensity is diagnosed at this many times, if a chain keeps this many paths."""
-_DISPERSION_PATHS = 16
+_DISPERSION_PATHS, _DOUBTED = 16, 32
 
 
 class Attempt(NamedTuple):
@@ -180,6 +180,8 @@ class Trial:
                     f"The sampler drew NaN for {name}. Check that the priors and fixed values suit "
                     "the data's scale, and that any class of your own returns finite numbers."
                 )
+        few = np.linspace(0, settings.draws - 1, _DOUBTED).astype(int)
+        messages += model._doubts(params_at(posterior, few), task.data)
         with collecting(messages):
             messages += self._overdispersion(draws)
         mixing = self._mixing(draws)

@@ -15,13 +15,14 @@ BROKEN = cx.Events(
 )
 
 
-def erlang_log_likelihood(shape, rate, data):
+def erlang_log_likelihood(shape, rate, data, is_stationary=False):
     """Multiply matrix exponentials of the phase's generator over the whole window."""
     watched = rate * (np.eye(shape, k=1) - np.eye(shape))
     firing = rate * np.eye(shape, k=1 - shape)
     events = data.clock[int(data.is_window_inferred) :]
     cuts = np.union1d(np.append(events, data.gap_clock), [0, data.duration])
-    phase = np.eye(shape)[0]
+    phase = np.full(shape, 1 / shape) if is_stationary else np.eye(shape)[0]
+    phase = phase @ firing if 0 in events else phase
     for start, end in itertools.pairwise(cuts):
         is_gap = start in data.gap_clock[:, 0]
         phase = phase @ linalg.expm((watched + is_gap * firing) * (end - start))

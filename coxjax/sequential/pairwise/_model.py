@@ -6,12 +6,14 @@ repel. The normalising constant Z is unknown and depends on the parameters. Like
 need a second, unconditional sample. The likelihood itself comes from d log Z / d activity, which
 is the mean of ∫ ∏ φ(|t − tᵢ|) dt, integrated from an activity of 0, where Z = 1.
 
-Every draw is the end of a run of `metropolis`, so its cost grows with the square of the points.
+Simulations and the posterior take perfect draws from `_coupling`. Likelihood ratios take the ends
+of runs of `metropolis`, whose cost grows with the square of the points.
 """
 
 import dataclasses
 import numbers
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import jax
@@ -24,15 +26,22 @@ from coxjax.core import Parameter, Part, Scale, Simulation, parameter, static
 from coxjax.core._method import Method
 from coxjax.core._priors import Params, is_traced
 from coxjax.data import Events
-from coxjax.numerics._arrays import Index, Numeric
+from coxjax.data._padding import round_up
+from coxjax.numerics._arrays import Index, Numeric, when
+from coxjax.numerics._compilation import program
 from coxjax.numerics._precision import in_float64
 from coxjax.sequential import _augmentation, _metropolis, _monte_carlo, _points
 from coxjax.sequential._model import Path, SequentialModel, SequentialPlan, observe, room
 from coxjax.sequential._points import MoveInfo
+from coxjax.sequential.pairwise import _coupling
+from coxjax.sequential.pairwise._coupling import MOST_CROWDING
 
 _NODES = 16
 _BATCHES = 8
 _BURN_IN = 20
+_LIFETIMES = 256  # of the dominating points, in a plan
+_NEAR_LIMIT = 0.9
+_REMEDY = "Use cx.mle, shorten the radius, or describe such regular events with cx.Renewal."
 
 
 class _Function(Part):
@@ -50,7 +59,8 @@ class _Function(Part):
 class Pairwise(SequentialModel):
     """A process whose points repel those within a radius: Strauss's, or a user's own.
 
-    ``cx.mle`` estimates it. ``cx.fit`` needs every parameter fixed, and samples the missing points.
+    Perfect draws, which ``cx.fit`` needs for free parameters, are in reach while the *crowding*,
+    activity × ∫(1 − φ) over both sides of a point, is at most 2.5.
 
     Parameters
     ----------
@@ -63,8 +73,8 @@ class Pairwise(SequentialModel):
     radius
         The reach of the interaction, a number of units of time.
     sweeps
-        A simulation runs `metropolis` from no points until each has been replaced about this many
-        times. ``cx.mle`` gives up at an activity this many times the events' rate.
+        Beyond that reach, a simulation warns, and runs `metropolis` until each point has been
+        replaced about this many times. ``cx.mle`` gives up at an activity this many times the rate.
 
     Examples
     --------
@@ -153,17 +163,39 @@ class Pairwise(SequentialModel):
                 )
 
     def _plan(self, data: Events, method: str) -> SequentialPlan:
-        lengths = np.diff(data.gap_clock).sum(), data.duration
-        return SequentialPlan(method, *(room(data, length) for length in lengths))
+        missing, whole = (room(data, x) for x in (np.diff(data.gap_clock).sum(), data.duration))
+        # Within reach, repulsion leaves over a third of the activity; a fit then enlarges this.
+        return SequentialPlan(method, missing, whole, _LIFETIMES * round_up(1.3 * whole / 2))
 
     def _method(self, plan: SequentialPlan) -> Method:
-        if self.free:
-            raise NotImplementedError(
-                f"Pairwise has no posterior sampler for {', '.join(self.free)}, as its normalising "
-                "constant is unknown. Estimate them with cx.mle(model, data), whose impute() fills "
-                "the gaps, or fix them."
-            )
         return _augmentation
+
+    def _diagnose(
+        self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Events
+    ) -> list[str]:
+        messages = super()._diagnose(posterior, stats, data)
+        draws = {name: x.reshape(-1, *x.shape[2:]) for name, x in posterior.items()}
+        crowding = np.asarray(_crowdings(self, draws)) if draws else 0.0
+        if np.max(crowding) > MOST_CROWDING:
+            raise ValueError(
+                f"The events are so regular that the fit starts at a crowding of "
+                f"{np.max(crowding):.3g}, and perfect draws reach only {MOST_CROWDING}. {_REMEDY}"
+            )
+        if (share := np.mean(crowding > _NEAR_LIMIT * MOST_CROWDING)) > 0.01:
+            messages.append(
+                f"The posterior is cut off at a crowding of {MOST_CROWDING}, beyond which perfect "
+                f"draws are out of reach, and {share:.0%} of the draws are near that. {_REMEDY}"
+            )
+        return messages
+
+    def _check_simulated(self, draws: Params) -> None:
+        if (crowding := np.asarray(_crowdings(self, draws)).max()) > MOST_CROWDING:
+            warnings.warn(
+                f"At a crowding above {MOST_CROWDING}, here up to {crowding:.2g}, perfect draws "
+                f"are out of reach. Those simulations are the ends of Markov chains of sweeps="
+                f"{self.sweeps}; raise that to see if they change.",
+                stacklevel=2,
+            )
 
     # The density
 
@@ -314,6 +346,43 @@ class Pairwise(SequentialModel):
             value, variance, overflow = value + constant, variance + more, overflow | is_full
         return value, jnp.sqrt(variance), overflow
 
+    # Perfect draws
+
+    def _crowding(self) -> jax.Array:
+        distances = self.radius * (jnp.arange(64) + 0.5) / 64
+        return 2 * self.activity * self.radius * (1 - self._factors(distances).mean())
+
+    def _coupled(
+        self,
+        key: jax.Array,
+        span: tuple[Numeric, Numeric],
+        known: jax.Array,
+        sizes: tuple[int, int],
+        is_due: jax.Array,
+    ) -> tuple[jax.Array, jax.Array]:
+        arguments = self.activity, self._factors, self.radius, span, known
+        return _coupling.draw(key, *arguments, *sizes, is_due)
+
+    def _auxiliary(
+        self, key: jax.Array, data: Events, plan: SequentialPlan, is_due: jax.Array
+    ) -> tuple[tuple[jax.Array, jax.Array], jax.Array, jax.Array]:
+        is_in_reach, sizes = (
+            self._crowding() <= MOST_CROWDING,
+            (plan.unconditional, plan.dominating),
+        )
+        span, nothing = (0.0, data.duration), jnp.zeros(0)
+        points, overflow = self._coupled(key, span, nothing, sizes, is_due & is_in_reach)
+        return self._statistics(points, self._unconditional(data, plan)[0]), is_in_reach, overflow
+
+    def _filled(self, key: jax.Array, data: Events, capacity: int) -> tuple[jax.Array, jax.Array]:
+        """Draw the points of the one gap, perfectly if that is in reach; flag an overflow."""
+        is_in_reach, (start, end) = self._crowding() <= MOST_CROWDING, data.gap_clock[0]
+        sizes = capacity, 32 * max(capacity, 128)
+        drawn = self._coupled(key, (start, end), _points.observed(data), sizes, is_in_reach)
+        return when(
+            ~is_in_reach, lambda key: self._run(key, data, capacity, self.sweeps), key, drawn
+        )
+
     # The missing points
 
     def _updates(self, gaps: jax.Array) -> jax.Array:
@@ -344,7 +413,7 @@ class Pairwise(SequentialModel):
 
     def _simulate(self, key: jax.Array, like: Events, capacity: int) -> Simulation:
         hidden, _ = self._unconditional(like, SequentialPlan("metropolis", capacity))
-        points, overflow = self._run(key, hidden, capacity, self.sweeps)
+        points, overflow = self._filled(key, hidden, capacity)
         is_kept = ~_points.is_missing(_points.gaps_of(like), points)
         return observe(like, Path(points, jnp.float64(like.duration)), is_kept, capacity, overflow)
 
@@ -354,9 +423,14 @@ class Pairwise(SequentialModel):
         """Draw what follows the window as one more gap of a longer window, given the path."""
         future = jnp.array([[data.duration, like.duration]], dtype=jnp.float64)
         known = like._replace(clock=path.points, size=_points.count(path.points), gap_clock=future)
-        points, overflow = self._at(params)._run(key, known, capacity, self.sweeps)
+        points, overflow = self._at(params)._filled(key, known, capacity)
         longer = Path(_points.merged(path.points, points), future[0, 1])
         return observe(like, longer, longer.points > data.duration, capacity, overflow)
+
+
+@program(is_brief=True)
+def _crowdings(model: Pairwise, draws: Params) -> jax.Array:
+    return model._at_each(draws, Pairwise._crowding)
 
 
 def _log_power(base: jax.Array, exponent: Index) -> jax.Array:

@@ -3,7 +3,8 @@
 Such a process is every a-th point of a Poisson process of rate λ. Its *phase*, the number of
 Poisson points since the last event, is a Markov chain on 0, …, a − 1. Over an observed time Δ it
 rises by a Poisson(λΔ) number and must stay below a; over a gap it rises modulo a; an event is a
-step out of a − 1. Filtering the phase through each stretch costs O(a²) a gap.
+step out of a − 1. Filtering the phase through each stretch costs O(a²) a gap. In a
+stationary process the first phase is uniform.
 """
 
 import jax
@@ -12,8 +13,8 @@ import numpy as np
 from jax.scipy.special import gammaln, logsumexp
 
 from coxjax.numerics._arrays import Numeric, safe_log
-from coxjax.sequential.renewal._laws import Erlang
-from coxjax.sequential.renewal._stretches import Stretches, log_survivals
+from coxjax.sequential.renewal._laws import Erlang, log_survivals
+from coxjax.sequential.renewal._stretches import Stretches
 
 _LOG_ZERO = -1e30  # finite, so that gradients are
 
@@ -61,5 +62,7 @@ def log_likelihood(law: Erlang, stretches: Stretches) -> jax.Array:
         return (jnp.where(is_last, renewed, phase), end), jnp.where(is_last, total, 0.0)
 
     gaps = stretches.gaps, stretches.before, stretches.after, stretches.is_last
-    broken = jax.lax.scan(advance, (renewed, jnp.zeros(())), gaps)[1].sum()
+    is_running = stretches.start.is_stationary & (stretches.before[0] == 0)
+    first = jnp.where(is_running, -np.log(shape), renewed)
+    broken = jax.lax.scan(advance, (first, jnp.zeros(())), gaps)[1].sum()
     return stretches.log_whole(law) + broken + log_survivals(law, stretches.tail)

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln, log_ndtr, logsumexp, xlogy
 from numpyro.distributions import Distribution, constraints
@@ -15,7 +16,9 @@ from coxjax.numerics._arrays import Numeric
 from coxjax.numerics._incomplete_gamma import log_upper_gamma
 
 _SHORTEST, _LONGEST = 1e-300, 1e300
+_PLACEHOLDER = 1e-30
 _FEW_PHASES = 16
+_NODES = np.linspace(-3.2, 5.2, 1024)
 
 
 class Law(Part):
@@ -65,6 +68,20 @@ class Law(Part):
         log_waits = jnp.log(duration) + nodes
         return logsumexp(log_waits + self.log_survival(jnp.exp(log_waits))) + jnp.log(step)
 
+    def _log_excess(self, wait: jax.Array, duration: Numeric) -> jax.Array:
+        """Return log ∫ S from `wait` on, which at 0 is the log mean; infinity if that diverges.
+
+        The trapezoid rule has its nodes 2.5% apart near the mean, and reaches e²⁷⁰ times as far.
+        """
+        logs = jax.lax.stop_gradient(self._log_mean(duration)) + 3 * np.sinh(_NODES)
+        weights = logs + np.log(3 * np.cosh(_NODES) * (_NODES[1] - _NODES[0]))
+
+        def excess(wait: jax.Array) -> jax.Array:
+            terms = weights + jnp.maximum(self.log_survival(wait + jnp.exp(logs)), -1e30)
+            return jnp.where(terms[-1] < terms.max() - 20, logsumexp(terms), jnp.inf)
+
+        return jnp.vectorize(excess)(wait)
+
     def _invert(self, hazard: jax.Array, low: Numeric, high: Numeric) -> jax.Array:
         """Return the wait in [low, high] at which −log S reaches `hazard`.
 
@@ -91,6 +108,27 @@ class Law(Part):
             lambda carry: (carry[0] < 80) & (carry[4] > 1e-12), advance, first
         )
         return jnp.exp(carry[1])
+
+
+def log_densities(law: Law, waits: jax.Array) -> jax.Array:
+    """Return log π of each wait, and 0 where a wait of 0 stands for none."""
+    return jnp.where(waits > 0, law.log_density(jnp.where(waits > 0, waits, _PLACEHOLDER)), 0.0)
+
+
+def log_survivals(law: Law, waits: Numeric) -> jax.Array:
+    """Return log S of each wait, exactly 0 at 0."""
+    return jnp.where(waits > 0, law.log_survival(jnp.where(waits > 0, waits, _PLACEHOLDER)), 0.0)
+
+
+def resolved(waits: jax.Array, duration: Numeric) -> jax.Array:
+    """Give waits that rounding made zero the length of one rounding error."""
+    return jnp.where(waits > 0, waits, duration * 2.0**-54)
+
+
+def log_endings(law: Law, start: jax.Array, end: jax.Array, duration: Numeric) -> jax.Array:
+    """Return log π(end − start), or log S(duration − start) where `end` is infinite."""
+    density = log_densities(law, jnp.where(end < jnp.inf, resolved(end - start, duration), 0.0))
+    return density + log_survivals(law, jnp.where(end < jnp.inf, 0.0, duration - start))
 
 
 class Gamma(Law):
@@ -127,6 +165,10 @@ class Gamma(Law):
 
     def _log_mean(self, duration: Numeric) -> jax.Array:
         return jnp.log(self.shape / self.rate)
+
+    def _log_excess(self, wait: jax.Array, duration: Numeric) -> jax.Array:
+        longer = Gamma()._replace(shape=self.shape + 1.0, rate=self.rate)
+        return _log_excess_by_bias(self, longer, wait, duration)
 
 
 class Erlang(Gamma):
@@ -207,6 +249,13 @@ class Weibull(Law):
     def _log_mean(self, duration: Numeric) -> jax.Array:
         return jnp.log(self.scale) + gammaln(1 + 1 / self.shape)
 
+    def _log_excess(self, wait: jax.Array, duration: Numeric) -> jax.Array:
+        hazard = jnp.maximum(-log_survivals(self, wait), _SHORTEST)
+        # For a regular process the hazard can underflow long before the mean.
+        early = jnp.log1p(-jnp.minimum(wait / jnp.exp(self._log_mean(duration)), 1 - 1e-16))
+        share = jnp.where(hazard > _SHORTEST, log_upper_gamma(1 / self.shape, hazard), early)
+        return self._log_mean(duration) + share
+
     def _invert(self, hazard: jax.Array, low: Numeric, high: Numeric) -> jax.Array:
         return jnp.clip(self.scale * hazard ** (1 / self.shape), low, high)
 
@@ -243,3 +292,14 @@ class LogNormal(Law):
 
     def _log_mean(self, duration: Numeric) -> jax.Array:
         return self.mu + self.sigma**2 / 2
+
+    def _log_excess(self, wait: jax.Array, duration: Numeric) -> jax.Array:
+        longer = self._replace(mu=self.mu + self.sigma**2)
+        return _log_excess_by_bias(self, longer, wait, duration)
+
+
+def _log_excess_by_bias(law: Law, longer: Law, wait: jax.Array, duration: Numeric) -> jax.Array:
+    """Return `Law._log_excess` from the exact mean, and the law weighted by length."""
+    whole = law._log_mean(duration) + log_survivals(longer, wait)
+    share = wait * jnp.exp(log_survivals(law, wait) - whole)
+    return whole + jnp.log1p(-jnp.minimum(share, 1 - 1e-15))

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 
 from coxjax.core._coordinates import Coordinates
 from coxjax.core._priors import Params
-from coxjax.data import Events
 from coxjax.numerics._arrays import select
 from coxjax.numerics._random import to_normal, uniform
 from coxjax.sequential._model import Renewed
@@ -32,14 +31,13 @@ def leap(
     law_of: Callable[[Params], Law],
     vector: jax.Array,
     missing: jax.Array,
-    data: Events,
+    stretches: Stretches,
     factor: jax.Array,
 ) -> Renewed:
     """Refresh each stretch, leap, and shift the points; report on the refresh and on the leaps.
 
     A refresh is a leap of length zero that is judged by stretch, so one compiled loop does both.
     """
-    stretches = Stretches.of(data)
 
     def law_at(vector: jax.Array) -> Law:
         return law_of(coordinates.from_vector(vector)[0])
@@ -57,7 +55,12 @@ def leap(
         is_leap, (points_key, choice_key), step, thresholds = draws
         proposal = jnp.where(is_leap, old[0] + factor @ step, old[0])
         points, overflow = _regeneration.propose(
-            points_key, law_at(proposal), stretches.gaps, stretches.before, missing.size
+            points_key,
+            law_at(proposal),
+            stretches.start,
+            stretches.gaps,
+            stretches.before,
+            missing.size,
         )
         both = jnp.stack([points, old[1]])
         stages, weights = jax.vmap(weigh)(jnp.stack([proposal, old[0]]), both)

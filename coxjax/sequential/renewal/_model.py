@@ -1,6 +1,6 @@
 """Renewal processes: independent waits between events (van Lieshout, sections 4.2 and 6).
 
-The process starts with a renewal at the start of the window. Its intensity is the hazard π / S at
+The process starts with a renewal, or as `_start` describes. Its intensity is the hazard π / S at
 the time since the last point, observed or missing. Its Papangelou intensity at t, between the
 points a and b, is π(t − a) π(b − t) / π(b − a), with S(T − ·) for π(b − ·) after the last point
 (equations 8 and 9).
@@ -14,38 +14,44 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 
-from coxjax.core import Scale, Simulation
+from coxjax.core import Scale, Simulation, static
 from coxjax.core._coordinates import Coordinates
 from coxjax.core._method import Method
 from coxjax.core._priors import Params
 from coxjax.data import Events
 from coxjax.numerics._arrays import Numeric
+from coxjax.numerics._compilation import program
 from coxjax.numerics._precision import in_float64
 from coxjax.sequential import _augmentation, _metropolis, _monte_carlo, _points
 from coxjax.sequential._model import Path, Renewed, SequentialModel, SequentialPlan, observe, room
 from coxjax.sequential._points import MoveInfo
 from coxjax.sequential.renewal import _erlang, _leaps, _regeneration
-from coxjax.sequential.renewal._laws import Erlang, Gamma, Law
-from coxjax.sequential.renewal._stretches import (
-    Stretches,
-    Waits,
+from coxjax.sequential.renewal._laws import (
+    Erlang,
+    Gamma,
+    Law,
     log_densities,
     log_endings,
     log_survivals,
     resolved,
 )
+from coxjax.sequential.renewal._start import Start
+from coxjax.sequential.renewal._stretches import Stretches, Waits
+
+_IMPLAUSIBLE = 1e-3
 
 
 class Renewal(SequentialModel):
     """A renewal process, observed in a window that may have gaps.
-
-    The start of the window counts as a renewal. If the window was left out, the first event is it.
 
     Parameters
     ----------
     law
         The law of the waits: `Erlang`, `Gamma` (the default), `Weibull` or `LogNormal` from
         ``cx.sequential``, or a subclass of its `Law`.
+    start
+        ``"renewal"`` if the window opens with one, or ``"stationary"`` if the process was already
+        running. If the window was left out, the first event opens it, and the two agree.
 
     Examples
     --------
@@ -54,6 +60,7 @@ class Renewal(SequentialModel):
     """
 
     law: Law = dataclasses.field(default_factory=Gamma)
+    start: str = static("renewal")
     methods: ClassVar[tuple[str, ...]] = ("regenerate", "metropolis")
 
     def __post_init__(self) -> None:
@@ -62,13 +69,22 @@ class Renewal(SequentialModel):
                 f"law={self.law!r} is not a law of waits. Give one such as cx.sequential.Gamma(), "
                 "or an instance of your own subclass of cx.sequential.Law."
             )
+        if self.start not in ("renewal", "stationary"):
+            raise ValueError(f'start={self.start!r} is not known. Give "renewal" or "stationary".')
         super().__post_init__()
+
+    def _start(self, duration: Numeric) -> Start:
+        return Start(self.start == "stationary", duration)
+
+    def _stretches(self, data: Events) -> Stretches:
+        return Stretches.of(data, self.start == "stationary")
 
     @in_float64
     def _check(self, data: Events) -> None:
         super()._check(data)
         clock = data.trimmed().clock
-        waits = np.diff(clock) if data.is_window_inferred else np.diff(clock, prepend=0.0)
+        is_open = data.is_window_inferred or self.start == "stationary"
+        waits = np.diff(clock) if is_open else np.diff(clock, prepend=0.0)
         if (waits > 0).all() or self._allows_ties(data):
             return
         if (ties := clock[1:][np.diff(clock) == 0]).size:
@@ -80,7 +96,8 @@ class Renewal(SequentialModel):
         raise ValueError(
             f"An event at {data._axis.show(0)} is tied with the start of the window, where a "
             f"renewal process starts, and {self.law!r} rules out a wait of zero. Remove that "
-            "event, which the start then stands for, or start the window earlier."
+            "event, which the start then stands for, start the window earlier, or give "
+            'start="stationary".'
         )
 
     def _allows_ties(self, data: Events) -> bool:
@@ -100,7 +117,9 @@ class Renewal(SequentialModel):
         left = jnp.max(jnp.where(points < time, points, 0.0), initial=0.0)
         right = jnp.min(jnp.where(points >= time, points, jnp.inf), initial=jnp.inf)
         new, old = log_endings(self.law, jnp.stack([time, left]), right, duration)
-        return self.law.log_density(resolved(time - left, duration)) + new - old
+        ours, theirs = self._start(duration).log_factor(self.law, jnp.stack([time, right]))
+        opening = jnp.where(jnp.any(points < time), 0.0, ours - theirs)
+        return self.law.log_density(resolved(time - left, duration)) + new - old + opening
 
     def log_bounds(
         self, points: jax.Array, low: jax.Array, high: jax.Array, duration: Numeric
@@ -127,7 +146,14 @@ class Renewal(SequentialModel):
         cells = jnp.linspace(low[last], high[last], 33)
         survivals = log_survivals(law, duration - jnp.append(cells[1:], left[last]))
         final = jnp.max(peaks(cells - left[last]) + survivals[:-1]) - survivals[-1]
-        return jnp.where(jnp.isnan(mode), jnp.inf, jnp.where(right < jnp.inf, inner, final))
+        bounds = jnp.where(right < jnp.inf, inner, final)
+        if self.start == "stationary":
+            first, end = self._start(duration).law_of_next(law, True), right[0]
+            peak = peaks(end - jnp.stack([low[0], high[0]]))[0]
+            onward = jnp.where(end < jnp.inf, peak, log_survivals(law, duration - high[0]))
+            old = log_endings(first, jnp.zeros(()), end, duration)
+            bounds = bounds.at[0].set(first.log_density(resolved(low[0], duration)) + onward - old)
+        return jnp.where(jnp.isnan(mode), jnp.inf, bounds)
 
     def _check_bounds(self) -> None:
         with jax.ensure_compile_time_eval():
@@ -148,7 +174,7 @@ class Renewal(SequentialModel):
                 f"{type(self.law).__name__} waits. Use cx.mle or cx.fit, or estimate likelihood "
                 "ratios with cx.sequential.monte_carlo_likelihood."
             )
-        return _erlang.log_likelihood(self.law, Stretches.of(data))
+        return _erlang.log_likelihood(self.law, self._stretches(data))
 
     def _estimate(
         self,
@@ -166,28 +192,30 @@ class Renewal(SequentialModel):
         return _augmentation
 
     def _rough_log_likelihood(self, data: Events) -> jax.Array:
-        stretches = Stretches.of(data)
+        stretches = self._stretches(data)
         return stretches.log_whole(self.law) + stretches.log_fragments(self.law)
 
     def _statistics(self, missing: jax.Array, data: Events) -> Waits:
-        return Stretches.of(data).waits(missing)
+        return self._stretches(data).waits(missing)
 
-    def _known(self, data: Events) -> jax.Array:
-        return Stretches.of(data).whole
+    def _known(self, data: Events) -> Stretches:
+        return Stretches.of(data)
 
-    def _log_density(self, statistics: Waits, known: jax.Array) -> jax.Array:
+    def _log_density(self, statistics: Waits, known: Stretches) -> jax.Array:
         """Return equation 7, without its factor eᵀ."""
-        finished = sum(log_densities(self.law, w).sum() for w in (known, statistics.finished))
-        return finished + log_survivals(self.law, statistics.unfinished)
+        law, known = self.law, known._replace(start=self._start(known.duration))
+        finished = sum(log_densities(law, w).sum() for w in (known.whole, statistics.finished))
+        ends = log_survivals(law, statistics.unfinished) + known.log_start(law, statistics.first)
+        return finished + ends
 
     def _estimated_log_likelihood(
         self, key: jax.Array, data: Events, plan: SequentialPlan, draws: int
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        stretches = Stretches.of(data)
+        stretches = self._stretches(data)
 
         def weigh(key: jax.Array) -> tuple[jax.Array, jax.Array]:
             missing, overflow = _regeneration.propose(
-                key, self.law, stretches.gaps, stretches.before, plan.missing
+                key, self.law, stretches.start, stretches.gaps, stretches.before, plan.missing
             )
             return _regeneration.log_weights(self.law, stretches, missing), overflow
 
@@ -211,7 +239,7 @@ class Renewal(SequentialModel):
     def _sweep(
         self, key: jax.Array, missing: jax.Array, data: Events, plan: SequentialPlan
     ) -> tuple[jax.Array, MoveInfo]:
-        stretches = Stretches.of(data)
+        stretches = self._stretches(data)
         if plan.method == "metropolis":
             gaps, anchors = stretches.gaps, jnp.append(stretches.before, stretches.after)
             expected = _points.gap_length(gaps) * jnp.exp(-self.law._log_mean(data.duration))
@@ -234,14 +262,21 @@ class Renewal(SequentialModel):
         coordinates = Coordinates(self)
         vector = coordinates.to_vector(params)
         return _leaps.leap(
-            key, coordinates, lambda at: self._at(at).law, vector, missing, data, factor
+            key,
+            coordinates,
+            lambda at: self._at(at).law,
+            vector,
+            missing,
+            self._stretches(data),
+            factor,
         )
 
     # Paths
 
     def intensity(self, key: jax.Array, params: Params, path: Path, times: jax.Array) -> jax.Array:
-        law = self._at(params).law
-        ages = times - jnp.append(0.0, path.points)[_points.rank(path.points, times)]
+        index = _points.rank(path.points, times)
+        law = self._start(path.end).law_of_next(self._at(params).law, index == 0)
+        ages = times - jnp.append(0.0, path.points)[index]
         hazard = jnp.exp(law.log_density(ages) - log_survivals(law, ages))
         # The hazard is taken from the left, so only the origin has an age of 0, and maybe a pole.
         hazard = jnp.where((ages == 0) & ~jnp.isfinite(hazard), 0.0, hazard)
@@ -250,7 +285,9 @@ class Renewal(SequentialModel):
     def integrated(self, key: jax.Array, params: Params, path: Path, edges: jax.Array) -> jax.Array:
         starts, index = jnp.append(0.0, path.points), _points.rank(path.points, edges)
         waits = jnp.where(path.points < jnp.inf, jnp.diff(starts), 0.0)
-        hazards = -log_survivals(self._at(params).law, jnp.append(waits, edges - starts[index]))
+        is_first = jnp.append(jnp.arange(waits.size), index) == 0
+        law = self._start(path.end).law_of_next(self._at(params).law, is_first)
+        hazards = -log_survivals(law, jnp.append(waits, edges - starts[index]))
         totals = jnp.append(0.0, jnp.cumsum(hazards[: waits.size]))[index] + hazards[waits.size :]
         return jnp.diff(jnp.where((edges >= 0) & (edges <= path.end), totals, jnp.nan))
 
@@ -259,7 +296,9 @@ class Renewal(SequentialModel):
     ) -> Simulation:
         """Run the process from `start` to the end of `like`, its last point being `last`."""
         span = jnp.array([[start, like.duration]], dtype=jnp.float64)
-        points, overflow = _regeneration.propose(key, self.law, span, jnp.full(1, last), capacity)
+        points, overflow = _regeneration.propose(
+            key, self.law, self._start(like.duration), span, jnp.full(1, last), capacity
+        )
         path = Path(points, span[0, 1])
         is_kept = ~_points.is_missing(_points.gaps_of(like), points)
         return observe(like, path, is_kept, capacity, overflow)
@@ -270,6 +309,31 @@ class Renewal(SequentialModel):
     def forecast(
         self, key: jax.Array, params: Params, path: Path, data: Events, like: Events, capacity: int
     ) -> Simulation:
-        last = jnp.append(jnp.zeros(2), path.points)[_points.count(path.points) + jnp.arange(2)]
-        result = self._at(params)._continued(key, last[1], data.duration, like, capacity)
-        return result._replace(path=Path(jnp.append(last, result.path.points), result.path.end))
+        size = _points.count(path.points)
+        kept = jnp.sort(jnp.append(jnp.full(2, jnp.inf), path.points)[size + jnp.arange(2)])
+        # Only the want of any point is marked by 0.
+        last = jnp.max(jnp.where(kept < jnp.inf, jnp.maximum(kept, 1e-300), 0.0))
+        result = self._at(params)._continued(key, last, data.duration, like, capacity)
+        points = _points.merged(kept, result.path.points)
+        return result._replace(path=Path(points, result.path.end))
+
+    def _doubts(self, draws: Params, data: Events) -> list[str]:
+        """Test the first wait, if it is seen whole, against the waits' own law."""
+        if self.start != "renewal" or data.is_window_inferred or len(data) < 2:
+            return []
+        first = data.clock[0]
+        if first == 0 or np.any(data.gap_clock[:, 0] < first):
+            return []
+        longer = float(_share_longer(self, draws, first))
+        if not min(longer, 1 - longer) < _IMPLAUSIBLE:
+            return []
+        return [
+            f"The wait from the window's start to the first event, {first:.3g}, is too "
+            f"{'short' if longer > 0.5 else 'long'} for the fitted law, and distorts it. The start "
+            'counts as a renewal; if the process was already running, give start="stationary".'
+        ]
+
+
+@program(is_brief=True)
+def _share_longer(model: Renewal, draws: Params, wait: jax.Array) -> jax.Array:
+    return jnp.exp(model._at_each(draws, lambda fixed: fixed.law.log_survival(wait))).mean()

@@ -18,9 +18,9 @@ from coxjax.core._priors import Params, is_traced
 from coxjax.data import Events
 from coxjax.numerics._precision import require_float64
 from coxjax.sequential._forward_newton import ascend, is_maximum
-from coxjax.sequential.renewal._laws import Gamma
+from coxjax.sequential.renewal._laws import Gamma, log_densities
 from coxjax.sequential.renewal._model import Renewal
-from coxjax.sequential.renewal._stretches import Stretches, log_densities
+from coxjax.sequential.renewal._stretches import Stretches
 
 
 class NaiveEstimate(NamedTuple):

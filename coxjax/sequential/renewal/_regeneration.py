@@ -20,18 +20,13 @@ import jax.numpy as jnp
 from coxjax.numerics._random import as_splitmix, key_for, to_normal, uniform
 from coxjax.sequential import _points
 from coxjax.sequential._points import MoveInfo
-from coxjax.sequential.renewal._laws import Law
-from coxjax.sequential.renewal._stretches import (
-    Stretches,
-    log_densities,
-    log_endings,
-    log_survivals,
-    resolved,
-)
+from coxjax.sequential.renewal._laws import Law, log_densities, log_endings, log_survivals, resolved
+from coxjax.sequential.renewal._start import Start
+from coxjax.sequential.renewal._stretches import Stretches
 
 
 def propose(
-    key: jax.Array, law: Law, gaps: jax.Array, before: jax.Array, capacity: int
+    key: jax.Array, law: Law, start: Start, gaps: jax.Array, before: jax.Array, capacity: int
 ) -> tuple[jax.Array, jax.Array]:
     """Run the process through the gaps, each after the event `before`; flag an overflow."""
     first_key, wait_key = jax.random.split(as_splitmix(key))
@@ -47,11 +42,12 @@ def propose(
     ) -> tuple[tuple[jax.Array, jax.Array], tuple[jax.Array, jax.Array, jax.Array]]:
         (last, offset), (edges, before, exponential) = carry, gap
         last = jnp.maximum(last, before)
-        hazard, limit = -log_survivals(law, edges - last)
+        own = start.law_of_next(law, last == 0)
+        hazard, limit = -log_survivals(own, edges - last)
         hazard += exponential
         fires = hazard < limit
         shortest, longest = edges - last
-        first = last + law._invert(hazard, jnp.where(fires, shortest, longest), longest)
+        first = last + own._invert(hazard, jnp.where(fires, shortest, longest), longest)
         stop = _points.rank(sums, sums[offset] + (edges[1] - first))
         stop = jnp.where(fires, jnp.maximum(stop, offset + 1), offset)
         final = _points.inside(first + (sums[stop - 1] - sums[offset]), edges[0], edges[1])
@@ -75,9 +71,11 @@ def log_weights(law: Law, stretches: Stretches, missing: jax.Array) -> jax.Array
     unfinished = jnp.where(stretches.is_last & is_open, duration - leaving, 0.0)
     finished = resolved(stretches.after - leaving, duration)
     ages = jnp.concatenate([starts - entering, ends - leaving, unfinished, stretches.tail[None]])
-    survivals = log_survivals(law, ages)
+    is_first = jnp.concatenate([entering, leaving, leaving, jnp.ones(1)]) == 0
+    survivals = log_survivals(stretches.start.law_of_next(law, is_first), ages)
     at_start, at_end, at_close = survivals[:-1].reshape(3, -1)
-    closing = log_densities(law, jnp.where(stretches.is_last & ~is_open, finished, 0.0))
+    finished = jnp.where(stretches.is_last & ~is_open, finished, 0.0)
+    closing = log_densities(stretches.start.law_of_next(law, leaving == 0), finished)
     by_gap = at_start - at_end + at_close + closing
     return jnp.append(jax.ops.segment_sum(by_gap, stretches.label, len(starts)), survivals[-1])
 
@@ -113,7 +111,9 @@ def refresh(
 ) -> tuple[jax.Array, MoveInfo]:
     """Propose new points for every stretch, and accept each stretch on its own."""
     proposal_key, accept_key = jax.random.split(as_splitmix(key))
-    proposal, overflow = propose(proposal_key, law, stretches.gaps, stretches.before, missing.size)
+    proposal, overflow = propose(
+        proposal_key, law, stretches.start, stretches.gaps, stretches.before, missing.size
+    )
     points = jnp.stack([proposal, missing])
     weights = jax.vmap(lambda points: log_weights(law, stretches, points))(points)
     missing, info = choose(accept_key, stretches, points, weights)
@@ -139,6 +139,11 @@ def shift(key: jax.Array, law: Law, stretches: Stretches, missing: jax.Array) ->
         last = jnp.maximum(_points.count(missing) - 1, 0)
         ending = log_endings(law, both[:, last], jnp.full(2, jnp.inf), duration)
         new, old = terms.sum(0) + jnp.where(right[None] == jnp.inf, ending[:, None], 0.0)
+        new, old = (
+            jnp.stack([new, old])
+            .at[:, 0]
+            .add(jnp.where(left[0] == 0, stretches.start.log_factor(law, both[:, 0]), 0.0))
+        )
         is_accepted = is_valid & (slots % 2 == parity) & (jnp.log(threshold) < new - old)
         return jnp.where(is_accepted, proposal, missing), None
 

@@ -1,6 +1,6 @@
 """The density of a renewal process, split at the observed events (van Lieshout, section 4.2).
 
-The process starts with a renewal at 0, and its density is S(T − tₙ) ∏ π(tᵢ − tᵢ₋₁). The time
+With a renewal at 0 (see `_start`), its density is S(T − tₙ) ∏ π(tᵢ − tᵢ₋₁). The time
 between two neighbouring events is either a *whole* wait, or a *stretch* that holds one or more
 gaps. Given the events, the points missing from different stretches are independent.
 """
@@ -13,37 +13,21 @@ import jax.numpy as jnp
 from coxjax.data import Events
 from coxjax.numerics._arrays import Numeric
 from coxjax.sequential import _points
-from coxjax.sequential.renewal._laws import Law
+from coxjax.sequential.renewal._laws import Law, log_densities, log_survivals, resolved
+from coxjax.sequential.renewal._start import Start
 
-_PLACEHOLDER = 1e-30
-
-
-def log_densities(law: Law, waits: jax.Array) -> jax.Array:
-    """Return log π of each wait, and 0 where a wait of 0 stands for none."""
-    return jnp.where(waits > 0, law.log_density(jnp.where(waits > 0, waits, _PLACEHOLDER)), 0.0)
-
-
-def log_survivals(law: Law, waits: Numeric) -> jax.Array:
-    """Return log S of each wait, exactly 0 at 0."""
-    return jnp.where(waits > 0, law.log_survival(jnp.where(waits > 0, waits, _PLACEHOLDER)), 0.0)
-
-
-def resolved(waits: jax.Array, duration: Numeric) -> jax.Array:
-    """Give waits that rounding made zero the length of one rounding error."""
-    return jnp.where(waits > 0, waits, duration * 2.0**-54)
-
-
-def log_endings(law: Law, start: jax.Array, end: jax.Array, duration: Numeric) -> jax.Array:
-    """Return log π(end − start), or log S(duration − start) where `end` is infinite."""
-    density = log_densities(law, jnp.where(end < jnp.inf, resolved(end - start, duration), 0.0))
-    return density + log_survivals(law, jnp.where(end < jnp.inf, 0.0, duration - start))
+_JUST_AFTER = 1e-300
 
 
 class Waits(NamedTuple):
-    """The waits that missing points begin or end, padded with 0, and the last, unfinished one."""
+    """The waits that missing points begin or end, padded with 0, and the last, unfinished one.
+
+    Also the first point, observed or missing, as `Stretches.first` has it.
+    """
 
     finished: jax.Array
     unfinished: jax.Array
+    first: jax.Array
 
 
 class Stretches(NamedTuple):
@@ -57,11 +41,14 @@ class Stretches(NamedTuple):
         The time after the last event; 0 if a gap breaks it.
     gaps : (gaps, 2)
     before, after : (gaps,)
-        The events that bound each gap's stretch: 0 if there is none before, infinity if none after.
+        The events that bound each gap's stretch: 0 only if there is none before, and infinity if
+        there is none after.
     label : (gaps,)
         The number of each gap's stretch.
     is_last : (gaps,)
         Whether a gap is the last of its stretch.
+    first : ()
+        The first event; infinity if there is none, and NaN if it is the origin.
     """
 
     whole: jax.Array
@@ -71,10 +58,11 @@ class Stretches(NamedTuple):
     after: jax.Array
     label: jax.Array
     is_last: jax.Array
-    duration: Numeric
+    first: jax.Array
+    start: Start
 
     @classmethod
-    def of(cls, data: Events) -> "Stretches":
+    def of(cls, data: Events, is_stationary: bool = False) -> "Stretches":
         """Split a data set."""
         gaps = _points.gaps_of(data)
         ends = jnp.append(_points.observed(data), jnp.inf)
@@ -86,7 +74,21 @@ class Stretches(NamedTuple):
         tail = jnp.where(is_broken[data.size], 0.0, data.duration - starts[data.size])
         is_last = jnp.append(jnp.diff(index) > 0, True)
         label = jnp.cumsum(is_last) - is_last
-        return cls(whole, tail, gaps, starts[index], ends[index], label, is_last, data.duration)
+        before = jnp.maximum(starts[index], (index > 0) * _JUST_AFTER)
+        first = jnp.where(data.is_window_inferred, jnp.nan, ends[0])
+        start = Start(is_stationary, data.duration)
+        return cls(whole, tail, gaps, before, ends[index], label, is_last, first, start)
+
+    @property
+    def duration(self) -> Numeric:
+        """The window's length."""
+        return self.start.duration
+
+    def log_start(self, law: Law, first: jax.Array) -> jax.Array:
+        """Return `Start.log_factor`, or 0 if `first` is NaN."""
+        is_known = ~jnp.isnan(first)
+        factor = self.start.log_factor(law, jnp.where(is_known, first, self.duration / 2))
+        return jnp.where(is_known, factor, 0.0)
 
     def latest(self, missing: jax.Array, edges: jax.Array) -> jax.Array:
         """Return the last point, observed or missing, up to one edge of each gap."""
@@ -105,11 +107,13 @@ class Stretches(NamedTuple):
         ends = jnp.append(missing, jnp.where(self.is_last, self.after, jnp.inf))
         finished = jnp.where(ends < jnp.inf, resolved(ends - starts, self.duration), 0.0)
         is_open = self.after[-1] == jnp.inf
-        return Waits(finished, jnp.where(is_open, self.duration - latest[-1], self.tail))
+        unfinished = jnp.where(is_open, self.duration - latest[-1], self.tail)
+        return Waits(finished, unfinished, jnp.minimum(self.first, missing.min(initial=jnp.inf)))
 
     def log_whole(self, law: Law) -> jax.Array:
-        """Return the log density of the whole waits."""
-        return log_densities(law, self.whole).sum()
+        """Return the log density of the whole waits, with the start's factor if no gap hides it."""
+        first = jnp.where(self.before[0] > 0, self.first, jnp.nan)
+        return log_densities(law, self.whole).sum() + self.log_start(law, first)
 
     def log_fragments(self, law: Law) -> jax.Array:
         """Approximate the likelihood of all but the whole waits, as if gaps were very long."""
@@ -118,4 +122,6 @@ class Stretches(NamedTuple):
         leading = starts - jnp.maximum(self.before, _points.shifted(ends)[0])
         trailing = jnp.where(self.is_last, jnp.minimum(self.after, self.duration) - ends, 0.0)
         fragments = jnp.concatenate([leading, trailing, self.tail[None]])
-        return log_survivals(law, fragments).sum() - is_closed.sum() * law._log_mean(self.duration)
+        is_first = jnp.pad(self.before[:1] == 0, (0, fragments.size - 1))
+        survivals = log_survivals(self.start.law_of_next(law, is_first), fragments)
+        return survivals.sum() - is_closed.sum() * law._log_mean(self.duration)

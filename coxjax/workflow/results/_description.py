@@ -136,6 +136,12 @@ def restore(model: Model, data: Data, described: Mapping[str, Any]) -> Model:
     is_alike = type(model).__name__ == described["structure"]["class"]
     is_alike = is_alike and {slot.name for slot in model._slots()} == saved.keys()
     bound = model.bind(data) if is_alike else model
+    # An argument that the saving release lacked must be as that release had it.
+    is_alike = is_alike and all(
+        field.name in described["structure"]["arguments"]
+        or _is_same(describe(getattr(model, field.name)), describe(field.default))
+        for field in dataclasses.fields(model)
+    )
     if not (is_alike and _is_same(_structure(bound), described["structure"])):
         raise OtherModelError(f"it is a fit of {described['text']}, not of {model!r}")
 

@@ -18,7 +18,7 @@ from coxjax.numerics._precision import in_float64
 from coxjax.workflow.results._paths import Group, Inputs, PathDraws, Reach
 from coxjax.workflow.running._batches import with_room
 from coxjax.workflow.running._memory import require_memory, size_of
-from coxjax.workflow.running._messages import warn, whole
+from coxjax.workflow.running._messages import collecting, warn, whole
 from coxjax.workflow.running._seeds import Use, as_key, generator, key_words
 
 _LEAST_ROOM, _MOST_ROOM = 2**16, 2**24
@@ -184,6 +184,12 @@ def predict(
     ):
         found.add(rows, result)
         require_memory(found.size, what, remedy)
+    if is_forecast:
+        messages: list[str] = []
+        with collecting(messages):
+            model._check_simulated(source.params)
+        for message in messages:
+            warn(message)
     if found.censored.any():
         warn(
             f"{found.censored.sum():,} of {number:,} draws outgrew their room (max_events="

@@ -1,10 +1,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
+from scipy import special, stats
 
 import coxjax as cx
 from tests.sequential import oracles
+from tests.support import assert_mean
 
 slow = pytest.mark.slow
 DATA = cx.Events([0.9, 3.1, 3.8], window=(0, 6), gaps=[(1, 3), (4, 6)])
@@ -42,6 +45,55 @@ def test_fixed_parameters_impute_and_forecast():
     oracles.assert_law(fit.forecast(3).counts, oracles.hard_core_terms(2.0, 0.3, 1.8))
 
 
+@slow
+def test_more_room_completes_the_same_perfect_draw():
+    draw = jax.jit(cx.Pairwise(60.0, 0.3, radius=0.025).simulate, static_argnums=(2, 3))
+    small, large, larger = (draw(jax.random.key(0), {}, (0, 6), room) for room in (64, 1024, 2048))
+    assert small.overflow
+    assert not large.overflow
+    np.testing.assert_array_equal(large.data.clock, larger.data.clock[:1024])
+
+
+@slow
+def test_beyond_the_reach_of_coupling_it_says_so():
+    with pytest.warns(cx.FitWarning, match="up to 20, perfect draws are out of reach"):
+        data = cx.simulate(cx.Pairwise(40.0, 0.0, radius=0.25), (0, 10))
+    with pytest.raises(ValueError, match=r"perfect draws reach only.*cx\.mle"):
+        cx.fit(cx.Pairwise(interaction=0, radius=0.25), data, draws=50, warmup=50)
+
+
+@slow
+@pytest.mark.reference
+@pytest.mark.parametrize("has_gap", [False, True])
+def test_the_posterior_against_quadrature(has_gap):
+    """Z is a polynomial in both parameters, whose coefficients come from uniform points."""
+    random, times = np.random.default_rng(0), np.array([0.2, 0.9, 1.05, 1.7, 3.3, 3.9])
+    data = cx.Events(times, window=(0, 4), gaps=[(2, 3)] * has_gap)
+    activity, interaction = np.meshgrid(np.linspace(0.05, 6, 120), (np.arange(50) + 0.5) / 50)
+
+    def integral(known, start, end):
+        total = 0.0
+        for size in range(40 if end > start else 1):
+            drawn = random.uniform(start, end, (4000, size))
+            points = np.hstack([drawn, np.tile(known, (4000, 1))])
+            pairs = np.triu(np.abs(points[:, None] - points[..., None]) <= 0.2, 1).sum(axis=(1, 2))
+            mean = np.polyval(np.bincount(pairs)[::-1] / 4000, interaction)
+            total += (activity * (end - start)) ** size / special.factorial(size) * mean
+        return total * activity ** len(known)
+
+    weights = (
+        integral(times, 2, 2 + has_gap)
+        / integral([], 0, 4)
+        * stats.gamma.pdf(activity, 8, scale=0.25)
+    )
+    weights /= weights.sum()
+    fit = cx.fit(cx.Pairwise(dist.Gamma(8.0, 4.0), radius=0.2), data, draws=3000)
+    for name, values in (("activity", activity), ("interaction", interaction)):
+        for power in (1, 2):
+            expected = np.sum(weights * values**power)
+            assert_mean(fit.posterior[name] ** power, expected, slack=2e-3 * expected)
+
+
 def test_a_hard_core_violation_is_named():
     for interaction in (0, lambda distance: jnp.where(distance < 0.75, 0.0, 1.0)):
         with pytest.raises(ValueError, match=r"3\.1 and 3\.8 are 0\.7 apart.*Shorten the radius"):
@@ -51,8 +103,8 @@ def test_a_hard_core_violation_is_named():
 
 def test_refusals_name_the_remedy():
     model = cx.Pairwise(radius=0.5)
-    with pytest.raises(NotImplementedError, match=r"activity, interaction.*cx\.mle"):
-        cx.fit(model, DATA, seed=0)
+    with pytest.raises(ValueError, match="Leave kernel out"):
+        cx.fit(model, DATA, kernel=print)
     with pytest.raises(NotImplementedError, match=r"cx\.mle"):
         model.log_likelihood({"activity": 1.0, "interaction": 0.5}, DATA)
     for radius in (None, 0, np.inf, "1"):
