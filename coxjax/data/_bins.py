@@ -150,7 +150,7 @@ def _by_calendar(
     """Return the bins of labels that are whole months or local days apart, or else None."""
     local = wall_clock(labels)
     is_date = may_be_dates and bool((local == local.normalize()).all())
-    is_business = getattr(frequency, "name", "")[:2] in ("BM", "BQ", "BY")
+    is_business = getattr(frequency, "freqstr", "").lstrip("-0123456789")[:2] in ("BM", "BQ", "BY")
     if is_date and len(local) > 1 and (is_business or np.unique(np.diff(local)).size > 1):
         local = _plain_months(local)
     found = None

@@ -180,7 +180,8 @@ class _Problem:
 def _looked(problem: _Problem) -> Pilot:
     model, laplace = problem.model, _Laplace(problem.data)
     fixed = {slot.name: float(slot.value) for slot in model._slots() if not slot.is_free}
-    tables, log_priors = jax.device_get(_tabulated(model))
+    with jax.ensure_compile_time_eval():  # As in a plan, so that both share a compilation.
+        tables, log_priors = jax.device_get(_tabulated(model))
     columns = [tables[name][axis] for axis, name in enumerate(model.free)]
     log_priors = np.nan_to_num(log_priors, nan=-1e6).clip(-1e6)
     curves = [

@@ -19,7 +19,9 @@ TRACED = 4
 """The number of a step's moves that warm-up learns from."""
 
 _REFITS = (0.04, 0.08, 0.13, 0.19, 0.26, 0.36, 0.5, 0.66, 0.85)  # as fractions of the warm-up
-_FLATTENING = 1.5  # over the dimension: the share by which early warm-up inflates a variance
+_FLATTENING = (1.5, 5.0)
+"""Over the dimension: the share by which early warm-up inflates a variance, plain or curved."""
+_CURVED = 0.2  # nats by which the mixture beats its first component
 _REPULSION = 0.6
 _LEAST_WALKS = 0.07
 _GOOD = 0.8  # acceptance rate, from which warm-up skips to its last stage
@@ -62,9 +64,9 @@ class Effort(NamedTuple):
         moves = jnp.log(idle) / jnp.log1p(-jnp.clip(acceptance, 0.01, 0.99))
         return self.thoroughness * jnp.clip(jnp.ceil(moves), 1, most).astype(int)
 
-    def interval(self, acceptance: jax.Array) -> jax.Array:
+    def interval(self, acceptance: jax.Array, is_curved: jax.Array) -> jax.Array:
         """Return the number of steps for each trajectory; 0 for none."""
-        interval = jnp.where(acceptance < 0.55, 1, jnp.where(acceptance < 0.78, 2, 0))
+        interval = jnp.where(acceptance < 0.55, 1, jnp.where((acceptance < 0.78) | is_curved, 2, 0))
         return interval.astype(int) * self.has_cheap_gradient
 
 
@@ -113,6 +115,9 @@ class MarginalTuning(NamedTuple):
     power
         Of the density that the moves follow. It is below 1 for most of warm-up, so that the mixture
         is fitted to a wider law and finds arms that a chain would seldom visit.
+    is_curved
+        Whether the posterior is far from an ellipse. Its arms then run on beyond the mixture's,
+        which a high acceptance rate does not show.
     modes, uncovered
         The modes found, and the number of those with real mass that the mixture neglects.
     history
@@ -134,6 +139,7 @@ class MarginalTuning(NamedTuple):
     interval: jax.Array
     step_size: StepSize
     power: jax.Array
+    is_curved: jax.Array
     modes: Modes
     uncovered: jax.Array
     history: Trace
@@ -159,9 +165,10 @@ class MarginalTuning(NamedTuple):
             jnp.zeros(()),
             effort.moves(jnp.asarray(0.45), is_warming=True),
             jnp.full((), 0.2, float),
-            effort.interval(jnp.zeros(())),
+            effort.interval(jnp.zeros(()), no),
             StepSize.start(0.5),
             jnp.ones((), float),
+            no,
             modes,
             jnp.zeros((), int),
             Trace.empty(512 if is_small else 2048, size),
@@ -178,17 +185,19 @@ class MarginalTuning(NamedTuple):
         ends = jnp.floor(np.array(_REFITS) * num_steps)
         is_refit = jnp.any((ends == index + 1) & (jnp.diff(ends, prepend=0.0) >= 4))
         is_late, size = index + 1 >= ends[-1], self.modes.positions.shape[1]
+        # Only a surrogate can take back the width of a mixture fitted to a much flatter law.
+        flattening = jnp.where(self.is_curved & (size <= MOST_FITTED), *_FLATTENING[::-1])
         chosen = self._replace(
             moves=effort.moves(acceptance, is_warming=True),
             walk_share=jnp.clip(0.6 - acceptance, _LEAST_WALKS, 0.5),
-            interval=effort.interval(acceptance),
-            power=jnp.where(is_late, 1.0, size / (size + _FLATTENING)),
+            interval=effort.interval(acceptance, self.is_curved),
+            power=jnp.where(is_late, 1.0, size / (size + flattening)),
             is_warming=jnp.asarray(index + 1 < num_steps),
         )
 
         def refitted() -> MarginalTuning:
             is_good = (acceptance > _GOOD) & (self.history.number >= _ENOUGH)
-            is_good &= (effort.thoroughness == 1) & ~is_late
+            is_good &= (effort.thoroughness == 1) & ~is_late & ~self.is_curved
             resting = chosen._replace(moves=0 * self.moves, interval=0 * self.interval)
             return select(is_good, resting, chosen._refitted(acceptance, self.power))
 
@@ -224,7 +233,10 @@ class MarginalTuning(NamedTuple):
         level = jnp.sum(weights * ratios, where=is_kept)
         neglect = log_ratios(mixture, self.modes.positions, self.power * self.modes.values) - level
         is_uncovered = (self.modes.shares >= REAL_SHARE) & (neglect > _NEGLECT + size / 2)
+        parts = mixture.log_parts(mixture.whitened(points))
+        gains = jax.nn.logsumexp(parts, axis=0) - parts[0] + mixture.log_weights[0]
         return self._replace(
+            is_curved=jnp.mean(gains, where=is_kept) > _CURVED,
             mixture=mixture,
             surrogate=Surrogate.fitted(mixture, tried[:, :-1], self.power * tried[:, -1], level),
             step_size=StepSize.start(self.step_size.average),

@@ -40,8 +40,10 @@ _CENTRES, _WIDTHS = np.array(
     [(0.5, 2.0)]
     + [(centre, width) for centre in (0.2, 0.5, 0.8) for width in (0.5, 0.25, 0.12)]
     + [(np.nan, width) for width in (0.25, 0.12, 0.05, 0.02, 0.005, 0.001)]
-    + [(0.93, 0.08), (0.97, 0.03), (0.99, 0.01)]  # A steep link is a wall at the top.
+    + [(0.93, 0.08), (0.97, 0.03), (0.99, 0.01)]
 ).T
+_WALL = 40.0
+"""A link that rises by this many nats is a wall at the top; only then do the last maps serve."""
 
 
 class Survey(NamedTuple):
@@ -108,7 +110,12 @@ class Layout(NamedTuple):
         centres = jnp.where(
             np.isnan(_CENTRES), zero, low[_USUAL] + length * np.nan_to_num(_CENTRES)
         )
-        best = jnp.argmin(sizes(slice(_USUAL, _USUAL + 1), centres, length * _WIDTHS))
+        ends = _killing.log_rate(
+            jax.lax.stop_gradient(model), jnp.stack([low[_USUAL], high[_USUAL]])
+        )
+        is_wall = (ends[1] - ends[0] > _WALL) & (survey.surprise == 0)
+        needs = sizes(slice(_USUAL, _USUAL + 1), centres, length * _WIDTHS)
+        best = jnp.argmin(jnp.where(is_wall | ~(_CENTRES > 0.9), needs, jnp.inf))
         centre, width = maxima(centres, length * _WIDTHS, where=np.arange(_WIDTHS.size) == best)
         return cls(survey, centre, width, low, high, sizes(slice(None), centre[None], width[None]))
 

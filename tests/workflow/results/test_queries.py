@@ -97,4 +97,5 @@ def test_dispersion_tells_poisson_from_scattered(counts_fit):
     assert 0.4 < check.statistic < 1.8
     scattered = copy.copy(counts_fit.data)
     scattered.values = scattered.values * (np.arange(20) % 2)
-    assert cx.fit(Toy(), scattered, **SHORT).residuals().pvalue < 0.01
+    with pytest.warns(cx.FitWarning, match="scatter"):
+        assert cx.fit(Toy(), scattered, **SHORT).residuals().pvalue < 0.01

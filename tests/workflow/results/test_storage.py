@@ -38,7 +38,7 @@ def test_events_and_counts_come_back_whole(fit, saved, counts_fit, tmp_path):
 
 def test_rounded_durations_survive_fitting_and_saving_and_are_not_simulated(tmp_path):
     times = pd.to_timedelta([0, 0, 1, 1, 1, 2, 3, 3, 4, 4], "min")
-    data, model = cx.Events(times, ("0min", "5min"), unit="min"), Toy(prior())
+    data, model = cx.Events(times, ("0min", "7min"), [("5min", "6min")], unit="min"), Toy(prior())
     for _ in range(2):
         study = cx.fit_many(model, [data, events(9)], checkpoint=tmp_path / "study", **SHORT)
     study[0].save(tmp_path / "fit.nc")
@@ -49,7 +49,7 @@ def test_rounded_durations_survive_fitting_and_saving_and_are_not_simulated(tmp_
     np.testing.assert_array_equal(loaded.data.clock, data.clock)
     np.testing.assert_array_equal(loaded.data.times, times.seconds / 60)
     np.testing.assert_array_equal(loaded.intensity(pd.Timedelta(90, "s")), loaded.intensity(1.5))
-    simulated = cx.simulate(Toy(2.0), like=data).data
+    simulated = cx.simulate(Toy(2.0), like=data)
     assert simulated.resolution == 0
     np.testing.assert_array_equal(simulated.times, simulated.clock)
 

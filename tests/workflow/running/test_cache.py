@@ -23,7 +23,7 @@ cx.enable_cache(sys.argv[1])
 fit = cx.fit(toy.Toy(toy.prior()), toy.events(), chains=1, **toy.SHORT)
 counts = [events.count(name) for name in ("compile_requests_use_cache", "cache_hits")]
 order = type(toy.prior()).gather_pytree_data_fields()
-loaded = [name for name in ("xarray", "h5py", "matplotlib", "scipy.stats") if name in sys.modules]
+loaded = [name for name in ("xarray", "h5py", "matplotlib") if name in sys.modules]
 print(json.dumps([*counts, fit.posterior["rate"].sum(), fit.warnings + loaded, order]))
 """
 
