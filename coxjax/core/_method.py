@@ -1,7 +1,7 @@
 """What a sampling method supplies to `Model`, and what the workflow may ask of its pytrees."""
 
 from collections.abc import Callable
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import Any, Protocol, TypeAlias, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -93,3 +93,10 @@ def trusting(tuning: _Tuning) -> _Tuning:
     if "trusts_state" not in tuning._fields:
         return tuning
     return type(tuning)(**tuning._asdict() | {"trusts_state": jnp.asarray(True)})
+
+
+@runtime_checkable
+class Shortens(Protocol):
+    """A tuning whose steps can be shortened, so that a fit can start again after a divergence."""
+
+    def cautious(self) -> Record: ...

@@ -54,6 +54,10 @@ class Tuning(NamedTuple):
         """The step size that the acceptance rate asks for, as far as the kicks allow."""
         return jnp.minimum(self.step_size.value, self.longest_step)
 
+    def cautious(self) -> "Tuning":
+        """Return this tuning with steps half as long."""
+        return self._replace(longest_step=self.step / 2)
+
 
 class Move(NamedTuple):
     """Where a move ended, the gradient in v there (for `adapt`), and what happened.

@@ -66,7 +66,7 @@ class Effort(NamedTuple):
 
     def interval(self, acceptance: jax.Array, is_curved: jax.Array) -> jax.Array:
         """Return the number of steps for each trajectory; 0 for none."""
-        interval = jnp.where(acceptance < 0.55, 1, jnp.where((acceptance < 0.78) | is_curved, 2, 0))
+        interval = jnp.where((acceptance < 0.55) | is_curved, 1, jnp.where(acceptance < 0.78, 2, 0))
         return interval.astype(int) * self.has_cheap_gradient
 
 

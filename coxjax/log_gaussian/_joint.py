@@ -90,6 +90,10 @@ class JointTuning(NamedTuple):
     hmc: _hmc.Tuning
     pace: Pace
 
+    def cautious(self) -> "JointTuning":
+        """Return the tuning to go on with after a divergence."""
+        return self._replace(hmc=self.hmc.cautious())
+
 
 class _Sweep(NamedTuple):
     own: jax.Array

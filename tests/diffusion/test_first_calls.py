@@ -76,6 +76,7 @@ def test_the_first_call_converges(load):
 
 @pytest.mark.slow
 @pytest.mark.reference
+@pytest.mark.filterwarnings("ignore:. of 4,000 steps diverged")  # A fit would not choose "joint".
 @pytest.mark.parametrize("method", ["joint", "marginal"])
 def test_the_funnel_of_level_against_quadrature(method):
     """On a steady series, level's spread follows rho; the twin bins time and sums over a grid."""

@@ -74,6 +74,10 @@ class JointTuning(NamedTuple):
         """Whether warm-up found the plan too small."""
         return self.skeleton.overflow
 
+    def cautious(self) -> "JointTuning":
+        """Return the tuning to go on with after a divergence."""
+        return self._replace(hmc=self.hmc.cautious())
+
 
 def step(
     key: jax.Array,

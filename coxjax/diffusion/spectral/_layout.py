@@ -173,7 +173,7 @@ def _survey(model: DiffusionModel, data: Extremes, x: jax.Array, spacing: jax.Ar
     information = rate * slope**2 + data.rate * bend
     # Far below the mean rate, the time that matters is that of the fall and the return.
     fall = jnp.maximum(jnp.log(data.rate + 1e-300) - log_rate, 0.0)
-    haste = jnp.fmax(information, data.rate * slope**2 / (1 + 4 * fall))
+    haste = jnp.fmax(information, data.rate * slope**2 / (60 + 4 * fall))
     memory = jnp.minimum(2 / jnp.sqrt(stiffness + data.exposure * haste), data.duration)
     pulls = [data.exposure * slope * (rate - local) for local in data.rates(memory)]
     # The weakest force that holds the path down, and the weakest that holds it up.

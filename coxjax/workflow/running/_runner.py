@@ -1,5 +1,7 @@
 """Running chains from the host, chunk after chunk, until each data set has its outcome.
 
+After a divergence, a sampler that can shorten its steps does so, and its draws so far are dropped.
+
 The clock decides where chunks are cut and how many cores they take. All that could change a draw
 is decided at fixed steps.
 """
@@ -12,7 +14,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from coxjax.core import Model
-from coxjax.core._method import Record
+from coxjax.core._method import Record, Shortens
 from coxjax.data import Data
 from coxjax.workflow.running._batches import take
 from coxjax.workflow.running._devices import spans_hosts, to_devices
@@ -24,6 +26,7 @@ from coxjax.workflow.running._steps import (
     Chain,
     Footprint,
     advance_chains,
+    cautious_chains,
     start_chains,
     start_chains_at_length,
 )
@@ -34,6 +37,7 @@ _LONG_SECONDS = 2.0
 """Chains with more work than this take several cores; short fits, often many, take one."""
 _CHUNK_PATH_BYTES = 2**23
 _STRIDES_PER_LOOK = 5
+_MOST_SHORTENINGS = 2
 _REMEDY = "Use fewer chains, draws or paths, or a smaller data set: bin it, or shorten its window."
 
 
@@ -96,9 +100,13 @@ def run_chains(
     def outcome(member: int, is_full: bool) -> Outcome | None:
         if is_full:
             return Overflow(run.tuning(member))
+        is_look = run.index > settings.warmup and run.index % (_STRIDES_PER_LOOK * STRIDE) == 0
+        if (is_look or run.index == run.total) and run.wants_shorter_steps():
+            run.shorten_steps()
+            return None
         if run.index == run.total:
             return judges[member].verdict(run.draws(member)) if judges else run.draws(member)
-        if judges and run.index > settings.warmup and run.index % (_STRIDES_PER_LOOK * STRIDE) == 0:
+        if judges and is_look:
             return judges[member].objection(run.records.of(member)[1])
         return None
 
@@ -133,11 +141,14 @@ class _Run:
         self.problem = to_devices(problem, program.mesh, program.is_batch)
         self.slots = max(1, min(STRIDE, _CHUNK_PATH_BYTES // max(words.size // 2 * path_bytes, 1)))
         self.chains: Sequence[Chain] = []
-        self.index, self.thinning, self.threads = 0, 1, 1
+        self.index, self.threads, self.shortenings = 0, 1, 0
         # Hosts must cut their chunks alike, so they cannot go by the clock.
         self.pace = STRIDE if spans_hosts(program.mesh) else 1
-        self.path_steps = settings.path_draws(path_bytes)
-        self.records, self.paths = Recorder(settings.draws), Recorder(self.path_steps.size)
+        self._start_records()
+
+    def _start_records(self) -> None:
+        self.thinning, self.path_steps = 1, self.settings.path_draws(self.path_bytes)
+        self.records, self.paths = Recorder(self.settings.draws), Recorder(self.path_steps.size)
 
     def start(self, words: np.ndarray, is_long: bool) -> None:
         start = start_chains_at_length if is_long else start_chains
@@ -159,6 +170,18 @@ class _Run:
         posterior, stats = self.records.of(member)
         paths = self.paths.of(member)
         return Draws.thinned(posterior, stats, paths, self.path_steps, self.thinning)
+
+    def wants_shorter_steps(self) -> bool:
+        """Data sets in a batch keep in step, and a user's kernel has steps of its own."""
+        program, tuning = self.program, self.chains[0].tuning
+        is_able = isinstance(tuning, Shortens) and not program.is_batch and program.kernel is None
+        is_due = is_able and self.shortenings < _MOST_SHORTENINGS
+        return is_due and bool(np.any(self.records.of(0)[1].get("is_divergent", False)))
+
+    def shorten_steps(self) -> None:
+        self.chains = [cautious_chains(chains) for chains in self.chains]
+        self.index, self.shortenings = self.settings.warmup, self.shortenings + 1
+        self._start_records()
 
     def lengthen(self) -> None:
         self.thinning *= 2

@@ -6,14 +6,14 @@ does, so where the chunks are cut changes no draw. `_placement` shares out the h
 """
 
 import functools
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from coxjax.core import Model, Plan
-from coxjax.core._method import Kernel, Record, State, trusting
+from coxjax.core._method import Kernel, Record, Shortens, State, trusting
 from coxjax.core._priors import Params
 from coxjax.data import Data
 from coxjax.numerics import _compilation
@@ -133,6 +133,13 @@ def advance_chains(
         return jax.lax.fori_loop(0, legs, leg, (chain, *buffers))
 
     return _strong(program.over_chains(advance)(chains, problem, schedule))
+
+
+@_compilation.program(is_brief=True)
+def cautious_chains(chains: Chain) -> Chain:
+    """Give chains shorter steps and new keys; their tuning has a method `cautious`."""
+    tuning = cast(Shortens, chains.tuning).cautious()
+    return chains._replace(words=chains.words + np.uint32(1), tuning=tuning)
 
 
 def _buffer(shapes: Tree, length: int) -> Tree:
