@@ -79,7 +79,7 @@ def test_step_likelihood_and_simulator_map_and_lower_for_cuda(model, data, metho
         outputs = [info.acceptance_rate, info.logdensity, info.is_nonfinite, info.overflow]
         simulation = model.simulate(key, state.position, data, 64)
         assert type(simulation.data) is type(data)
-        if model._has("_log_likelihood"):
+        if model._has("_log_likelihood") and not getattr(plan, "events", 0):
             outputs.append(jax.grad(model.log_likelihood)(state.position, data, plan))
         return outputs, jax.tree.leaves(simulation)
 

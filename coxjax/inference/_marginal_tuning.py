@@ -18,7 +18,10 @@ from coxjax.numerics._arrays import Index, select
 TRACED = 4
 """The number of a step's moves that warm-up learns from."""
 
-_REFITS = (0.04, 0.08, 0.13, 0.19, 0.26, 0.36, 0.5, 0.66, 0.85)  # as fractions of the warm-up
+LAST_STAGE = 0.85
+"""The share of warm-up after which the proposals are fixed."""
+
+_REFITS = (0.04, 0.08, 0.13, 0.19, 0.26, 0.36, 0.5, 0.66, LAST_STAGE)
 _FLATTENING = (1.5, 5.0)
 """Over the dimension: the share by which early warm-up inflates a variance, plain or curved."""
 _CURVED = 0.2  # nats by which the mixture beats its first component

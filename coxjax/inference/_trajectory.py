@@ -11,7 +11,7 @@ from coxjax.numerics._optimise import Density
 from coxjax.numerics._random import uniform
 
 _LENGTH = 2.0  # on average, in posterior standard deviations
-_MOST_LEAPS = 48
+_MOST_LEAPS = 96
 _CAUTIOUS = 0.25  # share of trajectories in short leaps, which can enter and leave a stiff tail
 
 

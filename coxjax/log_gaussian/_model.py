@@ -16,14 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from coxjax.core import Plan, Scale, Simulation
+from coxjax.core import LikelihoodInfo, Plan, Scale, Simulation
 from coxjax.core._method import Method
 from coxjax.core._model import Curve
 from coxjax.core._priors import Params, is_traced
 from coxjax.data import Counts
-from coxjax.log_gaussian import _joint, _mala
+from coxjax.log_gaussian import _joint, _likelihood, _mala
 from coxjax.log_gaussian._base import FieldModel, FieldPath
 from coxjax.log_gaussian._field import Field, Pseudo, mean_counts
+from coxjax.log_gaussian._likelihood import FieldPlan
 from coxjax.log_gaussian._terms import Bins
 from coxjax.numerics._discrete import poisson
 from coxjax.numerics._gauss_markov import recurrence
@@ -83,7 +84,19 @@ class LogGaussian(FieldModel):
                 "them with model.fix(params), from cx.log_gaussian.regression and "
                 "minimum_contrast, or use method='joint'."
             )
-        return Plan(method)
+        return FieldPlan(method)
+
+    def _likelihood_plan(self, params: Params, data: Counts, plan: Plan | None) -> FieldPlan:
+        plan = super()._likelihood_plan(params, data, plan or FieldPlan("joint"))
+        return plan if isinstance(plan, FieldPlan) else FieldPlan(plan.method)
+
+    def _log_likelihood(self, data: Counts, plan: Plan) -> jax.Array:
+        return _likelihood.log_likelihood(self, data, plan)
+
+    def _log_likelihood_with_info(
+        self, data: Counts, plan: Plan
+    ) -> tuple[jax.Array, LikelihoodInfo]:
+        return _likelihood.log_likelihood_with_info(self, data, plan)
 
     def _method(self, plan: Plan) -> Method:
         return _mala if plan.method == "mala" else _joint

@@ -172,6 +172,15 @@ def colour(
     return values, log_first + 0.5 * (sum_of_logs(shrink) - jnp.sum(innovations**2))
 
 
+def spreads(chain: GaussMarkov) -> tuple[jax.Array, jax.Array]:
+    """Return each point's standard deviation, and its correlation with the point before."""
+    precision, _, shrink = _filtered(chain)
+    slopes = jnp.pad(chain.decay * shrink, (1, 0))
+    added = jnp.append(1 / precision[0], chain.variance * shrink)
+    deviations = jnp.sqrt(recurrence(slopes**2, added))
+    return deviations, slopes * _before(deviations, False) / deviations
+
+
 def whiten(
     chain: GaussMarkov, values: jax.Array, spare: jax.Array, start: Numeric | None = None
 ) -> jax.Array:

@@ -6,7 +6,7 @@ from typing import Self
 from numpyro.distributions import constraints
 
 from coxjax.core import Model, Parameter, Plan, parameter
-from coxjax.data import Events
+from coxjax.data import Counts, Data
 from coxjax.numerics._arrays import Numeric
 from coxjax.poisson_driven._drivers import Driver, Polynomial
 from coxjax.poisson_driven._paths import JumpPath
@@ -17,24 +17,44 @@ class JumpPlan(Plan):
     """The cap on the latent jumps that have an event, and the room for all jumps in a path.
 
     With `is_watched`, the caller acts on the overflow flag, and gets a lower bound in place of NaN.
+    For counts, `events` is room for the events' latent times.
     """
 
     cap: int
     room: int
     is_watched: bool = False
+    events: int = 0
+
+    def _grown(self) -> Self:
+        return dataclasses.replace(super()._grown(), events=self.events)
 
     def watched(self) -> Self:
         """Return this plan for a caller that acts on the overflow flag."""
         return dataclasses.replace(self, is_watched=True)
 
 
-class JumpModel(Model[Events, JumpPlan, JumpPath]):
+class JumpModel(Model[Data, JumpPlan, JumpPath]):
     """A driver, a baseline and a weight; `PoissonDriven` adds the operations."""
 
     driver: Driver = dataclasses.field(default_factory=Polynomial)
     baseline: Parameter = parameter(constraints.nonnegative)
     weight: Parameter = parameter(constraints.positive)
     _duration: Numeric | None = dataclasses.field(default=None, init=False)  # for `_transforms`
+    _times: Numeric | None = dataclasses.field(default=None, init=False)  # of counted events
 
     def _over(self, duration: Numeric) -> Self:
         return self._replace(_duration=duration)
+
+    def _timed(self, times: Numeric) -> Self:
+        return self._replace(_times=times)
+
+    def _events(self, data: Data) -> tuple[Numeric, Numeric]:
+        """Return the events' padded times and their number; for counts, the latent ones."""
+        if not isinstance(data, Counts):
+            return data.clock, data.size
+        if self._times is None:
+            raise NotImplementedError(
+                "PoissonDriven has no log_likelihood or direct draws of its path for Counts, as it "
+                "samples the events' times. Use cx.fit, or give the times as cx.Events."
+            )
+        return self._times, data.total.astype(int)

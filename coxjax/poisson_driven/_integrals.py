@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from coxjax.data import Events
+from coxjax.data import Counts, Data, Events
 from coxjax.numerics._arrays import Numeric, rank, safe_log
 from coxjax.numerics._precision import require_float64
 from coxjax.poisson_driven._drivers import Driver
@@ -35,7 +35,7 @@ def _locate(edges: jax.Array, values: jax.Array) -> jax.Array:
 class Measure:
     """The intensity α on a row of segments, with γ floored at zero.
 
-    `decay` is w in an observed segment and 0 in a gap; with 0 throughout, α is γ.
+    `decay` is w times the exposure in each segment; with 0 throughout, α is γ.
     """
 
     def __init__(self, driver: Driver, edges: jax.Array, decay: Numeric = 0.0) -> None:
@@ -53,9 +53,10 @@ class Measure:
         self._log_at_edges = jnp.append(before, self.log_total)
 
     @classmethod
-    def of(cls, driver: Driver, weight: Numeric, data: Events, refine: int = 1) -> "Measure":
+    def of(cls, driver: Driver, weight: Numeric, data: Data, refine: int = 1) -> "Measure":
         """Return α on the window of `data`."""
-        edges = cut(driver, data.duration, jnp.ravel(data.gap_clock), refine)
+        steps = data.edge_clock if isinstance(data, Counts) else data.gap_clock
+        edges = cut(driver, data.duration, jnp.ravel(steps), refine)
         return cls(driver, edges, weight * data._exposure_at((edges[1:] + edges[:-1]) / 2))
 
     def _rate(self, times: jax.Array) -> jax.Array:

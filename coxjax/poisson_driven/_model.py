@@ -26,14 +26,15 @@ from coxjax.core import LikelihoodInfo, Model, Scale, Simulation
 from coxjax.core._method import Method
 from coxjax.core._model import Curve
 from coxjax.core._priors import Params, is_traced
-from coxjax.data import Events
+from coxjax.data import Counts, Data, Events
 from coxjax.data._padding import round_up
 from coxjax.data._stacks import Window, as_template
 from coxjax.numerics._arrays import Flag, Numeric
-from coxjax.poisson_driven import _sampler
+from coxjax.numerics._discrete import poisson
+from coxjax.poisson_driven import _binned, _sampler
 from coxjax.poisson_driven._base import JumpModel, JumpPlan
 from coxjax.poisson_driven._drivers import Driver, Function, Polynomial
-from coxjax.poisson_driven._integrals import Measure, integrals
+from coxjax.poisson_driven._integrals import Measure
 from coxjax.poisson_driven._paths import (
     JumpPath,
     continued,
@@ -49,6 +50,7 @@ _LARGEST_ERROR = 1e-10  # beyond which a capped log-likelihood is NaN
 _ROUGH_ERROR = 1e-4
 _UNCAPPED_EVENTS = 4096
 _MOST_PRIOR_DRAWS = 10_000
+_MOST_COUNTED = 2**20
 
 
 class PoissonDriven(JumpModel):
@@ -75,7 +77,6 @@ class PoissonDriven(JumpModel):
     """
 
     methods = ("marginal",)
-    _takes = (Events,)
     _path_type = JumpPath
 
     def __post_init__(self) -> None:
@@ -89,7 +90,7 @@ class PoissonDriven(JumpModel):
         super().__post_init__()
 
     def __repr__(self) -> str:
-        return Model.__repr__(self._replace(_duration=None))
+        return Model.__repr__(self._replace(_duration=None, _times=None))
 
     # Parameters
 
@@ -130,7 +131,7 @@ class PoissonDriven(JumpModel):
             transforms["coefficients"] = PositivePolynomial(self._duration)
         return transforms
 
-    def _guess(self, data: Events) -> Params:
+    def _guess(self, data: Data) -> Params:
         """Return the priors' middles, with a driver that is not negative."""
         if isinstance(self.driver, Polynomial) and self._has_free_polynomial():
             zeros = jnp.zeros(self.driver.degree + 1)
@@ -165,7 +166,7 @@ class PoissonDriven(JumpModel):
 
     # Plans
 
-    def _check(self, data: Events) -> None:
+    def _check(self, data: Data) -> None:
         """Raise if no value of the free parameters could have given the data."""
         super()._check(data)
         is_fixed = not any(slot.is_free for slot in self.driver._slots())
@@ -174,13 +175,26 @@ class PoissonDriven(JumpModel):
                 if not self.driver._at({})._is_nonnegative(data.duration):
                     raise _negative_driver(self.driver)
         is_zero = isinstance(self.baseline, np.ndarray) and self.baseline == 0
-        if is_zero and len(data) and data.clock[0] == 0:
+        if is_zero and isinstance(data, Events) and len(data) and data.clock[0] == 0:
             raise ValueError(
                 f"There is an event at the window's start, {data._axis.show(0)}, where baseline=0 "
                 "makes the rate 0. Start the window earlier, or leave baseline free."
             )
 
-    def _plan(self, data: Events, method: str) -> JumpPlan:
+    def _plan(self, data: Data, method: str) -> JumpPlan:
+        if isinstance(data, Counts):
+            if data.total > _MOST_COUNTED:
+                raise ValueError(
+                    f"The counts add up to {data.total:,.0f}, and PoissonDriven gives each event a "
+                    "latent time. Use cx.LogGaussian, whose cost does not grow with the counts."
+                )
+            middles = (data.edge_clock[1:] + data.edge_clock[:-1]) / 2
+            times = np.repeat(middles, data.values.astype(int))
+            events = Events(times, (0, float(data.duration)), resolution=0)
+            return dataclasses.replace(self._plan(events, method), events=events._capacities()[0])
+        return self._plan_for_times(data, method)
+
+    def _plan_for_times(self, data: Events, method: str) -> JumpPlan:
         events = data._capacities()[0]
         jumps = 2 * math.sqrt(events)
         if isinstance(self.weight, np.ndarray):
@@ -194,7 +208,7 @@ class PoissonDriven(JumpModel):
         cap = round_up(jumps + 10 * math.sqrt(jumps), 128)
         return JumpPlan(method, min(cap, events), 2 * cap)
 
-    def _likelihood_plan(self, params: Params, data: Events, plan: JumpPlan | None) -> JumpPlan:
+    def _likelihood_plan(self, params: Params, data: Data, plan: JumpPlan | None) -> JumpPlan:
         """With no plan, make one for these parameters: one that suffices, if they are concrete."""
         chosen = super()._likelihood_plan(params, data, plan)
         if plan is not None:
@@ -211,13 +225,13 @@ class PoissonDriven(JumpModel):
 
     # The likelihood
 
-    def _log_likelihood(self, data: Events, plan: JumpPlan) -> jax.Array:
+    def _log_likelihood(self, data: Data, plan: JumpPlan) -> jax.Array:
         value, info = _capped(self, data, plan.cap)
         # A product, so that the gradient is NaN with the value.
         return value * jnp.where(plan.is_watched | (info.error <= _LARGEST_ERROR), 1.0, jnp.nan)
 
     def _log_likelihood_with_info(
-        self, data: Events, plan: JumpPlan
+        self, data: Data, plan: JumpPlan
     ) -> tuple[jax.Array, LikelihoodInfo]:
         value, info = _capped(self, data, plan.cap)
         if type(self.driver) is Polynomial:
@@ -228,10 +242,10 @@ class PoissonDriven(JumpModel):
     # Sampling
 
     def _method(self, plan: JumpPlan) -> Method:
-        return _sampler
+        return _binned if plan.events else _sampler
 
     def _diagnose(
-        self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Events
+        self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Data
     ) -> list[str]:
         """Warn if the quadrature has not resolved the driver."""
         error = np.max(stats["likelihood_error"])
@@ -246,11 +260,12 @@ class PoissonDriven(JumpModel):
     # Paths
 
     def draw_path(
-        self, key: jax.Array, params: Params, data: Events, plan: JumpPlan
+        self, key: jax.Array, params: Params, data: Data, plan: JumpPlan
     ) -> tuple[JumpPath, Flag]:
         """Draw the latent jumps exactly; return a `JumpPath` and an overflow flag."""
         at = self._at(params)
-        return posterior_path(key, at.driver, at.baseline, at.weight, data, plan.cap, plan.room)
+        sizes = at._events(data), plan.cap, plan.room
+        return posterior_path(key, at.driver, at.baseline, at.weight, data, *sizes)
 
     def intensity(
         self, key: jax.Array, params: Params, path: JumpPath, times: jax.Array
@@ -287,7 +302,7 @@ class PoissonDriven(JumpModel):
 
     # Simulation
 
-    def _simulate(self, key: jax.Array, like: Events, capacity: int) -> Simulation:
+    def _simulate(self, key: jax.Array, like: Data, capacity: int) -> Simulation:
         path_key, event_key = jax.random.split(key)
         path, overflow = prior_path(path_key, self.driver, like.duration, capacity)
         if not is_traced(path) and not path.is_valid:
@@ -295,13 +310,20 @@ class PoissonDriven(JumpModel):
         return self._observed(event_key, path, overflow, like, capacity)
 
     def _observed(
-        self, key: jax.Array, path: JumpPath, overflow: Flag, like: Events, capacity: int
+        self, key: jax.Array, path: JumpPath, overflow: Flag, like: Data, capacity: int
     ) -> Simulation:
+        if isinstance(like, Counts):
+            edges, exposure = like._pieces()
+            means = exposure * (
+                self.baseline * jnp.diff(edges) + self.weight * jnp.diff(path.area(edges))
+            )
+            counts = like._with_counts(poisson(key, jnp.maximum(means, 0.0)))
+            return Simulation(counts, path, jnp.asarray(overflow))
         events, is_full = draw_events(key, path, self.baseline, self.weight, like, capacity)
         return Simulation(events, path, is_full | overflow)
 
     def simulate_prior(
-        self, key: jax.Array, like: Events | Window, capacity: int
+        self, key: jax.Array, like: Data | Window, capacity: int
     ) -> tuple[Params, Simulation]:
         """Draw parameters and data; the prior is cut to drivers that are not negative."""
         first_key, prior_key, data_key = jax.random.split(key, 3)
@@ -315,8 +337,8 @@ class PoissonDriven(JumpModel):
         key: jax.Array,
         params: Params,
         path: JumpPath,
-        data: Events,
-        like: Events,
+        data: Data,
+        like: Data,
         capacity: int,
     ) -> Simulation:
         """Continue the jumps, with the driver floored at zero, and draw the events."""
@@ -329,8 +351,8 @@ class PoissonDriven(JumpModel):
         key: jax.Array,
         params: Params,
         path: JumpPath,
-        data: Events,
-        like: Events,
+        data: Data,
+        like: Data,
         capacity: int,
     ) -> Simulation:
         """Draw the events in the gaps."""
@@ -339,12 +361,13 @@ class PoissonDriven(JumpModel):
 
 @functools.partial(jax.jit, static_argnames=("cap", "refine"))
 def _capped(
-    model: PoissonDriven, data: Events, cap: int, refine: int = 1
+    model: PoissonDriven, data: Data, cap: int, refine: int = 1
 ) -> tuple[jax.Array, LikelihoodInfo]:
     """Return the log-likelihood of at most `cap` jumps with an event, which is a lower bound."""
-    logs, deficit = integrals(model.driver, model.weight, data, refine)
-    value, info = log_sum(logs, model.baseline, model.weight, cap, data.size)
-    value -= model.baseline * data._exposed_time(data.duration) + deficit
+    times, size = map(jnp.asarray, model._events(data))
+    measure = Measure.of(model.driver, model.weight, data, refine)
+    value, info = log_sum(measure.log_integral(times), model.baseline, model.weight, cap, size)
+    value -= model.baseline * data._exposed_time(data.duration) + measure.deficit()
     is_valid = model.driver._is_nonnegative(data.duration)
     info = LikelihoodInfo(jnp.where(is_valid, info.error, 0.0), is_valid & info.overflow)
     return jnp.where(is_valid, value, -jnp.inf), info

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from coxjax.data import Events
+from coxjax.data import Data, Events
 from coxjax.numerics._arrays import Numeric
 from coxjax.numerics._random import arrivals, as_splitmix, uniform
 from coxjax.poisson_driven._drivers import Driver
@@ -61,15 +61,18 @@ def posterior_path(
     driver: Driver,
     baseline: Numeric,
     weight: Numeric,
-    data: Events,
+    data: Data,
+    events: tuple[Numeric, Numeric],
     cap: int,
     room: int,
 ) -> tuple[JumpPath, jax.Array]:
-    """Draw at most `room` jumps given the data; return the path and an overflow flag."""
+    """Draw at most `room` jumps given the events' times and number; flag an overflow."""
     first_key, place_key, silent_key = jax.random.split(as_splitmix(key), 3)
     measure = Measure.of(driver, weight, data)
-    logs = measure.log_integral(jnp.append(data.clock, data.duration))
-    is_first, overflow = draw_first_events(first_key, logs, baseline, weight, cap, data.size)
+    logs = measure.log_integral(jnp.append(events[0], data.duration))
+    is_first, overflow = draw_first_events(
+        first_key, logs, baseline, weight, cap, jnp.asarray(events[1])
+    )
     heard = logs[jnp.nonzero(is_first, size=room + 1)[0]] + jnp.log(uniform(place_key, (room + 1,)))
     rank = jnp.arange(room + 1) - is_first.sum()
     targets = jnp.where(rank < 0, heard, jnp.log(arrivals(silent_key, room + 1))[rank])

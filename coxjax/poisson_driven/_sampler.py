@@ -9,7 +9,7 @@ import blackjax
 import jax
 
 from coxjax.core._method import Kernel
-from coxjax.data import Events
+from coxjax.data import Data
 from coxjax.inference import _marginal
 from coxjax.inference._marginal import MarginalInfo, MarginalState, MarginalTuning, path
 from coxjax.numerics._arrays import Index
@@ -19,7 +19,7 @@ __all__ = ["adapt", "as_top_level_api", "initial", "path"]
 
 
 def initial(
-    key: jax.Array, model: JumpModel, data: Events, plan: JumpPlan
+    key: jax.Array, model: JumpModel, data: Data, plan: JumpPlan
 ) -> tuple[MarginalState, MarginalTuning]:
     """Return the state and the tuning that warm-up starts from."""
     return _marginal.initial(key, model._over(data.duration), data, plan.watched())
@@ -27,7 +27,7 @@ def initial(
 
 def as_top_level_api(
     model: JumpModel,
-    data: Events,
+    data: Data,
     plan: JumpPlan,
     tuning: MarginalTuning,
     kernel: Kernel | None = None,
@@ -43,7 +43,7 @@ def adapt(
     state: MarginalState,
     info: MarginalInfo,
     tuning: MarginalTuning,
-    data: Events,
+    data: Data,
     plan: JumpPlan,
     index: Index,
     num_steps: Index,

@@ -121,6 +121,10 @@ class ChainModel(Model[Data, PlanT, Trajectory]):
         rates = middle(self, data, {})["rates"]
         return {"rates": jnp.minimum(rates, 4 * _TYPICAL_JUMPS / data.duration)}
 
+    def _relabelled(self, key: jax.Array, params: Params) -> tuple[Params, jax.Array, jax.Array]:
+        """Return what `_leap` does, and the old number of each form; for forms that are sorted."""
+        raise NotImplementedError
+
     # Plans
 
     def _candidates(self, data: Data, most_jumps: float = np.inf) -> int:

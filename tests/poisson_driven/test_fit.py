@@ -3,12 +3,13 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from scipy import stats
 
 import coxjax as cx
 from coxjax.poisson_driven import Driver, Polynomial, monotone
 from tests.poisson_driven import oracles
 from tests.poisson_driven.oracles import BROKEN
-from tests.support import assert_mean
+from tests.support import assert_mean, standard_error
 
 
 def test_posterior_matches_importance_sampling():
@@ -78,3 +79,34 @@ def test_a_driver_of_ones_own_through_the_workflow():
     kept = fit.posterior["height"][:, fit.path_draws]
     np.testing.assert_allclose(fit.curve("mean_jumps", [4])[..., 0], kept * (5 - np.cos(4)))
     assert_mean(fit.impute().counts - fit.integrated(2.5, 4), 0)
+
+
+@pytest.mark.slow
+@pytest.mark.reference
+def test_coarse_counts_against_weighted_draws_from_the_prior():
+    edges, exposure = np.array([0, 2, 2.5, 4, 5]), np.array([1.0, 1.0, 2.0, 0.5])
+    data = cx.Counts([6, np.nan, 9, 1], edges, exposure=exposure)
+    random, size = np.random.default_rng(0), 400_000
+    weight, jumps = random.gamma(4, 0.25, size), random.exponential(1 / 0.7, (size, 16)).cumsum(1)
+    areas = np.stack([np.maximum(edge - jumps, 0).sum(axis=1) for edge in edges], axis=1)
+    means = exposure * (0.2 * np.diff(edges) + weight[:, None] * np.diff(areas))
+    weights = stats.poisson.pmf([6, 9, 1], means[:, [0, 2, 3]]).prod(axis=1)
+    model = cx.PoissonDriven(Polynomial([0.7]), baseline=0.2, weight=dist.Gamma(4.0, 4.0))
+    fit = cx.fit(model, data)
+    for draws, values in (
+        (fit.posterior["weight"], weight),
+        (fit.curve("jumps", [0.5])[..., 0], (jumps < 0.5).sum(axis=1)),
+        (fit.impute().counts, means[:, 1]),
+    ):
+        assert_mean(draws, np.average(values, weights=weights), slack=5e-3)
+    with pytest.raises(NotImplementedError, match=r"Use cx\.fit"):
+        cx.mle(model, data)
+
+
+@pytest.mark.slow
+def test_fine_bins_give_the_posterior_of_the_events():
+    events = cx.simulate(cx.PoissonDriven(Polynomial([0.5]), 1.0, 0.4), (0, 30), seed=2)
+    exact, binned = (cx.fit(cx.PoissonDriven(), data) for data in (events, events.binned(0.25)))
+    for query in (lambda fit: np.log(fit.posterior["weight"]), lambda fit: fit.intensity([3, 25])):
+        expected = query(exact)
+        assert_mean(query(binned), expected.mean(axis=(0, 1)), slack=3 * standard_error(expected))

@@ -149,7 +149,10 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
         return {name: values[best] for name, values in starts.items()}
 
     def _leap(self, key: jax.Array, params: Params) -> tuple[Params, jax.Array]:
-        """Rescale one state's level, rate and transitions; relabel the states if sorted."""
+        return self._relabelled(key, params)[:2]
+
+    def _relabelled(self, key: jax.Array, params: Params) -> tuple[Params, jax.Array, jax.Array]:
+        """Rescale one state's level, rate and transitions, and sort the states if they must be."""
         uniforms, params = uniform(key, (5 + self.states,)), dict(params)
         is_moved = jnp.arange(self.states) == jnp.floor(self.states * uniforms[0])
         sizes = 3.0 * np.array([0.03, 0.1]) ** uniforms[1:3] * to_normal(uniforms[3:5])
@@ -162,10 +165,9 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
             rows = before * jnp.exp(jnp.outer(is_moved, to_normal(uniforms[5:])))
             params["transitions"] = after = rows / rows.sum(axis=1, keepdims=True)
             log_ratio += jnp.log(after / before)[~np.eye(self.states, dtype=bool)].sum()
-        if isinstance(self.levels, Sorted):
-            order = jnp.argsort(params["levels"])
-            params = {name: x[jnp.ix_(*x.ndim * [order])] for name, x in params.items()}
-        return params, log_ratio
+        is_sorted = isinstance(self.levels, Sorted)
+        order = jnp.argsort(params["levels"]) if is_sorted else jnp.arange(self.states)
+        return {name: x[jnp.ix_(*x.ndim * [order])] for name, x in params.items()}, log_ratio, order
 
     def _default_method(self, data: Data) -> str:
         is_dear = isinstance(data, Counts) and self._cost(data, *_table_sizes(data)) > _DEAR
@@ -239,4 +241,6 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
 def _table_sizes(data: Counts) -> tuple[int, int]:
     """Return the `terms` and the `kinds` of a `ModulatedPlan`."""
     pairs = np.stack([np.diff(data.edge_clock), data.exposure * data.is_observed], axis=1)
-    return round_up(data.values.max() + 1, 8), round_up(len(np.unique(pairs, axis=0)), 1)
+    most = data.values.max() + 1
+    step = max(round_up(most) // 8, 8)
+    return step * int(np.ceil(most / step)), round_up(len(np.unique(pairs, axis=0)), 1)

@@ -33,6 +33,7 @@ from coxjax.switching.sweep._candidates import Update, draw_candidates
 from coxjax.switching.sweep._cells import Cells
 from coxjax.switching.sweep._ffbs import draw_trajectory
 from coxjax.switching.sweep._gibbs import propose_trajectory
+from coxjax.switching.sweep._labels import relabel
 from coxjax.switching.sweep._laplace import approximate
 from coxjax.switching.sweep._parameters import Smooth, draw_conjugate, move_smooth
 from coxjax.switching.sweep._refits import refit_moves, room_for
@@ -152,7 +153,7 @@ def build_kernel(kernel: Kernel | None = None) -> Callable[..., tuple[SweepState
         plan: SwitchingPlan,
         tuning: SweepTuning,
     ) -> tuple[SweepState, SweepInfo]:
-        keys, heat = jax.random.split(as_splitmix(key), 5), tuning.heat
+        keys, heat = jax.random.split(as_splitmix(key), 6), tuning.heat
         position, count = state.position, len(model.forms)
         fixed, smooth = model._at(position), Smooth(model, position)
         trajectory, update, overflow = _renew(keys[0], fixed, state.trajectory, data, plan, tuning)
@@ -169,12 +170,17 @@ def build_kernel(kernel: Kernel | None = None) -> Callable[..., tuple[SweepState
         position = position | draw_conjugate(keys[3], model, tally)
         smooth = Smooth(model, position)
 
-        def log_likelihood(fixed: ChainModel) -> jax.Array:
+        def log_likelihood(fixed: ChainModel, trajectory: Trajectory) -> jax.Array:
             return visit_terms(fixed, restarted(fixed, trajectory), data, intervals).sum()
 
         def logdensity_fn(vector: jax.Array) -> jax.Array:
             fixed, log_prior = smooth.at(vector)
-            return log_prior + tally.log_density(fixed) + heat * log_likelihood(fixed)
+            return log_prior + tally.log_density(fixed) + heat * log_likelihood(fixed, trajectory)
+
+        def log_joint(params: Params, path: Trajectory) -> jax.Array:
+            fixed = model._at(params)
+            log_prior = model.log_prior(params) + Tally.of(path, count).log_density(fixed)
+            return log_prior + heat * log_likelihood(fixed, path)
 
         rate, is_nonfinite = update.acceptance_rate, jnp.asarray(False)
         if smooth.size:
@@ -185,9 +191,10 @@ def build_kernel(kernel: Kernel | None = None) -> Callable[..., tuple[SweepState
                 tuning.step_size.value, kernel,
             )  # fmt: skip
             position = smooth.position(vector)
-        fixed = model._at(position)
+        position, trajectory = relabel(keys[5], model, position, trajectory, log_joint)
+        fixed, tally = model._at(position), Tally.of(trajectory, count)
         trajectory = restarted(fixed, trajectory)
-        fit = log_likelihood(fixed)
+        fit = log_likelihood(fixed, trajectory)
         logdensity = model.log_prior(position) + log_start_density(fixed, trajectory)
         return SweepState(position, trajectory), SweepInfo(
             rate,

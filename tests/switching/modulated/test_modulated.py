@@ -197,11 +197,11 @@ def summaries(params):
 
 
 @pytest.mark.slow
-@pytest.mark.reference
-def test_spare_states_against_weighted_draws_from_the_prior():
+@pytest.mark.parametrize("method", [pytest.param("marginal", marks=pytest.mark.reference), "ffbs"])
+def test_spare_states_against_weighted_draws_from_the_prior(method):
     """The data need one state of three, so chains must pass between the ways to label it."""
     data = cx.Events(np.random.default_rng(3).uniform(0, 10, 40), window=(0, 10))
-    fit = cx.fit(cx.MarkovModulated(3), data)
+    fit = cx.fit(cx.MarkovModulated(3), data, method=method)
     assert not fit.warnings
 
     def weighted(key):
