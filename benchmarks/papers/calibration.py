@@ -58,6 +58,7 @@ def studies() -> dict[str, tuple[Any, Any]]:
         "MarkovModulated": (cx.MarkovModulated(2, around(1, 0.45), dist.Gamma(4, 20)), EVENTS),
         "Epidemic": (epidemic(), COUNTS),
         "PoissonDriven": (cx.PoissonDriven(driver, around(0.5), around(0.1)), EVENTS),
+        "PoissonDriven-counts": (cx.PoissonDriven(driver, around(0.5), around(0.1)), COUNTS),
         "LogGaussian": (
             cx.LogGaussian([trend], around(0.4, 0.6), around(0.3, 0.6), dist.Normal(1, 0.5)),
             COUNTS,

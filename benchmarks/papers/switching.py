@@ -36,13 +36,15 @@ def _moments(draws: np.ndarray) -> str:
 
 
 def _rhat(fit: Any) -> str:
-    return f"{fit.summary()['r_hat'].max():.2f}"
+    return f"{fit.summary()['r_hat'].max():.3f}"
 
 
-def _study(truth: Truth, seed: int = 0, width: float = 1.0, rates: Any = None) -> Any:
+def _study(
+    truth: Truth, seed: int = 0, width: float = 1.0, rates: Any = None, chains: int = 4
+) -> Any:
     data = truth.events(seed, _END).binned(np.linspace(0, _END, 121))
     model = scenarios.three_forms(data.total / _END, rates or dist.Gamma(1.0, 10.0), width)
-    return _fit(model, data, seed=seed, chains=2, draws=2000)
+    return _fit(model, data, seed=seed, chains=chains)
 
 
 def _accuracy(fit: Any, truth: Truth) -> tuple[float, float]:
@@ -87,18 +89,20 @@ def replications() -> None:
     """Section 4.3: new data sets; with random visits, a forecast of the next 30 units too."""
     rows, future = [], np.linspace(_END, _END + 30, 3000)
     for name, is_random in (("Three regimes, 1,000 events", False), ("Random visits", True)):
-        results, hits = [], 0
+        results, r_hats, hits = [], [], 0
         for seed in range(REPLICATIONS):
             truth = scenarios.three_regimes(1000)
             truth = scenarios.many_jumps(24, 4000, seed) if is_random else truth
-            fit = _study(truth, seed)
+            fit = _study(truth, seed, chains=2)
+            r_hats.append(fit.summary()["r_hat"].max())
             results.append(_accuracy(fit, truth))
             if is_random:
                 low, high = np.quantile(fit.forecast(future[-1]).integrated(), [0.025, 0.975])
                 hits += low <= 30 * truth.rate(future).mean() <= high
         forecasts = f"{hits} of {REPLICATIONS}" if is_random else "-"
-        rows.append([name, *map(_moments, np.transpose(results)), forecasts])
-    columns = ["Scenario", "Error", "Coverage", "Forecasts that cover"]
+        worst = f"{np.median(r_hats):.3f}; {np.max(r_hats):.3f}"
+        rows.append([name, *map(_moments, np.transpose(results)), forecasts, worst])
+    columns = ["Scenario", "Error", "Coverage", "Forecasts that cover", "R-hat: median; worst"]
     print_table(f"{REPLICATIONS} replications", columns, rows)
 
 
@@ -117,13 +121,13 @@ def _lines(name: str, fit: Any, published: list[str]) -> list[list[str]]:
 def two_lines(data: Path | None, out: Path) -> None:
     """Sections 5.1 and 5.2: coal, and BRL/USD with its forecast."""
     figure, axes = plt.subplots(2, figsize=(8, 6), layout="constrained")
-    fit = _fit(scenarios.coal_model(), cx.datasets.coal(), draws=15_000)
+    fit = _fit(scenarios.coal_model(), cx.datasets.coal())
     fit.plot(ax=axes[0])
     rows = _lines("Coal", fit, ["197.6 (13.8)", "-0.0406 (0.0388)", "0.162 (0.371)"])
     if data is None:
         print("No data folder was given, so BRL/USD is skipped.")
     else:
-        fit = _fit(scenarios.exchange_model(), scenarios.exchange(data), draws=10_000)
+        fit = _fit(scenarios.exchange_model(), scenarios.exchange(data))
         forecast = fit.forecast(244)
         fit.plot(ax=axes[1], forecast=forecast)
         rows += _lines("BRL/USD", fit, ["1143.1 (34.3)", "-0.310 (0.065)", "0.118 (0.036)"])
