@@ -26,6 +26,22 @@ def aegiss(folder: Path, gaps: Any = (GAP,)) -> cx.Counts:
     return cx.Counts(table["count"], table["date"], gaps=gaps)
 
 
+def dates(folder: Path) -> None:
+    """Print the estimates with the dates as published, and with day and month exchanged back."""
+    rows = []
+    for name, file, gap in (
+        ("As published", "aegiss_daily.csv", GAP),
+        ("Exchanged back", "aegiss_daily_unswapped.csv", ("2001-08-27", "2001-10-01")),
+    ):
+        table = pd.read_csv(folder / file).query("date < '2003'")
+        estimate = cx.mle(MODEL, cx.Counts(table["count"], table["date"], gaps=[gap]), restarts=0)
+        values, errors = estimate.params, estimate.stderr
+        cells = [f"{values[key]:.3f} ({errors[key]:.3f})" for key in ("sigma2", "beta")]
+        weekend = np.exp(values["weekday"][4:]).mean() / np.exp([0, *values["weekday"][:4]]).mean()
+        rows.append([name, *cells, weekend])
+    print_table("The dates: estimate (s.e.)", ["Dates", "σ²", "β", "Weekend / weekday"], rows)
+
+
 def main(data: Path | None, out: Path) -> None:
     """Print the estimates of sections 7.1 and 7.2, and draw Figures 4, 5 and 7."""
     if data is None:
@@ -64,6 +80,7 @@ def main(data: Path | None, out: Path) -> None:
     for ax in axes[1]:
         ax.legend(frameon=False)
     figure.savefig(out / "log-gaussian-aegiss.png", dpi=80)
+    dates(data)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from coxjax.inference._ladder import Archive
 from coxjax.inference._mixture import Mixture
 from coxjax.inference._modes import REAL_SHARE, Modes
 from coxjax.inference._proposals import MOST_FITTED, Surrogate, log_ratios
+from coxjax.inference._trajectory import LONGEST_LEAP
 from coxjax.numerics._arrays import Index, select
 
 TRACED = 4
@@ -180,6 +181,11 @@ class MarginalTuning(NamedTuple):
             no,
             no,
         )
+
+    def cautious(self) -> "MarginalTuning":
+        """Return the tuning to go on with after a divergence."""
+        step_size = StepSize.start(jnp.minimum(self.step_size.value, LONGEST_LEAP) / 2)
+        return self._replace(step_size=step_size)
 
     def advanced(self, effort: Effort, index: Index, num_steps: Index) -> "MarginalTuning":
         """Refit if step `index` is one to do so after, and settle after the last step."""

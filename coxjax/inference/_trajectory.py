@@ -10,6 +10,8 @@ from blackjax.mcmc.hmc import HMCState
 from coxjax.numerics._optimise import Density
 from coxjax.numerics._random import uniform
 
+LONGEST_LEAP = 1.5
+
 _LENGTH = 2.0  # on average, in posterior standard deviations
 _MOST_LEAPS = 96
 _CAUTIOUS = 0.25  # share of trajectories in short leaps, which can enter and leave a stiff tail
@@ -37,7 +39,7 @@ def follow(
     Turn 0 is a leap of length zero, which evaluates the start with the loop's one gradient.
     """
     jitter_key, step_key = jax.random.split(key)
-    jitter, usual = uniform(jitter_key, (3,)), jnp.minimum(tuned, 1.5)
+    jitter, usual = uniform(jitter_key, (3,)), jnp.minimum(tuned, LONGEST_LEAP)
     step_size = usual * (0.6 + 0.6 * jitter[0]) * jnp.where(jitter[2] < _CAUTIOUS, 0.3, 1.0)
     leaps = jnp.ceil(jnp.minimum(_LENGTH / step_size, _MOST_LEAPS) * (0.5 + jitter[1])).astype(int)
 

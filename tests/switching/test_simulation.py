@@ -11,6 +11,7 @@ from scipy import integrate, stats
 
 import coxjax as cx
 from coxjax.switching import Constant, Exponential, Line, Trajectory
+from tests.support import assert_mean
 
 DRAWS = 4000
 
@@ -91,3 +92,24 @@ def test_more_room_completes_the_same_draw():
 def test_a_model_that_always_turns_negative_says_so():
     with pytest.raises(ValueError, match="turned negative"):
         cx.simulate(cx.Switching([Line(1.0, -1.0)]), (0, 5))
+
+
+def test_a_floored_line_integrates_its_rate():
+    times = np.linspace(1, 5, 4001)
+    for start, slope in ((3.0, -1.0), (0.5, -1.0), (0.0, 0.0), (1.0, 2.0)):
+        form = cx.switching.FlooredLine(start, slope)
+        expected = np.maximum(start + slope * times, 0)
+        np.testing.assert_allclose(form.rate(start, times), expected)
+        assert form.integral(start, 1.0, 5.0) == pytest.approx(np.trapezoid(expected, times))
+
+
+@pytest.mark.slow
+def test_a_missing_bin_leaves_a_floored_line_as_it_is():
+    counts = np.random.default_rng(0).poisson(14 - 0.4 * (np.arange(30) + 0.5))
+    slopes = np.linspace(-0.48, 0, 481)
+    means = np.maximum(14 + slopes[:, None] * np.linspace(0.005, 29.995, 3000), 0)
+    means = means.reshape(-1, 30, 100).mean(axis=2)
+    weights = stats.poisson.pmf(counts, means).prod(axis=1) * stats.norm.pdf(slopes)
+    model = cx.Switching([cx.switching.FlooredLine(14.0, dist.Normal(0, 1))])
+    fit = cx.fit(model, cx.Counts([*counts, np.nan], [*range(31), 130]))
+    assert_mean(fit.posterior["slope_0"], np.average(slopes, weights=weights), slack=1e-4)
