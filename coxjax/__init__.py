@@ -4,23 +4,36 @@ Wrap the data in `Events` or `Counts`, choose a model, and call `fit`. Importing
 changes no JAX setting.
 """
 
-from coxjax import core, diffusion, log_gaussian, poisson_driven, sequential, switching
+from coxjax import (
+    core,
+    diffusion,
+    log_gaussian,
+    poisson,
+    poisson_driven,
+    sequential,
+    switching,
+    terms,
+)
 from coxjax.core._version import VERSION as _VERSION
-from coxjax.data import Counts, DataWarning, Events, datasets, pooled, stack, unstack
+from coxjax.data import Counts, DataWarning, Events, datasets, from_tables, pooled, stack, unstack
 from coxjax.diffusion import DiffusionCox
 from coxjax.log_gaussian import LogGaussian
+from coxjax.poisson import Poisson
 from coxjax.poisson_driven import PoissonDriven
 from coxjax.sequential import Pairwise, Renewal
 from coxjax.switching import Epidemic, MarkovModulated, Switching
 from coxjax.workflow import (
     Calibration,
     Estimate,
+    Evidence,
     Fit,
     Fits,
     FitWarning,
+    HeldOut,
     Prediction,
     Residuals,
     calibrate,
+    compare,
     enable_cache,
     fit,
     fit_many,
@@ -39,32 +52,39 @@ __all__ = [
     "Epidemic",
     "Estimate",
     "Events",
+    "Evidence",
     "Fit",
     "FitWarning",
     "Fits",
+    "HeldOut",
     "LogGaussian",
     "MarkovModulated",
     "Pairwise",
+    "Poisson",
     "PoissonDriven",
     "Prediction",
     "Renewal",
     "Residuals",
     "Switching",
     "calibrate",
+    "compare",
     "core",
     "datasets",
     "diffusion",
     "enable_cache",
     "fit",
     "fit_many",
+    "from_tables",
     "load",
     "log_gaussian",
     "mle",
+    "poisson",
     "poisson_driven",
     "pooled",
     "sequential",
     "simulate",
     "stack",
     "switching",
+    "terms",
     "unstack",
 ]

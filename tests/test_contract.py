@@ -23,6 +23,7 @@ MODELS = {
     "Switching": cx.Switching([Constant(Varying(dist.Gamma(3, 2))), Line()]),
     "MarkovModulated": cx.MarkovModulated(2),
     "Epidemic": cx.Epidemic(),
+    "Poisson": cx.Poisson([cx.terms.Harmonics(4)]),
     "PoissonDriven": cx.PoissonDriven(),
     "LogGaussian": cx.LogGaussian([cx.log_gaussian.Trend()]),
     "Renewal": cx.Renewal(cx.sequential.Erlang(2)),

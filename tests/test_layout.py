@@ -19,6 +19,7 @@ BELOW = {
     "numerics": set(),
     "core": {"data", "numerics"},
     "inference": {"data", "numerics", "core"},
+    "terms": {"data", "numerics", "core", "inference"},
 }
 SHARED = set(BELOW)
 """What the families and the workflow may import; none of those may import another."""

@@ -100,6 +100,8 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
     """The samplers; the first is the default."""
     _takes: ClassVar[tuple[type, ...]] = (Events, Counts)
     """The kinds of data."""
+    _takes_exposure: ClassVar[bool] = False
+    """Whether events may have an exposure; counts always may."""
     _path_type: ClassVar[Any] = None
     """The NamedTuple of a path."""
     _is_constant_in_bins: ClassVar[bool] = False
@@ -118,6 +120,10 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
             self._check(member)
         with jax.ensure_compile_time_eval():
             return self._with_defaults(Scale._of(data))
+
+    def _moved_to(self, data: DataT) -> Self:
+        """Return a bound model that answers queries on the window of other data, on the host."""
+        return self
 
     @property
     def free(self) -> tuple[str, ...]:
@@ -146,6 +152,10 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
             safe = jnp.where(is_inside, value, prior.support.feasible_like(value))
             total += jnp.where(is_inside, prior.log_prob(safe).sum(), -jnp.inf)
         return total
+
+    def _log_prior_mass(self, key: jax.Array, data: DataT) -> jax.Array:
+        """Return the log of the share of `log_prior` that the model does not rule out."""
+        return jnp.zeros(())
 
     def sample_prior(self, key: jax.Array) -> Params:
         """Draw the free parameters from their priors."""
@@ -397,6 +407,10 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         """Return the further functions of time that a fit can query and plot, by name."""
         return {}
 
+    def _dispersions(self, draws: Params) -> np.ndarray:
+        """Return d, for counts of variance μ + dμ², at some draws or as one number; on the host."""
+        return np.zeros(())
+
     def _check_paths(self, paths: PathT) -> None:
         """Raise or warn if paths, NumPy arrays with any batch axes, call for it; on the host."""
 
@@ -471,6 +485,12 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
                 f"{type(self).__name__} takes {self._takes[0].__name__}, not "
                 f"{type(data).__name__}. {remedy} one of: "
                 f"{_families(lambda family: isinstance(data, family._takes))}."
+            )
+        if isinstance(data, Events) and data._has_exposure and not self._takes_exposure:
+            raise ValueError(
+                f"{type(self).__name__} takes no exposure on Events. Count them with "
+                "data.binned(edges), which keeps it, or use one of: "
+                f"{_families(lambda family: family._takes_exposure)}."
             )
 
 

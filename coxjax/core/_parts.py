@@ -6,15 +6,26 @@ from typing import Any, ClassVar, NamedTuple, Self, cast, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import GetAttrKey
 from numpyro.distributions import Distribution, constraints
 
 from coxjax.core._priors import Parameter, Params, Scale, checked, show
 
 
-def parameter(support: constraints.Constraint = constraints.real, ndim: int = 0) -> Any:
-    """Declare a field of a `Part` as a parameter that lies in `support` and has `ndim` axes."""
-    return dataclasses.field(default=None, metadata={"support": support, "ndim": ndim})
+def parameter(
+    support: constraints.Constraint = constraints.real,
+    ndim: int = 0,
+    *,
+    default: float | None = None,
+    kw_only: bool = False,
+) -> Any:
+    """Declare a field of a `Part` as a parameter that lies in `support` and has `ndim` axes.
+
+    With a `default` it is fixed there, unless the user gives None or a prior.
+    """
+    metadata = {"support": support, "ndim": ndim}
+    return dataclasses.field(default=default, kw_only=kw_only, metadata=metadata)
 
 
 def static(default: object = dataclasses.MISSING) -> Any:
@@ -138,9 +149,17 @@ class Part:
             owners[slot.name] = slot.owner
 
     def __repr__(self) -> str:
-        values = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))
+        fields = (field for field in dataclasses.fields(self) if not self._is_left_out(field))
+        values = ((field.name, getattr(self, field.name)) for field in fields)
         given = ", ".join(f"{name}={show(value)}" for name, value in values if value is not None)
         return f"{type(self).__name__}({given})"
+
+    def _is_left_out(self, field: dataclasses.Field) -> bool:
+        """Say whether a field is private, or an option that is switched off."""
+        value = getattr(self, field.name)
+        is_off = "support" in field.metadata and isinstance(value, np.ndarray | float)
+        is_off = is_off and field.default is not None and np.array_equal(value, field.default)
+        return field.name.startswith("_") or is_off or (isinstance(value, tuple) and not value)
 
     def default_priors(self, scale: Scale) -> Mapping[str, Distribution]:
         """Return proper, weak priors for this part's own parameters, by field name."""
@@ -208,6 +227,10 @@ class Part:
         name = f"{type(self).__name__}'s {field.name}"
         return checked(name, value, field.metadata["support"], field.metadata["ndim"])
 
+    def _name_of(self, field: dataclasses.Field) -> str:
+        """Return the name of a parameter in the model."""
+        return field.name
+
     def _slots(self) -> Iterator[Slot]:
         """Yield the parameters of this part and of the parts inside it."""
         slots: list[Slot] = []
@@ -222,7 +245,9 @@ class Part:
             if isinstance(value, Part):
                 changes[field.name] = value._mapped(function, suffix)
             elif "support" in field.metadata:
-                changes[field.name] = function(Slot(field.name + suffix, self, field, value))
+                changes[field.name] = function(
+                    Slot(self._name_of(field) + suffix, self, field, value)
+                )
             elif isinstance(value, tuple) and value and all(isinstance(v, Part) for v in value):
                 changes[field.name] = tuple(
                     part._mapped(function, suffix + f"_{index}" * ("numbered" in field.metadata))

@@ -44,7 +44,7 @@ class Scale(NamedTuple):
             if isinstance(member, Counts):
                 exposed = (member.exposure * np.diff(member.edge_clock))[member.is_observed].sum()
             else:
-                exposed = member.duration - np.diff(member.gap_clock).sum()
+                exposed = member._exposed_between(np.array([0.0, member.duration]))[0]
             sizes.append((member.duration, member.total, exposed))
         duration, total, exposed = np.mean(sizes, axis=0).tolist()
         return cls(duration, (total + 0.5) / (exposed or duration))

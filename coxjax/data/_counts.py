@@ -15,6 +15,7 @@ from coxjax.data._bins import Bins, read_bins
 from coxjax.data._calendar import calendar_of
 from coxjax.data._intervals import is_inside, merge_gaps, read_gaps
 from coxjax.data._padding import pad, round_up
+from coxjax.data._steps import Steps, continued, read_columns, read_covariates, read_exposure
 from coxjax.data._text import DAY
 from coxjax.data._times import as_column, columns_of, day_order, is_nested
 from coxjax.data._windows import DataWarning, Observations
@@ -43,7 +44,11 @@ class Counts(Observations):
         Pairs ``(start, end)`` in which nothing was recorded; their bins must hold 0 or NaN. A gap
         that covers one end of a bin splits it, and the count goes to the observed part.
     exposure : (n,) or ()
-        A factor on the rate in each bin, such as the population at risk; 1 by default.
+        A factor on the rate in each bin, such as the population at risk; 1 by default. A Series
+        of another length is read as steps in time, and averaged over each bin.
+    covariates
+        A DataFrame for ``cx.terms.Covariate``: a row for each bin, or rows indexed by time, of
+        which a bin takes the one at its middle.
     unit
         What datetimes and durations count in; see `Events`.
     label
@@ -78,6 +83,7 @@ class Counts(Observations):
         "edge_clock",
         "size",
         "duration",
+        "_covariates",
         "_axis",
     )
     values: Any
@@ -86,6 +92,7 @@ class Counts(Observations):
     weekday: Any
     edge_clock: Any
     size: Any
+    _covariates: dict[str, Any]
 
     def __init__(
         self,
@@ -95,27 +102,38 @@ class Counts(Observations):
         exposure: object = None,
         unit: str = "D",
         *,
+        covariates: object = None,
         label: str | None = None,
     ) -> None:
         counts = _only_column(counts, "counts")
         edges = _index_of(counts) if edges is None else edges
         values = _read_counts(counts)
-        factors = _read_exposure(_aligned(_only_column(exposure, "exposure"), edges), values)
+        exposure = _aligned(_only_column(exposure, "exposure"), edges)
         bins = read_bins(edges, values.size, label, unit)
         axis, clock = bins.axis, bins.clock
-        values, factors, is_absent = _in_bins(bins, values, factors)
+        steps = _covariate_steps(covariates, edges, bins)
+        if _is_stepwise(exposure, values.size):
+            exposure = _averaged(exposure, axis, clock)[bins.places]
+        values, factors, is_absent = _in_bins(bins, values, _read_exposure(exposure, values))
         day_first = day_order(as_column(edges, "edges"), "edges")
         gap_clock = merge_gaps(axis.snapped(read_gaps(gaps, axis, clock[-1], day_first), clock))
         is_absent &= ~is_inside((clock[1:] + clock[:-1]) / 2, gap_clock)
         doubts = bins.doubt, _absence(is_absent, bins), _periodic_totals(values, bins)
         values, clock, factors = _cut_out(gap_clock, values, clock, factors, axis)
-        self.__dict__.update(self._on_axis(values, clock, axis, factors).__dict__)
+        columns = steps.at((clock[1:] + clock[:-1]) / 2).covariates
+        self.__dict__.update(self._on_axis(values, clock, axis, factors, columns).__dict__)
+        Steps(clock[:-1], None, columns).check(axis, self._gap_array(), clock[-1])
         for doubt in filter(None, doubts):
             warnings.warn(doubt, DataWarning, stacklevel=2)
 
     @classmethod
     def _on_axis(
-        cls, counts: np.ndarray, clock: np.ndarray, axis: Axis, exposure: np.ndarray | None = None
+        cls,
+        counts: np.ndarray,
+        clock: np.ndarray,
+        axis: Axis,
+        exposure: np.ndarray | None = None,
+        covariates: dict[str, np.ndarray] | None = None,
     ) -> Self:
         middles = (clock[1:] + clock[:-1]) / 2
         weekday = axis.dates(middles).day_of_week if axis.is_dated else np.full(counts.size, -1)
@@ -127,6 +145,7 @@ class Counts(Observations):
             edge_clock=clock - clock[0],
             size=np.int64(counts.size),
             duration=clock[-1] - clock[0],
+            _covariates=covariates or {},
             _axis=dataclasses.replace(axis, origin=axis.origin + clock[0]),
         )
 
@@ -148,6 +167,20 @@ class Counts(Observations):
     def edges(self) -> np.ndarray | pd.DatetimeIndex:
         """The bins' edges on the user's axis."""
         return self._axis.from_clock(self.trimmed().edge_clock)
+
+    @property
+    def covariates(self) -> pd.DataFrame:
+        """The covariates in each bin, by the bin's start."""
+        return pd.DataFrame(self.trimmed()._covariates, self.edges[:-1])
+
+    @property
+    def _covariate_names(self) -> tuple[str, ...]:
+        return tuple(self._covariates)
+
+    def _covariate_rows(self, name: str) -> np.ndarray:
+        data = self.trimmed()
+        lengths = np.diff(data.edge_clock) * data.is_observed
+        return np.stack([data.edge_clock[:-1], lengths, data._covariates[name]])
 
     @property
     def total(self) -> Any:
@@ -178,6 +211,7 @@ class Counts(Observations):
         data = self.trimmed()
         return data._replace(
             edge_clock=pad(data.edge_clock, bins + 1, data.duration),
+            _covariates={name: pad(x, bins, x[-1]) for name, x in data._covariates.items()},
             **{name: pad(getattr(data, name), bins, 0) for name in self._leaves[:4]},
         )
 
@@ -186,6 +220,7 @@ class Counts(Observations):
         data = self._on_host()
         return data._replace(
             edge_clock=data.edge_clock[: data.size + 1],
+            _covariates={name: x[: data.size] for name, x in data._covariates.items()},
             **{name: getattr(data, name)[: data.size] for name in self._leaves[:4]},
         )
 
@@ -194,7 +229,7 @@ class Counts(Observations):
         bins = np.stack([data.edge_clock[:-1], data.edge_clock[1:]], axis=1)
         return merge_gaps(bins[~data.is_observed])
 
-    def _following(self, end: object, exposure: object = None) -> Self:
+    def _following(self, end: object, exposure: object = None, covariates: object = None) -> Self:
         """Return these bins as missing, then empty ones up to `end`, the last cut short there.
 
         New bins keep the spacing of the last ones and, by default, the last observed exposure.
@@ -210,13 +245,33 @@ class Counts(Observations):
         future = np.append(future[future < stop - 1e-9 * width], stop)
         if exposure is None:
             exposure = np.append(1.0, data.exposure[data.is_observed])[-1]
-        counts = np.zeros(future.size)
+        counts, edges = np.zeros(future.size), np.append(data.duration, future)
+        if _is_stepwise(exposure, counts.size):
+            exposure = _averaged(exposure, data._axis, edges)
+        table = None if covariates is None else read_columns(covariates, "covariates")
+        if table is not None and _is_by_row(table, counts.size):
+            later: Steps | None = Steps(np.append(0.0, future[:-1]), None, _columns(table))
+        else:
+            later = read_covariates(table, data._axis, stop)
+        rows = continued(Steps(data.edge_clock[:-1], None, data._covariates), later, data.duration)
+        middles = np.append(data.edge_clock[:-1], (edges[1:] + edges[:-1]) / 2)
         return self._on_axis(
             np.concatenate([np.full(len(data), np.nan), counts]),
             np.concatenate([data.edge_clock, future]),
             data._axis,
             np.concatenate([data.exposure, _read_exposure(exposure, counts)]),
+            rows.at(middles).covariates,
         )
+
+    def _without_blocks(self, number: int) -> list[Self]:
+        """Cut the observed bins into runs, and return the data with each as missing."""
+        data = self.trimmed()
+        if number > (seen := np.flatnonzero(data.is_observed)).size:
+            raise ValueError(f"blocks={number}, but {seen.size} bins are observed. Give fewer.")
+        masks = (~np.isin(np.arange(len(data)), run) for run in np.array_split(seen, number))
+        return [
+            data._replace(values=data.values * x, is_observed=data.is_observed & x) for x in masks
+        ]
 
     def _complement(self) -> Self:
         """Return empty counts in these bins that observe only the missing ones."""
@@ -273,6 +328,39 @@ def _aligned(exposure: object, edges: object) -> object:
         ):
             return exposure.loc[labels]
     return exposure
+
+
+def _is_stepwise(exposure: object, size: int) -> bool:
+    return isinstance(exposure, pd.Series) and len(exposure) != size and not _is_by_row(exposure)
+
+
+def _is_by_row(table: pd.Series | pd.DataFrame, size: int | None = None) -> bool:
+    """Say whether a table has no times of its own, and `size` rows if that is given."""
+    return table.index.equals(pd.RangeIndex(len(table))) and size in (None, len(table))
+
+
+def _columns(table: pd.DataFrame) -> dict[str, np.ndarray]:
+    return {name: table[name].to_numpy() for name in table.columns}
+
+
+def _averaged(exposure: object, axis: Axis, edges: np.ndarray) -> np.ndarray:
+    steps = read_exposure(exposure, axis, edges[-1])
+    assert steps is not None
+    return steps.exposed(edges) / np.diff(edges)
+
+
+def _covariate_steps(covariates: object, edges: object, bins: Bins) -> Steps:
+    """Read covariates with a row for each count, or else with times of their own."""
+    table = read_columns({} if covariates is None else covariates, "covariates")
+    size, labels = bins.places.size, edges.index if isinstance(edges, pd.Series) else edges
+    if isinstance(labels, pd.Index) and labels.is_unique and len(labels) == len(table) == size:
+        table = (
+            table.loc[labels].reset_index(drop=True) if labels.isin(table.index).all() else table
+        )
+    if not _is_by_row(table, size):
+        return read_covariates(table, bins.axis, bins.clock[-1]) or Steps(np.zeros(1), None, {})
+    placed = table.set_axis(bins.places).reindex(range(bins.clock.size - 1))
+    return Steps(bins.clock[:-1], None, _columns(placed))
 
 
 def _in_bins(bins: Bins, counts: np.ndarray, exposure: np.ndarray) -> tuple[np.ndarray, ...]:

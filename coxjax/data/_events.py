@@ -26,9 +26,10 @@ from coxjax.data._intervals import (
 from coxjax.data._lattice import many_ties
 from coxjax.data._padding import pad, round_up
 from coxjax.data._rounding import Rounding, cells, inferred_resolution, place_in_cell, spread
+from coxjax.data._steps import Steps, continued, read_covariates, read_exposure, settled, unexposed
 from coxjax.data._text import seconds_of
 from coxjax.data._times import Times, as_column, day_order, is_dated, is_nested, read_times
-from coxjax.data._windows import DataWarning, Observations
+from coxjax.data._windows import DataWarning, Observations, piece_at
 
 
 class Events(Observations):
@@ -49,6 +50,11 @@ class Events(Observations):
         ``"D"``, ``"h"``, ``"min"``, ``"s"``, ``"ms"``, ``"us"``, ``"ns"``, or ``"10D"`` etc.
     watched
         Pairs ``(start, end)`` in which events were recorded, in place of `window` and `gaps`.
+    exposure
+        A factor on the rate: one number, or a Series indexed by time. A row holds from its time
+        until the next. Zero exposure is a gap.
+    covariates
+        A DataFrame indexed by time, for ``cx.terms.Covariate``; or a dict of constants.
     resolution
         The step to which the times were rounded: a number of units, or for datetimes a timedelta
         or a string such as ``"5min"``. Models then see each time spread evenly over its step.
@@ -76,12 +82,22 @@ class Events(Observations):
     array([1., 8.])
     """
 
-    _leaves = ("clock", "size", "duration", "gap_clock", "is_window_inferred", "_rounding", "_axis")
+    _leaves = (
+        "clock",
+        "size",
+        "duration",
+        "gap_clock",
+        "is_window_inferred",
+        "_rounding",
+        "_steps",
+        "_axis",
+    )
     clock: Any
     size: Any
     gap_clock: Any
     is_window_inferred: Any
     _rounding: Rounding
+    _steps: Steps | None = None
 
     def __init__(
         self,
@@ -91,6 +107,8 @@ class Events(Observations):
         unit: str = "D",
         *,
         watched: object = None,
+        exposure: object = None,
+        covariates: object = None,
         resolution: object = None,
     ) -> None:
         column = as_column(times, "times")
@@ -106,7 +124,14 @@ class Events(Observations):
             axis, duration, gap_clock = _watched(
                 read, read_pairs(watched, "watched", day_first), unit
             )
+        steps = read_exposure(exposure, axis, duration)
+        _check_exposed(read, axis, steps)
+        gap_clock = np.concatenate([gap_clock, unexposed(steps, duration)])
         given, gap_clock = _placed(read, axis, duration, gap_clock, watched is not None)
+        steps = Steps.joined(steps, read_covariates(covariates, axis, duration))
+        if steps is not None:
+            steps.check(axis, gap_clock, duration)
+        self._steps = settled(steps)
 
         if resolution is None and isinstance(column, pd.PeriodIndex) and seconds_of(column.freq):
             resolution = column.freq
@@ -185,6 +210,59 @@ class Events(Observations):
         """The step to which the times are taken to be rounded, in units; 0 if they are exact."""
         return float(self._on_host()._rounding.resolution)
 
+    @property
+    def exposure(self) -> pd.Series:
+        """The exposure from each time on. Gaps are not marked in it."""
+        clock, exposure, _ = self._rows()
+        return pd.Series(1.0 if exposure is None else exposure, self._axis.from_clock(clock))
+
+    @property
+    def covariates(self) -> pd.DataFrame:
+        """The covariates from each time on."""
+        return pd.DataFrame(self._rows().covariates, self._axis.from_clock(self._rows().clock))
+
+    @property
+    def _covariate_names(self) -> tuple[str, ...]:
+        return () if self._steps is None else tuple(self._steps.covariates)
+
+    @property
+    def _has_exposure(self) -> bool:
+        return self._steps is not None and self._steps.exposure is not None
+
+    def _rows(self) -> Steps:
+        return self.trimmed()._steps or Steps(np.zeros(1), None, {})
+
+    def _observed_rows(self) -> Steps:
+        """Return rows that start at the ends of gaps too, with an exposure of 0 in those."""
+        gaps, rows = self._gap_array(), self._rows()
+        cuts = np.union1d(np.append(rows.clock, self.duration), gaps)
+        rows, is_seen = rows.at(cuts[:-1]), ~is_inside((cuts[1:] + cuts[:-1]) / 2, gaps)
+        return rows._replace(exposure=is_seen * (1.0 if rows.exposure is None else rows.exposure))
+
+    def _exposed_between(self, edges: np.ndarray) -> np.ndarray:
+        """Integrate the exposure over the observed time between sorted `edges`, on the host."""
+        return self._observed_rows().exposed(edges)
+
+    def _covariate_rows(self, name: str) -> np.ndarray:
+        clock, exposure, columns = self._observed_rows()
+        lengths = np.diff(clock, append=self.duration) * (np.asarray(exposure) > 0)
+        return np.stack([clock, lengths, columns[name]])
+
+    def _exposure_steps(self) -> tuple[jax.Array, jax.Array]:
+        edges, is_seen = self._pieces()
+        if self._steps is None or self._steps.exposure is None:
+            return edges, is_seen
+        cuts = jnp.sort(jnp.append(edges, self._steps.clock))
+        middles = (cuts[1:] + cuts[:-1]) / 2
+        return cuts, is_seen[piece_at(edges, middles)] * self._exposure_from(middles)
+
+    def _exposure_from(self, clock: ArrayLike) -> jax.Array:
+        """Return the exposure of the row that holds at each time, gap or not. Traceable."""
+        if self._steps is None or self._steps.exposure is None:
+            return jnp.ones(jnp.shape(clock))
+        edges = jnp.append(self._steps.clock, self.duration)
+        return jnp.asarray(self._steps.exposure)[piece_at(edges, clock)]
+
     def _notes(self) -> list[str]:
         data = self.trimmed()
         return super()._notes() + data._rounding.notes(data._axis, data.duration)
@@ -213,14 +291,18 @@ class Events(Observations):
         return self._replace(clock=clock, size=size, is_window_inferred=jnp.asarray(False))
 
     def _capacities(self) -> tuple[int, ...]:
-        """Return the sizes that `padded` uses by default, for events and for gaps."""
+        """Return the sizes that `padded` uses by default, for events, gaps and any steps."""
         gaps = len(self._gap_array())
-        return round_up(len(self), 64), round_up(gaps, 1) if gaps else 0
+        steps = () if self._steps is None else (round_up(self._rows().clock.size, 1),)
+        return round_up(len(self), 64), round_up(gaps, 1) if gaps else 0, *steps
 
     def padded(self, capacities: tuple[int, ...] | None = None) -> Self:
         """Pad to the capacities given, or to those that similar data sets share."""
-        events, gaps = capacities or self._capacities()
+        events, gaps, *rows = capacities or self._capacities()
         data = self.trimmed()
+        if data._steps is not None:
+            size = rows[0] if rows else self._capacities()[2]
+            data = data._replace(_steps=data._steps.padded(size, data.duration))
         given = pad(data._rounding.given_clock, events, data.duration)
         return data._replace(
             clock=pad(data.clock, events, data.duration),
@@ -233,7 +315,10 @@ class Events(Observations):
         data = self._on_host()
         rounding = data._rounding._replace(given_clock=data._rounding.given_clock[: data.size])
         return data._replace(
-            clock=data.clock[: data.size], gap_clock=data._gap_array(), _rounding=rounding
+            clock=data.clock[: data.size],
+            gap_clock=data._gap_array(),
+            _rounding=rounding,
+            _steps=data._steps and data._steps.trimmed(data.duration),
         )
 
     def _as_given(self) -> Self:
@@ -259,21 +344,50 @@ class Events(Observations):
             is_window_inferred=np.bool_(False),
         )
 
-    def _following(self, end: object) -> Self:
+    def _following(self, end: object, exposure: object = None, covariates: object = None) -> Self:
         """Return an empty data set on this clock that observes only the time up to `end`."""
-        return self._emptied(self._clock_after(end), np.array([[0.0, self.duration]]))
+        stop, past, axis = self._clock_after(end), np.array([[0.0, self.duration]]), self._axis
+        future = Steps.joined(
+            read_exposure(exposure, axis, stop), read_covariates(covariates, axis, stop)
+        )
+        steps = continued(self._rows(), future, float(self.duration))
+        steps._replace(covariates={}).check(axis, past, stop)
+        like = self._emptied(stop, np.concatenate([past, unexposed(steps, stop)]))
+        is_plain = steps.exposure is None and not steps.covariates
+        return like._replace(_steps=None if is_plain else settled(steps))
 
     def _complement(self) -> Self:
         """Return an empty data set on this clock that observes only the gaps."""
         edges = np.concatenate([[0.0], self._gap_array().ravel(), [self.duration]])
         return self._emptied(self.duration, edges.reshape(-1, 2))
 
+    def _without_blocks(self, number: int) -> list[Self]:
+        """Cut the observed time into equal blocks, and return the data with each as a gap."""
+        data = self.trimmed()
+        edges = np.concatenate([[0.0], data.gap_clock.ravel(), [data.duration]])
+        seen = np.append(0.0, np.cumsum(np.diff(edges) * (1 - np.arange(edges.size - 1) % 2)))
+        cuts = np.interp(np.linspace(0, seen[-1], number + 1), seen, edges)
+        # An event that opens an inferred window is taken as given, and so is in no block.
+        owners = np.searchsorted(cuts[1:-1], data.clock, "right")
+        owners[: int(data.is_window_inferred)] = -1
+        return [
+            data._replace(
+                clock=(kept := data.clock[owners != block]),
+                size=np.int64(kept.size),
+                gap_clock=merge_gaps(
+                    np.vstack([data.gap_clock, cuts[block : block + 2]]), keep=kept
+                ),
+            )
+            for block in range(number)
+        ]
+
     def binned(self, edges: object) -> Counts:
         """Count the events between `edges`, which must lie in the window and hold every event.
 
         A width, such as ``5`` or ``"1W"``, stands for edges that far apart from the window's start.
         A bin holds its left edge, and the last one its right edge too. The ends of gaps become
-        further edges. Rounded times count as they were given.
+        further edges. Rounded times count as they were given. A bin takes the mean exposure, and
+        the covariates at its middle.
         """
         data = self._as_given()
         cuts = _cuts(edges, data._axis, data.duration)
@@ -304,7 +418,10 @@ class Events(Observations):
                 "no bin can hold it. Shorten the gap or remove the event."
             )
         counts = np.where(observed, np.bincount(index, minlength=observed.size), np.nan)
-        return Counts._on_axis(counts, cuts, data._axis)
+        rows = data._rows()
+        exposure = None if rows.exposure is None else rows.exposed(cuts) / np.diff(cuts)
+        covariates = rows.at((cuts[1:] + cuts[:-1]) / 2).covariates
+        return Counts._on_axis(counts, cuts, data._axis, exposure, covariates)
 
     def jittered(self, resolution: object, seed: int = 0) -> Self:
         """Break ties: spread each event evenly over the `resolution` that follows its time.
@@ -385,6 +502,17 @@ def _placed(
             problem = f"inside the gap ({axis.show(start)}, {axis.show(end)}). Shorten the gap"
         raise ValueError(f"Event time {times[index]} is {problem} or remove the event.")
     return np.sort(clock), gaps
+
+
+def _check_exposed(times: Times, axis: Axis, steps: Steps | None) -> None:
+    if steps is None:
+        return
+    clock = np.maximum(axis.to_clock(times), 0)
+    for index in np.flatnonzero(steps.at(clock).exposure == 0)[:1]:
+        raise ValueError(
+            f"Event time {times[index]} has an exposure of 0, so it could not have been seen. "
+            "Correct the exposure or remove the event."
+        )
 
 
 def _positive_length(length: object, axis: Axis, what: str) -> float:

@@ -1,18 +1,22 @@
 """Trials of one rate, as one data set."""
 
 from collections.abc import Iterable, Mapping
+from typing import cast
 
 import numpy as np
 
 from coxjax.data._counts import Counts
+from coxjax.data._events import Events
+from coxjax.data._intervals import merge_gaps
 from coxjax.data._stacks import Data, check_data, unstack
+from coxjax.data._steps import Steps, settled, unexposed
 
 
-def pooled(datasets: Iterable[Data] | Mapping[object, Data]) -> Counts:
-    """Overlay counts of one rate: add the counts, and the exposures, of those that observe a bin.
+def pooled(datasets: Iterable[Data] | Mapping[object, Data]) -> Data:
+    """Overlay trials of one rate on one axis: all their events, and the sum of their exposures.
 
     The windows and the gaps may differ, but bins must agree where they overlap. The rate of a fit
-    is then that of one trial. To pool events, bin each trial first.
+    is then that of one trial.
 
     Examples
     --------
@@ -21,6 +25,40 @@ def pooled(datasets: Iterable[Data] | Mapping[object, Data]) -> Counts:
     (array([3., 5., 2.]), array([1., 2., 1.]))
     """
     members = _members(datasets)
+    if isinstance(members[0], Counts):
+        return _pooled_counts(cast(list[Counts], members))
+    return _pooled_events(cast(list[Events], members))
+
+
+def _pooled_events(members: list[Events]) -> Events:
+    shifts = np.array([members[0]._axis.to_clock(data.window[:1])[0] for data in members])
+    first, shifts = members[shifts.argmin()], shifts - shifts.min()
+    trials = [(data, data._observed_rows(), x) for data, x in zip(members, shifts, strict=True)]
+    cuts = np.unique(
+        np.concatenate([x + np.append(rows.clock, data.duration) for data, rows, x in trials])
+    )
+    middles, exposure = (cuts[1:] + cuts[:-1]) / 2, np.zeros(cuts.size - 1)
+    for data, rows, shift in trials:
+        is_within = (middles > shift) & (middles < shift + data.duration)
+        exposure[is_within] += rows.at(middles[is_within] - shift).exposure
+    clock, given = (
+        np.sort(np.concatenate([shift + times(data) for data, _, shift in trials]))
+        for times in (lambda data: data.clock, lambda data: data._rounding.given_clock)
+    )
+    steps = Steps(cuts[:-1], exposure, {})
+    # In a gap, an imputation is of the trials that were watched just before.
+    return first._replace(
+        clock=clock,
+        size=np.int64(clock.size),
+        duration=cuts[-1],
+        gap_clock=merge_gaps(unexposed(steps, cuts[-1])),
+        is_window_inferred=np.False_,
+        _rounding=first._rounding._replace(given_clock=given),
+        _steps=settled(steps._replace(exposure=np.where(exposure > 0, exposure, np.nan))),
+    )
+
+
+def _pooled_counts(members: list[Counts]) -> Counts:
     axis = members[0]._axis
     clocks = [axis.to_clock(data.edges, "A data set") for data in members]
     edges = np.unique(np.concatenate(clocks))
@@ -45,20 +83,20 @@ def pooled(datasets: Iterable[Data] | Mapping[object, Data]) -> Counts:
     return Counts._on_axis(np.where(observers > 0, counts, np.nan), edges, axis, exposure)
 
 
-def _members(datasets: Iterable[Data] | Mapping[object, Data]) -> list[Counts]:
+def _members(datasets: Iterable[Data] | Mapping[object, Data]) -> list[Data]:
     given = datasets.values() if isinstance(datasets, Mapping) else datasets
     members = []
     for data in given if isinstance(given, Iterable) else [given]:
         check_data(data)
-        if not isinstance(data, Counts):
+        if data._covariate_names:
             raise ValueError(
-                "Events cannot be pooled as they are, as they carry no exposure. Count each trial "
-                "in the same bins first: cx.pooled([trial.binned(width) for trial in trials]). "
-                "Stretches of one series that do not overlap go in cx.Events(times, watched=...)."
+                f"{data!r} has covariates, so its rate is its own. Pool the data without them."
             )
         members += unstack(data)
     if not members:
         raise ValueError("There are no data sets to pool. Give at least one.")
+    if len({type(data) for data in members}) > 1:
+        raise ValueError("Events and Counts cannot be pooled. Count the events in the same bins.")
     units = sorted({data._axis.unit_name for data in members})
     if len(units) > 1:
         raise ValueError(

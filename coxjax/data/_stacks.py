@@ -1,7 +1,7 @@
 """Stacks of data sets, for `jax.vmap`."""
 
 from collections.abc import Iterable
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
@@ -36,11 +36,19 @@ def stack(datasets: Iterable[_Kind]) -> _Kind:
         check_data(data)
     if len({type(data) for data in members}) > 1:
         raise ValueError("Events and Counts cannot share a stack. Stack each kind on its own.")
+    if len(names := {tuple(sorted(data._covariate_names)) for data in members}) > 1:
+        raise ValueError(f"A stack needs the same covariates throughout, not {sorted(names)}.")
+    if any(isinstance(data, Events) and data._has_exposure for data in members):
+        members = [_with_exposure(cast(Events, data)) for data in members]
     if len({data._axis.zone for data in members}) > 1:
         members = [data._without_zone() for data in members]
     capacities = tuple(np.max([data._capacities() for data in members], axis=0).tolist())
     padded = [data.padded(capacities) for data in members]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
+
+
+def _with_exposure(data: Events) -> Events:
+    return data.trimmed()._replace(_steps=data._rows()._replace(exposure=data.exposure.to_numpy()))
 
 
 def unstack(batch: _Kind) -> list[_Kind]:

@@ -79,6 +79,14 @@ class Observations:
         """
         raise NotImplementedError
 
+    def _exposure_steps(self) -> tuple[jax.Array, jax.Array]:
+        """Return `_pieces` for a model that takes any exposure on events too. Traceable."""
+        return self._pieces()
+
+    def _covariate_rows(self, name: str) -> np.ndarray:
+        """Stack the starts of stretches, their observed lengths, and a covariate's values."""
+        raise NotImplementedError
+
     def _exposed_time(self, clock: ArrayLike) -> jax.Array:
         """Integrate the exposure from 0 to `clock`: for events, the time observed. Traceable."""
         edges, exposure = self._pieces()

@@ -6,6 +6,7 @@ the arms and necks that warm-up finds. One that gets no draws stays where it is,
 weight, so a mode is never forgotten.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -65,6 +66,13 @@ class Mixture(NamedTuple):
         heights = self.log_weights - jnp.log(jnp.diagonal(self.factors, 0, 1, 2)).sum(axis=1)
         falls = jnp.log1p(jnp.sum(white**2, axis=2) / _DEGREES)
         return heights[:, None] - (_DEGREES + white.shape[2]) / 2 * falls
+
+    def log_density(self, points: jax.Array) -> jax.Array:
+        """Return the normalised log density at points ``(n, d)``."""
+        size = points.shape[1]
+        constant = math.lgamma((_DEGREES + size) / 2) - math.lgamma(_DEGREES / 2)
+        constant -= size / 2 * math.log(_DEGREES * math.pi)
+        return constant + jax.nn.logsumexp(self.log_parts(self.whitened(points)), axis=0)
 
     def draw(self, key: jax.Array, number: int) -> jax.Array:
         """Draw `number` points."""

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from numpyro.distributions import constraints
 
-from coxjax.core import Model, Parameter, Plan, parameter
+from coxjax.core import Parameter, Plan, parameter
 from coxjax.core._priors import Params
 from coxjax.data import Counts
-from coxjax.log_gaussian._terms import Bins, Term
+from coxjax.terms import Term
+from coxjax.terms._frame import Bins
+from coxjax.terms._model import TermModel
 
 
 class FieldPath(NamedTuple):
@@ -50,7 +52,7 @@ class FieldState(NamedTuple):
     log_rate: jax.Array
 
 
-class FieldModel(Model[Counts, Plan, FieldPath]):
+class FieldModel(TermModel[Counts, Plan, FieldPath]):
     """Terms, a level and a field; `LogGaussian` adds the operations."""
 
     terms: Sequence[Term] = ()
@@ -58,28 +60,6 @@ class FieldModel(Model[Counts, Plan, FieldPath]):
     beta: Parameter = parameter(constraints.positive)
     level: Parameter = parameter()
 
-    def __post_init__(self) -> None:
-        terms: tuple[object, ...] = (
-            tuple(self.terms) if isinstance(self.terms, list | tuple) else (self.terms,)
-        )
-        for term in terms:
-            if not isinstance(term, Term):
-                raise TypeError(
-                    f"terms has {term!r}, which is not a term. Give a list of instances, such as "
-                    "[cx.log_gaussian.Weekday(), cx.log_gaussian.Trend()], or subclass Term."
-                )
-        self._set("terms", terms)
-        super().__post_init__()
-
     def _log_mean(self, bins: Bins) -> jax.Array:
         """Return log μ in each bin. Called with every parameter fixed."""
-        total = jnp.full(bins.time.shape, self.level)
-        for term in self.terms:
-            effect = term.effect(bins)
-            if jnp.shape(effect) not in ((), total.shape):
-                raise ValueError(
-                    f"{type(term).__name__}.effect gave shape {jnp.shape(effect)} for {total.size} "
-                    "bins. Compute it from bins.time, since bins are padded and run into forecasts."
-                )
-            total += effect
-        return total
+        return self.level + self._log_factor(bins)

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 
 from coxjax.data import Counts
 from coxjax.log_gaussian._base import FieldModel
-from coxjax.log_gaussian._terms import Bins
 from coxjax.numerics._arrays import Numeric
 from coxjax.numerics._gauss_markov import GaussMarkov, colour, whiten
+from coxjax.terms._frame import Bins
 
 
 class Pseudo(NamedTuple):

@@ -23,8 +23,8 @@ from coxjax.core import LikelihoodInfo, Plan
 from coxjax.data import Counts
 from coxjax.log_gaussian._base import FieldModel
 from coxjax.log_gaussian._field import Field, Pseudo, log_fit, mean_counts, shrunk
-from coxjax.log_gaussian._terms import Bins
 from coxjax.numerics._gauss_markov import spreads
+from coxjax.terms._frame import Bins
 
 _TOLERANCE = 1e-3
 _MOST_NODES = 256

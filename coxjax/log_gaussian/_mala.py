@@ -21,9 +21,9 @@ from coxjax.inference._kernels import as_algorithm
 from coxjax.log_gaussian._base import FieldModel, FieldState
 from coxjax.log_gaussian._field import Field, Pseudo, log_fit, mean_counts, shrunk
 from coxjax.log_gaussian._joint import path
-from coxjax.log_gaussian._terms import Bins
 from coxjax.numerics._arrays import Index
 from coxjax.numerics._random import as_splitmix, as_threefry, normal
+from coxjax.terms._frame import Bins
 
 __all__ = ["adapt", "as_top_level_api", "initial", "path"]
 

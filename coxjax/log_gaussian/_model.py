@@ -10,6 +10,7 @@ everything here costs O(bins), and bins may be uneven or missing.
 
 import math
 from collections.abc import Mapping
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -25,10 +26,10 @@ from coxjax.log_gaussian import _joint, _likelihood, _mala
 from coxjax.log_gaussian._base import FieldModel, FieldPath
 from coxjax.log_gaussian._field import Field, Pseudo, mean_counts
 from coxjax.log_gaussian._likelihood import FieldPlan
-from coxjax.log_gaussian._terms import Bins
 from coxjax.numerics._discrete import poisson
 from coxjax.numerics._gauss_markov import recurrence
 from coxjax.numerics._random import as_splitmix, normal
+from coxjax.terms._frame import Bins
 
 
 class LogGaussian(FieldModel):
@@ -37,8 +38,7 @@ class LogGaussian(FieldModel):
     Parameters
     ----------
     terms
-        What the log of the mean rate has beside `level`: `Weekday`, `Harmonics`, `Trend`, or a
-        `Term` of your own.
+        What the log of the mean rate has beside `level`: terms from ``cx.terms``.
     sigma2
         The field's variance. By default the square of a standard normal.
     beta
@@ -70,11 +70,12 @@ class LogGaussian(FieldModel):
 
     # Sampling
 
-    def _check(self, data: Counts) -> None:
-        """Raise if the data are not counts, or do not suit a term."""
-        super()._check(data)
+    def _moved_to(self, data: Counts) -> Self:
+        """The field runs through missing bins too, so they need their covariates."""
+        everywhere = data._replace(is_observed=np.arange(data.values.size) < data.size)
         for term in self.terms:
-            term.check(data)
+            term._check_reach(everywhere)
+        return super()._moved_to(data)
 
     def _plan(self, data: Counts, method: str) -> Plan:
         self._check(data)
@@ -116,8 +117,9 @@ class LogGaussian(FieldModel):
         return jnp.diff(path.area(edges))
 
     def curves(self) -> Mapping[str, Curve]:
-        """Offer ``"mean"``, the mean rate μ, and ``"field"``, S."""
-        return {"mean": Curve("Mean rate", _mean_curve), "field": Curve("Field", _field_curve)}
+        """Offer ``"mean"``, the mean rate μ, ``"field"``, S, and each term's factor."""
+        own = {"mean": Curve("Mean rate", _mean_curve), "field": Curve("Field", _field_curve)}
+        return {**super().curves(), **own}
 
     def _check_paths(self, paths: FieldPath) -> None:
         """Raise if a rate is beyond a float."""
@@ -184,7 +186,12 @@ def _observed(key: jax.Array, log_rate: jax.Array, like: Counts) -> Simulation:
 
 
 def _log_mean_along(model: LogGaussian, params: Params, path: FieldPath) -> jax.Array:
-    return model._at(params)._log_mean(Bins.of(path))
+    bins = Bins.of(path)
+    if model._frame is not None:
+        bins = bins._replace(
+            covariates=model._frame.bins(bins.time).covariates, seconds=model._frame.seconds
+        )
+    return model._at(params)._log_mean(bins)
 
 
 def _mean_curve(model: LogGaussian, params: Params, path: FieldPath, times: jax.Array) -> jax.Array:

@@ -15,8 +15,8 @@ from coxjax.core._priors import Params
 from coxjax.data import Counts
 from coxjax.log_gaussian._base import FieldModel
 from coxjax.log_gaussian._field import exposed, mean_counts
-from coxjax.log_gaussian._terms import Bins
 from coxjax.numerics._precision import in_float64
+from coxjax.terms._frame import Bins
 
 _MOST_STEPS = 100
 

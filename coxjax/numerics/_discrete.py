@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln, xlog1py, xlogy
 
+from coxjax.numerics._arrays import times_log
 from coxjax.numerics._random import uniform
 
 _SMALL = 10.0
@@ -87,3 +88,23 @@ def binomial(key: jax.Array, count: jax.Array, chance: jax.Array) -> jax.Array:
 
     start = jnp.where(height < 1, -1.0, mode), 0
     return jax.lax.while_loop(lambda carry: jnp.any(carry[0] < 0), propose, start)[0]
+
+
+def log_negative_binomial(count: jax.Array, mean: jax.Array, dispersion: jax.Array) -> jax.Array:
+    """Return the log probability for the variance mean + dispersion × mean²; 0 gives Poisson's."""
+    is_small = dispersion < 1e-4
+    small = jnp.where(is_small, dispersion, 0.0)
+    shape = 1 / jnp.where(is_small, 1.0, dispersion)
+
+    def per_dispersion(value: jax.Array) -> jax.Array:
+        """Return log(1 + dispersion × value) / dispersion."""
+        x = dispersion * value
+        safe = jnp.where(x < 1e-6, 1.0, x)
+        return value * jnp.where(x < 1e-6, 1 - x / 2, jnp.log1p(safe) / safe)
+
+    # Both are log Γ(count + shape) - log Γ(shape) - count × log(shape); the second is Stirling's.
+    plain = gammaln(count + shape) - gammaln(shape) - count * jnp.log(shape)
+    series = per_dispersion(count) - count + (count - 0.5) * jnp.log1p(small * count)
+    series += small / 12 * (1 / (1 + small * count) - 1)
+    rest = times_log(count, mean) - count * jnp.log1p(dispersion * mean) - per_dispersion(mean)
+    return jnp.where(is_small, series, plain) + rest - gammaln(count + 1)

@@ -78,6 +78,7 @@ class PoissonDriven(JumpModel):
 
     methods = ("marginal",)
     _path_type = JumpPath
+    _has_cheap_gradient = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.driver, Driver):
@@ -88,9 +89,6 @@ class PoissonDriven(JumpModel):
                 )
             self._set("driver", Function(self.driver))
         super().__post_init__()
-
-    def __repr__(self) -> str:
-        return Model.__repr__(self._replace(_duration=None, _times=None))
 
     # Parameters
 
@@ -147,6 +145,12 @@ class PoissonDriven(JumpModel):
         # The middle of a symmetric prior is a driver of 0, which may explain no event.
         valid = self._valid_draw(jax.random.key(0), data.duration, guess, may_vanish=False)
         return guess | {name: valid[name] for name in names}
+
+    def _log_prior_mass(self, key: jax.Array, data: Data) -> jax.Array:
+        def is_valid(key: jax.Array) -> jax.Array:
+            return self._at(self.sample_prior(key)).driver._is_nonnegative(data.duration)
+
+        return jnp.log(jax.lax.map(is_valid, jax.random.split(key, 2**17), batch_size=256).mean())
 
     def _valid_draw(
         self, key: jax.Array, duration: Numeric, first: Params, may_vanish: bool = True
@@ -243,6 +247,13 @@ class PoissonDriven(JumpModel):
 
     def _method(self, plan: JumpPlan) -> Method:
         return _binned if plan.events else _sampler
+
+    def _thoroughness(self, data: Data, plan: JumpPlan) -> int:
+        """Make many moves, as the weight and the driver trade off along a curved ridge."""
+        return int(np.clip(1e-3 / _cost(data, plan), 1, 4))
+
+    def _step_cost(self, data: Data, plan: JumpPlan) -> float:
+        return 3 * self._thoroughness(data, plan) * _cost(data, plan)
 
     def _diagnose(
         self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Data
@@ -371,6 +382,12 @@ def _capped(
     is_valid = model.driver._is_nonnegative(data.duration)
     info = LikelihoodInfo(jnp.where(is_valid, info.error, 0.0), is_valid & info.overflow)
     return jnp.where(is_valid, value, -jnp.inf), info
+
+
+def _cost(data: Data, plan: JumpPlan) -> float:
+    """Estimate the seconds that one likelihood takes on one core."""
+    events = plan.events if isinstance(data, Counts) else data.clock.size
+    return 3e-5 + events * (4e-7 + 5e-9 * plan.cap)
 
 
 def _negative_driver(driver: Driver) -> ValueError:

@@ -4,12 +4,14 @@ It knows no family by name. It validates on the host, turns float64 on for its o
 returns NumPy arrays.
 """
 
+from coxjax.workflow._compare import compare
 from coxjax.workflow._fit import fit
 from coxjax.workflow._mle import Estimate, mle
 from coxjax.workflow._simulate import simulate
 from coxjax.workflow.results._prediction import Prediction
 from coxjax.workflow.results._residuals import Residuals
 from coxjax.workflow.results._result import Fit, load
+from coxjax.workflow.results._scores import Evidence, HeldOut
 from coxjax.workflow.running._cache import enable_cache
 from coxjax.workflow.running._messages import FitWarning
 from coxjax.workflow.studies._calibrate import Calibration, calibrate
@@ -18,12 +20,15 @@ from coxjax.workflow.studies._many import Fits, fit_many
 __all__ = [
     "Calibration",
     "Estimate",
+    "Evidence",
     "Fit",
     "FitWarning",
     "Fits",
+    "HeldOut",
     "Prediction",
     "Residuals",
     "calibrate",
+    "compare",
     "enable_cache",
     "fit",
     "fit_many",

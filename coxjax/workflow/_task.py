@@ -228,7 +228,9 @@ class Trial:
         model, _, data, seed = self._task
         if not (isinstance(data, Counts) and model._has("integrated")):
             return []
-        if model._follows_any_curve and not is_rough(data):
+        if model._dispersions(draws.posterior).any() or (
+            model._follows_any_curve and not is_rough(data)
+        ):
             return []
         paths, kept = draws.paths, draws.path_draws
         if paths is None:

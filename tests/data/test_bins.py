@@ -199,7 +199,7 @@ def test_pooling_keeps_the_likelihood_up_to_a_constant():
     ("datasets", "message"),
     [
         ([], "at least one"),
-        ([cx.Events([1], (0, 2))] * 2, r"trial.binned\(width\)"),
+        ([cx.Events([1], (0, 2)), cx.Counts([1], [0, 2])], "cannot be pooled"),
         ([cx.Counts([1], [0, 2]), cx.Counts([1], [1, 3])], "same bins"),
         ([cx.Counts([1], [0, 2]), cx.datasets.cholera()], "same unit"),
     ],

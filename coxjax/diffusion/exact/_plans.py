@@ -84,7 +84,7 @@ def knots_wanted(look: Pilot) -> float:
 
 def fewest_knots(data: Data) -> int:
     """Return the knots that the data call for whatever the model, from their capacities."""
-    fixed = data._capacities()[0] + 2 * sum(data._capacities()[1:])
+    fixed = data._capacities()[0] + 2 * sum(data._capacities()[1:2])
     return fixed + max(fixed // 4, 128)
 
 

@@ -12,30 +12,28 @@ the data determine in either case: the height aΦ(x) at x = d₁ + c₁T₁, and
 and the fall, each an area divided by its height.
 """
 
+import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.scipy.special import gammaln
 from numpyro.distributions import constraints
 
 from coxjax.core import _priors
-from coxjax.core._method import Method
-from coxjax.core._model import Curve, Model, Plan, Simulation
+from coxjax.core._model import Curve, Plan
 from coxjax.core._parts import parameter
 from coxjax.core._priors import Parameter, Params, Scale, is_traced, show
 from coxjax.data import Counts, Data
-from coxjax.inference import _marginal
 from coxjax.inference._ladder import RUNGS
-from coxjax.numerics._arrays import Flag, safe_log, times_log
-from coxjax.numerics._precision import require_float64
-from coxjax.switching._observe import observe, rough_rates
+from coxjax.switching._observe import rough_rates
 from coxjax.switching._priors import middle
+from coxjax.terms import Term
+from coxjax.terms._known import KnownRate
 
 _CELLS = 64
 _LEAST_ARGUMENT = -30.0  # Φ underflows soon after.
@@ -49,7 +47,7 @@ class Turn(NamedTuple):
     rate: jax.Array
 
 
-class Epidemic(Model[Data, Plan, Turn]):
+class Epidemic(KnownRate[Turn]):
     """One epidemic wave: a rise along a normal distribution function, then a fall along another.
 
     Parameters
@@ -66,6 +64,8 @@ class Epidemic(Model[Data, Plan, Turn]):
     change_time
         When the rise gives way to the fall, in the data's unit since the window's start. `peak`
         gives it as a date.
+    terms, dispersion
+        As in `Poisson`: the curve is multiplied by exp(Σ terms), and counts may scatter more.
 
     Examples
     --------
@@ -85,11 +85,14 @@ class Epidemic(Model[Data, Plan, Turn]):
     c2: Parameter = parameter(constraints.positive)
     b2: Parameter = parameter(constraints.nonnegative)
     change_time: Parameter = parameter(constraints.nonnegative)
+    terms: Sequence[Term] = dataclasses.field(default=(), kw_only=True)
+    dispersion: Parameter = parameter(constraints.nonnegative, default=0.0, kw_only=True)
 
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
         floor = dist.LogNormal(np.log(0.05 * scale.rate), 2.0)
         speed = dist.LogNormal(np.log(10 / scale.duration), 1.5)
         return {
+            **super().default_priors(scale),
             "b1": floor,
             "a": dist.LogNormal(np.log(3 * scale.rate), 1.0),
             "d1": dist.StudentT(3.0, -3.0, 5.0),
@@ -161,9 +164,6 @@ class Epidemic(Model[Data, Plan, Turn]):
         }
         return middle(self, data, proposed)
 
-    def _method(self, plan: Plan) -> Method:
-        return _marginal
-
     def _thoroughness(self, data: Data, plan: Plan) -> int:
         return int(np.clip(1e-4 / (1e-5 + _cost(data)), 2, 6))
 
@@ -176,13 +176,16 @@ class Epidemic(Model[Data, Plan, Turn]):
 
     # The curve, with every parameter fixed
 
-    def _turn(self) -> Turn:
+    def _corners(self) -> jax.Array:
+        return jnp.atleast_1d(self.change_time)
+
+    def _path(self) -> Turn:
         rate = self.b1 + self.a * _cdf(self.d1 + self.c1 * self.change_time)
         return Turn(self.change_time, rate)
 
     def _rate(self, times: jax.Array) -> jax.Array:
         is_rising = times < self.change_time
-        height = (self._turn().rate - self.b2) / _cdf(self.d2)
+        height = (self._path().rate - self.b2) / _cdf(self.d2)
         rise, fall = self.d1 + self.c1 * times, self.d2 - self.c2 * (times - self.change_time)
         share = _cdf(jnp.where(is_rising, rise, fall))
         return jnp.where(is_rising, self.b1 + self.a * share, self.b2 + height * share)
@@ -191,7 +194,7 @@ class Epidemic(Model[Data, Plan, Turn]):
         """Integrate between neighbours along the first axis."""
         before = jnp.minimum(edges, self.change_time)
         after, is_rising = edges - before, edges < self.change_time
-        height = (self._turn().rate - self.b2) / _cdf(self.d2)
+        height = (self._path().rate - self.b2) / _cdf(self.d2)
         areas = _cdf_integral(
             jnp.where(is_rising, self.d1 + self.c1 * edges, self.d2 - self.c2 * after)
         )
@@ -207,53 +210,16 @@ class Epidemic(Model[Data, Plan, Turn]):
         return functools.reduce(jnp.add, (factor * jnp.diff(x, axis=0) for factor, x in parts))
 
     def _log_likelihood(self, data: Data, plan: Plan) -> jax.Array:
-        edges, exposure = data._pieces()
-        means = exposure * self._integral(edges)
-        if isinstance(data, Counts):
-            value = jnp.sum(times_log(data.values, means) - means) - gammaln(data.values + 1).sum()
-        else:
-            rates = jnp.where(data.mask, self._rate(jnp.asarray(data.clock)), 1.0)
-            value = safe_log(rates).sum() - means.sum()
         # Further down γ overflows.
-        return jnp.where(self.d2 < _LEAST_PLATEAU, -jnp.inf, value)
-
-    # Paths and simulation
-
-    def draw_path(
-        self, key: jax.Array, params: Params, data: Data, plan: Plan
-    ) -> tuple[Turn, Flag]:
-        require_float64()
-        return self._at(params)._turn(), jnp.asarray(False)
-
-    def intensity(self, key: jax.Array, params: Params, path: Turn, times: jax.Array) -> jax.Array:
-        require_float64()
-        return self._at(params)._rate(jnp.asarray(times))
-
-    def integrated(self, key: jax.Array, params: Params, path: Turn, edges: jax.Array) -> jax.Array:
-        require_float64()
-        return self._at(params)._integral(edges)
+        return jnp.where(self.d2 < _LEAST_PLATEAU, -jnp.inf, super()._log_likelihood(data, plan))
 
     def curves(self) -> Mapping[str, Curve]:
-        return {"form": Curve("Probability", _is_in_form, ("Rise", "Fall"))}
+        curves = {**super().curves(), "form": Curve("Probability", _is_in_form, ("Rise", "Fall"))}
+        return curves | ({"wave": Curve("Rate without the terms", _wave)} if self.terms else {})
 
-    def _simulate(self, key: jax.Array, like: Data, capacity: int) -> Simulation:
-        edges = jnp.stack([jnp.zeros(()), like.duration])
 
-        def integral(_: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
-            return self._integral(jnp.stack([low, high]))[0]
-
-        data, overflow = observe(key, like, edges, integral, capacity)
-        return Simulation(data, self._turn(), overflow)
-
-    def forecast(
-        self, key: jax.Array, params: Params, path: Turn, data: Data, like: Data, capacity: int
-    ) -> Simulation:
-        return self.simulate(key, params, like, capacity)
-
-    def impute(
-        self, key: jax.Array, params: Params, path: Turn, data: Data, like: Data, capacity: int
-    ) -> Simulation:
-        return self.simulate(key, params, like, capacity)
+def _wave(model: Epidemic, params: Params, path: Turn, times: jax.Array) -> jax.Array:
+    return model._at(params)._rate(times)
 
 
 def _cost(data: Data) -> float:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from coxjax.core._version import VERSION
 from coxjax.data import Counts, Data
 from coxjax.workflow.results._posterior import Posterior
+from coxjax.workflow.results._scores import HeldOut
 
 ARVIZ_NAMES = {"logdensity": "lp", "is_divergent": "diverging"}
 
@@ -44,18 +45,26 @@ def _observed(data: Data) -> tuple[xarray.Dataset, xarray.Dataset]:
     return xarray.Dataset(observed, attrs=attrs), xarray.Dataset(constant, attrs=attrs)
 
 
-def to_datatree(fit: Posterior) -> xarray.DataTree:
+def to_datatree(fit: Posterior, score: HeldOut | None = None) -> xarray.DataTree:
     """Return the groups ``posterior``, ``sample_stats``, ``observed_data``, ``constant_data``."""
     chains, draws = fit.stats["logdensity"].shape
     coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
     stats = {ARVIZ_NAMES.get(name, name): values for name, values in fit.stats.items()}
     attrs = {"inference_library": "coxjax", "inference_library_version": VERSION}
     observed, constant = _observed(fit.data)
+    groups = {
+        "posterior": as_dataset(fit.posterior, coords),
+        "sample_stats": as_dataset(stats, coords),
+    }
+    if score is not None and fit.posterior:
+        groups = {name: group.isel(draw=score.draws) for name, group in groups.items()}
+    if score is not None:
+        coords = {name: groups["sample_stats"][name].to_numpy() for name in coords}
+        shape = chains, coords["draw"].size, score.pointwise.size
+        groups["log_likelihood"] = as_dataset(
+            {"block": np.broadcast_to(score.log_likelihood, shape)}, coords
+        )
+    groups = {name: group.assign_attrs(attrs) for name, group in groups.items()}
     return xarray.DataTree.from_dict(
-        {
-            "posterior": as_dataset(fit.posterior, coords).assign_attrs(attrs),
-            "sample_stats": as_dataset(stats, coords).assign_attrs(attrs),
-            "observed_data": observed,
-            "constant_data": constant,
-        }
+        groups | {"observed_data": observed, "constant_data": constant}
     )

@@ -43,7 +43,8 @@ def describe(value: object) -> Any:
     if inspect.isroutine(value):
         return {"function": value.__name__}
     if dataclasses.is_dataclass(value):
-        arguments = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        names = (field.name for field in dataclasses.fields(value))
+        arguments = {name: getattr(value, name) for name in names if not name.startswith("_")}
     else:
         arguments = {
             name: getattr(value, attribute)
@@ -134,18 +135,22 @@ def restore(model: Model, data: Data, described: Mapping[str, Any]) -> Model:
     """Return `model` bound to the priors described, or raise `OtherModelError`."""
     saved, defaults = described["parameters"], defaults_of(model)
     is_alike = type(model).__name__ == described["structure"]["class"]
-    is_alike = is_alike and {slot.name for slot in model._slots()} == saved.keys()
+    newer = {s.name for s in model._slots() if s.name not in saved and s.field.default is not None}
+    is_alike = is_alike and {slot.name for slot in model._slots()} - newer == saved.keys()
     bound = model.bind(data) if is_alike else model
     # An argument that the saving release lacked must be as that release had it.
     is_alike = is_alike and all(
         field.name in described["structure"]["arguments"]
         or _is_same(describe(getattr(model, field.name)), describe(field.default))
         for field in dataclasses.fields(model)
+        if field.init
     )
     if not (is_alike and _is_same(_structure(bound), described["structure"])):
         raise OtherModelError(f"it is a fit of {described['text']}, not of {model!r}")
 
     def restored(slot: Slot) -> Parameter:
+        if slot.name in newer:
+            return slot.value
         entry = saved[slot.name]
         if _is_same(describe(slot.value), entry["value"]):
             return slot.value

@@ -52,5 +52,6 @@ def overdispersion(paths: PathDraws, data: Counts) -> list[str]:
     return [
         f"The counts scatter {ratio:.3g} times as much as Poisson counts about the curve, so its "
         f"bands and forecasts are at least {ratio**0.5:.2g} times too narrow. Give reporting "
-        "effects as exposure, use wider bins, or fit a rougher intensity, such as LogGaussian's."
+        "effects as exposure, use wider bins, give dispersion=None if the model takes it, or fit "
+        "LogGaussian."
     ]

@@ -93,7 +93,7 @@ def _intensity(ax: "Axes", fit: Posterior, forecast: object, impute: object, pro
         top, end = min(max(top, highest), 4 * top), clock[-1]
         _band(ax, axis.from_clock(clock), np.minimum(band, 2 * top), "C1", "Forecast", prob)
     _time_axis(ax, data, end)
-    is_exposed = isinstance(data, Counts) and (data.exposure != 1).any()
+    is_exposed = (data.exposure != 1).any()
     ax.set_ylabel(f"Events per {axis.unit_name}" + " and unit of exposure" * bool(is_exposed))
     ax.set_ylim(0, 1.05 * top or 1)
 

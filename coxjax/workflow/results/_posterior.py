@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from coxjax.core import Model, Plan
 from coxjax.core._method import Record
 from coxjax.core._priors import show
-from coxjax.data import Counts, Data
+from coxjax.data import Data
 from coxjax.numerics._precision import in_float64
 from coxjax.workflow.results._diagnostics import Convergence, shown, summary_columns
 from coxjax.workflow.results._paths import PathDraws, Reach, draw_paths
 from coxjax.workflow.results._prediction import Prediction, predict
 from coxjax.workflow.results._residuals import Residuals, residuals
+from coxjax.workflow.results._scores import Evidence, HeldOut, evidence, held_out
 from coxjax.workflow.running._draws import Settings
 from coxjax.workflow.running._seeds import Seed
 
@@ -47,6 +47,7 @@ class Posterior:
         self._defaults, self._seed, self._most_paths = defaults, seed, most_paths
         self._kept = None if paths is None or path_draws is None else (paths, path_draws)
         self._convergence, self._run = diagnostics, dict(run or {})
+        self._evidence: Evidence | None = None
 
     def __repr__(self) -> str:
         lines = [
@@ -57,6 +58,8 @@ class Posterior:
             "",
         ]
         for slot in self.model._slots():
+            if slot.owner._is_left_out(slot.field):
+                continue
             note = " (default)" if slot.name in self._defaults else ""
             lines.append(f"{slot.name} {'~' if slot.is_free else '='} {show(slot.value)}{note}")
         if self.data._axis.is_dated:
@@ -156,7 +159,8 @@ class Posterior:
         end: object,
         seed: int = 0,
         *,
-        exposure: ArrayLike | None = None,
+        exposure: object = None,
+        covariates: object = None,
         max_events: int | None = None,
     ) -> Prediction:
         """Draw what follows the window, up to the time `end`.
@@ -169,19 +173,17 @@ class Posterior:
         seed
             Another seed gives other draws from the same paths.
         exposure
-            For counts, one value or one for each new bin; by default the last observed.
+            One number, a Series indexed by time, or for counts a value for each new bin. By
+            default the last observed.
+        covariates
+            Their future values, in the forms that the data take. Those in the model are required.
         max_events
             The most room for one draw's events and latent points; by default 64 times what the
             data's mean rate would give, and at least 65,536. A draw that needs more is marked in
             ``.censored``, with a warning.
         """
         self.model._require("forecast", "forecast")
-        if isinstance(self.data, Counts):
-            like: Data = self.data._following(end, exposure)
-        elif exposure is None:
-            like = self.data._following(end)
-        else:
-            raise ValueError("exposure applies to Counts, and this fit is to Events. Leave it out.")
+        like = self.data._following(end, exposure, covariates)
         return predict("forecast", self._queries, self.data, like, seed, max_events)
 
     @in_float64
@@ -202,3 +204,24 @@ class Posterior:
         """Check the fit: by time rescaling for events, by dispersion for counts."""
         self.model._require("integrated", "integrated intensity")
         return residuals(self._queries, self.data)
+
+    # Scores
+
+    @in_float64
+    def evidence(self) -> Evidence:
+        """Return the log marginal likelihood as ``.value``, with its ``.error``.
+
+        It depends on how wide the priors are, however much data there is.
+        """
+        if self._evidence is None:
+            self._evidence = evidence(self.model, self.data, self.posterior, self._seed)
+        return self._evidence
+
+    @in_float64
+    def held_out(self, blocks: int = 20) -> HeldOut:
+        """Return Σ log p(block | the other blocks), with no refit; higher is better.
+
+        Blocks are equal stretches of observed time, or runs of whole bins. There is a warning if
+        the estimate for one of them is unreliable.
+        """
+        return held_out(self.model, self.data, self.posterior, blocks)

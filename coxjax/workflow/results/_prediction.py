@@ -152,6 +152,8 @@ def predict(
     operation: str, source: PathDraws, data: Data, like: Data, seed: int, max_events: int | None
 ) -> Prediction:
     """Run the model's "forecast" or "impute" from every path, where `like` observes."""
+    source.model._check_kind(like)
+    source = dataclasses.replace(source, model=source.model._moved_to(like))
     model, ((_, paths),) = source.model, source.groups
     is_forecast, number = operation == "forecast", source.shape[0] * source.shape[1]
     root = (*source.seed, int(Use[operation.upper()]), whole("seed", seed, 0))

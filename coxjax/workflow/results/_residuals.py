@@ -31,7 +31,7 @@ class Residuals:
         The events that end the intervals, or the middles of the observed bins, on the user's axis.
     draws : (draw, n)
         The intensity's integral over the observed time between events, or the Pearson residuals
-        (count - mean) / sqrt(mean), under each of a thinned set of posterior draws.
+        (count - mean) / sd, under each of a thinned set of posterior draws.
     statistic
         The median over draws of the Kolmogorov-Smirnov distance from Exponential(1), or of the mean
         squared Pearson residual, which is near 1 for Poisson counts.
@@ -75,9 +75,11 @@ def _rescaling(paths: PathDraws, data: Events) -> Residuals:
             "There are no events, so no intervals to rescale. Compare fit.integrated(), the "
             "expected number, with 0 instead."
         )
-    edges = np.union1d(np.append(clock, 0.0), data.gap_clock[data.gap_clock < clock[-1]])
-    is_gap = np.isin(edges[:-1], data.gap_clock[:, 0])
-    totals = np.cumsum(np.where(is_gap, 0.0, paths.between(edges)[0]), axis=1)
+    rows = data._observed_rows()
+    edges = np.union1d(np.append(clock, 0.0), rows.clock[rows.clock < clock[-1]])
+    exposure = np.asarray(rows.at(edges[:-1]).exposure)
+    masses = paths.allowing_nan().between(edges)[0]  # A gap may lack its covariates.
+    totals = np.cumsum(np.where(exposure > 0, exposure * masses, 0.0), axis=1)
     totals = np.pad(totals, ((0, 0), (1, 0)))
     intervals = np.diff(totals[:, np.searchsorted(edges, clock)], axis=1, prepend=0.0)
     uniforms, steps = np.sort(-np.expm1(-intervals), axis=1), np.linspace(0, 1, clock.size + 1)
@@ -91,10 +93,16 @@ def _dispersion(paths: PathDraws, data: Counts) -> Residuals:
     is_used = data.is_observed & (data.exposure > 0)
     if not is_used.any():
         raise ValueError("No bin was observed, so there is nothing to check. Fit observed counts.")
-    means = (paths.between(data.edge_clock)[0] * data.exposure)[:, is_used]
-    spread = np.sqrt(np.maximum(means, 1e-100))
+    means = (paths.allowing_nan().between(data.edge_clock)[0] * data.exposure)[:, is_used]
+    dispersion, random = (
+        paths.model._dispersions(paths.params).reshape(-1, 1),
+        generator(paths.seed),
+    )
+    spread = np.sqrt(np.maximum(means + dispersion * means**2, 1e-100))
+    shape = 1 / np.maximum(dispersion, 1e-30)
+    mixed = random.gamma(shape, means / shape) if dispersion.any() else means
     pearson = (data.values[is_used] - means) / spread
-    replicated = (generator(paths.seed).poisson(means) - means) / spread
+    replicated = (random.poisson(mixed) - means) / spread
     dispersions = (pearson**2).mean(axis=1)
     larger = np.sum((replicated**2).mean(axis=1) >= dispersions)
     pvalue = float((larger + 1) / (dispersions.size + 1))

@@ -71,11 +71,15 @@ class Fit(Posterior):
 
         return plot_fit(self, kind, forecast, impute, prob, ax)
 
-    def to_datatree(self) -> "xarray.DataTree":
-        """Return the draws, the sampler's statistics and the data in ArviZ's layout."""
+    def to_datatree(self, blocks: int | None = None) -> "xarray.DataTree":
+        """Return the draws, the sampler's statistics and the data in ArviZ's layout.
+
+        With `blocks` it has the draws that `held_out` uses, and its array as the group
+        ``log_likelihood``, which ``arviz.loo`` needs.
+        """
         from coxjax.workflow.results._datatree import to_datatree
 
-        return to_datatree(self)
+        return to_datatree(self, None if blocks is None else self.held_out(blocks))
 
     @in_float64
     def save(self, path: str | os.PathLike[str]) -> None:

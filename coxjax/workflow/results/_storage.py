@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from coxjax.core._model import Record
 from coxjax.data import Counts, Data, Events
 from coxjax.data._axis import Axis
 from coxjax.data._rounding import Rounding
+from coxjax.data._steps import Steps
 from coxjax.workflow.results._datatree import ARVIZ_NAMES, as_dataset, to_datatree
 from coxjax.workflow.results._description import (
     OtherModelError,
@@ -38,6 +40,17 @@ def write_fit(fit: Posterior, path: str | os.PathLike[str]) -> None:
     if isinstance(data, Events):
         leaves |= data._rounding._asdict()
     tree["clock_data"] = as_dataset(leaves | {n: getattr(data._axis, n) for n in _AXIS_FIELDS}, {})
+    steps = (
+        data._steps
+        if isinstance(data, Events)
+        else Steps(data.edge_clock[:-1], None, data._covariates)
+    )
+    if steps is not None and (steps.exposure is not None or steps.covariates):
+        arrays = {
+            f"covariate_{n}": steps.covariates[name] for n, name in enumerate(data._covariate_names)
+        }
+        arrays |= {} if steps.exposure is None else {"exposure": steps.exposure}
+        tree["steps"] = as_dataset({"clock": steps.clock, **arrays}, {})
     names, *columns = fit._convergence
     tree["diagnostics"] = as_dataset(
         dict(zip(Convergence._fields[1:], columns, strict=True)), {"entry": np.arange(len(names))}
@@ -51,6 +64,7 @@ def write_fit(fit: Posterior, path: str | os.PathLike[str]) -> None:
         "data": {
             "kind": "Counts" if isinstance(data, Counts) else "Events",
             "zone": data._axis.zone,
+            "covariates": data._covariate_names,
         },
         "plan": describe(fit.plan),
         "seed": fit._seed,
@@ -84,7 +98,7 @@ def read_fit(path: str | os.PathLike[str], model: Model) -> dict[str, Any]:
         path_draws = tree["paths"]["draw"].to_numpy() if "paths" in groups else None
     if version == 1:
         _migrate_from_1(record, groups)
-    data = _data(groups["clock_data"], **record["data"])
+    data = _data(groups["clock_data"], groups.get("steps"), **record["data"])
     try:
         bound = restore(model, data, record["model"])
     except OtherModelError as error:
@@ -137,13 +151,21 @@ def _check(path: Path) -> None:
         )
 
 
-def _data(arrays: dict[str, np.ndarray], kind: str, zone: str | None) -> Data:
+def _data(
+    arrays: dict[str, np.ndarray],
+    rows: dict[str, np.ndarray] | None,
+    kind: str,
+    zone: str | None,
+    covariates: Sequence[str] = (),
+) -> Data:
     origin, epoch, seconds, has_dates = (arrays.pop(name).flat[0] for name in _AXIS_FIELDS)
     axis = Axis(origin, epoch, seconds, has_dates, zone)
+    columns = {name: (rows or {})[f"covariate_{n}"] for n, name in enumerate(covariates)}
     if kind == "Counts":
-        return Counts._from_leaves(**arrays, _axis=axis)
+        return Counts._from_leaves(**arrays, _covariates=columns, _axis=axis)
+    steps = Steps(rows["clock"], rows.get("exposure"), columns) if rows else None
     rounding = Rounding._make(arrays.pop(name) for name in Rounding._fields)
-    return Events._from_leaves(**arrays, _rounding=rounding, _axis=axis)
+    return Events._from_leaves(**arrays, _rounding=rounding, _steps=steps, _axis=axis)
 
 
 def _paths(arrays: dict[str, np.ndarray], model: Model) -> Record:

@@ -24,6 +24,7 @@ class Use(enum.IntEnum):
     SIMULATE = 5
     MEMBER = 6
     HOST = 7
+    SCORES = 8
 
 
 def _sequence(seed: Seed, use: Use) -> np.random.SeedSequence:

@@ -40,7 +40,7 @@ def grouped(tasks: Mapping[int, Task], plans: Mapping[int, Plan]) -> list[Group]
     kinds: dict[tuple[object, ...], dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
     for index in sorted(plans):
         leaves, structure = jax.tree.flatten(tasks[index].model)
-        types = type(tasks[index].data), type(plans[index])
+        types = jax.tree.structure(tasks[index].data._without_zone()), type(plans[index])
         kind = *types, plans[index].method, structure, *map(np.shape, leaves)
         kinds[kind][capacities[index][0]].append(index)
     return [

@@ -1,0 +1,119 @@
+"""What terms may depend on, and a copy of it that a model carries, for queries without the data."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from coxjax.data import Counts, Data
+from coxjax.data._padding import pad, round_up
+from coxjax.data._times import wall_clock
+from coxjax.data._windows import piece_at
+from coxjax.numerics._arrays import Numeric
+
+
+class _Binned(Protocol):
+    @property
+    def edge_clock(self) -> Numeric: ...
+    @property
+    def weekday(self) -> Numeric: ...
+
+
+class Bins(NamedTuple):
+    """What a term may depend on: bins, or for events instants, which have a width of 0.
+
+    Bins run on into a forecast, and may end in empty padding.
+
+    Attributes
+    ----------
+    time, width : (bins,)
+        Each bin's middle, counted from the window's start, and its width, in the data's unit.
+    weekday : (bins,)
+        The day of the week there; Monday is 0. It is -1 without dates, and for events unless the
+        model has a `Weekday`.
+    covariates
+        The data's, by name, each ``(bins,)``; NaN where one is missing.
+    seconds
+        The length of the data's unit; 0 if the times are numbers.
+    """
+
+    time: jax.Array
+    width: jax.Array
+    weekday: jax.Array
+    covariates: Mapping[str, jax.Array] = {}
+    seconds: Numeric = 0.0
+
+    @classmethod
+    def of(cls, data: _Binned) -> "Bins":
+        """Describe the bins of a data set; of a path, without covariates. Traceable."""
+        edges = jnp.asarray(data.edge_clock)
+        bins = cls((edges[1:] + edges[:-1]) / 2, jnp.diff(edges), jnp.asarray(data.weekday, int))
+        if not isinstance(data, Counts):
+            return bins
+        columns = {name: jnp.asarray(values) for name, values in data._covariates.items()}
+        return bins._replace(covariates=columns, seconds=data._axis.seconds)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Frame:
+    """Stretches between `edges`, in each of which the weekday and the covariates are constant.
+
+    Attributes
+    ----------
+    midnights, first_weekday
+        For events, if a term needs them: when the local days begin, padded with infinity.
+    is_binned
+        Whether the stretches are bins, in which all terms hold their values at the middles.
+    """
+
+    edges: Numeric
+    weekday: Numeric
+    covariates: dict[str, Numeric]
+    seconds: Numeric
+    midnights: Numeric
+    first_weekday: Numeric
+    is_binned: bool = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, data: Data, days: tuple[Numeric, Numeric]) -> "Frame":
+        """Copy what terms need of padded data; `days` are the last two arrays. Traceable."""
+        seconds = data._axis.seconds
+        if isinstance(data, Counts):
+            return cls(data.edge_clock, data.weekday, data._covariates, seconds, *days, True)
+        xp = np if isinstance(data.clock, np.ndarray) else jnp
+        clock, _, columns = data._steps or (np.zeros(1), None, {})
+        edges = xp.append(clock, data.duration)
+        return cls(edges, np.zeros(0, int), dict(columns), seconds, *days, False)
+
+    def bins(self, times: jax.Array) -> Bins:
+        """Describe the bin of each time, or the time itself."""
+        edges = jnp.asarray(self.edges)
+        row = jnp.minimum(piece_at(edges, times), jnp.sum(edges < edges[-1]) - 1)
+        columns = {name: jnp.asarray(values)[row] for name, values in self.covariates.items()}
+        if self.is_binned:
+            low, high, weekday = edges[row], edges[row + 1], jnp.asarray(self.weekday, int)[row]
+            return Bins((low + high) / 2, high - low, weekday, columns, self.seconds)
+        weekday = jnp.full(times.shape, -1)
+        if jnp.size(self.midnights):
+            weekday = (self.first_weekday + jnp.searchsorted(self.midnights, times, "right")) % 7
+        return Bins(times, jnp.zeros_like(times), weekday, columns, self.seconds)
+
+    def breaks(self) -> jax.Array:
+        """Return the times at which a term may jump, in no order."""
+        return jnp.append(self.edges, jnp.minimum(self.midnights, jnp.asarray(self.edges)[-1]))
+
+
+NO_DAYS = np.zeros(0), np.int64(-1)
+
+
+def days_of(data: Data) -> tuple[np.ndarray, np.int64]:
+    """Return the local midnights in a dated window, padded, and the weekday before the first."""
+    start, end = wall_clock(data._axis.dates([0.0, float(data.duration)]))
+    dates = pd.date_range(start.normalize() + pd.Timedelta(days=1), end)
+    midnights = data._axis.local_to_clock(dates)
+    return pad(midnights, round_up(midnights.size), np.inf), np.int64(start.day_of_week)

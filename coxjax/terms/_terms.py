@@ -1,0 +1,269 @@
+"""Terms: the pieces that add up to the log of the mean rate."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from coxjax.core import Parameter, Part, Scale, parameter, static
+from coxjax.core._priors import is_traced
+from coxjax.data import Counts, Data
+from coxjax.data._text import seconds_in
+from coxjax.numerics._arrays import Numeric
+from coxjax.terms._frame import Bins
+
+_LONGEST_DAY = 25 * 3600.0  # seconds, when the clocks go back
+
+
+class Term(Part):
+    """A piece of the log of the mean rate. Subclass it and write `effect`.
+
+    Examples
+    --------
+    >>> class Step(Term):
+    ...     time: float = static()
+    ...     step: Parameter = parameter()
+    ...     def effect(self, bins):
+    ...         return self.step * (bins.time > self.time)
+    """
+
+    def effect(self, bins: Bins) -> jax.Array:
+        """Return what this term adds to the log rate in each bin, ``(bins,)``, written in JAX."""
+        raise NotImplementedError(f"{type(self).__name__} needs a method effect(self, bins).")
+
+    def check(self, data: Data) -> None:
+        """Raise if this term makes no sense for the data, on the host."""
+
+    def _check_reach(self, data: Data) -> None:
+        """Raise if this term has no value somewhere that a forecast or an imputation observes."""
+
+    def _bound(self, datasets: Sequence[Data]) -> Self:
+        """Return this term with what its default priors need of the data, on the host."""
+        return self
+
+    def _cycles(self, data: Data) -> float:
+        """Return how many of its fastest cycles the window holds, on the host."""
+        return 0.0
+
+    def _expect(self, name: str, size: int, meaning: str) -> None:
+        """Give the parameter `name` the length `size`; a single number or prior applies to each."""
+        value = getattr(self, name)
+        if value is None:
+            return
+        is_prior = isinstance(value, dist.Distribution)
+        shape = value.shape() if is_prior else np.shape(value)
+        if shape not in ((), (size,)):
+            raise ValueError(f"{name} has shape {shape}. Give {size} values: {meaning}.")
+        if shape == ():
+            full = jnp.full if is_traced(value) else np.full
+            self._set(name, value.expand((size,)) if is_prior else full(size, value))
+
+
+class Weekday(Term):
+    """An effect for each day of the week, on dated events, or bins of at most a day.
+
+    Parameters
+    ----------
+    weekday : (6,)
+        The log rates of Tuesday to Sunday, less Monday's. By default standard normal.
+    """
+
+    weekday: Parameter = parameter(ndim=1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._expect("weekday", 6, "Tuesday to Sunday, relative to Monday")
+
+    def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
+        """Return the prior of the effects."""
+        return {"weekday": dist.Normal(np.zeros(6), np.ones(6))}
+
+    def effect(self, bins: Bins) -> jax.Array:
+        """Return each bin's day's effect."""
+        return (bins.weekday[:, None] == np.arange(1, 7)[None, :]).astype(float) @ self.weekday
+
+    def check(self, data: Data) -> None:
+        """Raise unless every bin has a day of the week."""
+        if not data._axis.is_dated:
+            raise ValueError(
+                f"Weekday needs dates, but the times of {data} are numbers. Give them as "
+                "dates, or use Harmonics(period=7, order=3) for daily bins."
+            )
+        if not isinstance(data, Counts):
+            return
+        seconds = np.diff(data.edge_clock).max() * data._axis.seconds
+        if seconds > _LONGEST_DAY * (1 + 1e-9):
+            raise ValueError(
+                f"Weekday needs bins of at most a day, but one has {seconds / 86400:.3g} days. "
+                "Leave the term out, or use daily counts."
+            )
+
+
+class Harmonics(Term):
+    """Σ_k a_k cos(2πkt / period) + b_k sin(2πkt / period), for k = 1, ..., order.
+
+    Parameters
+    ----------
+    period
+        In the data's unit, or for dated data a string such as ``"1D"`` or ``"1Y"``; t counts from
+        the window's start. Give several for several cycles.
+    order
+        The number of harmonics: one number, or one for each period.
+    harmonics : (2 * order,)
+        a₁, b₁, a₂, b₂ and so on, one period after another. By default standard normal.
+    """
+
+    period: float | str | Sequence[float | str] = static()
+    order: int | Sequence[int] = static(1)
+    harmonics: Parameter = parameter(ndim=1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        periods, orders = np.asarray(self.period, dtype=object), np.asarray(self.order)
+        lengths = [seconds_in(x) if isinstance(x, str) else x for x in periods.ravel()]
+        is_numbers = all(isinstance(x, numbers.Real) and 0 < float(x) < np.inf for x in lengths)
+        if not (is_numbers and periods.ndim <= 1 and periods.size > 0):
+            raise ValueError(
+                f"period={self.period!r}. Give a positive number, in the data's unit, or a string "
+                "such as '1D'."
+            )
+        if (
+            orders.dtype.kind not in "iu"
+            or orders.shape not in ((), periods.shape)
+            or orders.min() < 1
+        ):
+            raise ValueError(
+                f"order={self.order!r}. Give a whole number of 1 or more, or one for each period."
+            )
+        for name, array in ("period", periods), ("order", orders):
+            self._set(name, tuple(array.tolist()) if array.ndim else array.item())
+        self._expect("harmonics", 2 * np.size(self._frequencies()), "a cosine and a sine for each")
+
+    def _frequencies(self, seconds: Numeric = 1.0) -> Numeric:
+        """Return the cycles in a unit of time, which lasts so many `seconds`."""
+        periods = self.period if isinstance(self.period, tuple) else (self.period,)
+        orders = np.broadcast_to(self.order, len(periods))
+        harmonics = [
+            (k + 1, x) for x, order in zip(periods, orders, strict=True) for k in range(order)
+        ]
+        plain = np.array([0.0 if isinstance(x, str) else k / x for k, x in harmonics])
+        dated = np.array([k / seconds_in(x) if isinstance(x, str) else 0.0 for k, x in harmonics])  # type: ignore[operator]
+        return plain + dated * seconds if dated.any() else plain
+
+    def _cycles(self, data: Data) -> float:
+        return float(np.max(self._frequencies(data._axis.seconds)) * data.duration)
+
+    def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
+        """Return the prior of the amplitudes."""
+        size = 2 * np.size(self._frequencies())
+        return {"harmonics": dist.Normal(np.zeros(size), np.ones(size))}
+
+    def effect(self, bins: Bins) -> jax.Array:
+        """Return the sum at each bin's middle."""
+        angles = jnp.outer(2 * math.pi * self._frequencies(bins.seconds), bins.time)
+        return self.harmonics[::2] @ jnp.cos(angles) + self.harmonics[1::2] @ jnp.sin(angles)
+
+    def check(self, data: Data) -> None:
+        """Raise if a period has no meaning for the data, or the bins are too wide to show it."""
+        frequencies = np.asarray(self._frequencies(data._axis.seconds))
+        if not frequencies.all():
+            raise ValueError(f"{self!r} has a unit, but the times are numbers. Give a number.")
+        if not isinstance(data, Counts):
+            return
+        shortest, width = 1 / frequencies.max(), np.median(np.diff(data.edge_clock))
+        if shortest < 2 * width * (1 - 1e-9):
+            raise ValueError(
+                f"{self!r} has a cycle of {shortest:.4g}, which bins of width {width:.4g} cannot "
+                "show. Lower the order, or give the period in the data's unit."
+            )
+
+
+class Trend(Term):
+    """A log rate that is linear in the time since the window's start.
+
+    Parameters
+    ----------
+    trend
+        The slope, per unit of time. By default normal, with a change of 2 over the window as its
+        standard deviation.
+    """
+
+    trend: Parameter = parameter()
+
+    def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
+        """Return the prior of the slope."""
+        return {"trend": dist.Normal(0.0, 2 / scale.duration)}
+
+    def effect(self, bins: Bins) -> jax.Array:
+        """Return the slope times each bin's middle."""
+        return self.trend * bins.time
+
+
+class Covariate(Term):
+    """A coefficient times one of the data's covariates. The parameter takes the covariate's name.
+
+    Parameters
+    ----------
+    name
+        A column of the data's `covariates`.
+    coefficient
+        By default Normal(0, 1 / the covariate's standard deviation), so its units do not matter.
+        Centre a covariate that lies far from 0, or `level` must make up for that.
+    """
+
+    name: str = static()
+    coefficient: Parameter = parameter()
+    _spread: Numeric | None = dataclasses.field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.name, str) and self.name):
+            raise ValueError(f"name={self.name!r}. Give the name of a column of the covariates.")
+        super().__post_init__()
+
+    def _name_of(self, field: dataclasses.Field) -> str:
+        return self.name
+
+    def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
+        """Return the prior of the coefficient."""
+        return {"coefficient": dist.Normal(0.0, 1 / (self._spread or 1.0))}
+
+    def effect(self, bins: Bins) -> jax.Array:
+        """Return the coefficient times the covariate; NaN where that is missing."""
+        if self.name not in bins.covariates:
+            raise self._absent(bins.covariates)
+        values = bins.covariates[self.name]
+        # Added apart, a NaN that the caller masks leaves the gradient finite.
+        return self.coefficient * jnp.nan_to_num(values) + 0 * values
+
+    def _absent(self, names: Iterable[str]) -> ValueError:
+        return ValueError(
+            f"The data have no covariate {self.name!r}; they have: {', '.join(names) or 'none'}. "
+            "Give it as a column of covariates= in cx.Events or cx.Counts."
+        )
+
+    def check(self, data: Data) -> None:
+        """Raise unless the data have this covariate."""
+        if self.name not in data._covariate_names:
+            raise self._absent(data._covariate_names)
+
+    def _check_reach(self, data: Data) -> None:
+        starts, lengths, values = data._covariate_rows(self.name)
+        for start in starts[(lengths > 0) & np.isnan(values)][:1]:
+            raise ValueError(
+                f"The covariate {self.name!r} has no value at {data._axis.show(start)}. Give its "
+                "future values as forecast(end, covariates=...), and those in gaps with the data."
+            )
+
+    def _bound(self, datasets: Sequence[Data]) -> Self:
+        _, lengths, values = np.hstack([data._covariate_rows(self.name) for data in datasets])
+        lengths, values = lengths[lengths > 0], values[lengths > 0]
+        spread = (
+            np.cov(values, aweights=lengths, ddof=0) ** 0.5 if np.unique(values).size > 1 else 0
+        )
+        return self._replace(_spread=np.float64(spread or np.abs(values).max(initial=0.0) or 1.0))

@@ -1,0 +1,70 @@
+"""`compare`: fits of several models to one data set, ranked."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from coxjax.data import Counts, Data
+from coxjax.workflow.results._result import Fit
+from coxjax.workflow.results._scores import summed_error
+
+
+def compare(fits: Mapping[str, Fit], blocks: int = 20) -> pd.DataFrame:
+    """Rank fits to the same data by their evidence, the best first.
+
+    Parameters
+    ----------
+    fits
+        By name. Each model must have a likelihood.
+    blocks
+        For `Fit.held_out`; counts with fewer observed bins get one for each.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``log_evidence`` and ``held_out``; each less that of the first row, as ``..._difference``;
+        the errors of all four, as ``..._error``; and ``probability``, that of each model if all
+        were equally likely beforehand.
+    """
+    if not (isinstance(fits, Mapping) and fits and all(isinstance(x, Fit) for x in fits.values())):
+        raise TypeError('Give results of cx.fit by name: cx.compare({"steady": a, "drifting": b}).')
+    first, data = next((name, fit.data) for name, fit in fits.items())
+    for name, fit in fits.items():
+        fit.model._require("_log_likelihood", f"likelihood, so {name!r} cannot be compared")
+        if not _is_same(data, fit.data):
+            raise ValueError(
+                f"{name!r} is a fit to {fit.data!r}, and {first!r} to {data!r}. "
+                "Scores compare only on the same data; fit every model to one of them."
+            )
+    if isinstance(data, Counts):
+        blocks = min(blocks, max(int(data.is_observed.sum()), 2))
+    evidences = {name: fit.evidence() for name, fit in fits.items()}
+    names = sorted(fits, key=lambda name: -evidences[name].value)
+    values, errors = np.array([(evidences[x].value, evidences[x].error) for x in names]).T
+    pointwise = np.array([fits[name].held_out(blocks).pointwise for name in names])
+    columns = {
+        "log_evidence": values,
+        "log_evidence_error": errors,
+        "probability": special.softmax(values),
+        "held_out": pointwise.sum(axis=1),
+        "held_out_error": [summed_error(row) for row in pointwise],
+        "log_evidence_difference": values - values[0],
+        "log_evidence_difference_error": np.append(0.0, np.hypot(errors[1:], errors[0])),
+        "held_out_difference": (pointwise - pointwise[0]).sum(axis=1),
+        "held_out_difference_error": [summed_error(row - pointwise[0]) for row in pointwise],
+    }
+    return pd.DataFrame(columns, pd.Index(names, name="model"))
+
+
+def _is_same(first: Data, second: Data) -> bool:
+    """Say whether the same things were observed; exposure and covariates belong to the models."""
+
+    def observed(data: Data) -> list[np.ndarray]:
+        own = [data.values, data.edge_clock] if isinstance(data, Counts) else [data.clock]
+        return [*own, data.duration, data._gap_array(), data._axis.origin, data._axis.epoch]
+
+    return type(first) is type(second) and all(
+        map(np.array_equal, observed(first), observed(second))
+    )

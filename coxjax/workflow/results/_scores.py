@@ -1,0 +1,189 @@
+"""How well a model explains its data: the evidence, and the score of blocks that are held out.
+
+Both come from the likelihood with the path integrated out, whichever method drew the parameters.
+Hiding a block is declaring a gap, so p(block | the rest, θ) is a ratio of two likelihoods.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from coxjax.core import LikelihoodInfo, Model, Plan
+from coxjax.core._coordinates import Coordinates
+from coxjax.core._priors import Params
+from coxjax.data import Data, stack
+from coxjax.inference._evidence import bridge, proposals, smoothed
+from coxjax.numerics._compilation import program
+from coxjax.numerics._machine import cores
+from coxjax.numerics._random import as_splitmix
+from coxjax.workflow.results._convergence import effective_size, split
+from coxjax.workflow.results._paths import params_at
+from coxjax.workflow.running._batches import MOST_ENLARGEMENTS, take
+from coxjax.workflow.running._messages import warn, whole
+from coxjax.workflow.running._seeds import Seed, Use, as_key, key_words
+from coxjax.workflow.running._threads import each
+
+_BRIDGED, _WEIGHED, _FEWEST = 1500, 1000, 100
+"""The most posterior draws that each score uses, and the fewest that it needs."""
+_CHECKED = 8
+_TOLERANCE = 0.01
+_HIGHEST_K = 0.7
+
+
+@dataclasses.dataclass(frozen=True)
+class Evidence:
+    """The log marginal likelihood, and its Monte Carlo error together with the likelihood's own."""
+
+    value: float
+    error: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class HeldOut:
+    """The result of `Fit.held_out`.
+
+    Attributes
+    ----------
+    value, error
+        Σ log p(block | the other blocks), and its standard error from the spread over blocks.
+    pointwise, pareto_k : (blocks,)
+        The terms of that sum, and the shape of each one's weights; above 0.7 it is unreliable.
+    log_likelihood : (chain, draw, blocks)
+        log p(block | the other blocks, θ) at some of the posterior's draws.
+    draws
+        Their indices.
+    """
+
+    value: float
+    error: float
+    pointwise: np.ndarray = dataclasses.field(repr=False)
+    pareto_k: np.ndarray = dataclasses.field(repr=False)
+    log_likelihood: np.ndarray = dataclasses.field(repr=False)
+    draws: np.ndarray = dataclasses.field(repr=False)
+
+
+@program(static_argnums=0)
+def _values(plan: Plan, model: Model, data: Data, draws: Params, rows: np.ndarray) -> jax.Array:
+    return jax.lax.map(lambda row: model.log_likelihood(take(draws, row), data, plan), rows)
+
+
+@program(static_argnums=0)
+def _infos(plan: Plan, model: Model, data: Data, draws: Params, rows: np.ndarray) -> LikelihoodInfo:
+    def info(row: np.ndarray) -> LikelihoodInfo:
+        return model.log_likelihood_with_info(take(draws, row), data, plan)[1]
+
+    return jax.lax.map(info, rows)
+
+
+def _likelihoods(
+    model: Model, datasets: Sequence[Data], draws: Params, number: int, typical: int
+) -> tuple[np.ndarray, float]:
+    """Return the values ``(data set, draw)``, and their error among the first `typical` draws."""
+    plans = [
+        model._likelihood_plan({}, data, None) for data in datasets[:: max(len(datasets) // 2, 1)]
+    ]
+    plan, batch = (
+        functools.reduce(lambda a, b: a._merged(b), plans),
+        stack(datasets)._without_zone(),
+    )
+    members, error = [take(batch, index) for index in range(len(datasets))], 0.0
+    draws = jax.device_put(draws)
+    if model._has("_log_likelihood_with_info"):
+        checked = np.linspace(0, typical - 1, _CHECKED).astype(int)
+        for remaining in reversed(range(MOST_ENLARGEMENTS)):
+            infos = jax.device_get([_infos(plan, model, x, draws, checked) for x in members])
+            error = max(float(info.error.max()) for info in infos)
+            if not (remaining and any(info.overflow.any() for info in infos)):
+                break
+            plan = model.enlarged(plan)
+    if error > _TOLERANCE:
+        warn(f"The log-likelihood is off by up to {error:.2g}, and the score may be too.")
+    halves = np.resize(np.arange(number), (2, -(-number // 2)))
+    calls = [(data, rows) for data in members for rows in halves]
+
+    def evaluate(call: tuple[Data, np.ndarray]) -> jax.Array:
+        return _values(plan, model, call[0], draws, call[1])
+
+    results = [evaluate(calls[0]), *each(evaluate, calls[1:], cores())]
+    return np.reshape(jax.device_get(results), (len(members), -1))[:, :number], error
+
+
+def _thinned(posterior: Params, first: int, most: int) -> tuple[np.ndarray, int]:
+    """Return the indices of at most `most` draws in all, from `first` on; and the chains."""
+    chains, draws = next((x.shape[:2] for x in posterior.values()), (1, first + 1))
+    if posterior and chains * draws < _FEWEST:
+        raise ValueError(f"{chains * draws} draws are too few for a score. Take {_FEWEST} or more.")
+    return np.arange(first, draws, -(-(draws - first) * chains // most)), chains
+
+
+@program()
+def _bridged(
+    model: Model, data: Data, words: jax.Array, fitted: Params, others: Params
+) -> tuple[Params, jax.Array]:
+    """Return the parameters at which to bridge, and the log ratio of prior to proposal there."""
+    key, coordinates = as_splitmix(as_key(words)), Coordinates(model, data)
+    vectors = (jax.vmap(coordinates.to_vector)(draws) for draws in (fitted, others))
+    points, log_proposal = proposals(key, *vectors)
+    params, log_prior = jax.vmap(coordinates.from_vector)(points)
+    log_mass = model._log_prior_mass(jax.random.fold_in(key, 2), data)
+    return params, jnp.nan_to_num(
+        log_prior - log_mass - log_proposal, nan=-jnp.inf, neginf=-jnp.inf
+    )
+
+
+def evidence(model: Model, data: Data, posterior: Params, seed: Seed) -> Evidence:
+    """Fit a proposal to the first half of each chain, and bridge from it to the second half."""
+    model._require("_log_likelihood", "likelihood, and so no evidence")
+    if not posterior:
+        values, error = _likelihoods(model, [data], {}, 1, 1)
+        return Evidence(float(values[0, 0]), error)
+    half = next(iter(posterior.values())).shape[1] // 2
+    kept, chains = _thinned(posterior, half, _BRIDGED)
+    fitted, others = (params_at(posterior, index) for index in (np.arange(half), kept))
+    words = key_words(seed, Use.SCORES, 1)[0]
+    params, logs = jax.device_get(
+        _bridged(model, data.padded()._without_zone(), words, fitted, others)
+    )
+    number = chains * kept.size
+    values, error = _likelihoods(model, [data], params, logs.size, number)
+    logs = np.nan_to_num(logs + values[0], nan=-np.inf, neginf=-np.inf)
+    size = effective_size(split(np.maximum(logs[:number], -1e100).reshape(1, chains, -1)))[0]
+    value, noise = bridge(logs[:number], logs[number:], float(np.clip(size / number, 0.01, 1)))
+    return Evidence(float(value), noise + error)
+
+
+def held_out(model: Model, data: Data, posterior: Params, blocks: int) -> HeldOut:
+    """Score each block given the others, by Pareto-smoothed importance sampling."""
+    model._require("_log_likelihood", "likelihood, and so no held-out score")
+    hidden = data._without_blocks(whole("blocks", blocks, 2))
+    kept, chains = _thinned(posterior, 0, _WEIGHED)
+    number = chains * kept.size
+    values, _ = _likelihoods(model, [data, *hidden], params_at(posterior, kept), number, number)
+    logs = values[0] - values[1:]
+    if not np.isfinite(logs).all():
+        raise RuntimeError(
+            f"The likelihood could not be computed in {np.sum(~np.isfinite(logs))} of {logs.size} "
+            "cases with a block hidden. Give more blocks, or check the fit's warnings."
+        )
+    weights, shapes = map(np.array, zip(*map(smoothed, -logs), strict=True))
+    pointwise = special.logsumexp(weights + logs, axis=1) - special.logsumexp(weights, axis=1)
+    if (is_high := shapes > _HIGHEST_K).any():
+        warn(
+            f"The Pareto k is up to {shapes.max():.2g}, above {_HIGHEST_K}, in {is_high.sum()} of "
+            f"{shapes.size} blocks: hiding one of those changes the posterior too much for its "
+            "score to be trusted. Give more blocks, or refit with that block as a gap."
+        )
+    by_draw = logs.T.reshape(chains, kept.size, -1)
+    return HeldOut(
+        float(pointwise.sum()), summed_error(pointwise), pointwise, shapes, by_draw, kept
+    )
+
+
+def summed_error(pointwise: np.ndarray) -> float:
+    """Return the standard error of a sum over blocks."""
+    return float(np.sqrt(pointwise.size * pointwise.var()))
