@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 
 import coxjax as cx
 from benchmarks.measure import print_table
@@ -52,6 +53,8 @@ def studies() -> dict[str, tuple[Any, Any]]:
     forms = [cx.switching.Constant(around(0.5)), cx.switching.Line(around(2), dist.Normal(0, 0.15))]
     driver = cx.poisson_driven.Polynomial(dist.Normal(np.array([0.5, 0]), np.array([0.15, 0.02])))
     trend = cx.log_gaussian.Trend(dist.Normal(0, 0.05))
+    cycle = cx.terms.Harmonics(6, harmonics=dist.Normal(0, 0.5))
+    steps = pd.DataFrame({"exposure": [1, 3, 0.5], "x": [1, -1, 0.3]}, [0.0, 6.0, 14.0])
     return {
         "DiffusionCox": (cx.DiffusionCox(diffusion, cx.diffusion.Exp(dist.Normal(0, 0.2))), EVENTS),
         "Switching": (cx.Switching(forms, rates=dist.Gamma(4, 20)), EVENTS),
@@ -69,6 +72,11 @@ def studies() -> dict[str, tuple[Any, Any]]:
             cx.Events([], window=(0, 20), gaps=[(0, 1.5), GAP]),
         ),
         "Pairwise": (cx.Pairwise(around(1.5), dist.Beta(3, 3), radius=0.25), EVENTS),
+        "Poisson": (
+            cx.Poisson([cycle, cx.terms.Covariate("x", dist.Normal(0, 0.5))], dist.Normal(0, 0.3)),
+            cx.Events([], (0, 20), [GAP], exposure=steps["exposure"], covariates=steps[["x"]]),
+        ),
+        "Poisson-dispersed": (cx.Poisson([trend], dist.Normal(2, 0.5), around(0.3, 0.7)), COUNTS),
         "Broken": (epidemic(NoJacobian), COUNTS),
     }
 

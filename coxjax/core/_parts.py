@@ -158,7 +158,7 @@ class Part:
         """Say whether a field is private, or an option that is switched off."""
         value = getattr(self, field.name)
         is_off = "support" in field.metadata and isinstance(value, np.ndarray | float)
-        is_off = is_off and field.default is not None and np.array_equal(value, field.default)
+        is_off = is_off and field.default is not None and bool(np.all(value == field.default))
         return field.name.startswith("_") or is_off or (isinstance(value, tuple) and not value)
 
     def default_priors(self, scale: Scale) -> Mapping[str, Distribution]:

@@ -10,7 +10,7 @@ everything here costs O(bins), and bins may be uneven or missing.
 
 import math
 from collections.abc import Mapping
-from typing import Self
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -92,12 +92,12 @@ class LogGaussian(FieldModel):
         return plan if isinstance(plan, FieldPlan) else FieldPlan(plan.method)
 
     def _log_likelihood(self, data: Counts, plan: Plan) -> jax.Array:
-        return _likelihood.log_likelihood(self, data, plan)
+        return _likelihood.log_likelihood(self, data, cast(FieldPlan, plan))
 
     def _log_likelihood_with_info(
         self, data: Counts, plan: Plan
     ) -> tuple[jax.Array, LikelihoodInfo]:
-        return _likelihood.log_likelihood_with_info(self, data, plan)
+        return _likelihood.log_likelihood_with_info(self, data, cast(FieldPlan, plan))
 
     def _method(self, plan: Plan) -> Method:
         return _mala if plan.method == "mala" else _joint

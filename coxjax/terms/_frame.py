@@ -108,12 +108,12 @@ class Frame:
         return jnp.append(self.edges, jnp.minimum(self.midnights, jnp.asarray(self.edges)[-1]))
 
 
-NO_DAYS = np.zeros(0), np.int64(-1)
+NO_DAYS = np.zeros(0), np.asarray(-1)
 
 
-def days_of(data: Data) -> tuple[np.ndarray, np.int64]:
+def days_of(data: Data) -> tuple[np.ndarray, np.ndarray]:
     """Return the local midnights in a dated window, padded, and the weekday before the first."""
     start, end = wall_clock(data._axis.dates([0.0, float(data.duration)]))
     dates = pd.date_range(start.normalize() + pd.Timedelta(days=1), end)
     midnights = data._axis.local_to_clock(dates)
-    return pad(midnights, round_up(midnights.size), np.inf), np.int64(start.day_of_week)
+    return pad(midnights, round_up(midnights.size), np.inf), np.asarray(start.day_of_week)

@@ -49,7 +49,7 @@ class TermModel(Model[DataT, PlanT, PathT]):
         for member in members:
             self._check(member)
         model = self._replace(terms=tuple(term._bound(members) for term in self.terms))
-        model = Model.bind(model, data)
+        model = super(TermModel, model).bind(data)
         if not data._is_batch:
             return model._moved_to(data)
         if model._needs_days(members[0]):

@@ -63,7 +63,8 @@ def _is_same(first: Data, second: Data) -> bool:
 
     def observed(data: Data) -> list[np.ndarray]:
         own = [data.values, data.edge_clock] if isinstance(data, Counts) else [data.clock]
-        return [*own, data.duration, data._gap_array(), data._axis.origin, data._axis.epoch]
+        ends = np.array([data.duration, data._axis.origin, data._axis.epoch])
+        return [*own, data._gap_array(), ends]
 
     return type(first) is type(second) and all(
         map(np.array_equal, observed(first), observed(second))

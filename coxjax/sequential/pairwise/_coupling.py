@@ -80,8 +80,8 @@ def _bounds(
     most = jnp.max(jnp.where(places < jnp.inf, lags, 1))
 
     def kept(before: jax.Array, is_upper: jax.Array) -> jax.Array:
-        rows = places, births, jnp.where(before, deaths, -jnp.inf)
-        rows = tuple(jnp.pad(row, size, constant_values=-jnp.inf) for row in rows)
+        own = places, births, jnp.where(before, deaths, -jnp.inf)
+        rows = [jnp.pad(row, size, constant_values=-jnp.inf) for row in own]
 
         def weighed(lag: jax.Array, chance: jax.Array) -> jax.Array:
             for offset in (size - lag, size + lag):
