@@ -504,6 +504,8 @@ def _families(is_able: Callable[[type[Model]], bool]) -> str:
     public = (
         family
         for family in _descendants(Model)
-        if family.methods and family.__module__.startswith("coxjax.")
+        if family.methods
+        and family.__module__.startswith("coxjax.")
+        and "inference" not in family.__module__
     )
     return ", ".join(sorted({family.__name__ for family in public if is_able(family)}))

@@ -38,6 +38,8 @@ def assert_weighted(draws, theirs, weights):
     assert_mean(draws, mean, slack=2 * np.sqrt(weights**2 @ (theirs - mean) ** 2))
 
 
+@pytest.mark.slow
+@pytest.mark.reference
 def test_posterior_imputation_and_forecast_match_importance_sampling():
     model = cx.LogGaussian([Trend()], beta=dist.LogNormal(-0.5, 1.0))
     fit, rng, size = cx.fit(model, SMALL, **LONG), np.random.default_rng(0), 1_000_000

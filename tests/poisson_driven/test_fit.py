@@ -12,6 +12,8 @@ from tests.poisson_driven.oracles import BROKEN
 from tests.support import assert_mean, standard_error
 
 
+@pytest.mark.slow
+@pytest.mark.reference
 def test_posterior_matches_importance_sampling():
     """The prior puts most of its mass on drivers that go negative, so the wall matters."""
     prior = dist.Normal(np.array([1.0, 0.0, 0.0]), np.array([1.0, 0.5, 0.1]))

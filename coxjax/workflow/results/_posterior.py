@@ -77,6 +77,8 @@ class Posterior:
         )
         if (thinning := self._run.get("thinning", 1)) != 1:
             yield f"The chains mixed slowly, so they ran on: each draw took {thinning} steps."
+        if series := self._run.get("series"):
+            yield f"It is one of {series} series that were fitted together."
         if choice := self._run.get("choice"):
             yield f"The method was chosen for these data, as {choice}."
         if error := np.max(self.stats.get("likelihood_error", 0.0)):
@@ -207,12 +209,17 @@ class Posterior:
 
     # Scores
 
+    def _require_alone(self) -> None:
+        if "series" in self._run:
+            raise ValueError("This series was fitted with others. To score it, fit it by cx.fit.")
+
     @in_float64
     def evidence(self) -> Evidence:
         """Return the log marginal likelihood as ``.value``, with its ``.error``.
 
         It depends on how wide the priors are, however much data there is.
         """
+        self._require_alone()
         if self._evidence is None:
             self._evidence = evidence(self.model, self.data, self.posterior, self._seed)
         return self._evidence
@@ -224,4 +231,5 @@ class Posterior:
         Blocks are equal stretches of observed time, or runs of whole bins. There is a warning if
         the estimate for one of them is unreliable.
         """
+        self._require_alone()
         return held_out(self.model, self.data, self.posterior, blocks)

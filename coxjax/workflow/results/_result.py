@@ -3,11 +3,9 @@
 import os
 from typing import TYPE_CHECKING, Any
 
-from coxjax.core import Model
 from coxjax.numerics._precision import in_float64
 from coxjax.workflow.results._posterior import Posterior
 from coxjax.workflow.results._prediction import Prediction
-from coxjax.workflow.running._messages import check_model
 
 if TYPE_CHECKING:
     import numpy as np
@@ -89,25 +87,3 @@ class Fit(Posterior):
         if self._can_have_paths:
             self._paths_and_draws()
         write_fit(self, path)
-
-
-@in_float64
-def load(path: str | os.PathLike[str], model: Model) -> Fit:
-    """Read a fit that `Fit.save` wrote.
-
-    Parameters
-    ----------
-    path
-        The file. It holds no code, so reading it runs none.
-    model
-        The model as it was given to `fit`. Its default priors become those that the fit used.
-
-    Raises
-    ------
-    ValueError
-        If the file is damaged, of a newer format, or from another model.
-    """
-    from coxjax.workflow.results._storage import read_fit
-
-    check_model(model)
-    return Fit(**read_fit(path, model))

@@ -3,7 +3,7 @@
 import contextlib
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from coxjax.data import Counts, Data, Events
 from coxjax.data._axis import Axis
 from coxjax.data._rounding import Rounding
 from coxjax.data._steps import Steps
+from coxjax.inference._hierarchy import Hierarchy, Spread
 from coxjax.workflow.results._datatree import ARVIZ_NAMES, as_dataset, to_datatree
 from coxjax.workflow.results._description import (
     OtherModelError,
@@ -28,6 +29,7 @@ from coxjax.workflow.results._description import (
 from coxjax.workflow.results._diagnostics import Convergence
 from coxjax.workflow.results._files import is_intact, replacing
 from coxjax.workflow.results._posterior import Posterior
+from coxjax.workflow.results._shared_draws import SharedDraws
 
 FORMAT_VERSION = 2
 _AXIS_FIELDS = ("origin", "epoch", "seconds", "has_dates")
@@ -35,23 +37,7 @@ _AXIS_FIELDS = ("origin", "epoch", "seconds", "has_dates")
 
 def write_fit(fit: Posterior, path: str | os.PathLike[str]) -> None:
     """Write a fit, with its paths if it has drawn any."""
-    tree, data = to_datatree(fit), fit.data
-    leaves = {name: getattr(data, name) for name in data._leaves if name[0] != "_"}
-    if isinstance(data, Events):
-        leaves |= data._rounding._asdict()
-    tree["clock_data"] = as_dataset(leaves | {n: getattr(data._axis, n) for n in _AXIS_FIELDS}, {})
-    steps = (
-        data._steps
-        if isinstance(data, Events)
-        else Steps(data.edge_clock[:-1], None, data._covariates)
-    )
-    if steps is not None and (steps.exposure is not None or steps.covariates):
-        arrays = {
-            f"covariate_{n}": steps.covariates[name] for n, name in enumerate(data._covariate_names)
-        }
-        arrays |= {} if steps.exposure is None else {"exposure": steps.exposure}
-        tree["steps"] = as_dataset({"clock": steps.clock, **arrays}, {})
-    names, *columns = fit._convergence
+    tree, (names, *columns) = to_datatree(fit), fit._convergence
     tree["diagnostics"] = as_dataset(
         dict(zip(Convergence._fields[1:], columns, strict=True)), {"entry": np.arange(len(names))}
     )
@@ -61,11 +47,6 @@ def write_fit(fit: Posterior, path: str | os.PathLike[str]) -> None:
         tree["paths"] = as_dataset(fields, coords)
     record = {
         "model": describe_bound(fit.model, fit._defaults),
-        "data": {
-            "kind": "Counts" if isinstance(data, Counts) else "Events",
-            "zone": data._axis.zone,
-            "covariates": data._covariate_names,
-        },
         "plan": describe(fit.plan),
         "seed": fit._seed,
         "warmup": fit.warmup,
@@ -74,17 +55,63 @@ def write_fit(fit: Posterior, path: str | os.PathLike[str]) -> None:
         "warnings": fit.warnings,
         "run": fit._run,
     }
+    _write(tree, fit.data, record, path)
+
+
+def write_shared(draws: SharedDraws, path: str | os.PathLike[str]) -> None:
+    """Write a fit of many series."""
+    hierarchy, keys = draws.hierarchy, [describe(key) for key in draws.keys]
+    for key in (key for key in draws.keys if not isinstance(describe(key), str | int | float)):
+        raise ValueError(f"The key {key!r} cannot be saved. Name the series by strings or numbers.")
+    coords = dict(zip(("chain", "draw"), map(np.arange, draws.values.shape), strict=False))
+    groups = {
+        "posterior": draws.posterior,
+        "sample_stats": draws.stats,
+        "varying": {"values": draws.values},
+    }
+    tree = xarray.DataTree.from_dict({name: as_dataset(x, coords) for name, x in groups.items()})
+    record = {
+        "model": describe_bound(hierarchy.model, draws.defaults),
+        "plan": describe(hierarchy.inner_plan),
+        "keys": keys,
+        "spreads": {part.name: describe(part.spread) for part in hierarchy.spreads},
+        "seed": draws.seed,
+        "warmup": draws.warmup,
+        "warnings": draws.warnings,
+    }
+    _write(tree, hierarchy.series, record, path)
+
+
+def _write(
+    tree: xarray.DataTree, data: Data, record: Mapping[str, object], path: str | os.PathLike[str]
+) -> None:
+    """Add the data, which may be a stack, and the record; then write and seal the file."""
+    leaves = {name: getattr(data, name) for name in data._leaves if name[0] != "_"}
+    if isinstance(data, Counts):
+        steps: Steps | None = Steps(data.edge_clock, None, data._covariates)
+    else:
+        leaves, steps = leaves | data._rounding._asdict(), data._steps
+    tree["clock_data"] = as_dataset(leaves | {n: getattr(data._axis, n) for n in _AXIS_FIELDS}, {})
+    if steps is not None and (steps.exposure is not None or steps.covariates):
+        arrays = {f"covariate_{n}": values for n, values in enumerate(steps.covariates.values())}
+        arrays |= {} if steps.exposure is None else {"exposure": steps.exposure}
+        tree["steps"] = as_dataset({"clock": steps.clock, **arrays}, {})
+    kind = {
+        "kind": type(data).__name__,
+        "zone": data._axis.zone,
+        "covariates": data._covariate_names,
+    }
     tree.attrs = {
         "format": "coxjax fit",
         "format_version": FORMAT_VERSION,
-        "record": json.dumps(record),
+        "record": json.dumps({**record, "data": kind}),
     }
     with replacing(Path(path).expanduser()) as partial:
         tree.to_netcdf(partial, engine="h5netcdf")
 
 
-def read_fit(path: str | os.PathLike[str], model: Model) -> dict[str, Any]:
-    """Return the arguments of `Fit` from a file."""
+def read_fit(path: str | os.PathLike[str], model: Model) -> dict[str, Any] | SharedDraws:
+    """Return the arguments of `Fit` from a file, or that of `SharedFit`."""
     path = Path(path).expanduser()
     _check(path)
     with xarray.open_datatree(
@@ -107,9 +134,17 @@ def read_fit(path: str | os.PathLike[str], model: Model) -> dict[str, Any]:
         ) from None
     own_names = {theirs: ours for ours, theirs in ARVIZ_NAMES.items()}
     parameters = record["model"]["parameters"]
+    defaults = tuple(name for name in parameters if parameters[name]["is_default"])
+    if "keys" in record:
+        spreads = tuple(Spread(name, rebuilt(prior)) for name, prior in record["spreads"].items())
+        hierarchy = Hierarchy(bound, spreads, data, _plan(record["plan"]))
+        posterior = {name: groups["posterior"][name] for name in hierarchy.free}
+        draws = posterior, groups["sample_stats"], groups["varying"]["values"]
+        run = record["seed"], record["warmup"], record["warnings"]
+        return SharedDraws(hierarchy, record["keys"], defaults, *draws, *run)
     return {
         "model": bound,
-        "defaults": tuple(name for name in parameters if parameters[name]["is_default"]),
+        "defaults": defaults,
         "data": data,
         "posterior": {name: groups["posterior"][name] for name in bound.free},
         "stats": {own_names.get(name, name): x for name, x in groups["sample_stats"].items()},
@@ -158,7 +193,7 @@ def _data(
     zone: str | None,
     covariates: Sequence[str] = (),
 ) -> Data:
-    origin, epoch, seconds, has_dates = (arrays.pop(name).flat[0] for name in _AXIS_FIELDS)
+    origin, epoch, seconds, has_dates = (arrays.pop(name)[()] for name in _AXIS_FIELDS)
     axis = Axis(origin, epoch, seconds, has_dates, zone)
     columns = {name: (rows or {})[f"covariate_{n}"] for n, name in enumerate(covariates)}
     if kind == "Counts":

@@ -51,6 +51,8 @@ def other_model():
     )
 
 
+@pytest.mark.slow
+@pytest.mark.reference
 def test_ffbs_keeps_the_joint_law():
     model = cx.Switching(
         [Constant(0.5), Line(dist.Gamma(8.0, 2.0), dist.Normal(-1.0, 0.5))], dist.Gamma(6.0, 8.0)

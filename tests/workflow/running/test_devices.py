@@ -44,6 +44,8 @@ def test_two_devices(fit, tmp_path):
     check(dict(np.load(tmp_path / "result-0.npz")), fit)
 
 
+@pytest.mark.slow
+@pytest.mark.reference
 def test_two_hosts(fit, tmp_path):
     if sys.platform == "win32" or not socket.gethostbyname(socket.gethostname()).startswith("127."):
         pytest.skip("JAX's CPU collectives listen on the host name, which is not loopback here")

@@ -1,0 +1,109 @@
+"""`fit_shared`: one posterior for many series."""
+
+import functools
+from collections.abc import Hashable, Iterable, Mapping
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from coxjax.core import LikelihoodInfo, Model, Parameter, Scale
+from coxjax.core._priors import Params
+from coxjax.data import Counts, Data, Events, stack, unstack
+from coxjax.inference._hierarchy import Hierarchy, Spread
+from coxjax.numerics._compilation import program
+from coxjax.numerics._precision import in_float64
+from coxjax.workflow._fit import fit
+from coxjax.workflow.results._description import defaults_of
+from coxjax.workflow.results._shared import SharedFit
+from coxjax.workflow.results._shared_draws import SharedDraws
+from coxjax.workflow.running._batches import MOST_ENLARGEMENTS
+from coxjax.workflow.running._draws import DEFAULT_DRAWS
+from coxjax.workflow.running._messages import check_model, collecting, warn
+
+_TOLERANCE = 0.01
+
+
+@program()
+def _infos(hierarchy: Hierarchy, params: Params, values: jax.Array) -> LikelihoodInfo:
+    def info(pair: tuple[jax.Array, Data]) -> LikelihoodInfo:
+        own = hierarchy.own(params, pair[0])
+        return hierarchy.model.log_likelihood_with_info(own, pair[1], hierarchy.inner_plan)[1]
+
+    return jax.lax.map(info, (values, hierarchy.series))
+
+
+def _spreads(model: Model, varying: object, scale: Scale) -> tuple[Spread, ...]:
+    names = [varying] if isinstance(varying, str) else varying
+    if not isinstance(names, Iterable):
+        raise TypeError(f"varying={varying!r}. Give names, or a dict of their spreads' priors.")
+    priors = names if isinstance(names, Mapping) else dict.fromkeys(names)
+    for name in priors:
+        if name not in model.free:
+            raise ValueError(
+                f"varying has {name!r}, which is not a free parameter; those are: "
+                f"{', '.join(model.free) or 'none'}."
+            )
+    return tuple(Spread(name, prior)._with_defaults(scale) for name, prior in priors.items())
+
+
+@in_float64
+def fit_shared(
+    model: Model,
+    datasets: Mapping[Hashable, Data] | Iterable[Data] | Data,
+    varying: Mapping[str, Parameter] | Iterable[str] = (),
+    seed: int = 0,
+    *,
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int = 500,
+    progress: bool | None = None,
+    mesh: Mesh | None = None,
+) -> SharedFit:
+    """Fit one model to many series, each with a path of its own, that share its parameters.
+
+    Parameters
+    ----------
+    model
+        One that has a likelihood. Default priors follow the average series.
+    datasets
+        A dict, a list or a stack of data sets of one kind; sizes and windows may differ.
+    varying
+        The parameters that differ between series: on their unconstrained scale, by a spread times
+        a standard normal. A dict gives each spread's prior or value; names alone, HalfNormal(1).
+    seed, chains, draws, warmup, progress, mesh
+        As in `fit`.
+    """
+    check_model(model)
+    model._require("_log_likelihood", "likelihood, which fit_shared needs")
+    members = unstack(datasets) if isinstance(datasets, Events | Counts) else datasets
+    named = dict(members) if isinstance(members, Mapping) else dict(enumerate(members))
+    series = stack(named.values())
+    bound = model.bind(series)
+    spreads = _spreads(bound, varying, Scale._of(series))
+    if not bound.free:
+        raise ValueError(f"{model!r} has no free parameter to share. Use cx.fit_many.")
+    plan, nothing = bound._likelihood_plan({}, series, None), Events([], window=(0, 1))
+    run = functools.partial(
+        fit, chains=chains, draws=draws, warmup=warmup, progress=progress, mesh=mesh
+    )
+    for remaining in reversed(range(MOST_ENLARGEMENTS)):
+        hierarchy = Hierarchy(bound, spreads, series, plan)
+        with collecting([]):
+            whole = run(hierarchy, nothing, seed, paths=draws or DEFAULT_DRAWS)
+        messages, error, overflow = list(whole.warnings), 0.0, False
+        for chain in range(chains * model._has("_log_likelihood_with_info")):
+            last = {name: values[chain, -1] for name, values in whole.posterior.items()}
+            info = jax.device_get(_infos(hierarchy, last, whole.paths.values[chain, -1]))
+            error, overflow = max(error, np.max(info.error)), overflow or info.overflow.any()
+        if not (overflow and remaining):
+            break
+        plan = bound.enlarged(plan)
+    if error > _TOLERANCE:
+        messages.append(f"The log-likelihood of some series is off by up to {error:.2g}.")
+    if messages:
+        warn("\n".join(messages))
+    found = whole.posterior, whole.stats, whole.paths.values
+    return SharedFit(
+        SharedDraws(hierarchy, list(named), defaults_of(model), *found, seed, warmup, messages)
+    )
