@@ -1,13 +1,13 @@
 """A model's free parameters as one unconstrained vector."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from numpyro.distributions import ImproperUniform, constraints
 
-from coxjax.core._model import Model
+from coxjax.core._model import Model, Standards
 from coxjax.core._parts import Slot
 from coxjax.core._priors import Parameter, Params
 from coxjax.data import Data
@@ -16,17 +16,24 @@ from coxjax.data import Data
 class Coordinates:
     """The map between the free parameters of a bound model and a flat vector. Traceable.
 
-    With `data`, it also standardises what `Model._given_the_rest` names, which opens funnels.
+    It also standardises the parameters that `standards` guesses from the rest, which opens funnels.
     """
 
-    def __init__(self, model: Model, data: Data | None = None) -> None:
-        self._model, self._data = model, data
+    def __init__(
+        self, model: Model, standards: Callable[[Params], Standards] = lambda _: {}
+    ) -> None:
+        self._model, self._standards = model, standards
         self._bijections = model._transforms()
         self._shapes = {
             name: self._bijections[name].inverse_shape(prior.shape())
             for name, prior in model.priors.items()
         }
         self.size = sum(math.prod(shape) for shape in self._shapes.values())
+
+    @classmethod
+    def given(cls, model: Model, data: Data) -> "Coordinates":
+        """Standardise by `Model._given_the_rest`."""
+        return cls(model, lambda params: model._given_the_rest(params, data))
 
     def to_vector(self, params: Params) -> jax.Array:
         """Return the vector of `params`."""
@@ -55,9 +62,6 @@ class Coordinates:
             params[name] = centre + scale * params[name]
             log_jacobian += jnp.log(scale)
         return params, self._model.log_prior(params) + log_jacobian
-
-    def _standards(self, params: Params) -> Mapping[str, tuple[jax.Array, jax.Array]]:
-        return {} if self._data is None else self._model._given_the_rest(params, self._data)
 
     def dispersed(self, key: jax.Array, guess: Params) -> jax.Array:
         """Return a random vector a little way from `guess` toward a draw from the prior."""

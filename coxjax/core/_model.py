@@ -8,7 +8,7 @@ fits, so they belong to the file format.
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar, cast
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar, cast
 
 import blackjax
 import jax
@@ -83,6 +83,9 @@ class Curve(NamedTuple):
     names: tuple[str, ...] = ()
 
 
+Standards: TypeAlias = Mapping[str, tuple[jax.Array, jax.Array]]
+"""A guess at the posterior mean and sd of some unbounded scalars, by name."""
+
 DataT = TypeVar("DataT", bound=Data)
 PlanT = TypeVar("PlanT", bound=Plan)
 PathT = TypeVar("PathT", bound=Record)
@@ -123,6 +126,10 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
 
     def _moved_to(self, data: DataT) -> Self:
         """Return a bound model that answers queries on the window of other data, on the host."""
+        return self
+
+    def _on(self, data: DataT) -> Self:
+        """Take the covariates of the data in hand, which may not be those it was bound to."""
         return self
 
     @property
@@ -173,10 +180,8 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         """Straighten ridges among the unconstrained values, keeping volume; -1 undoes it."""
         return free
 
-    def _given_the_rest(
-        self, params: Params, data: DataT
-    ) -> Mapping[str, tuple[jax.Array, jax.Array]]:
-        """Guess the posterior mean and sd of some unbounded scalars from the other parameters."""
+    def _given_the_rest(self, params: Params, data: DataT) -> Standards:
+        """Guess some parameters from the others."""
         return {}
 
     def _leap(self, key: jax.Array, params: Params) -> tuple[Params, jax.Array]:
@@ -280,14 +285,14 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         `plan` may be left out when the data is concrete.
         """
         plan = self._likelihood_plan(params, data, plan)
-        return self._at(params)._log_likelihood(data, plan)
+        return self._on(data)._at(params)._log_likelihood(data, plan)
 
     def log_likelihood_with_info(
         self, params: Params, data: DataT, plan: PlanT | None = None
     ) -> tuple[jax.Array, LikelihoodInfo]:
         """Return `log_likelihood` with its error estimate and overflow flag."""
         plan = self._likelihood_plan(params, data, plan)
-        return self._at(params)._log_likelihood_with_info(data, plan)
+        return self._on(data)._at(params)._log_likelihood_with_info(data, plan)
 
     def _likelihood_plan(self, params: Params, data: DataT, plan: PlanT | None) -> PlanT:
         require_float64()
@@ -312,7 +317,7 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
     def initialise(self, key: jax.Array, data: DataT, plan: PlanT) -> tuple[State, Record]:
         """Return the state and the tuning that warm-up starts from."""
         require_float64()
-        return self._method(plan).initial(key, self, data, plan)
+        return self._method(plan).initial(key, self._on(data), data, plan)
 
     def sampler(
         self, data: DataT, plan: PlanT, tuning: Record, kernel: Kernel | None = None
@@ -323,7 +328,7 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         """
         require_float64()
         self._check_kind(data)
-        return self._method(plan).as_top_level_api(self, data, plan, tuning, kernel)
+        return self._method(plan).as_top_level_api(self._on(data), data, plan, tuning, kernel)
 
     def adapt(
         self,
@@ -337,8 +342,8 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         num_steps: Index,
     ) -> tuple[State, Record]:
         """Return the state and the tuning after step `index` of a warm-up of `num_steps`."""
-        method = self._method(plan)
-        return method.adapt(key, self, state, info, tuning, data, plan, index, num_steps)
+        method, model = self._method(plan), self._on(data)
+        return method.adapt(key, model, state, info, tuning, data, plan, index, num_steps)
 
     def warmup(
         self, key: jax.Array, data: DataT, plan: PlanT, num_steps: int = 500
@@ -429,9 +434,9 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         """
         require_float64()
         self._require("_simulate", "simulate")
-        template = as_template(like)
+        template = cast(DataT, as_template(like))
         self._check_kind(template)
-        return self._at(params)._simulate(key, cast(DataT, template), capacity)
+        return self._on(template)._at(params)._simulate(key, template, capacity)
 
     def _simulate(self, key: jax.Array, like: DataT, capacity: int) -> Simulation:
         """Called with every parameter fixed."""

@@ -13,19 +13,28 @@ from numpyro.distributions import Distribution, constraints
 from coxjax.core._priors import Parameter, Params, Scale, checked, show
 
 
-def parameter(
-    support: constraints.Constraint = constraints.real,
-    ndim: int = 0,
-    *,
-    default: float | None = None,
-    kw_only: bool = False,
-) -> Any:
-    """Declare a field of a `Part` as a parameter that lies in `support` and has `ndim` axes.
+def parameter(support: constraints.Constraint = constraints.real, ndim: int = 0) -> Any:
+    """Declare a field of a `Part` as a parameter that lies in `support` and has `ndim` axes."""
+    return dataclasses.field(default=None, metadata={"support": support, "ndim": ndim})
 
-    With a `default` it is fixed there, unless the user gives None or a prior.
-    """
-    metadata = {"support": support, "ndim": ndim}
-    return dataclasses.field(default=default, kw_only=kw_only, metadata=metadata)
+
+class _Off(float):
+    """An option at 0. As a pytree with no leaf it stays known under `jit`, and costs nothing."""
+
+
+OFF = _Off(0.0)
+jax.tree_util.register_pytree_node(_Off, lambda _: ((), None), lambda *_: OFF)
+
+
+def option(kw_only: bool = True) -> Any:
+    """Declare a parameter that is not negative, and at its default of 0 is `OFF` and left out."""
+    metadata = {"support": constraints.nonnegative, "ndim": 0}
+    return dataclasses.field(default=OFF, kw_only=kw_only, metadata=metadata)
+
+
+def is_on(value: Parameter) -> bool:
+    """Say whether an `option` is in use."""
+    return not isinstance(value, _Off)
 
 
 def static(default: object = dataclasses.MISSING) -> Any:
@@ -90,6 +99,10 @@ def _plain(value: object) -> object:
     return value.prior if isinstance(value, _InOrder) else value
 
 
+def _is_given(value: object) -> bool:
+    return value is not None and is_on(value) and not (isinstance(value, tuple) and not value)
+
+
 @dataclass_transform(frozen_default=True, eq_default=False)
 class Part:
     """A model, or a piece of one. A subclass is a frozen dataclass and a pytree.
@@ -136,7 +149,9 @@ class Part:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if "support" in field.metadata and not isinstance(value, Part):
-                self._set(field.name, self._checked(field, value))
+                value = self._checked(field, value)
+                is_off = field.default is OFF and isinstance(value, np.ndarray) and not value
+                self._set(field.name, OFF if is_off else value)
             elif isinstance(value, list):
                 self._set(field.name, tuple(value))
         owners: dict[str, Part] = {}
@@ -149,17 +164,10 @@ class Part:
             owners[slot.name] = slot.owner
 
     def __repr__(self) -> str:
-        fields = (field for field in dataclasses.fields(self) if not self._is_left_out(field))
-        values = ((field.name, getattr(self, field.name)) for field in fields)
-        given = ", ".join(f"{name}={show(value)}" for name, value in values if value is not None)
+        names = (field.name for field in dataclasses.fields(self) if not field.name.startswith("_"))
+        values = ((name, getattr(self, name)) for name in names)
+        given = ", ".join(f"{name}={show(value)}" for name, value in values if _is_given(value))
         return f"{type(self).__name__}({given})"
-
-    def _is_left_out(self, field: dataclasses.Field) -> bool:
-        """Say whether a field is private, or an option that is switched off."""
-        value = getattr(self, field.name)
-        is_off = "support" in field.metadata and isinstance(value, np.ndarray | float)
-        is_off = is_off and field.default is not None and bool(np.all(value == field.default))
-        return field.name.startswith("_") or is_off or (isinstance(value, tuple) and not value)
 
     def default_priors(self, scale: Scale) -> Mapping[str, Distribution]:
         """Return proper, weak priors for this part's own parameters, by field name."""
@@ -244,7 +252,7 @@ class Part:
             value = getattr(self, field.name)
             if isinstance(value, Part):
                 changes[field.name] = value._mapped(function, suffix)
-            elif "support" in field.metadata:
+            elif "support" in field.metadata and is_on(value):
                 changes[field.name] = function(
                     Slot(self._name_of(field) + suffix, self, field, value)
                 )

@@ -29,7 +29,7 @@ from coxjax.data._rounding import Rounding, cells, inferred_resolution, place_in
 from coxjax.data._steps import Steps, continued, read_covariates, read_exposure, settled, unexposed
 from coxjax.data._text import seconds_of
 from coxjax.data._times import Times, as_column, day_order, is_dated, is_nested, read_times
-from coxjax.data._windows import DataWarning, Observations, piece_at
+from coxjax.data._windows import DataWarning, Observations, merged, piece_at
 
 
 class Events(Observations):
@@ -248,14 +248,6 @@ class Events(Observations):
         lengths = np.diff(clock, append=self.duration) * (np.asarray(exposure) > 0)
         return np.stack([clock, lengths, columns[name]])
 
-    def _exposure_steps(self) -> tuple[jax.Array, jax.Array]:
-        edges, is_seen = self._pieces()
-        if self._steps is None or self._steps.exposure is None:
-            return edges, is_seen
-        cuts = jnp.sort(jnp.append(edges, self._steps.clock))
-        middles = (cuts[1:] + cuts[:-1]) / 2
-        return cuts, is_seen[piece_at(edges, middles)] * self._exposure_from(middles)
-
     def _exposure_from(self, clock: ArrayLike) -> jax.Array:
         """Return the exposure of the row that holds at each time, gap or not. Traceable."""
         if self._steps is None or self._steps.exposure is None:
@@ -278,11 +270,23 @@ class Events(Observations):
         return jnp.arange(self.clock.shape[-1]) < self.size
 
     def _pieces(self) -> tuple[jax.Array, jax.Array]:
-        """Cut the window into observed pieces and gaps, in turn; see `Observations._pieces`."""
+        """Cut the window into observed pieces and gaps in turn, and those at steps of exposure."""
         edges = jnp.concatenate(
             [jnp.zeros(1), jnp.ravel(self.gap_clock), jnp.atleast_1d(self.duration)]
         )
-        return edges, 1.0 - jnp.arange(edges.size - 1) % 2
+        is_seen = 1.0 - jnp.arange(edges.size - 1) % 2
+        if self._steps is None or self._steps.exposure is None:
+            return edges, is_seen
+        if not self.gap_clock.size:
+            return jnp.append(self._steps.clock, self.duration), jnp.asarray(self._steps.exposure)
+        cuts = merged(edges, jnp.asarray(self._steps.clock))
+        return cuts, is_seen[piece_at(edges, cuts[:-1])] * self._exposure_from(cuts[:-1])
+
+    def _with_exposure(self, edges: jax.Array, exposure: jax.Array) -> Self:
+        """Replace the rows by this exposure between `edges`, with no covariates. Traceable."""
+        return self._replace(
+            _steps=Steps(cast(np.ndarray, edges[:-1]), cast(np.ndarray, exposure), {})
+        )
 
     def _with_events(self, clock: jax.Array, size: ArrayLike) -> Self:
         """Put other events in this window: the first `size` of `clock`, sorted. Traceable."""

@@ -79,10 +79,6 @@ class Observations:
         """
         raise NotImplementedError
 
-    def _exposure_steps(self) -> tuple[jax.Array, jax.Array]:
-        """Return `_pieces` for a model that takes any exposure on events too. Traceable."""
-        return self._pieces()
-
     def _covariate_rows(self, name: str) -> np.ndarray:
         """Stack the starts of stretches, their observed lengths, and a covariate's values."""
         raise NotImplementedError
@@ -94,6 +90,14 @@ class Observations:
         piece = piece_at(edges, clock)
         within = jnp.clip(clock, 0, edges[-1]) - edges[piece]
         return totals[piece] + exposure[piece] * within
+
+    def _from_exposed_time(self, amounts: jax.Array) -> jax.Array:
+        """Invert `_exposed_time`, to times that are observed. Traceable."""
+        edges, exposure = self._pieces()
+        totals = jnp.append(0.0, jnp.cumsum(exposure * jnp.diff(edges)))
+        piece = jnp.clip(jnp.searchsorted(totals, amounts) - 1, 0, exposure.size - 1)
+        within = (amounts - totals[piece]) / jnp.where(exposure > 0, exposure, 1.0)[piece]
+        return jnp.minimum(edges[piece] + within, edges[piece + 1])
 
     def _exposure_at(self, clock: ArrayLike) -> jax.Array:
         """Return the exposure just after `clock`. Traceable."""
@@ -142,3 +146,15 @@ class Observations:
 def piece_at(edges: jax.Array, clock: ArrayLike) -> jax.Array:
     """Return the last piece between sorted `edges` that starts at or before each time."""
     return jnp.clip(jnp.searchsorted(edges, clock, side="right") - 1, 0, edges.size - 2)
+
+
+def merged(first: ArrayLike, second: ArrayLike) -> jax.Array:
+    """Return the union of two sorted arrays, sorted, by a search for the shorter one's entries."""
+    short, long = sorted((jnp.asarray(first), jnp.asarray(second)), key=jnp.size)
+    if not short.size:
+        return long
+    places = jnp.arange(short.size) + jnp.searchsorted(long, short)
+    is_short = jnp.zeros(short.size + long.size, int).at[places].set(1)
+    passed = is_short.cumsum()
+    others = long.take(jnp.arange(passed.size) - passed, mode="clip")
+    return jnp.where(is_short == 1, short[passed - 1], others)

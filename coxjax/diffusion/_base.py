@@ -1,13 +1,19 @@
 """What the samplers, the likelihood and the simulator know of the model: its parts and its path."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 
-from coxjax.core._model import Model, Plan
+from coxjax.core._model import Plan
+from coxjax.core._parts import is_on, option
+from coxjax.core._priors import Parameter
 from coxjax.data import Data
 from coxjax.diffusion._links import Exp, Link
 from coxjax.diffusion._processes import OU, Diffusion
+from coxjax.terms import Term
+from coxjax.terms._model import TermModel
 
 
 class Path(NamedTuple):
@@ -16,7 +22,8 @@ class Path(NamedTuple):
     Attributes
     ----------
     times : (knots,)
-        Sorted, and padded by repeating the last. They include all events and changes of exposure.
+        Sorted, and padded by repeating the last. They include all events, and all steps of the
+        exposure and of the terms.
     values : (knots,)
         X, of unit volatility.
     exposure : (knots - 1,)
@@ -31,11 +38,13 @@ class Path(NamedTuple):
     is_valid: jax.Array
 
 
-class DiffusionModel(Model[Data, Plan, Path]):
-    """A diffusion and a link; `DiffusionCox` adds the operations."""
+class DiffusionModel(TermModel[Data, Plan, Path]):
+    """A diffusion, a link, terms and a background; `DiffusionCox` adds the operations."""
 
     diffusion: Diffusion = OU()
     link: Link = Exp()
+    terms: Sequence[Term] = dataclasses.field(default=(), kw_only=True)
+    background: Parameter = option()
 
     def __post_init__(self) -> None:
         for name, kind, example in (("diffusion", Diffusion, "OU()"), ("link", Link, "Exp()")):
@@ -45,3 +54,8 @@ class DiffusionModel(Model[Data, Plan, Path]):
                     f"Give one such as {name}=cx.diffusion.{example}."
                 )
         super().__post_init__()
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether the rate is the link's alone."""
+        return not (self.terms or is_on(self.background))

@@ -1,27 +1,55 @@
-"""The intensity g and the killing rate φ = exposure × g + (α² + α') / 2, as functions of X.
+"""The rate λ = b + m g and the killing rate φ = exposure × λ + (α² + α') / 2, as functions of X.
 
-Against Brownian motion, the posterior of the path has density proportional to
+Here g is the link's intensity, b the background, and m the terms' factor, whose log is an argument;
+None stands for a model with no terms. Against Brownian motion, the posterior of the path has
+density proportional to
 
-    f₀(X₀) exp(A(X_T) - A(X₀)) ∏ g(X at each event) exp(-∫ φ(X_t) dt).
+    f₀(X₀) exp(A(X_T) - A(X₀)) ∏ λ(at each event) exp(-∫ φ dt).
 
 Each function takes a `DiffusionCox` with every parameter fixed.
 """
 
+from typing import TypeAlias
+
 import jax
 import jax.numpy as jnp
 
+from coxjax.core._parts import is_on
 from coxjax.diffusion._base import DiffusionModel
 from coxjax.numerics._arrays import Numeric
 
+LogFactor: TypeAlias = jax.Array | None
+"""log m; where it bounds, the lower and the upper value along a first axis."""
 
-def rate(model: DiffusionModel, x: jax.Array) -> jax.Array:
+
+def own_rate(model: DiffusionModel, x: jax.Array) -> jax.Array:
     """Return g."""
     return model.link.intensity(model.diffusion.transform(x))
 
 
-def log_rate(model: DiffusionModel, x: jax.Array) -> jax.Array:
+def log_own_rate(model: DiffusionModel, x: jax.Array) -> jax.Array:
     """Return log g."""
     return model.link.log_intensity(model.diffusion.transform(x))
+
+
+def _modulated(model: DiffusionModel, own: jax.Array, log_factor: LogFactor) -> jax.Array:
+    return model._with_background(own if log_factor is None else own * jnp.exp(log_factor))
+
+
+def rate(model: DiffusionModel, x: jax.Array, log_factor: LogFactor) -> jax.Array:
+    """Return λ."""
+    return _modulated(model, own_rate(model, x), log_factor)
+
+
+def log_modulated(model: DiffusionModel, log_own: jax.Array, log_factor: LogFactor) -> jax.Array:
+    """Return log λ, given log g."""
+    logs = log_own if log_factor is None else log_own + log_factor
+    return jnp.logaddexp(logs, jnp.log(model.background)) if is_on(model.background) else logs
+
+
+def log_rate(model: DiffusionModel, x: jax.Array, log_factor: LogFactor) -> jax.Array:
+    """Return log λ."""
+    return log_modulated(model, log_own_rate(model, x), log_factor)
 
 
 def exposed(exposure: Numeric, value: jax.Array) -> jax.Array:
@@ -30,22 +58,29 @@ def exposed(exposure: Numeric, value: jax.Array) -> jax.Array:
 
 
 def rate_bounds(
-    model: DiffusionModel, low: jax.Array, high: jax.Array
+    model: DiffusionModel, low: jax.Array, high: jax.Array, log_factors: LogFactor
 ) -> tuple[jax.Array, jax.Array]:
-    """Return a lower and an upper bound on g over [low, high]."""
-    return model.link.bounds(model.diffusion.transform(low), model.diffusion.transform(high))
+    """Return a lower and an upper bound on λ over [low, high]."""
+    own = model.link.bounds(model.diffusion.transform(low), model.diffusion.transform(high))
+    least, most = (None, None) if log_factors is None else log_factors
+    return _modulated(model, own[0], least), _modulated(model, own[1], most)
 
 
-def phi(model: DiffusionModel, x: jax.Array, exposure: Numeric) -> jax.Array:
+def phi(model: DiffusionModel, x: jax.Array, exposure: Numeric, log_factor: LogFactor) -> jax.Array:
     """Return φ."""
-    return exposed(exposure, rate(model, x)) + model.diffusion.energy(x)
+    return exposed(exposure, rate(model, x, log_factor)) + model.diffusion.energy(x)
 
 
 def phi_bounds(
-    model: DiffusionModel, low: jax.Array, high: jax.Array, exposure: Numeric
+    model: DiffusionModel,
+    low: jax.Array,
+    high: jax.Array,
+    exposure: Numeric,
+    log_factors: LogFactor,
 ) -> tuple[jax.Array, jax.Array]:
     """Return a lower and an upper bound on φ over [low, high]."""
-    rates, energies = rate_bounds(model, low, high), model.diffusion.energy_bounds(low, high)
+    rates = rate_bounds(model, low, high, log_factors)
+    energies = model.diffusion.energy_bounds(low, high)
     return exposed(exposure, rates[0]) + energies[0], exposed(exposure, rates[1]) + energies[1]
 
 
@@ -69,5 +104,6 @@ def bound_error(model: DiffusionModel) -> ValueError:
         f"{type(model.link).__name__}, so the draws would be wrong. Check that energy_bounds, "
         "energy_floor and slope_ceiling hold for (drift² + drift') / 2 and drift', that bounds "
         "never tighten on a wider interval, that transform "
-        "increases, and that the link is monotone or has its own bounds method."
+        "increases, that the link is monotone or has its own bounds method, and that any term of "
+        "your own is smooth."
     )

@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from coxjax.core._method import Method, Record
-from coxjax.core._model import LikelihoodInfo, Plan, Simulation
+from coxjax.core._model import LikelihoodInfo, Plan, Simulation, Standards
 from coxjax.core._priors import Params
 from coxjax.data import Counts, Data, Events
 from coxjax.diffusion import _killing, _path, _simulation
@@ -21,8 +21,10 @@ from coxjax.diffusion.exact import _gibbs, _joint, _plans
 from coxjax.diffusion.spectral import _likelihood, _paths, _plan
 from coxjax.diffusion.spectral._counts import is_even
 from coxjax.diffusion.spectral._plan import SpectralPlan
+from coxjax.diffusion.spectral._splitting import is_split
 from coxjax.inference import _marginal
 from coxjax.numerics._precision import require_float64
+from coxjax.terms._absorption import absorbed, regressed
 
 _MOST_SHORTFALL = 0.5
 _MOST_DEMAND = 1.5
@@ -30,7 +32,7 @@ _MANY_EVENTS = 3000
 _FAINT = 6.0
 """A path whose range is under this many of its posterior standard deviations is mostly noise."""
 _DEAREST = 0.04
-"""The most seconds that a likelihood of counts may take, if a fit is to fall back on it."""
+"""The most seconds that a likelihood of counts or with terms may take, to serve as a fallback."""
 
 
 class DiffusionCox(DiffusionModel):
@@ -42,6 +44,11 @@ class DiffusionCox(DiffusionModel):
         `OU`, `DoubleWell`, `Cauchy`, or a subclass of `Diffusion`.
     link
         `Exp`, `Cdf`, or a subclass of `Link`.
+    terms
+        From ``cx.terms``: the link's intensity is multiplied by exp(Σ terms).
+    background
+        A steady rate that is added to that. Give None or a prior to estimate it; the default prior
+        is LogNormal(log of a tenth of the data's mean rate, 1).
 
     Notes
     -----
@@ -66,6 +73,8 @@ class DiffusionCox(DiffusionModel):
         if look is None:
             return "joint"
         is_rough = _plans.knots_wanted(look) > 1.25 * len(data) + 256
+        if not self._is_plain or is_split(self, data):
+            return "joint"
         if isinstance(data, Counts):
             # The likelihood of counts is cheap only for even bins and a path that needs few states.
             is_faint = np.ptp(look.y) < _FAINT * np.sqrt(look.variance.mean())
@@ -80,7 +89,8 @@ class DiffusionCox(DiffusionModel):
     def _fallback_method(self, data: Data, method: str) -> str | None:
         if method != "joint":
             return None
-        if isinstance(data, Counts) and _plan.cost(data, _plan.plan(self, data)) > _DEAREST:
+        is_dear = isinstance(data, Counts) or is_split(self, data)
+        if is_dear and _plan.cost(self, data, _plan.plan(self, data)) > _DEAREST:
             return None
         return "marginal"
 
@@ -92,22 +102,24 @@ class DiffusionCox(DiffusionModel):
     def _step_cost(self, data: Data, plan: Plan) -> float:
         if isinstance(plan, _plans.ExactPlan):
             return 1.2e-6 * (plan.knots + plan.room + plan.counted)
-        return 1.5 * _plan.cost(data, cast(SpectralPlan, plan))
+        return 1.5 * _plan.cost(self, data, cast(SpectralPlan, plan))
 
     def _has_long_start(self, data: Data, plan: Plan) -> bool:
         """With eigenvectors the work is in library calls, which need no optimiser."""
         return isinstance(plan, SpectralPlan) and (
-            isinstance(data, Counts) or plan.digits > 0 or len(data) > 1024
+            isinstance(data, Counts) or is_split(self, data) or plan.digits > 0 or len(data) > 1024
         )
 
-    def _given_the_rest(
-        self, params: Params, data: Data
-    ) -> Mapping[str, tuple[jax.Array, jax.Array]]:
+    def _guess(self, data: Data) -> Params:
+        return super()._guess(data) | regressed(self, data)
+
+    def _given_the_rest(self, params: Params, data: Data) -> Standards:
         """The data fix the level plus the mean of Y, whose variance follows rho and sigma."""
-        process, link = self._at(params).diffusion, self.link
+        fixed, link = self._on(data)._at(params), self.link
+        process = fixed.diffusion
         if not (type(process) is OU and type(link) is Exp and type(link.level) is dist.Normal):
             return {}
-        prior, (edges, exposure) = link.level, data._pieces()
+        prior, (edges, exposure) = link.level, absorbed(fixed, data)._pieces()
         total, memories = data.total + 0.5, process.rho * data.duration
         variance = process.sigma**2 / (process.rho * (2 + memories)) + 1 / total
         weight = jnp.nan_to_num(prior.scale**2 / (prior.scale**2 + variance))
@@ -150,7 +162,7 @@ class DiffusionCox(DiffusionModel):
         self, key: jax.Array, params: Params, data: Data, plan: Plan
     ) -> tuple[Path, jax.Array]:
         plan = self._likelihood_plan(params, data, plan)
-        return _paths.draw_path(key, self._at(params), data, plan)
+        return _paths.draw_path(key, self._on(data)._at(params), data, plan)
 
     def enlarged(self, plan: Plan, tuning: Record | None = None) -> Plan:
         return (
@@ -183,10 +195,8 @@ class DiffusionCox(DiffusionModel):
             )
         return messages
 
-    def intensity(self, key: jax.Array, params: Params, path: Path, times: jax.Array) -> jax.Array:
-        require_float64()
-        model = self._at(params)
-        return _killing.rate(model, _path.interpolate(key, model, path, jnp.asarray(times)))
+    def _own_rate(self, key: jax.Array, path: Path, times: jax.Array) -> jax.Array:
+        return _killing.own_rate(self, _path.interpolate(key, self, path, times))
 
     def integrated(self, key: jax.Array, params: Params, path: Path, edges: jax.Array) -> jax.Array:
         require_float64()
@@ -206,7 +216,7 @@ class DiffusionCox(DiffusionModel):
         self, key: jax.Array, params: Params, path: Path, data: Data, like: Data, capacity: int
     ) -> Simulation:
         require_float64()
-        model = self._at(params)
+        model = self._on(like)._at(params)
         drawn = _simulation.forward(key, model, data.duration, path.values[-1], like, capacity)
         return _as_events(drawn, like)
 
@@ -214,13 +224,14 @@ class DiffusionCox(DiffusionModel):
         self, key: jax.Array, params: Params, path: Path, data: Data, like: Data, capacity: int
     ) -> Simulation:
         require_float64()
-        return _as_events(_simulation.fill(key, self._at(params), path, like, capacity), like)
+        model = self._on(like)._at(params)
+        return _as_events(_simulation.fill(key, model, path, like, capacity), like)
 
 
 @jax.jit
 def _rates(model: DiffusionCox, params: Params, x: jax.Array) -> jax.Array:
     """Return g for parameters and states whose first two axes are chain and draw."""
-    return jax.vmap(jax.vmap(lambda params, x: _killing.rate(model._at(params), x)))(params, x)
+    return jax.vmap(jax.vmap(lambda params, x: _killing.own_rate(model._at(params), x)))(params, x)
 
 
 def _as_events(drawn: _simulation.Drawn, like: Data) -> Simulation:

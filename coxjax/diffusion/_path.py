@@ -32,7 +32,7 @@ def piece_attempt(
     """Open an attempt at one piece of a path."""
     length = path.times[piece + 1] - path.times[piece]
     ends = path.values[piece], path.values[piece + 1]
-    return _thinning.attempt(model, length, *ends, path.exposure[piece], drawn)
+    return _thinning.attempt(model, path.times[piece], length, *ends, path.exposure[piece], drawn)
 
 
 class _Interpolation(NamedTuple):
@@ -97,5 +97,6 @@ def integrate(key: jax.Array, model: DiffusionModel, path: Path, edges: jax.Arra
     times = cuts[:-1] + widths * _random.uniform(place_key, widths.shape)
     values = interpolate(value_key, model, path, jnp.where(widths > 0, times, path.times[0]))
     interval = jnp.searchsorted(edges, cuts[:-1], side="right") - 1
-    areas = _killing.exposed(widths, _killing.rate(model, values))
+    log_factor = model._log_factor_at(times) if model.terms else None
+    areas = _killing.exposed(widths, _killing.rate(model, values, log_factor))
     return jnp.zeros(edges.size - 1).at[interval].add(areas, mode="drop")

@@ -15,11 +15,13 @@ import numpy as np
 from scipy import interpolate, linalg, optimize
 
 from coxjax.core._coordinates import Coordinates
+from coxjax.core._parts import OFF
 from coxjax.core._priors import Params, Scale, is_traced, middle
 from coxjax.data import Counts, Data
 from coxjax.diffusion._base import DiffusionModel
 from coxjax.diffusion._links import Exp
 from coxjax.diffusion._processes import OU
+from coxjax.terms._absorption import absorbed
 
 _EVEN_NODES, _EVENT_NODES = 128, 4096
 _STEEPEST = 3.0
@@ -66,8 +68,8 @@ def _nodes(data: Data) -> tuple[np.ndarray, ...]:
         places, counts = (edges[1:] + edges[:-1]) / 2, data.values
         times = places[:: -(-places.size // _EVENT_NODES)]
     else:
-        edges = np.concatenate([[0.0], data.gap_clock.ravel(), [duration]])
-        exposure, places = 1.0 - np.arange(edges.size - 1) % 2, data.clock
+        rows, places = data._observed_rows(), data.clock
+        edges, exposure = np.append(rows.clock, duration), rows.exposure
         counts, chosen = np.ones(places.size), places[:: places.size // _EVENT_NODES + 1]
         times = np.union1d(np.linspace(0, 1, _EVEN_NODES), (chosen / duration).round(7)) * duration
         for _ in range(8):
@@ -136,6 +138,14 @@ def _tabulated(model: DiffusionModel) -> tuple[Params, jax.Array]:
     return jax.vmap(jax.vmap(coordinates.from_vector))(centre + offsets)
 
 
+@jax.jit
+def _offsets(model: DiffusionModel, data: Data) -> tuple[Params, Data]:
+    """Return guesses at the terms and the background, and the data with the terms absorbed."""
+    guess = model._guess(data)
+    names = {*model._coefficients, "background"} & guess.keys()
+    return {name: guess[name] for name in names}, absorbed(model._on(data)._at(guess), data)
+
+
 def _posterior_axes(density: Callable[[np.ndarray], float], size: int) -> np.ndarray:
     """Return the mode, and points three standard deviations from it along each principal axis."""
     if size == 0:
@@ -178,7 +188,12 @@ class _Problem:
 
 @functools.lru_cache(maxsize=1)
 def _looked(problem: _Problem) -> Pilot:
-    model, laplace = problem.model, _Laplace(problem.data)
+    model, data, held = problem.model, problem.data, {}
+    if not model._is_plain:  # Look at the link's share, with the terms as a regression has them.
+        with jax.ensure_compile_time_eval():
+            held, data = jax.device_get(_offsets(model._on(data), data.padded()._without_zone()))
+        model, data = model._without_terms()._replace(background=OFF), data.trimmed()
+    laplace = _Laplace(data)
     fixed = {slot.name: float(slot.value) for slot in model._slots() if not slot.is_free}
     with jax.ensure_compile_time_eval():  # As in a plan, so that both share a compilation.
         tables, log_priors = jax.device_get(_tabulated(model))
@@ -210,7 +225,8 @@ def _looked(problem: _Problem) -> Pilot:
         surprise = np.max((ahead / before - behind / after) ** 2 / (2 / before + 2 / after))
     params = {n: np.array([unpacked(u)[0][n] for u in points]) for n in (*fixed, *model.free)}
     return Pilot(
-        {name: params[name] for name in model.free},
+        {name: params[name] for name in model.free}
+        | {name: np.stack(len(points) * [value]) for name, value in held.items()},
         params["rho"].max(),
         params["sigma"].max(),
         laplace.log_rate - laplace.level,

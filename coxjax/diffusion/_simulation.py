@@ -18,6 +18,7 @@ from coxjax.diffusion._base import DiffusionModel, Path
 from coxjax.diffusion._path import piece_attempt, with_knots
 from coxjax.diffusion._processes import Diffusion
 from coxjax.numerics._arrays import Flag, Numeric, compact, select
+from coxjax.terms._absorption import steps
 
 _POINTS_AN_ATTEMPT = 4.0
 _STEPS_A_KNOT = 64
@@ -88,7 +89,7 @@ def forward(
     """Run the diffusion on from `value` at `time`, and draw the events that `like` observes."""
     diffusion = model.diffusion
     floor, ceiling = _global_bounds(diffusion)
-    edges, exposure = like._pieces()
+    edges, exposure = steps(model, like)
     knots = 2 * capacity + exposure.size + 1024
 
     following = piece_at(edges, edges[1:])
@@ -101,7 +102,9 @@ def forward(
     ) -> tuple[_thinning.Attempt, jax.Array, jax.Array, jax.Array]:
         x, stride, drawn = state.value, state.stride, exposure[state.piece]
         drift, slope = jax.jvp(diffusion.drift, (x,), (jnp.ones_like(x),))
-        trial = _thinning.attempt(model, stride, x, x + drift * stride, 0.0, drawn, floor)
+        trial = _thinning.attempt(
+            model, state.time, stride, x, x + drift * stride, 0.0, drawn, floor
+        )
         rejections = (
             diffusion.energy(x) - floor + (ceiling - slope) / 2 + 2 * jnp.maximum(ceiling, 0)
         )
@@ -114,7 +117,7 @@ def forward(
         envelope = here + drift * jump + ceiling * jump**2 / 2
         is_tried = load < 1.9  # This keeps length × ceiling below 1.
         return (
-            _thinning.attempt(model, length, x, x + jump, 0.0, drawn, floor),
+            _thinning.attempt(model, state.time, length, x, x + jump, 0.0, drawn, floor),
             is_tried & (noise.end_uniform < jnp.exp(there - envelope)),
             jnp.minimum(stride * jnp.clip(load**-0.5, 0.125, 2.0), edges[-1]),
             is_tried & (there - envelope > 1e-9 * (1 + jnp.abs(here))),

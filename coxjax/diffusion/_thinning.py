@@ -24,13 +24,15 @@ from coxjax.diffusion._base import DiffusionModel
 from coxjax.diffusion.bridges._layers import LAYERS
 from coxjax.numerics import _random
 from coxjax.numerics._arrays import Numeric, Tree
+from coxjax.terms._absorption import known
 
 _CHUNK = 256
 
 
 class Attempt(NamedTuple):
-    """A bridge to `target`, revealed as far as `elapsed`, where it has `value`."""
+    """A bridge from the time `origin` to `target`, revealed as far as `elapsed`, at `value`."""
 
+    origin: jax.Array
     length: jax.Array
     target: jax.Array
     elapsed: jax.Array
@@ -60,8 +62,19 @@ class Noise(NamedTuple):
     end_uniform: jax.Array
 
 
+def _designs(
+    model: DiffusionModel, origin: jax.Array, length: jax.Array, elapsed: jax.Array
+) -> tuple:
+    """Describe a time in a stretch in which the terms do not jump."""
+    bins = known(model._known_frame().bins((origin + length / 2)[None]))
+    return model._designs(
+        bins if model._is_stepwise else bins._replace(time=(origin + elapsed)[None])
+    )
+
+
 def attempt(
     model: DiffusionModel,
+    origin: jax.Array,
     length: jax.Array,
     first: jax.Array,
     target: jax.Array,
@@ -76,11 +89,17 @@ def attempt(
     """
     reach = LAYERS[-1] * jnp.sqrt(length)
     low, high = jnp.minimum(first, target) - reach, jnp.maximum(first, target) + reach
-    lower, upper = _killing.phi_bounds(model, low, high, seen)
-    event_rate = _killing.exposed(drawn, _killing.rate_bounds(model, low, high)[1])
+    logs = None
+    if model.terms:
+        designs = _designs(model, origin, length, length / 2)
+        logs = model._log_factor_range(designs, length[None] / 2)[:, 0]
+    lower, upper = _killing.phi_bounds(model, low, high, seen, logs)
+    event_rate = _killing.exposed(drawn, _killing.rate_bounds(model, low, high, logs)[1])
     lower = lower if floor is None else jnp.full_like(lower, floor)
     kill_rate = jnp.maximum(upper - lower, 0.0)
-    return Attempt(length, target, jnp.zeros_like(length), first, lower, kill_rate, event_rate)
+    return Attempt(
+        origin, length, target, jnp.zeros_like(length), first, lower, kill_rate, event_rate
+    )
 
 
 def reveal(
@@ -102,8 +121,11 @@ def reveal(
     value = (
         now.value + share * (now.target - now.value) + jnp.sqrt(step * (1 - share)) * noise.normal
     )
-    phi = _killing.phi(model, value, seen)
-    intensity = _killing.exposed(drawn, _killing.rate(model, value))
+    log_factor = None
+    if model.terms:
+        log_factor = model._log_factor_of(_designs(model, now.origin, now.length, elapsed))[0]
+    phi = _killing.phi(model, value, seen, log_factor)
+    intensity = _killing.exposed(drawn, _killing.rate(model, value, log_factor))
     mark = noise.uniform * total
     outcome = Outcome(
         is_stop=is_stop,

@@ -131,7 +131,7 @@ def initial(
     key: jax.Array, model: Model, data: Data, plan: Plan
 ) -> tuple[MarginalState, MarginalTuning]:
     """Start at the weightiest mode found from the model's guess and from points around it."""
-    coordinates, effort = Coordinates(model, data), Effort.of(model, data, plan)
+    coordinates, effort = Coordinates.given(model, data), Effort.of(model, data, plan)
     search_key, mixture_key = jax.random.split(as_splitmix(key))
     modes = Modes(jnp.zeros((1, 0)), jnp.zeros((1, 0, 0)), jnp.zeros(1), jnp.ones(1))
     if coordinates.size:
@@ -186,7 +186,7 @@ def _step(
     key: jax.Array,
     state: MarginalState,
 ) -> tuple[MarginalState, MarginalInfo]:
-    coordinates, posterior = Coordinates(model, data), _log_posterior(model, data, plan)
+    coordinates, posterior = Coordinates.given(model, data), _log_posterior(model, data, plan)
     start, no = coordinates.to_vector(state.position), jnp.asarray(False)
     # A state made under another prior may lie outside this one's support.
     is_inside = jnp.isfinite(start).all()
@@ -239,7 +239,7 @@ def _step(
 
 
 def _log_parts(model: Model, data: Data, plan: Plan, vector: jax.Array) -> jax.Array:
-    params, log_prior = Coordinates(model, data).from_vector(vector)
+    params, log_prior = Coordinates.given(model, data).from_vector(vector)
     return jnp.stack([log_prior, model.log_likelihood(params, data, plan)])
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from numpyro.distributions import constraints
 
 from coxjax.core import Parameter, Plan, parameter
+from coxjax.core._parts import is_on, option
 from coxjax.core._priors import Params
 from coxjax.data import Counts
 from coxjax.terms import Term
@@ -16,7 +17,7 @@ from coxjax.terms._model import TermModel
 
 
 class FieldPath(NamedTuple):
-    """One draw of the intensity: its log in each bin, with the bins as `Counts` holds them."""
+    """One draw of the intensity less any background: its log in each of the bins of `Counts`."""
 
     log_rate: jax.Array
     edge_clock: jax.Array
@@ -59,6 +60,13 @@ class FieldModel(TermModel[Counts, Plan, FieldPath]):
     sigma2: Parameter = parameter(constraints.positive)
     beta: Parameter = parameter(constraints.positive)
     level: Parameter = parameter()
+    background: Parameter = option()
+    dispersion: Parameter = option()
+
+    @property
+    def _is_poisson(self) -> bool:
+        """Whether a count is Poisson with the field's own rate."""
+        return not (is_on(self.background) or is_on(self.dispersion))
 
     def _log_mean(self, bins: Bins) -> jax.Array:
         """Return log μ in each bin. Called with every parameter fixed."""

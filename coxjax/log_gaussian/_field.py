@@ -5,14 +5,18 @@ at the bins' middles. Samplers move noise that `_gauss_markov` turns into x, giv
 pseudo-observations of r. With none, the noise is van Lieshout's Γ of (12), scaled to variance 1.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import gammaln, xlogy
 
+from coxjax.core._parts import is_on
 from coxjax.data import Counts
 from coxjax.log_gaussian._base import FieldModel
 from coxjax.numerics._arrays import Numeric
+from coxjax.numerics._discrete import log_negative_binomial
 from coxjax.numerics._gauss_markov import GaussMarkov, colour, whiten
 from coxjax.terms._frame import Bins
 
@@ -29,9 +33,24 @@ class Pseudo(NamedTuple):
         return cls(jnp.zeros(data.values.size), jnp.zeros(data.values.size))
 
     @classmethod
-    def around(cls, log_rate: jax.Array, mean: jax.Array, data: Counts) -> "Pseudo":
-        """Return the factors of precision `mean` whose slope at `log_rate` is count - mean."""
-        return cls(mean, mean * log_rate + (data.values - mean))
+    def around(
+        cls, model: FieldModel, log_rate: jax.Array, mean: jax.Array, data: Counts
+    ) -> "Pseudo":
+        """Expand at `log_rate`, where the field's own `mean` count is about as given."""
+        slope, precision = data.values - mean, mean
+        if not model._is_poisson:
+            total = mean + exposed(data) * model._with_background(jnp.zeros(()))
+            share = mean / jnp.where(total > 0, total, 1.0)
+            damping = 1 / (1 + _dispersion(model) * total)
+            slope = share * damping * (data.values - total)
+            precision = share * mean * damping**2 * (1 + _dispersion(model) * data.values)
+            # Where the background makes the curvature larger it is kept, and else left out.
+            precision += (1 - share) * jnp.maximum(-slope, 0.0)
+        return cls(precision, precision * log_rate + slope)
+
+
+def _dispersion(model: FieldModel) -> jax.Array:
+    return model.dispersion if is_on(model.dispersion) else jnp.zeros(())
 
 
 def exposed(data: Counts) -> jax.Array:
@@ -51,14 +70,26 @@ def shrunk(log_mean: jax.Array, sigma2: Numeric, data: Counts) -> jax.Array:
     return log_mean + jnp.log1p(sigma2 * data.values) - jnp.log1p(sigma2 * expected)
 
 
-def log_fit(log_rate: jax.Array, data: Counts) -> jax.Array:
-    """Return the counts' log probability less its maximum, which keeps huge counts' digits."""
+def log_fits(model: FieldModel, log_rate: jax.Array, data: Counts) -> jax.Array:
+    """Return each count's log probability less `log_peak`, which keeps huge counts' digits."""
     size, is_seen = jnp.maximum(data.values, 1.0), exposed(data) > 0
+    if is_on(model.background):
+        log_rate = jnp.logaddexp(log_rate, jnp.log(model.background))
+    if is_on(model.dispersion):
+        counts, means = jnp.asarray(data.values), mean_counts(log_rate, data)
+        return log_negative_binomial(counts, means, model.dispersion) - log_peak(counts)
     excess = jnp.where(
         is_seen, log_rate + jnp.log(jnp.where(is_seen, exposed(data), 1.0) / size), 0
     )
     terms = data.values * excess - size * jnp.expm1(excess) + (data.values - size)
-    return jnp.sum(jnp.where(is_seen, terms, 0.0))
+    return jnp.where(is_seen, terms, 0.0)
+
+
+def log_peak(counts: jax.Array) -> jax.Array:
+    """Return the log probability of each count at its own mean, with Stirling's series if large."""
+    large = jnp.maximum(counts, 1e3)
+    stirling = -jnp.log(2 * math.pi * large) / 2 - 1 / (12 * large)
+    return jnp.where(counts < 1e3, xlogy(counts, counts) - counts - gammaln(counts + 1), stirling)
 
 
 def steps(model: FieldModel, data: Counts) -> tuple[jax.Array, jax.Array]:

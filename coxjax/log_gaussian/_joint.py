@@ -105,9 +105,8 @@ def init(
     key: jax.Array, position: Params, model: FieldModel, data: Counts, imitation: Imitation
 ) -> FieldState:
     """Return a state whose field is drawn given the pseudo-observations."""
-    field = Field(
-        model._at(position), data, Pseudo.around(imitation.log_rate, imitation.mean, data)
-    )
+    fixed = model._at(position)
+    field = Field(fixed, data, Pseudo.around(fixed, imitation.log_rate, imitation.mean, data))
     return FieldState(position, field.colour(normal(key, data.values.shape))[0])
 
 

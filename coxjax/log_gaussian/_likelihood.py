@@ -1,7 +1,7 @@
 """The likelihood of the counts, with the field integrated out, at any size of count.
 
 Laplace's approximation to the field's posterior is a Gauss-Markov chain. The likelihood is
-Laplace's value times the mean, under that chain, of the factors by which each bin's Poisson
+Laplace's value times the mean, under that chain, of the factors by which each bin's
 probability departs from its Gaussian imitation. A filter takes that mean on Gauss-Hermite nodes,
 which follow each bin's own peak and width. By Mehler's formula a step of the chain multiplies the
 k-th Hermite polynomial by the k-th power of the correlation, so a field may be as slow or as fast
@@ -10,19 +10,17 @@ as it likes. The cost is O(bins × nodes²).
 
 import dataclasses
 import functools
-import math
 from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, xlogy
 from scipy import linalg
 
 from coxjax.core import LikelihoodInfo, Plan
 from coxjax.data import Counts
 from coxjax.log_gaussian._base import FieldModel
-from coxjax.log_gaussian._field import Field, Pseudo, log_fit, mean_counts, shrunk
+from coxjax.log_gaussian._field import Field, Pseudo, log_fits, log_peak, mean_counts, shrunk
 from coxjax.numerics._gauss_markov import spreads
 from coxjax.terms._frame import Bins
 
@@ -47,7 +45,7 @@ def _mode(model: FieldModel, data: Counts) -> jax.Array:
 
     def advance(carry: tuple[jax.Array, jax.Array, int]) -> tuple[jax.Array, jax.Array, int]:
         log_rate, _, steps = carry
-        pseudo = Pseudo.around(log_rate, mean_counts(log_rate, data), data)
+        pseudo = Pseudo.around(model, log_rate, mean_counts(log_rate, data), data)
         change = Field(model, data, pseudo).colour(0 * log_rate)[0] - log_rate
         # From below the steps overshoot an exponential.
         return log_rate + jnp.minimum(change, 1.0), jnp.abs(change).max(), steps + 1
@@ -62,25 +60,22 @@ def _hermite(size: int) -> tuple[np.ndarray, np.ndarray]:
     return linalg.eigh_tridiagonal(np.zeros(size), np.sqrt(np.arange(1.0, size)))
 
 
-def _log_peak(counts: jax.Array) -> jax.Array:
-    """Return the log probability of each count at its own mean, with Stirling's series if large."""
-    large = jnp.maximum(counts, 1e3)
-    stirling = -jnp.log(2 * math.pi * large) / 2 - 1 / (12 * large)
-    return jnp.where(counts < 1e3, xlogy(counts, counts) - counts - gammaln(counts + 1), stirling)
-
-
 def _on_nodes(model: FieldModel, data: Counts, mode: jax.Array, size: int) -> jax.Array:
     """The value does not depend on `mode`, so no derivative need pass through that."""
     means, (nodes, basis) = mean_counts(mode, data), _hermite(size)
-    field = Field(model, data, Pseudo.around(mode, means, data))
+    pseudo = Pseudo.around(jax.lax.stop_gradient(model), mode, means, data)
+    field = Field(model, data, pseudo)
     centre, log_field = field.colour(jnp.zeros(mode.size))
     deviations, correlations = spreads(field.chain)
     apart = (centre - mode)[:, None] + deviations[:, None] * nodes[None]
 
-    def departure(apart: jax.Array, means: jax.Array) -> jax.Array:
-        return -means * (jnp.expm1(jnp.minimum(apart, 200.0)) - apart - apart**2 / 2)
+    def departure(apart: jax.Array) -> jax.Array:
+        if model._is_poisson:
+            return -means * (jnp.expm1(jnp.minimum(apart, 200.0)) - apart - apart**2 / 2)
+        imitated = (pseudo.shift - pseudo.precision * (mode + apart / 2)) * apart
+        return log_fits(model, mode + jnp.minimum(apart, 200.0), data) - imitated
 
-    logs = departure(apart, means[:, None]) - departure(centre - mode, means)[:, None]
+    logs = jax.vmap(departure, 1, 1)(apart) - departure(centre - mode)[:, None]
     # Far below the mode the departure grows faster than rounding lets the nodes' weights fall.
     factors = jnp.exp(jnp.minimum(logs, _MOST_DEPARTURE))
     decays = jnp.cumprod(jnp.where(np.arange(size)[None] > 0, correlations[:, None], 1.0), axis=1)
@@ -92,8 +87,8 @@ def _on_nodes(model: FieldModel, data: Counts, mode: jax.Array, size: int) -> ja
         return series / series[0], series[0]
 
     growth = jax.lax.scan(advance, jnp.zeros(size).at[0].set(1.0), (decays, factors))[1]
-    peaks = _log_peak(jnp.asarray(data.values)).sum()
-    return log_field + log_fit(centre, data) + peaks + jnp.log(growth).sum()
+    peaks = log_peak(jnp.asarray(data.values)).sum()
+    return log_field + log_fits(model, centre, data).sum() + peaks + jnp.log(growth).sum()
 
 
 @functools.partial(jax.jit, static_argnames="sizes")

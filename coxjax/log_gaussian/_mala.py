@@ -19,7 +19,7 @@ from coxjax.data import Counts
 from coxjax.inference._adaptation import StepSize, is_window_end
 from coxjax.inference._kernels import as_algorithm
 from coxjax.log_gaussian._base import FieldModel, FieldState
-from coxjax.log_gaussian._field import Field, Pseudo, log_fit, mean_counts, shrunk
+from coxjax.log_gaussian._field import Field, Pseudo, log_fits, mean_counts, shrunk
 from coxjax.log_gaussian._joint import path
 from coxjax.numerics._arrays import Index
 from coxjax.numerics._random import as_splitmix, as_threefry, normal
@@ -64,7 +64,7 @@ def as_top_level_api(
 
         def logdensity(noise: jax.Array) -> jax.Array:
             log_rate, log_field = field.colour(noise)
-            return log_field + log_fit(log_rate, data)
+            return log_field + log_fits(model._at({}), log_rate, data).sum()
 
         algorithm = (
             blackjax.mala(logdensity, tuning.step_size.value)

@@ -4,13 +4,13 @@ The intensity is constant within each bin. In bin i, whose middle is tᵢ, it is
 
     log μᵢ = level + Σ terms,    Cov(Sᵢ, Sⱼ) = σ² exp(-β |tᵢ - tⱼ|),    E Sᵢ = -σ²/2,
 
-so μ is the mean rate. The count is Poisson with mean exposure × width × intensity. S is Markov, so
-everything here costs O(bins), and bins may be uneven or missing.
+so μ is the mean rate; a background is added to both. The count has the mean exposure × width ×
+intensity. S is Markov, so everything here costs O(bins), and bins may be uneven or missing.
 """
 
 import math
 from collections.abc import Mapping
-from typing import Self, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -24,9 +24,8 @@ from coxjax.core._priors import Params, is_traced
 from coxjax.data import Counts
 from coxjax.log_gaussian import _joint, _likelihood, _mala
 from coxjax.log_gaussian._base import FieldModel, FieldPath
-from coxjax.log_gaussian._field import Field, Pseudo, mean_counts
+from coxjax.log_gaussian._field import Field, Pseudo, exposed, mean_counts
 from coxjax.log_gaussian._likelihood import FieldPlan
-from coxjax.numerics._discrete import poisson
 from coxjax.numerics._gauss_markov import recurrence
 from coxjax.numerics._random import as_splitmix, normal
 from coxjax.terms._frame import Bins
@@ -46,6 +45,11 @@ class LogGaussian(FieldModel):
         around 50 over the window's length.
     level
         The log of the mean rate where the terms are 0. By default normal, around the data's.
+    background
+        A steady rate that is added. Give None or a prior to estimate it.
+    dispersion
+        d makes counts negative binomial, with variance μ + dμ². Give None or a prior to estimate
+        it, for counts that scatter from bin to bin about a smoother rate.
 
     Examples
     --------
@@ -59,23 +63,17 @@ class LogGaussian(FieldModel):
     _path_type = FieldPath
     _is_constant_in_bins = True
     _follows_any_curve = True
+    _has_terms_in_gaps = True
 
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
-        """Return the priors of `sigma2`, `beta` and `level`."""
         return {
+            **super().default_priors(scale),
             "sigma2": dist.Gamma(0.5, 0.5),
             "beta": dist.LogNormal(math.log(50 / scale.duration), 1.5),
             "level": dist.Normal(math.log(scale.rate), 2.5),
         }
 
     # Sampling
-
-    def _moved_to(self, data: Counts) -> Self:
-        """The field runs through missing bins too, so they need their covariates."""
-        everywhere = data._replace(is_observed=np.arange(data.values.size) < data.size)
-        for term in self.terms:
-            term._check_reach(everywhere)
-        return super()._moved_to(data)
 
     def _plan(self, data: Counts, method: str) -> Plan:
         self._check(data)
@@ -108,13 +106,17 @@ class LogGaussian(FieldModel):
         self, key: jax.Array, params: Params, path: FieldPath, times: jax.Array
     ) -> jax.Array:
         """Return the rate, before exposure, in the bin of each of `times`."""
-        return jnp.exp(path.pick(path.log_rate, times))
+        return self._at(params)._with_background(jnp.exp(path.pick(path.log_rate, times)))
+
+    def _own_rate(self, key: jax.Array, path: FieldPath, times: jax.Array) -> jax.Array:
+        return jnp.exp(path.pick(path.log_rate, times) - self._log_factor_at(times))
 
     def integrated(
         self, key: jax.Array, params: Params, path: FieldPath, edges: jax.Array
     ) -> jax.Array:
         """Return the intensity's integral between `edges`, exactly."""
-        return jnp.diff(path.area(edges))
+        background = self._at(params)._with_background(jnp.zeros(()))
+        return jnp.diff(path.area(edges)) + background * jnp.diff(edges)
 
     def curves(self) -> Mapping[str, Curve]:
         """Offer ``"mean"``, the mean rate μ, ``"field"``, S, and each term's factor."""
@@ -141,7 +143,7 @@ class LogGaussian(FieldModel):
         field_key, count_key = jax.random.split(as_splitmix(key))
         field = Field(self, like, Pseudo.none(like))
         log_rate, _ = field.colour(normal(field_key, like.values.shape))
-        return _observed(count_key, log_rate, like)
+        return _observed(count_key, self, log_rate, like)
 
     def forecast(
         self,
@@ -164,7 +166,7 @@ class LogGaussian(FieldModel):
             is_new * jnp.pad(field.chain.decay, (1, 0)),
             jnp.where(is_new, steps, past - field.centre),
         )
-        return _observed(count_key, field.centre + values, like)
+        return _observed(count_key, self._at(params), field.centre + values, like)
 
     def impute(
         self,
@@ -177,11 +179,12 @@ class LogGaussian(FieldModel):
     ) -> Simulation:
         """Draw the counts in the missing bins."""
         index = jnp.minimum(jnp.arange(like.values.size), data.size - 1)
-        return _observed(key, path.log_rate[index], like)
+        return _observed(key, self._at(params), path.log_rate[index], like)
 
 
-def _observed(key: jax.Array, log_rate: jax.Array, like: Counts) -> Simulation:
-    counts = like._with_counts(poisson(key, mean_counts(log_rate, like)))
+def _observed(key: jax.Array, model: LogGaussian, log_rate: jax.Array, like: Counts) -> Simulation:
+    means = mean_counts(log_rate, like) + exposed(like) * model._with_background(jnp.zeros(()))
+    counts = like._with_counts(model._draw_counts(key, means))
     return Simulation(counts, FieldPath.on(log_rate, like), jnp.asarray(False))
 
 
@@ -195,7 +198,8 @@ def _log_mean_along(model: LogGaussian, params: Params, path: FieldPath) -> jax.
 
 
 def _mean_curve(model: LogGaussian, params: Params, path: FieldPath, times: jax.Array) -> jax.Array:
-    return jnp.exp(path.pick(_log_mean_along(model, params, path), times))
+    own = jnp.exp(path.pick(_log_mean_along(model, params, path), times))
+    return model._at(params)._with_background(own)
 
 
 def _field_curve(

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from coxjax.core._coordinates import Coordinates
+from coxjax.core._parts import OFF, is_on
 from coxjax.core._priors import Params
 from coxjax.data import Counts
 from coxjax.log_gaussian._base import FieldModel
@@ -97,8 +98,8 @@ def regression(model: FieldModel, data: Counts) -> Regression:
     Parameters
     ----------
     model
-        A `LogGaussian`. Its fixed values and its priors' supports hold; `sigma2` and `beta` play
-        no part.
+        A `LogGaussian`. Its fixed values and its priors' supports hold; `sigma2`, `beta` and
+        `dispersion` play no part.
     data
         The counts.
 
@@ -110,7 +111,9 @@ def regression(model: FieldModel, data: Counts) -> Regression:
     """
     if not isinstance(model, FieldModel):
         raise TypeError(f"model is {model!r}. Give a cx.LogGaussian(terms).")
-    model = model.bind(data)._replace(sigma2=np.ones(()), beta=np.ones(()))
+    if is_on(model.background):
+        raise ValueError("regression takes no background. Leave it at 0, or use cx.mle or cx.fit.")
+    model = model.bind(data)._replace(sigma2=np.ones(()), beta=np.ones(()), dispersion=OFF)
     data = data.trimmed()
     params, log_mean, jacobian, is_done = jax.device_get(_solve(model, data))
     seen = jacobian[np.asarray(exposed(data)) > 0]

@@ -1,7 +1,9 @@
 """Coordinates in which the posterior is nearly standard normal, whatever σ² and β are.
 
-The free parameters are the field's own, σ² and β, and the *coefficients*: the level and those of
-the terms. Imitate each bin's likelihood by a Gaussian pseudo-observation, log μ by a linear
+The free parameters are the model's *own* (σ² and β, and any background and dispersion, which go
+with them below) and the *coefficients*: the level and those of the terms.
+
+Imitate each bin's likelihood by a Gaussian pseudo-observation, log μ by a linear
 function of the coefficients, and their prior by a Gaussian. Given σ² and β, the coefficients then
 have the Gaussian law of a generalised least-squares fit, which a Kalman filter gives in O(bins),
 and the field given them has that of `_field`. Both are written as maps of white noise. The density
@@ -15,23 +17,26 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
 from coxjax.core._coordinates import Coordinates
+from coxjax.core._parts import Slot
 from coxjax.core._priors import Params
 from coxjax.data import Counts
 from coxjax.log_gaussian._base import FieldModel
-from coxjax.log_gaussian._field import Field, Pseudo, log_fit, steps
+from coxjax.log_gaussian._field import Field, Pseudo, log_fits, steps
 from coxjax.numerics._gauss_markov import _information, recurrence
 
-_OF_FIELD = "sigma2", "beta"
+
+def _is_own(slot: Slot) -> bool:
+    return isinstance(slot.owner, FieldModel) and slot.name != "level"
 
 
 def field_part(model: FieldModel) -> FieldModel:
-    """Return the model with every parameter but σ² and β held at an arbitrary value."""
-    return model._mapped(lambda slot: slot.value if slot.name in _OF_FIELD else 1.0)
+    """Return the model with the coefficients held at an arbitrary value."""
+    return model._mapped(lambda slot: slot.value if _is_own(slot) else 1.0)
 
 
 def mean_part(model: FieldModel) -> FieldModel:
-    """Return the model with σ² and β held at an arbitrary value."""
-    return model._mapped(lambda slot: 1.0 if slot.name in _OF_FIELD else slot.value)
+    """Return the model with all but the coefficients held at an arbitrary value."""
+    return model._mapped(lambda slot: 1.0 if _is_own(slot) else slot.value)
 
 
 class Imitation(NamedTuple):
@@ -40,7 +45,7 @@ class Imitation(NamedTuple):
     Attributes
     ----------
     log_rate, mean : (bins,)
-        Each pseudo-observation has the precision `mean`, and the slope count - mean at `log_rate`.
+        Where the pseudo-observations are made; see `Pseudo.around`.
     origin, log_mean, jacobian : (p,), (bins,), (bins, p)
         Typical coefficients, and log μ and its Jacobian there.
     prior_centre, prior_precision : (p,)
@@ -78,7 +83,6 @@ class Posterior:
 
     def __init__(self, model: FieldModel, data: Counts, imitation: Imitation) -> None:
         self._model, self._data, self._imitation = model, data, imitation
-        self._pseudo = Pseudo.around(imitation.log_rate, imitation.mean, data)
         self.own, self.coefficients = Coordinates(field_part(model)), Coordinates(mean_part(model))
 
     def whitening(self, own: jax.Array) -> Whitening:
@@ -86,8 +90,9 @@ class Posterior:
         (params, log_prior), imitation = self.own.from_vector(own), self._imitation
         if not self.coefficients.size:
             return Whitening(params, log_prior, jnp.zeros(0), jnp.eye(0), jnp.eye(0))
-        model, weights = field_part(self._model)._at(params), imitation.mean
-        observed = self._pseudo.shift / jnp.where(weights > 0, weights, 1.0)
+        model = field_part(self._model)._at(params)
+        weights, shift = self._pseudo(model)
+        observed = shift / jnp.where(weights > 0, weights, 1.0)
         residual = jnp.where(weights > 0, observed - imitation.log_mean + model.sigma2 / 2, 0.0)
         rows = jnp.concatenate([imitation.jacobian.T, residual[None]])
         errors = _innovations(model, self._data, weights, rows)
@@ -106,8 +111,8 @@ class Posterior:
         params, log_prior = self.coefficients.from_vector(vector)
         params |= whitening.params
         log_rate, log_field = self._field(params).colour(noise)
-        log_density = whitening.log_density + log_prior + log_field + log_fit(log_rate, self._data)
-        return params, log_rate, log_density
+        log_fit = log_fits(self._model._at(params), log_rate, self._data).sum()
+        return params, log_rate, whitening.log_density + log_prior + log_field + log_fit
 
     def whiten(
         self, whitening: Whitening, vector: jax.Array, log_rate: jax.Array, spare: jax.Array
@@ -118,12 +123,17 @@ class Posterior:
 
     def widest(self, whitening: Whitening) -> jax.Array:
         """Return about the largest standard deviation that an observed bin's log rate has."""
-        sigma2, mean = field_part(self._model)._at(whitening.params).sigma2, self._imitation.mean
+        model = field_part(self._model)._at(whitening.params)
+        sigma2, mean = model.sigma2, self._pseudo(model).precision
         variance = sigma2 + jnp.sum((self._imitation.jacobian @ whitening.root) ** 2, axis=1)
         return jnp.sqrt(jnp.max((mean > 0) * variance / (1 + mean * variance)))
 
     def _field(self, params: Params) -> Field:
-        return Field(self._model._at(params), self._data, self._pseudo)
+        model = self._model._at(params)
+        return Field(model, self._data, self._pseudo(model))
+
+    def _pseudo(self, model: FieldModel) -> Pseudo:
+        return Pseudo.around(model, self._imitation.log_rate, self._imitation.mean, self._data)
 
 
 def _innovations(model: FieldModel, data: Counts, weights: jax.Array, rows: jax.Array) -> jax.Array:

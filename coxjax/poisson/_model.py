@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from numpyro.distributions import constraints
 
 from coxjax.core import Parameter, Scale, parameter
+from coxjax.core._parts import option
 from coxjax.terms import Term
 from coxjax.terms._known import KnownRate
 
@@ -45,7 +45,7 @@ class Poisson(KnownRate[Level]):
 
     terms: Sequence[Term] = ()
     level: Parameter = parameter()
-    dispersion: Parameter = parameter(constraints.nonnegative, default=0.0)
+    dispersion: Parameter = option(kw_only=False)
 
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
         return {**super().default_priors(scale), "level": dist.Normal(math.log(scale.rate), 2.5)}

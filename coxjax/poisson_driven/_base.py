@@ -1,15 +1,18 @@
 """What the sampler knows of the model: its parameters, its window and its plan."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Self
 
 from numpyro.distributions import constraints
 
-from coxjax.core import Model, Parameter, Plan, parameter
+from coxjax.core import Parameter, Plan, parameter
 from coxjax.data import Counts, Data
 from coxjax.numerics._arrays import Numeric
 from coxjax.poisson_driven._drivers import Driver, Polynomial
 from coxjax.poisson_driven._paths import JumpPath
+from coxjax.terms import Term
+from coxjax.terms._model import TermModel
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,12 +36,13 @@ class JumpPlan(Plan):
         return dataclasses.replace(self, is_watched=True)
 
 
-class JumpModel(Model[Data, JumpPlan, JumpPath]):
-    """A driver, a baseline and a weight; `PoissonDriven` adds the operations."""
+class JumpModel(TermModel[Data, JumpPlan, JumpPath]):
+    """A driver, a baseline, a weight and terms; `PoissonDriven` adds the operations."""
 
     driver: Driver = dataclasses.field(default_factory=Polynomial)
     baseline: Parameter = parameter(constraints.nonnegative)
     weight: Parameter = parameter(constraints.positive)
+    terms: Sequence[Term] = dataclasses.field(default=(), kw_only=True)
     _duration: Numeric | None = dataclasses.field(default=None, init=False)  # for `_transforms`
     _times: Numeric | None = dataclasses.field(default=None, init=False)  # of counted events
 

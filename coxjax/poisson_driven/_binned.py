@@ -22,6 +22,7 @@ from coxjax.numerics._random import as_splitmix, uniform
 from coxjax.poisson_driven import _sampler
 from coxjax.poisson_driven._base import JumpModel, JumpPlan
 from coxjax.poisson_driven._paths import JumpPath, posterior_path
+from coxjax.terms._absorption import absorbed
 
 
 class BinnedState(NamedTuple):
@@ -99,7 +100,14 @@ def as_top_level_api(
         marginal, info = sampler.step(move_key, state.marginal._replace(logdensity=stale))
         at = timed._at(marginal.position)
         path, overflow = posterior_path(
-            path_key, at.driver, at.baseline, at.weight, data, at._events(data), plan.cap, plan.room
+            path_key,
+            at.driver,
+            at.baseline,
+            at.weight,
+            absorbed(at, data),
+            at._events(data),
+            plan.cap,
+            plan.room,
         )
         times = _draw_times(time_key, at, path, data, plan.events)
         return BinnedState(marginal, times, path), info._replace(overflow=info.overflow | overflow)

@@ -1,7 +1,8 @@
 """Integrals of the driver, and their inverse.
 
-Let R(s) be the observed time after s. A latent jump at s has no event with probability exp(-wR(s)),
-so such jumps have the intensity α(s) = γ(s) exp(-wR(s)), with the integral A(t) from 0 to t.
+Let R(s) be the integral of the exposure, terms included, after s. A latent jump at s has no event
+with probability exp(-wR(s)), so such jumps have the intensity α(s) = γ(s) exp(-wR(s)), with the
+integral A(t) from 0 to t.
 
 `_quadrature` cuts the window into segments where γ is smooth and R is linear. Gauss-Legendre
 quadrature covers the last 45 / w of a stretch, before which α has fallen by exp(-45). That is exact
@@ -15,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from coxjax.data import Counts, Data, Events
+from coxjax.data import Data, Events
 from coxjax.numerics._arrays import Numeric, rank, safe_log
 from coxjax.numerics._precision import require_float64
 from coxjax.poisson_driven._drivers import Driver
@@ -55,8 +56,7 @@ class Measure:
     @classmethod
     def of(cls, driver: Driver, weight: Numeric, data: Data, refine: int = 1) -> "Measure":
         """Return α on the window of `data`."""
-        steps = data.edge_clock if isinstance(data, Counts) else data.gap_clock
-        edges = cut(driver, data.duration, jnp.ravel(steps), refine)
+        edges = cut(driver, data.duration, data._pieces()[0][1:-1], refine)
         return cls(driver, edges, weight * data._exposure_at((edges[1:] + edges[:-1]) / 2))
 
     def _rate(self, times: jax.Array) -> jax.Array:

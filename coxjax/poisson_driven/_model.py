@@ -29,7 +29,7 @@ from coxjax.core._priors import Params, is_traced
 from coxjax.data import Counts, Data, Events
 from coxjax.data._padding import round_up
 from coxjax.data._stacks import Window, as_template
-from coxjax.numerics._arrays import Flag, Numeric
+from coxjax.numerics._arrays import Flag, Numeric, times_log
 from coxjax.numerics._discrete import poisson
 from coxjax.poisson_driven import _binned, _sampler
 from coxjax.poisson_driven._base import JumpModel, JumpPlan
@@ -45,6 +45,8 @@ from coxjax.poisson_driven._paths import (
 from coxjax.poisson_driven._positive import PositivePolynomial
 from coxjax.poisson_driven._quadrature import cut
 from coxjax.poisson_driven._recursion import log_sum
+from coxjax.terms import _absorption
+from coxjax.terms._absorption import absorbed, as_regressed
 
 _LARGEST_ERROR = 1e-10  # beyond which a capped log-likelihood is NaN
 _ROUGH_ERROR = 1e-4
@@ -68,6 +70,8 @@ class PoissonDriven(JumpModel):
     weight
         The rise at each jump. By default log-normal, around the rise that 2√M jumps need to give
         M events.
+    terms
+        From ``cx.terms``: the rate is multiplied by exp(Σ terms).
 
     Examples
     --------
@@ -101,7 +105,7 @@ class PoissonDriven(JumpModel):
 
     def _typical_jumps(self, scale: Scale) -> float:
         """Return about how many jumps a constant driver needs to give the data's events."""
-        alone = self._replace(driver=Polynomial([0.0]), baseline=np.zeros(()))
+        alone = self._without_terms()._replace(driver=Polynomial([0.0]), baseline=np.zeros(()))
         alone = Model._with_defaults(alone, scale)
         weight = alone._at(Model._guess(alone, Events([], window=(0, 1)))).weight
         return max(2 * scale.rate / float(weight), 1.0)
@@ -131,6 +135,9 @@ class PoissonDriven(JumpModel):
 
     def _guess(self, data: Data) -> Params:
         """Return the priors' middles, with a driver that is not negative."""
+        if self.terms:
+            coefficients, exposed = as_regressed(self, data)
+            return self._without_terms()._guess(exposed) | coefficients
         if isinstance(self.driver, Polynomial) and self._has_free_polynomial():
             zeros = jnp.zeros(self.driver.degree + 1)
             rest = self._replace(driver=self.driver._replace(coefficients=zeros))
@@ -223,7 +230,10 @@ class PoissonDriven(JumpModel):
         if is_traced((self, params)):
             return dataclasses.replace(chosen, cap=min(events, max(_UNCAPPED_EVENTS, chosen.cap)))
         with jax.ensure_compile_time_eval():
-            while chosen.cap < events and _capped(self._at(params), data, chosen.cap)[1].overflow:
+            while (
+                chosen.cap < events
+                and _capped(self._on(data)._at(params), data, chosen.cap)[1].overflow
+            ):
                 chosen = chosen._grown()
         return chosen
 
@@ -238,7 +248,7 @@ class PoissonDriven(JumpModel):
         self, data: Data, plan: JumpPlan
     ) -> tuple[jax.Array, LikelihoodInfo]:
         value, info = _capped(self, data, plan.cap)
-        if type(self.driver) is Polynomial:
+        if type(self.driver) is Polynomial and self._is_stepwise:
             return value, info
         change = jnp.abs(_capped(self, data, plan.cap, refine=3)[0] - value)
         return value, info._replace(error=info.error + jnp.where(jnp.isfinite(value), change, 0.0))
@@ -250,18 +260,18 @@ class PoissonDriven(JumpModel):
 
     def _thoroughness(self, data: Data, plan: JumpPlan) -> int:
         """Make many moves, as the weight and the driver trade off along a curved ridge."""
-        return int(np.clip(1e-3 / _cost(data, plan), 1, 4))
+        return int(np.clip(1e-3 / _cost(self, data, plan), 1, 4))
 
     def _step_cost(self, data: Data, plan: JumpPlan) -> float:
-        return 3 * self._thoroughness(data, plan) * _cost(data, plan)
+        return 3 * self._thoroughness(data, plan) * _cost(self, data, plan)
 
     def _diagnose(
         self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Data
     ) -> list[str]:
         """Warn if the quadrature has not resolved the driver."""
         error = np.max(stats["likelihood_error"])
-        if error <= _ROUGH_ERROR:
-            return []
+        if error <= _ROUGH_ERROR or type(self.driver) is Polynomial:
+            return _absorption.complaints(error)
         return [
             f"The log-likelihood is off by about {error:.2g}, as the driver has more detail than "
             "its quadrature resolves. Declare its jumps and corners, or give it more panels; see "
@@ -274,27 +284,28 @@ class PoissonDriven(JumpModel):
         self, key: jax.Array, params: Params, data: Data, plan: JumpPlan
     ) -> tuple[JumpPath, Flag]:
         """Draw the latent jumps exactly; return a `JumpPath` and an overflow flag."""
-        at = self._at(params)
+        at = self._on(data)._at(params)
         sizes = at._events(data), plan.cap, plan.room
-        return posterior_path(key, at.driver, at.baseline, at.weight, data, *sizes)
+        return posterior_path(key, at.driver, at.baseline, at.weight, absorbed(at, data, 4), *sizes)
 
-    def intensity(
-        self, key: jax.Array, params: Params, path: JumpPath, times: jax.Array
-    ) -> jax.Array:
-        """Return β₀ + w Y at `times`."""
-        at = self._at(params)
-        return at.baseline + at.weight * path.height(times)
+    def _own_rate(self, key: jax.Array, path: JumpPath, times: jax.Array) -> jax.Array:
+        return self.baseline + self.weight * path.height(times)
+
+    def _own_integral(self, path: JumpPath, edges: jax.Array) -> jax.Array:
+        return self.baseline * jnp.diff(edges) + self.weight * jnp.diff(path.area(edges))
 
     def integrated(
         self, key: jax.Array, params: Params, path: JumpPath, edges: jax.Array
     ) -> jax.Array:
-        """Return the intensity's integral between `edges`, exactly."""
+        """Return the intensity's integral between `edges`."""
         at = self._at(params)
-        return at.baseline * jnp.diff(edges) + at.weight * jnp.diff(path.area(edges))
+        own = functools.partial(at._own_rate, key, path), functools.partial(at._own_integral, path)
+        return _absorption.integrated(at, jnp.asarray(edges), path.jumps, *own)
 
     def curves(self) -> Mapping[str, Curve]:
         """Offer ``"driver"``, γ; ``"jumps"``, Y; and ``"mean_jumps"``, the integral of γ."""
         return {
+            **super().curves(),
             "driver": Curve("Rate of latent jumps", _driver_curve),
             "jumps": Curve("Latent jumps so far", _jumps_curve),
             "mean_jumps": Curve("Mean number of latent jumps so far", _mean_jumps_curve),
@@ -323,15 +334,15 @@ class PoissonDriven(JumpModel):
     def _observed(
         self, key: jax.Array, path: JumpPath, overflow: Flag, like: Data, capacity: int
     ) -> Simulation:
-        if isinstance(like, Counts):
+        def draw(key: jax.Array, like: Data) -> tuple[Data, Flag]:
+            if isinstance(like, Events):
+                return draw_events(key, path, self.baseline, self.weight, like, capacity)
             edges, exposure = like._pieces()
-            means = exposure * (
-                self.baseline * jnp.diff(edges) + self.weight * jnp.diff(path.area(edges))
-            )
-            counts = like._with_counts(poisson(key, jnp.maximum(means, 0.0)))
-            return Simulation(counts, path, jnp.asarray(overflow))
-        events, is_full = draw_events(key, path, self.baseline, self.weight, like, capacity)
-        return Simulation(events, path, is_full | overflow)
+            means = jnp.maximum(exposure * self._own_integral(path, edges), 0.0)
+            return like._with_counts(poisson(key, means)), False
+
+        data, is_full = _absorption.observed(key, self._on(like), like, draw)
+        return Simulation(data, path, jnp.asarray(is_full | overflow))
 
     def simulate_prior(
         self, key: jax.Array, like: Data | Window, capacity: int
@@ -376,18 +387,22 @@ def _capped(
 ) -> tuple[jax.Array, LikelihoodInfo]:
     """Return the log-likelihood of at most `cap` jumps with an event, which is a lower bound."""
     times, size = map(jnp.asarray, model._events(data))
+    at_events, data = _absorption.log_at_events(model, data), absorbed(model, data, refine)
+    if isinstance(data, Counts) and model.terms:
+        at_events = times_log(data.values, data.exposure).sum()
     measure = Measure.of(model.driver, model.weight, data, refine)
     value, info = log_sum(measure.log_integral(times), model.baseline, model.weight, cap, size)
-    value -= model.baseline * data._exposed_time(data.duration) + measure.deficit()
+    value -= model.baseline * data._exposed_time(data.duration) + measure.deficit() - at_events
     is_valid = model.driver._is_nonnegative(data.duration)
     info = LikelihoodInfo(jnp.where(is_valid, info.error, 0.0), is_valid & info.overflow)
     return jnp.where(is_valid, value, -jnp.inf), info
 
 
-def _cost(data: Data, plan: JumpPlan) -> float:
+def _cost(model: PoissonDriven, data: Data, plan: JumpPlan) -> float:
     """Estimate the seconds that one likelihood takes on one core."""
     events = plan.events if isinstance(data, Counts) else data.clock.size
-    return 3e-5 + events * (4e-7 + 5e-9 * plan.cap)
+    cells = bool(model._panels) * 2 * (events + 2 * model._panels)
+    return 3e-5 + 6e-7 * cells + events * (4e-7 + 5e-9 * plan.cap)
 
 
 def _negative_driver(driver: Driver) -> ValueError:

@@ -61,6 +61,8 @@ def monotone(data: Events) -> Monotone:
     if not isinstance(data, Events):
         raise TypeError(f"The data has type {type(data).__name__}, but monotone needs cx.Events.")
     data = data.trimmed()
+    if data._has_exposure:
+        raise ValueError("monotone takes no exposure. Fit cx.PoissonDriven to the events as given.")
     if data.gaps:
         raise ValueError(
             f"The count of events is unknown after the gap {data.gaps[0]}. Transform each "

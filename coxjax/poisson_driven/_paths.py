@@ -110,16 +110,12 @@ def draw_events(
     key: jax.Array, path: JumpPath, baseline: Numeric, weight: Numeric, like: Events, capacity: int
 ) -> tuple[Events, jax.Array]:
     """Draw what `like` observes of a path; return the events and an overflow flag."""
-    # In observed time the gaps are closed, and the intensity is constant between knots.
+    # In exposed time the gaps are closed, and the intensity is constant between knots.
     knots = jnp.append(0.0, like._exposed_time(jnp.append(path.jumps, like.duration)))
     rates = baseline + weight * jnp.arange(knots.size - 1)
     totals = jnp.append(0.0, jnp.cumsum(rates * jnp.diff(knots)))
     targets = arrivals(key, capacity + 1)
     step = jnp.searchsorted(totals[1:-1], targets[:-1])
     observed = knots[step] + (targets[:-1] - totals[step]) / rates[step]
-    pieces = like._pieces()[0].reshape(-1, 2)
-    passed = jnp.append(0.0, jnp.cumsum(pieces[:, 1] - pieces[:, 0]))
-    piece = jnp.minimum(jnp.searchsorted(passed[1:], observed), len(pieces) - 1)
-    clock = jnp.minimum(pieces[piece, 0] + observed - passed[piece], pieces[piece, 1])
     size = jnp.sum(targets < totals[-1])
-    return like._with_events(clock, size), size > capacity
+    return like._with_events(like._from_exposed_time(observed), size), size > capacity

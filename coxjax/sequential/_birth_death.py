@@ -117,8 +117,8 @@ def as_top_level_api(
     blackjax.SamplingAlgorithm
         As for `metropolis`. The info also has `num_jumps` and `is_bound_violated`.
     """
-    if not is_traced(model) and hasattr(model, "_check_bounds"):
-        model._check_bounds()
+    if hasattr(model, "_check_bounds"):
+        model._check_bounds(data)
     model = _points.kernel_inputs(model, data, capacity)
     if not hasattr(model, "log_bounds"):
         raise TypeError(

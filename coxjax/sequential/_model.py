@@ -82,7 +82,7 @@ class SequentialModel(Model[Events, SequentialPlan, Path]):
         self._check_kind(data)
         path = Path(_points.observed(data), jnp.asarray(data.duration))
         times = jnp.asarray(times, dtype=jnp.float64)
-        return self._papangelou_along(params, path, times.ravel()).reshape(times.shape)
+        return self._on(data)._papangelou_along(params, path, times.ravel()).reshape(times.shape)
 
     def _papangelou_along(self, params: Params, path: Path, times: jax.Array) -> jax.Array:
         model, points = self._at(params), jnp.append(path.points, jnp.inf)
@@ -95,7 +95,8 @@ class SequentialModel(Model[Events, SequentialPlan, Path]):
         return jnp.where((times >= 0) & (times <= path.end), values, jnp.nan)
 
     def curves(self) -> Mapping[str, Curve]:
-        return {"papangelou": Curve("Papangelou intensity", SequentialModel._papangelou_along)}
+        own = Curve("Papangelou intensity", SequentialModel._papangelou_along)
+        return {**super().curves(), "papangelou": own}
 
     def impute(
         self, key: jax.Array, params: Params, path: Path, data: Events, like: Events, capacity: int

@@ -205,6 +205,8 @@ def kernel_inputs(model: _Process, data: object, capacity: int) -> _Process:
             f"The kernels move points, not parameters, but these are free: {', '.join(free)}. "
             "Pass model.fix(params)."
         )
-    if isinstance(model, Model) and not is_traced((model, data)):
-        model._check(data)
+    if isinstance(model, Model):
+        if not is_traced((model, data)):
+            model._check(data)
+        model = model._on(data)
     return model._at({})

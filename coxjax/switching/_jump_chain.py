@@ -11,7 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from coxjax.core._method import Record
-from coxjax.core._model import Curve, Model, Plan, Simulation
+from coxjax.core._model import Curve, Plan, Simulation
 from coxjax.core._priors import Parameter, Params, Scale, is_traced, show, unwrapped
 from coxjax.data import Data
 from coxjax.data._padding import round_up
@@ -29,6 +29,8 @@ from coxjax.switching._prior_paths import (
 )
 from coxjax.switching._priors import DirichletRows, allowed_jumps, middle, per_form
 from coxjax.switching._trajectory import Trajectory, integral_between, integral_within, rate_at
+from coxjax.terms import _absorption
+from coxjax.terms._model import TermModel
 
 BAND = 16
 _TYPICAL_JUMPS = 10.0
@@ -57,7 +59,7 @@ class SwitchingPlan(Plan):
 PlanT = TypeVar("PlanT", bound=SwitchingPlan)
 
 
-class ChainModel(Model[Data, PlanT, Trajectory]):
+class ChainModel(TermModel[Data, PlanT, Trajectory]):
     """A model whose intensity follows `forms` in turn, as a continuous-time Markov chain says."""
 
     _path_type = Trajectory
@@ -149,6 +151,7 @@ class ChainModel(Model[Data, PlanT, Trajectory]):
         return round_up(2.5 * jumps + 14 * jumps**0.5 + 36, 32)
 
     def enlarged(self, plan: PlanT, tuning: Record | None = None) -> PlanT:
+        tuning = getattr(tuning, "sweep", tuning)
         is_narrow = bool(np.any(getattr(tuning, "is_narrow", False)))
         is_crowded = not is_narrow or bool(np.any(getattr(tuning, "is_crowded", True)))
         candidates, band = plan.candidates * (1 + is_crowded), plan.band * (1 + is_narrow)
@@ -163,24 +166,25 @@ class ChainModel(Model[Data, PlanT, Trajectory]):
                 "wherever there are events. Check the fixed starts, slopes and rates against the "
                 "data's scale, or lengthen the warm-up."
             )
-        return []
+        # Given the jumps' times, the error swings in sign within a cell, and does little harm.
+        tolerance = 0.25 if "jumps" in stats else _absorption.TOLERANCE
+        return _absorption.complaints(stats.get("likelihood_error", 0.0), tolerance)
 
     # Paths
 
-    def intensity(
-        self, key: jax.Array, params: Params, path: Trajectory, times: jax.Array
-    ) -> jax.Array:
-        require_float64()
-        return rate_at(self._at(params), _on_device(path), jnp.asarray(times))
+    def _own_rate(self, key: jax.Array, path: Trajectory, times: jax.Array) -> jax.Array:
+        return rate_at(self, _on_device(path), times)
 
     def integrated(
         self, key: jax.Array, params: Params, path: Trajectory, edges: jax.Array
     ) -> jax.Array:
         require_float64()
-        return integral_between(self._at(params), _on_device(path), jnp.asarray(edges))
+        model, path = self._at(params), _on_device(path)
+        own = (functools.partial(f, model, path) for f in (rate_at, integral_between))
+        return _absorption.integrated(model, jnp.asarray(edges), path.edges, *own)
 
     def curves(self) -> Mapping[str, Curve]:
-        return {"form": Curve("Probability", _is_in_form, self._names())}
+        return {**super().curves(), "form": Curve("Probability", _is_in_form, self._names())}
 
     def _names(self) -> tuple[str, ...]:
         """Return a label for each form."""
@@ -248,8 +252,13 @@ class ChainModel(Model[Data, PlanT, Trajectory]):
         self, key: jax.Array, path: Trajectory, like: Data, capacity: int, overflow: Flag
     ) -> Simulation:
         integral = functools.partial(integral_within, self, path)
-        data, is_full = observe(key, like, path.edges, integral, capacity)
-        return Simulation(data, path, is_full | overflow)
+        data, is_full = _absorption.observed(
+            key,
+            self._on(like),
+            like,
+            lambda key, like: observe(key, like, path.edges, integral, capacity),
+        )
+        return Simulation(data, path, jnp.asarray(is_full | overflow))
 
 
 def _visits(capacity: int) -> int:

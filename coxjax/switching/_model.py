@@ -5,6 +5,7 @@ A chain leaves form k at rate θ_k, for form k' with probability P_kk', and the 
 joint prior of parameters and trajectory toward those that stay non-negative.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import cast
@@ -21,7 +22,9 @@ from coxjax.numerics._arrays import Numeric
 from coxjax.switching._forms import Form
 from coxjax.switching._jump_chain import BAND, ChainModel, SwitchingPlan
 from coxjax.switching._priors import middle
-from coxjax.switching.sweep import _sweep
+from coxjax.switching.sweep import _coefficients, _sweep
+from coxjax.terms import Term
+from coxjax.terms._absorption import regressed
 
 
 class Switching(ChainModel[SwitchingPlan]):
@@ -41,6 +44,8 @@ class Switching(ChainModel[SwitchingPlan]):
         The law of the first form, or a ``Dirichlet``. By default it is fixed and uniform.
     self_jumps
         Whether a form can jump to itself and start afresh: one flag, or one for each form.
+    terms
+        From ``cx.terms``: the intensity is multiplied by exp(Σ terms).
 
     Examples
     --------
@@ -56,6 +61,7 @@ class Switching(ChainModel[SwitchingPlan]):
     transitions: Parameter = parameter(constraints.unit_interval, ndim=2)
     initial: Parameter = parameter(constraints.unit_interval, ndim=1)
     self_jumps: bool | Sequence[bool] = static(False)
+    terms: Sequence[Term] = dataclasses.field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         forms = tuple(self.forms) if isinstance(self.forms, list | tuple) else ()
@@ -90,7 +96,7 @@ class Switching(ChainModel[SwitchingPlan]):
         return {**super().default_priors(scale), "rates": dist.Gamma(0.5, scale.duration / 20)}
 
     def _guess(self, data: Data) -> Params:
-        return middle(self, data, self._slow_rates(data))
+        return middle(self, data, self._slow_rates(data) | regressed(self, data))
 
     def _plan(self, data: Data, method: str) -> SwitchingPlan:
         sweeps = 1
@@ -100,7 +106,7 @@ class Switching(ChainModel[SwitchingPlan]):
         return SwitchingPlan(method, self._candidates(data), BAND, sweeps)
 
     def _method(self, plan: SwitchingPlan) -> Method:
-        return _sweep
+        return _coefficients if self.terms else _sweep
 
     def _diagnose(
         self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Data

@@ -29,6 +29,7 @@ def observe(
     size, targets = (targets < total[-1]).sum(), targets[:-1]
     index = jnp.minimum(rank(total, targets, "right"), mass.size) - 1
     owner, low, rest = spans.owner[index], spans.low[index], targets - total[index]
+    rest /= spans.exposure[index]
     times = bisect(lambda time: integral(owner, low, time) < rest, low, spans.high[index])
     return like._with_events(times, size), size > capacity
 

@@ -12,7 +12,7 @@ import pandas as pd
 from coxjax.data import Counts, Data
 from coxjax.data._padding import pad, round_up
 from coxjax.data._times import wall_clock
-from coxjax.data._windows import piece_at
+from coxjax.data._windows import merged, piece_at
 from coxjax.numerics._arrays import Numeric
 
 
@@ -67,6 +67,8 @@ class Frame:
     ----------
     midnights, first_weekday
         For events, if a term needs them: when the local days begin, padded with infinity.
+    exposure
+        For events that have one, that of each stretch, gap or not.
     is_binned
         Whether the stretches are bins, in which all terms hold their values at the middles.
     """
@@ -77,23 +79,29 @@ class Frame:
     seconds: Numeric
     midnights: Numeric
     first_weekday: Numeric
+    exposure: Numeric | None
     is_binned: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, data: Data, days: tuple[Numeric, Numeric]) -> "Frame":
-        """Copy what terms need of padded data; `days` are the last two arrays. Traceable."""
+        """Copy what terms need of padded data; `days` are from `days_of`. Traceable."""
         seconds = data._axis.seconds
         if isinstance(data, Counts):
-            return cls(data.edge_clock, data.weekday, data._covariates, seconds, *days, True)
+            return cls(data.edge_clock, data.weekday, data._covariates, seconds, *days, None, True)
         xp = np if isinstance(data.clock, np.ndarray) else jnp
-        clock, _, columns = data._steps or (np.zeros(1), None, {})
+        clock, exposure, columns = data._steps or (np.zeros(1), None, {})
         edges = xp.append(clock, data.duration)
-        return cls(edges, np.zeros(0, int), dict(columns), seconds, *days, False)
+        return cls(edges, np.zeros(0, int), dict(columns), seconds, *days, exposure, False)
+
+    def row(self, times: jax.Array) -> jax.Array:
+        """Return the stretch that holds each time; the window's end is in the last real one."""
+        edges = jnp.asarray(self.edges)
+        return jnp.minimum(piece_at(edges, times), jnp.sum(edges < edges[-1]) - 1)
 
     def bins(self, times: jax.Array) -> Bins:
         """Describe the bin of each time, or the time itself."""
         edges = jnp.asarray(self.edges)
-        row = jnp.minimum(piece_at(edges, times), jnp.sum(edges < edges[-1]) - 1)
+        row = self.row(times)
         columns = {name: jnp.asarray(values)[row] for name, values in self.covariates.items()}
         if self.is_binned:
             low, high, weekday = edges[row], edges[row + 1], jnp.asarray(self.weekday, int)[row]
@@ -104,8 +112,9 @@ class Frame:
         return Bins(times, jnp.zeros_like(times), weekday, columns, self.seconds)
 
     def breaks(self) -> jax.Array:
-        """Return the times at which a term may jump, in no order."""
-        return jnp.append(self.edges, jnp.minimum(self.midnights, jnp.asarray(self.edges)[-1]))
+        """Return the times at which a term may jump, sorted, from 0 to the window's end."""
+        edges = jnp.asarray(self.edges)
+        return merged(edges, jnp.minimum(self.midnights, edges[-1]))
 
 
 NO_DAYS = np.zeros(0), np.asarray(-1)

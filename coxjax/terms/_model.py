@@ -1,30 +1,58 @@
-"""What all models with terms share: checking them, and carrying what they need of the data."""
+"""What all models with terms share: their arguments, and what they carry of the data.
+
+rate(t) = background + m(t) × the family's own rate,    m = exp(Σ terms).
+"""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
 
 from coxjax.core._method import Record
 from coxjax.core._model import Curve, DataT, Model, PathT, PlanT
-from coxjax.core._priors import Params, is_traced
+from coxjax.core._parts import OFF, is_on
+from coxjax.core._priors import Parameter, Params, Scale, is_traced, show
 from coxjax.data import Data, Events, unstack
-from coxjax.numerics._precision import in_float64
+from coxjax.data._padding import round_up
+from coxjax.data._windows import merged
+from coxjax.numerics._arrays import Numeric
+from coxjax.numerics._discrete import poisson
+from coxjax.numerics._precision import in_float64, require_float64
 from coxjax.terms._frame import NO_DAYS, Bins, Frame, days_of
-from coxjax.terms._terms import Term, Weekday
+from coxjax.terms._terms import Design, Term, Weekday
+
+_FEWEST_PANELS, _PANELS_A_CYCLE, _MOST_PANELS = 64, 3, 2**21
 
 
 class TermModel(Model[DataT, PlanT, PathT]):
-    """A model with a field `terms`, whose rate has the factor exp(Σ terms)."""
+    """A model with a field `terms`, and perhaps the options `background` and `dispersion`."""
 
-    _frame: Frame | None = dataclasses.field(default=None, init=False)
+    _takes_exposure = True
+    _has_terms_in_gaps: ClassVar[bool] = False
+    """Whether the latent process feels the terms where nothing is observed."""
+
+    _frame: Frame | None = dataclasses.field(default=None, init=False, kw_only=True)
+    _panels: int = dataclasses.field(default=0, init=False, kw_only=True, metadata={"static": True})
 
     if TYPE_CHECKING:
 
         @property
         def terms(self) -> Sequence[Term]: ...
+
+    @property
+    def _background(self) -> Parameter:
+        return getattr(self, "background", OFF)
+
+    @property
+    def _dispersion(self) -> Parameter:
+        return getattr(self, "dispersion", OFF)
+
+    # Arguments
 
     def __post_init__(self) -> None:
         given: object = self.terms
@@ -38,10 +66,38 @@ class TermModel(Model[DataT, PlanT, PathT]):
         self._set("terms", terms)
         super().__post_init__()
 
+    def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
+        background = dist.LogNormal(math.log(0.1 * scale.rate), 1.0)
+        return {"background": background, "dispersion": dist.Gamma(0.5, 0.5)}
+
     def _check(self, data: DataT) -> None:
         super()._check(data)
         for term in self.terms:
             term.check(data)
+        if isinstance(data, Events) and is_on(self._dispersion):
+            raise ValueError(
+                f"dispersion={show(self._dispersion)} applies to counts, and these are events. Use "
+                "data.binned(edges), or leave it at 0."
+            )
+
+    def _dispersions(self, draws: Params) -> np.ndarray:
+        is_drawn = is_on(self._dispersion) and "dispersion" in draws
+        return np.asarray(draws["dispersion"] if is_drawn else self._dispersion)
+
+    @property
+    def _coefficients(self) -> tuple[str, ...]:
+        """The names of the terms' free parameters."""
+        return tuple(slot.name for term in self.terms for slot in term._slots() if slot.is_free)
+
+    def _terms_at(self, params: Params) -> Self:
+        """Fix the terms' parameters alone, at their entries in `params`."""
+        own = ({s.name: params[s.name] for s in term._slots() if s.is_free} for term in self.terms)
+        return self._replace(terms=tuple(map(Term._at, self.terms, own)))
+
+    def _without_terms(self) -> Self:
+        return self._replace(terms=(), _frame=None, _panels=0)
+
+    # Binding
 
     @in_float64
     def bind(self, data: DataT) -> Self:
@@ -54,59 +110,125 @@ class TermModel(Model[DataT, PlanT, PathT]):
             return model._moved_to(data)
         if model._needs_days(members[0]):
             raise ValueError("Weekday on Events cannot be bound to a stack. Use cx.fit_many.")
-        return model
+        return model._replace(_panels=max(map(model._panels_for, members)))
+
+    def _needs_frame(self, data: Data) -> bool:
+        return bool(self.terms)
 
     def _needs_days(self, data: Data) -> bool:
         return isinstance(data, Events) and any(isinstance(term, Weekday) for term in self.terms)
 
+    def _panels_for(self, data: Data) -> int:
+        """Return the number of even panels that follow the fastest cycle, on the host."""
+        if not (isinstance(data, Events) and self._is_smooth):
+            return 0
+        cycles = max(term._cycles(data) for term in self.terms)
+        if _PANELS_A_CYCLE * cycles > _MOST_PANELS:
+            raise ValueError(
+                f"The terms have {cycles:.3g} cycles in the window, too many to integrate. "
+                "Check the period against the data's unit, or shorten the window."
+            )
+        return round_up(_PANELS_A_CYCLE * cycles, _FEWEST_PANELS)
+
     def _moved_to(self, data: DataT) -> Self:
-        if not self.terms:
+        if not self._needs_frame(data):
             return self
         for term in self.terms:
-            term._check_reach(data)
+            term._check_reach(data, self._has_terms_in_gaps)
         days = days_of(data) if self._needs_days(data) else NO_DAYS
-        return self._replace(_frame=Frame.of(data.padded(), days))
+        return self._replace(_frame=Frame.of(data.padded(), days), _panels=self._panels_for(data))
 
     def _on(self, data: DataT) -> Self:
-        """Take the covariates of the data in hand, which may not be those it was bound to."""
-        if not self.terms:
-            return self
-        if not self._needs_days(data):
-            return self._replace(_frame=Frame.of(data, NO_DAYS))
+        if not self._needs_frame(data):
+            return self if self._frame is None else self._replace(_frame=None)
+        days: tuple[Numeric, Numeric] = NO_DAYS
+        panels = self._panels
         if not is_traced(data):
-            return self._replace(_frame=Frame.of(data, days_of(data)))
-        days = self._known_frame().midnights, self._known_frame().first_weekday
-        return self._replace(_frame=Frame.of(data, days))
+            days = days_of(data) if self._needs_days(data) else NO_DAYS
+            panels = max(panels, self._panels_for(data))
+        elif self._needs_days(data):
+            days = self._known_frame().midnights, self._known_frame().first_weekday
+        if isinstance(data, Events) and self._is_smooth and not panels:
+            raise _unbound()
+        return self._replace(_frame=Frame.of(data, days), _panels=panels)
 
     def _known_frame(self) -> Frame:
         if self._frame is None:
-            raise ValueError(
-                "Terms need the calendar and the covariates of one data set. Call "
-                "model = model.bind(data) first."
-            )
+            raise _unbound()
         return self._frame
 
+    @property
+    def _is_smooth(self) -> bool:
+        """Whether some term changes between the steps of the covariates."""
+        return not all(term._is_stepwise for term in self.terms)
+
+    @property
+    def _is_stepwise(self) -> bool:
+        """Whether m is constant between the breaks of the frame."""
+        return not self._is_smooth or self._known_frame().is_binned
+
+    def _cuts(self, edges: jax.Array, panels: int) -> jax.Array:
+        """Add to sorted `edges` the breaks between them, and even `panels` for a smooth m."""
+        if self._frame is None:
+            return edges
+        more = self._frame.breaks()
+        if panels and not self._is_stepwise:
+            more = merged(more, more[-1] * np.linspace(0, 1, panels + 1)[1:-1])
+        return merged(edges, jnp.clip(more[1:-1], edges[0], edges[-1]))
+
+    # The terms, with every parameter fixed
+
+    def _designs(self, bins: Bins) -> tuple[Design, ...]:
+        return tuple(term._design(bins) for term in self.terms)
+
+    def _log_factor_of(self, designs: Sequence[Design]) -> jax.Array:
+        pairs = zip(self.terms, designs, strict=True)
+        return sum((term._effect_of(design) for term, design in pairs), jnp.zeros(()))
+
+    def _log_factor_range(self, designs: Sequence[Design], reach: jax.Array) -> jax.Array:
+        """Stack bounds on log m within `reach` of the designs' times, between two breaks."""
+        if self._is_stepwise:
+            return jnp.stack(2 * [self._log_factor_of(designs)])
+        pairs = zip(self.terms, designs, strict=True)
+        return sum((jnp.stack(t._range(design, reach)) for t, design in pairs), jnp.zeros(()))
+
     def _log_factor(self, bins: Bins) -> jax.Array:
-        """Return Σ terms. Called with every parameter fixed."""
-        total = jnp.zeros(bins.time.shape)
-        for term in self.terms:
-            effect = term.effect(bins)
-            if jnp.shape(effect) not in ((), total.shape):
-                raise ValueError(
-                    f"{type(term).__name__}.effect gave shape {jnp.shape(effect)} for {total.size} "
-                    "bins. Compute it from bins.time, since bins are padded and run into forecasts."
-                )
-            total += effect
-        return total
+        """Return log m; NaN where a covariate is missing."""
+        return jnp.broadcast_to(self._log_factor_of(self._designs(bins)), bins.time.shape)
 
     def _log_factor_at(self, times: jax.Array) -> jax.Array:
         if not self.terms:
             return jnp.zeros(times.shape)
         return self._log_factor(self._known_frame().bins(times))
 
+    def _draw_counts(self, key: jax.Array, means: jax.Array) -> jax.Array:
+        """Draw Poisson counts, or with a dispersion negative binomial ones."""
+        if is_on(self._dispersion):
+            key, mixing_key = jax.random.split(key)
+            shape = 1 / jnp.maximum(self._dispersion, 1e-30)
+            means *= jax.random.gamma(mixing_key, shape, means.shape) / shape
+        return poisson(key, means)
+
+    # Queries
+
+    def _own_rate(self, key: jax.Array, path: PathT, times: jax.Array) -> jax.Array:
+        """Return the family's own rate along a path. Called with every parameter fixed."""
+        raise NotImplementedError
+
+    def _with_background(self, rate: jax.Array) -> jax.Array:
+        return rate + self._background if is_on(self._background) else rate
+
+    def intensity(self, key: jax.Array, params: Params, path: PathT, times: jax.Array) -> jax.Array:
+        require_float64()
+        model, times = self._at(params), jnp.asarray(times)
+        rate = model._own_rate(key, path, times)
+        return model._with_background(
+            rate * jnp.exp(model._log_factor_at(times)) if self.terms else rate
+        )
+
     def curves(self) -> Mapping[str, Curve]:
-        """Offer each term's factor on the rate, under the name of its first parameter."""
-        curves = {}
+        """Offer the rate without the terms, and each one's factor by its first parameter's name."""
+        curves = {"without_terms": Curve("Rate without the terms", _without)} if self.terms else {}
         for index, term in enumerate(self.terms):
 
             def factor(
@@ -118,3 +240,18 @@ class TermModel(Model[DataT, PlanT, PathT]):
             name = next((slot.name for slot in term._slots()), f"term_{index}")
             curves[name] = Curve(f"Factor of {name}", factor)
         return curves
+
+
+def _without(model: TermModel, params: Params, path: Record, times: jax.Array) -> jax.Array:
+    # A curve is given no key, so a family that draws between knots takes one from the path.
+    total = sum(jnp.nan_to_num(leaf * 1.0, posinf=0.0).sum() for leaf in jax.tree.leaves(path))
+    key = jax.random.key(jax.lax.bitcast_convert_type(jnp.float64(total), jnp.int64))
+    model = model._at(params)
+    return model._with_background(model._own_rate(key, path, jnp.asarray(times)))
+
+
+def _unbound() -> ValueError:
+    return ValueError(
+        "Terms need the calendar and the covariates of one data set. Call "
+        "model = model.bind(data) first."
+    )

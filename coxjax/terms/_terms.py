@@ -4,7 +4,7 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,10 @@ from coxjax.numerics._arrays import Numeric
 from coxjax.terms._frame import Bins
 
 _LONGEST_DAY = 25 * 3600.0  # seconds, when the clocks go back
+_PROBES = np.linspace(-1, 1, 5)
+
+Design: TypeAlias = Any
+"""A pytree of all that a term's effect needs in some bins, but for its parameters."""
 
 
 class Term(Part):
@@ -40,8 +44,41 @@ class Term(Part):
     def check(self, data: Data) -> None:
         """Raise if this term makes no sense for the data, on the host."""
 
-    def _check_reach(self, data: Data) -> None:
-        """Raise if this term has no value somewhere that a forecast or an imputation observes."""
+    def _design(self, bins: Bins) -> Design:
+        """Do the part of `effect` that a sampler need not repeat as the parameters move."""
+        return bins
+
+    def _effect_of(self, design: Design) -> jax.Array:
+        effect, shape = self.effect(design), design.time.shape
+        if jnp.shape(effect) not in ((), shape):
+            raise ValueError(
+                f"{type(self).__name__}.effect gave shape {jnp.shape(effect)} for {shape[0]} "
+                "bins. Compute it from bins.time, since bins are padded and run into forecasts."
+            )
+        return jnp.broadcast_to(effect, shape)
+
+    def _range(self, design: Design, reach: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Bound the effect within `reach` of each time, where the covariates do not change.
+
+        Of an unknown function that is a generous guess, which every use of it checks.
+        """
+        if self._is_stepwise:
+            return (self._effect_of(design),) * 2
+        times = design.time[None] + jnp.outer(_PROBES, reach)
+        values = jax.vmap(lambda time: self._effect_of(design._replace(time=time)))(times)
+        margin = jnp.abs(jnp.diff(values, axis=0)).max(axis=0)
+        return values.min(axis=0) - margin, values.max(axis=0) + margin
+
+    def _is_like(self, kind: type["Term"]) -> bool:
+        """Say whether this has the effect of `kind`, which a subclass may have replaced."""
+        return type(self).effect is kind.effect
+
+    @property
+    def _is_stepwise(self) -> bool:
+        return self._is_like(Weekday) or self._is_like(Covariate)
+
+    def _check_reach(self, data: Data, in_gaps: bool) -> None:
+        """Raise if this term has no value somewhere that the data observe, or in their gaps."""
 
     def _bound(self, datasets: Sequence[Data]) -> Self:
         """Return this term with what its default priors need of the data, on the host."""
@@ -105,6 +142,12 @@ class Weekday(Term):
             )
 
 
+class _Waves(NamedTuple):
+    speeds: jax.Array
+    cosines: jax.Array
+    sines: jax.Array
+
+
 class Harmonics(Term):
     """Σ_k a_k cos(2πkt / period) + b_k sin(2πkt / period), for k = 1, ..., order.
 
@@ -166,8 +209,29 @@ class Harmonics(Term):
 
     def effect(self, bins: Bins) -> jax.Array:
         """Return the sum at each bin's middle."""
-        angles = jnp.outer(2 * math.pi * self._frequencies(bins.seconds), bins.time)
-        return self.harmonics[::2] @ jnp.cos(angles) + self.harmonics[1::2] @ jnp.sin(angles)
+        return self._sum(self._waves(bins))
+
+    def _waves(self, bins: Bins) -> "_Waves":
+        speeds = 2 * math.pi * jnp.asarray(self._frequencies(bins.seconds))
+        angles = jnp.outer(speeds, bins.time)
+        return _Waves(speeds, jnp.cos(angles), jnp.sin(angles))
+
+    def _sum(self, waves: "_Waves") -> jax.Array:
+        rows = zip(self.harmonics.reshape(-1, 2), waves.cosines, waves.sines, strict=True)
+        return sum((a * cosine + b * sine for (a, b), cosine, sine in rows), jnp.zeros(()))
+
+    def _design(self, bins: Bins) -> Design:
+        return self._waves(bins) if self._is_like(Harmonics) else bins
+
+    def _effect_of(self, design: Design) -> jax.Array:
+        return self._sum(design) if self._is_like(Harmonics) else super()._effect_of(design)
+
+    def _range(self, design: Design, reach: jax.Array) -> tuple[jax.Array, jax.Array]:
+        if not self._is_like(Harmonics):
+            return super()._range(design, reach)
+        amplitudes = jnp.sqrt(self.harmonics[::2] ** 2 + self.harmonics[1::2] ** 2 + 1e-6)
+        middle, rise, most = self._sum(design), amplitudes @ design.speeds * reach, amplitudes.sum()
+        return jnp.maximum(middle - rise, -most), jnp.minimum(middle + rise, most)
 
     def check(self, data: Data) -> None:
         """Raise if a period has no meaning for the data, or the bins are too wide to show it."""
@@ -203,6 +267,12 @@ class Trend(Term):
     def effect(self, bins: Bins) -> jax.Array:
         """Return the slope times each bin's middle."""
         return self.trend * bins.time
+
+    def _range(self, design: Design, reach: jax.Array) -> tuple[jax.Array, jax.Array]:
+        if not self._is_like(Trend):
+            return super()._range(design, reach)
+        middle, rise = self.effect(design), jnp.abs(self.trend) * reach
+        return middle - rise, middle + rise
 
 
 class Covariate(Term):
@@ -252,9 +322,11 @@ class Covariate(Term):
         if self.name not in data._covariate_names:
             raise self._absent(data._covariate_names)
 
-    def _check_reach(self, data: Data) -> None:
+    def _check_reach(self, data: Data, in_gaps: bool) -> None:
         starts, lengths, values = data._covariate_rows(self.name)
-        for start in starts[(lengths > 0) & np.isnan(values)][:1]:
+        for start in starts[
+            ((lengths > 0) | in_gaps & (starts < data.duration)) & np.isnan(values)
+        ][:1]:
             raise ValueError(
                 f"The covariate {self.name!r} has no value at {data._axis.show(start)}. Give its "
                 "future values as forecast(end, covariates=...), and those in gaps with the data."

@@ -84,7 +84,7 @@ def test_minimum_contrast_recovers_the_field_only_if_it_knows_the_gap():
             "at most a day",
         ),
         (lambda: Weekday(np.zeros(7)), ValueError, "Give 6 values"),
-        (lambda: Harmonics("1Y"), ValueError, "positive number"),
+        (lambda: Harmonics("soon"), ValueError, "positive number"),
         (lambda: Harmonics(7, 0), ValueError, "whole number"),
         (lambda: cx.LogGaussian([Harmonics(7, 4)]).bind(NUMBERED), ValueError, "cannot show"),
         (lambda: cx.LogGaussian().plan(NUMBERED, "mala"), ValueError, "model.fix"),

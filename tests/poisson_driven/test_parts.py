@@ -66,7 +66,6 @@ def test_monotone_keeps_the_count_and_the_area():
         (lambda: Polynomial(degree=-1), ValueError, "whole number"),
         (lambda: cx.PoissonDriven(2.0), TypeError, "neither a driver"),
         (lambda: cx.PoissonDriven(weight=0), ValueError, "weight=0"),
-        (lambda: cx.PoissonDriven().bind(cx.datasets.cholera()), TypeError, "takes Events"),
         (lambda: cx.PoissonDriven(Polynomial([1, -1])).bind(COAL), ValueError, "negative"),
         (
             lambda: cx.PoissonDriven(baseline=0).bind(cx.Events([0, 1], window=(0, 2))),

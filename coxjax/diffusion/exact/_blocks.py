@@ -84,7 +84,7 @@ def _proposed(
         tilts = skew_tilt(tilt_key, values[index], diffusion.sigma, 0.0)
         a, b = (jnp.zeros_like(values).at[index].add(tilt * data.mask) for tilt in tilts)
     else:
-        b = knots.events * derivative(lambda x: _killing.log_rate(model, x), centre)
+        b = knots.events * derivative(lambda x: _killing.log_own_rate(model, x), centre)
         a = jnp.zeros_like(b)
     moved = tilted(bridge_key, knots.times, values, is_fixed, a + end_a, b + end_b)
 
@@ -93,7 +93,7 @@ def _proposed(
         ends = ((end_a * x - end_b) * x).at[0].add(first).at[-1].add(last)
         if is_skew:
             return ends
-        return ends + _killing.exposed(knots.events, _killing.log_rate(model, x)) - b * x
+        return ends + _killing.exposed(knots.events, _killing.log_own_rate(model, x)) - b * x
 
     return moved, omitted(moved) - omitted(values)
 
@@ -125,7 +125,7 @@ def sweep(
 
     def log_bound(values: jax.Array, bridges: Bridges) -> tuple[Band, jax.Array]:
         band = Band.of(model, skeleton, values, reach_of(bridges.layer))
-        log_rates = _killing.log_rate(model, bridges.events.values(knots, Lines.of(values)))
+        log_rates = _killing.log_own_rate(model, bridges.events.values(knots, Lines.of(values)))
         return band, _log_bound(knots, band, bridges.events, log_rates)
 
     log_current = log_bound(values, bridges)[1]
@@ -138,7 +138,9 @@ def sweep(
     # No layer gives a larger c than the widest. A block that fails even so needs no candidates,
     # which keeps a wild proposal from filling their buffer.
     widest = Band.of(model, skeleton, moved, LAYERS[-1])
-    highest = _killing.rate_bounds(model, *_weights.span(knots, Lines.of(moved), LAYERS[-1]))[1]
+    highest = _killing.rate_bounds(model, *_weights.span(knots, Lines.of(moved), LAYERS[-1]), None)[
+        1
+    ]
     is_hopeful = passes(_log_bound(knots, widest, events, jnp.log(events.of(highest))))
 
     # Beside the points that test the block come those that Theorem 3 keeps in reserve.
@@ -150,7 +152,9 @@ def sweep(
     proposal = _weights.bridges_through(bridge_key, points, events, segments)
     points, (band, log_proposed) = proposal.points, log_bound(moved, proposal)
     lower, upper, rates = (points.of(bound) for bound in band)
-    phi = _killing.phi(model, points.values(knots, Lines.of(moved)), points.of(knots.exposure))
+    phi = _killing.phi(
+        model, points.values(knots, Lines.of(moved)), points.of(knots.exposure), None
+    )
     mark = lower + points.of(ceiling) * _random.uniform(mark_key, (capacity,))
     height = jnp.where(mark < upper, rates * (mark - phi) / (upper - phi), rates + mark - upper)
     kept = jnp.where(height < points.of(skeleton.rates), points.segment, segments)

@@ -88,7 +88,7 @@ def _log_posterior(
         cast(jax.Array, points.height) < points.of(band.rates), points.segment, band.rates.size
     )
     bridges = bridges._replace(points=points._replace(segment=counted))
-    weights = _weights.terms(
+    weights = _weights.weighed(
         model, knots, band.rates, band.upper, Lines.of(values), bridges
     ).total()
     steps = jnp.where(

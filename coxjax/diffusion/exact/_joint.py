@@ -24,7 +24,7 @@ from coxjax.core._priors import Params
 from coxjax.data import Data
 from coxjax.diffusion._base import DiffusionModel
 from coxjax.diffusion.exact import _skeleton, _surrogate, _weights
-from coxjax.diffusion.exact._level import LevelCoordinates
+from coxjax.diffusion.exact._level import level_coordinates
 from coxjax.diffusion.exact._plans import ExactPlan
 from coxjax.diffusion.exact._skeleton import Skeleton
 from coxjax.diffusion.exact._skeleton import path as path
@@ -88,12 +88,13 @@ def step(
 ) -> tuple[JointState, JointInfo]:
     """Renew the bridges, then move the parameters and the knots."""
     refresh_key, spare_key, move_key = jax.random.split(_random.as_splitmix(key), 3)
-    coordinates, current = LevelCoordinates(model, tuning.skeleton), model._at(state.position)
+    coordinates, current = level_coordinates(model, tuning.skeleton), model._at(state.position)
     knots, rates, start = tuning.skeleton.knots, tuning.skeleton.rates, model.diffusion._fixed_start
     bridges, refresh, shortfall = _weights.refresh(
         refresh_key, current, knots, rates, Lines.of(state.values), state.bridges
     )
-    observed = _surrogate.observed(knots, tuning.skeleton.reference, bridges.events)
+    observed = _surrogate.observed(model, knots, tuning.skeleton.reference, bridges.events)
+    designs = bridges.points.designs(model, knots)
 
     def unpack(vector: jax.Array, noise: jax.Array) -> tuple[Params, jax.Array, jax.Array]:
         params, log_prior = coordinates.from_vector(vector)
@@ -104,7 +105,7 @@ def step(
     def logdensity(vector: jax.Array, noise: jax.Array) -> jax.Array:
         params, values, total = unpack(vector, noise)
         fixed = model._at(params)
-        weights = _weights.log_weights(fixed, knots, rates, Lines.of(values), bridges)[0]
+        weights = _weights.log_weights(fixed, knots, rates, Lines.of(values), bridges, designs)[0]
         return total + _weights.log_knots(fixed, knots, values) + weights.total()
 
     # HMC's integrator is exact for noise that moves no value, so there it can be anything.
@@ -151,7 +152,7 @@ def initial(
 ) -> tuple[JointState, JointTuning]:
     """Start near the middle of the priors, at a different place for each key."""
     skeleton, position, values, bridges = _skeleton.start(key, model, data, plan)
-    vector = LevelCoordinates(model, skeleton).to_vector(position)
+    vector = level_coordinates(model, skeleton).to_vector(position)
     state = JointState(position, values, bridges, jnp.zeros_like(vector), jnp.ones(()))
     return state, JointTuning(skeleton, _hmc.start(vector))
 
@@ -168,7 +169,7 @@ def adapt(
     num_steps: Index,
 ) -> tuple[JointState, JointTuning]:
     """Tune HMC, the Poisson rates and the knots."""
-    vector = LevelCoordinates(model, tuning.skeleton).to_vector(state.position)
+    vector = level_coordinates(model, tuning.skeleton).to_vector(state.position)
     hmc = _hmc.adapt(tuning.hmc, vector, state.gradient, state.adaptation_rate, index, num_steps)
     current = tuning.skeleton, state.values, state.bridges
     skeleton, values, bridges = _skeleton.adapt(

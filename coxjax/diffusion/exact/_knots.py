@@ -1,8 +1,9 @@
 """Knots: the times at which the exact samplers hold the path.
 
-Events and the edges of gaps and bins must be knots. The rest of the capacity subdivides the
-stretches between them, evenly in a *need* that warm-up measures. The posterior is the same for any
-knots; they decide only how many Poisson points a sweep takes.
+Events, the edges of gaps and bins, and the steps of the exposure and the terms must be knots. The
+rest of the capacity subdivides the stretches between them, evenly in a *need* that warm-up
+measures. The posterior is the same for any knots; they decide only how many Poisson points a sweep
+takes.
 """
 
 from typing import NamedTuple
@@ -12,6 +13,19 @@ import jax.numpy as jnp
 
 from coxjax.data import Data, Events
 from coxjax.data._windows import piece_at
+from coxjax.diffusion._base import DiffusionModel
+from coxjax.diffusion._killing import LogFactor
+from coxjax.terms._absorption import known, seen_from, steps
+from coxjax.terms._frame import Bins
+from coxjax.terms._terms import Design
+
+
+class Designs(NamedTuple):
+    """For a model with terms: the segments' middles, and the terms' designs there and at knots."""
+
+    bins: Bins
+    middles: tuple[Design, ...]
+    knots: tuple[Design, ...]
 
 
 class Knots(NamedTuple):
@@ -29,11 +43,16 @@ class Knots(NamedTuple):
     events: jax.Array
     exposure: jax.Array
     piece: jax.Array
+    designs: Designs | None = None
 
     @property
     def lengths(self) -> jax.Array:
         """The segments' lengths."""
         return jnp.diff(self.times)
+
+    def log_factors(self, model: DiffusionModel) -> LogFactor:
+        """Return log m at the segments' middles."""
+        return None if self.designs is None else model._log_factor_of(self.designs.middles)
 
     def locate(self, times: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return the segment of each time, and the fraction of it that has passed."""
@@ -42,15 +61,17 @@ class Knots(NamedTuple):
         return segment, jnp.where(length > 0, (times - self.times[segment]) / length, 0.0)
 
 
-def required(data: Data) -> jax.Array:
+def required(model: DiffusionModel, data: Data) -> jax.Array:
     """Return the times that must be knots, sorted, with repeats."""
-    edges = data._pieces()[0]
+    edges = steps(model, data)[0]
     return jnp.sort(jnp.append(edges, data.clock)) if isinstance(data, Events) else edges
 
 
-def place(data: Data, capacity: int, times: jax.Array, need: jax.Array) -> Knots:
+def place(
+    model: DiffusionModel, data: Data, capacity: int, times: jax.Array, need: jax.Array
+) -> Knots:
     """Place `capacity` knots, given the positive `need` of each stretch between sorted `times`."""
-    fixed = required(data)
+    fixed = required(model, data)
     total = jnp.append(0.0, jnp.cumsum(need))
     marks = jnp.interp(fixed, times, total / total[-1])
     shares, is_real = jnp.diff(marks), jnp.diff(fixed) > 0
@@ -72,17 +93,25 @@ def place(data: Data, capacity: int, times: jax.Array, need: jax.Array) -> Knots
     knots = jnp.where(
         rank == 0, fixed[stretch], jnp.clip(inner, fixed[stretch], fixed[stretch + 1])
     )
-    return at_times(data, jnp.where(slot < ends[-1], knots, data.duration))
+    return at_times(model, data, jnp.where(slot < ends[-1], knots, data.duration))
 
 
-def at_times(data: Data, times: jax.Array) -> Knots:
+def at_times(model: DiffusionModel, data: Data, times: jax.Array) -> Knots:
     """Return the knots at sorted `times`, which include all the required ones."""
     edges, exposure = data._pieces()
     piece = piece_at(edges, times[:-1]).astype(jnp.int32)
     events = jnp.zeros(times.size)
     if isinstance(data, Events):
         events = events.at[jnp.searchsorted(times, data.clock)].add(data.mask * 1.0)
-    return Knots(times, events, exposure[piece], piece)
+    designs = None
+    if model.terms:
+        frame = model._known_frame()
+        middles, here = (
+            known(frame.bins(x)) for x in ((times[1:] + times[:-1]) / 2, seen_from(data, times))
+        )
+        middles, here = (x._replace(seconds=jnp.asarray(x.seconds, float)) for x in (middles, here))
+        designs = Designs(middles, model._designs(middles), model._designs(here))
+    return Knots(times, events, exposure[piece], piece, designs)
 
 
 def rough_log_rate(data: Data, times: jax.Array) -> jax.Array:

@@ -9,13 +9,14 @@ import numpy as np
 
 from coxjax.core._model import Plan
 from coxjax.core._priors import Scale, is_traced, middle
-from coxjax.data import Counts, Data
+from coxjax.data import Counts, Data, Events
 from coxjax.data._padding import round_up
 from coxjax.diffusion import _killing
 from coxjax.diffusion._base import DiffusionModel
 from coxjax.diffusion._pilot import Pilot, pilot
 from coxjax.diffusion.exact._weights import HEADROOM
 from coxjax.diffusion.spectral._plan import SpectralPlan, rough_plan
+from coxjax.terms._frame import days_of
 
 _MOST_KNOTS = 2**22
 _MOST_COUNTED = 2**21
@@ -31,7 +32,7 @@ class ExactPlan(Plan):
     Attributes
     ----------
     knots
-        The number of knots: at least two more than the events and the edges of gaps or bins.
+        The number of knots: at least two more than the events, edges of gaps or bins, and steps.
     points
         The mean number of Poisson points, which warm-up shares among the segments.
     room
@@ -62,10 +63,10 @@ def _need(model: DiffusionModel, duration: jax.Array, rate: jax.Array) -> jax.Ar
     model = model._at({name: middle(prior) for name, prior in model.priors.items()})
     lengths = duration * 0.5 ** jnp.arange(4.0, 48.0, 0.25)
     zeros = jnp.zeros_like(lengths)
-    exposure = rate / _killing.rate(model, zeros)
+    exposure = rate / _killing.rate(model, zeros, None)
     reach = 2.3 * jnp.sqrt(lengths)
-    upper = _killing.phi_bounds(model, -reach, reach, exposure)[1]
-    is_short = (upper - _killing.phi(model, zeros, exposure)) * lengths <= 3
+    upper = _killing.phi_bounds(model, -reach, reach, exposure, None)[1]
+    is_short = (upper - _killing.phi(model, zeros, exposure, None)) * lengths <= 3
     return duration / jnp.max(jnp.where(is_short, lengths, lengths[-1]))
 
 
@@ -82,14 +83,24 @@ def knots_wanted(look: Pilot) -> float:
     return float(np.sum(look.lengths / longest))
 
 
-def fewest_knots(data: Data) -> int:
-    """Return the knots that the data call for whatever the model, from their capacities."""
-    fixed = data._capacities()[0] + 2 * sum(data._capacities()[1:2])
-    return fixed + max(fixed // 4, 128)
+def fewest_knots(model: DiffusionModel, data: Data) -> int:
+    """Return the knots that the data and the terms call for, whatever the diffusion."""
+    size, *others = data._capacities()
+    fixed = size + 2 * sum(others[:1])
+    steps = (
+        sum(others[1:]) if isinstance(data, Events) and (model.terms or data._has_exposure) else 0
+    )
+    steps += days_of(data)[0].size if model._needs_days(data) else 0
+    return fixed + steps + max(fixed // 4, 128)
 
 
 def plan(model: DiffusionModel, data: Data, method: str) -> ExactPlan:
     """Size a sampler for one data set, from the pilot or else from the middle of the priors."""
+    if method == "gibbs" and not model._is_plain:
+        raise ValueError(
+            "method='gibbs' is the paper's sampler, which takes no terms and no background. Use "
+            "method='joint', which is exact too."
+        )
     counted = 0
     if isinstance(data, Counts):
         if data.total > _MOST_COUNTED:
@@ -98,7 +109,7 @@ def plan(model: DiffusionModel, data: Data, method: str) -> ExactPlan:
                 "latent time. Use cx.LogGaussian, whose cost does not grow with the counts."
             )
         counted = round_up(data.total, 64)
-    knots, scale, need = fewest_knots(data), Scale._of(data), 0.0
+    knots, scale, need = fewest_knots(model, data), Scale._of(data), 0.0
     if not is_traced(model):
         bound = model._with_defaults(scale)
         need = float(_need(bound, np.float64(scale.duration), (data.total + 0.5) / scale.duration))

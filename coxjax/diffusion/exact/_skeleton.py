@@ -30,6 +30,7 @@ from coxjax.inference._adaptation import is_window_end
 from coxjax.inference._kernels import as_algorithm
 from coxjax.numerics import _gauss_markov, _random
 from coxjax.numerics._arrays import Index, select
+from coxjax.terms._absorption import absorbed, steps
 
 _LEAST_SHARE = 0.85
 """Rates below this share of those wanted call for a larger plan."""
@@ -100,13 +101,17 @@ def start(
 ) -> tuple[Skeleton, Params, jax.Array, Bridges]:
     """Return a skeleton with even knots and a rough reference, and then what `restart` does."""
     position_key, path_key = jax.random.split(_random.as_splitmix(key))
-    coordinates = Coordinates(model)
-    position = coordinates.from_vector(coordinates.dispersed(position_key, model._guess(data)))[0]
-    fixed = model._at(position)
-    knots = _knots.place(data, plan.knots, jnp.array([0.0, 1.0]) * data.duration, jnp.ones(1))
+    coordinates, guess = Coordinates(model), model._guess(data)
+    position = coordinates.from_vector(coordinates.dispersed(position_key, guess))[0]
+    fixed, usual = model._at(position), model._at(guess)
+    knots = _knots.place(
+        model, data, plan.knots, jnp.array([0.0, 1.0]) * data.duration, jnp.ones(1)
+    )
     centre = jnp.zeros(plan.knots) + _surrogate.start_moments(fixed.diffusion)[0]
-    log_rate = _knots.rough_log_rate(data, knots.times)
-    reference = Reference(fixed.diffusion.transform(centre), log_rate, log_rate**2)
+    log_rate = _knots.rough_log_rate(absorbed(usual, data), knots.times)
+    reference = Reference(
+        fixed.diffusion.transform(centre), log_rate, log_rate**2, usual.terms, usual.background
+    )
     unset, zero = jnp.ones(plan.knots - 1), jnp.zeros(())
     skeleton = Skeleton(knots, unset, reference, unset, reference, zero, zero, jnp.asarray(False))
     position, values, bridges = restart(path_key, position, model, data, plan, skeleton)
@@ -131,7 +136,7 @@ def restart(
         edges, is_used = jnp.asarray(data.edge_clock), index < data.total
         times = edges[bins] + jnp.diff(edges)[bins] * _random.uniform(time_key, index.shape)
     bridges = _bare(skeleton.knots, plan, times, is_used)
-    observed = _surrogate.observed(skeleton.knots, skeleton.reference, bridges.events)
+    observed = _surrogate.observed(model, skeleton.knots, skeleton.reference, bridges.events)
     chain = _surrogate.chain(model, skeleton.knots, observed)
     is_given = model.diffusion.start is not None
     first = _surrogate.start_moments(model.diffusion)[0] if is_given else None
@@ -198,16 +203,16 @@ def _moved(
     old, lengths = skeleton.knots, skeleton.knots.lengths
     # Points wanted grow as length^1.5. The log intensity should also move little in a segment,
     # in gaps too, or the thinning that fills them would be slow.
-    slope = derivative(lambda x: _killing.log_rate(model, x), values[:-1])
+    slope = derivative(lambda x: _killing.log_own_rate(model, x), values[:-1])
     need = jnp.maximum((skeleton.mean_square * lengths**2) ** (1 / 3), slope**2 * lengths)
     need = jnp.clip(jnp.nan_to_num(need), 0.0, 64.0) + 1e-3 * lengths / old.times[-1]
-    knots = _knots.place(data, plan.knots, old.times, need)
+    knots = _knots.place(model, data, plan.knots, old.times, need)
     segment, fraction = old.locate(knots.times)
     points = Points(segment, fraction, sample_points(key, segment, fraction))
     moved = points.values(old, Lines.of(values))
-    reference = jax.tree.map(
-        lambda r: points._replace(offset=0 * fraction).values(old, Lines.of(r)), skeleton.reference
-    )
+    on_lines = points._replace(offset=0 * fraction)
+    means = (on_lines.values(old, Lines.of(values)) for values in skeleton.reference[:3])
+    reference = Reference._make([*means, *skeleton.reference[3:]])
     is_used = bridges.events.segment < lengths.size
     bare = _bare(knots, plan, bridges.events.times(old), is_used)
     bare = bare._replace(points=bare.points._replace(height=bridges.points.height))
@@ -250,13 +255,13 @@ def sampler(
 
     def step_fn(rng_key: jax.Array, state: _State) -> tuple[_State, Info]:
         state, info = step(rng_key, state)
-        return state, info._replace(overflow=info.overflow | _is_cramped(data, plan))
+        return state, info._replace(overflow=info.overflow | _is_cramped(model, data, plan))
 
     return as_algorithm(init_fn, step_fn)
 
 
-def _is_cramped(data: Data, plan: ExactPlan) -> jax.Array:
+def _is_cramped(model: DiffusionModel, data: Data, plan: ExactPlan) -> jax.Array:
     """Say whether the data have more events than the plan, made for other data, has room for."""
     if isinstance(data, Counts):
         return jnp.asarray((data.total > plan.counted) | (data.size >= plan.knots))
-    return data.size + 2 * jnp.sum(jnp.diff(data.gap_clock) > 0) + 2 > plan.knots
+    return data.size + jnp.sum(jnp.diff(steps(model, data)[0]) > 0) + 1 > plan.knots

@@ -6,41 +6,58 @@ a move of `level`, `rho` or `sigma` carries the path with it: non-centred where 
 centred where they are strong. It never depends on the current path, and affects only speed.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 
+from coxjax.core._parts import is_on
+from coxjax.core._priors import Parameter
 from coxjax.diffusion import _killing
 from coxjax.diffusion._base import DiffusionModel
+from coxjax.diffusion._killing import LogFactor
 from coxjax.diffusion._processes import Diffusion
 from coxjax.diffusion.exact._knots import Knots
 from coxjax.diffusion.exact._weights import Points
 from coxjax.numerics._arrays import Numeric
 from coxjax.numerics._gauss_markov import GaussMarkov
+from coxjax.terms import Term
 
 
 class Reference(NamedTuple):
-    """Posterior means at the knots: of Y, and of the log intensity and its square."""
+    """Posterior means at the knots, of Y and of log g and its square; and of the known parts."""
 
     y: jax.Array
     log_rate: jax.Array
     log_rate_squared: jax.Array
+    terms: Sequence[Term]
+    background: Parameter
 
     @classmethod
     def at(cls, model: DiffusionModel, values: jax.Array) -> "Reference":
         """Return the reference of a single path."""
-        log_rate = _killing.log_rate(model, values)
-        return cls(model.diffusion.transform(values), log_rate, log_rate**2)
+        log_rate = _killing.log_own_rate(model, values)
+        y = model.diffusion.transform(values)
+        return cls(y, log_rate, log_rate**2, model.terms, model.background)
+
+    def log_factors(self, model: DiffusionModel, knots: Knots) -> LogFactor:
+        """Return log m at the segments' middles, at the terms' mean parameters."""
+        return knots.log_factors(model._replace(terms=self.terms))
 
 
 class Observed(NamedTuple):
-    """The pseudo-observations: exp(score η - weight η² / 2) in the log intensity η at each knot."""
+    """The pseudo-observations: exp(score η - weight η² / 2) at each knot.
+
+    η is log g, plus the change from `log_factors` in the segments beside it, by their `shares`.
+    """
 
     y: jax.Array
     weight: jax.Array
     score: jax.Array
+    log_factors: LogFactor
+    shares: jax.Array
 
 
 def _halves(segments: jax.Array) -> jax.Array:
@@ -48,15 +65,21 @@ def _halves(segments: jax.Array) -> jax.Array:
     return (jnp.pad(segments, (1, 0)) + jnp.pad(segments, (0, 1))) / 2
 
 
-def observed(knots: Knots, reference: Reference, events: Points) -> Observed:
+def observed(model: DiffusionModel, knots: Knots, reference: Reference, events: Points) -> Observed:
     """Expand the likelihood; a latent event counts toward the knots on either side."""
     counts = knots.events + _halves(
         jnp.zeros_like(knots.exposure).at[events.segment].add(1, mode="drop")
     )
     variance = jnp.clip(reference.log_rate_squared - reference.log_rate**2, 0.0, 2.0)
     rate = jnp.exp(reference.log_rate + variance / 2)
-    weight = _killing.exposed(_halves(knots.exposure * knots.lengths), rate)
-    return Observed(reference.y, weight, counts - weight * (1 - reference.log_rate))
+    logs, exposed = reference.log_factors(model, knots), knots.exposure * knots.lengths
+    shares = exposed if logs is None else exposed * jnp.exp(logs)
+    expected = weight = _killing.exposed(_halves(shares), rate)
+    if is_on(reference.background):
+        signal = expected / (expected + reference.background * _halves(exposed) + 1e-300)
+        counts, weight = counts * signal, expected * signal
+    score = counts - expected + weight * reference.log_rate
+    return Observed(reference.y, weight, score, logs, shares)
 
 
 def moments(law: dist.Distribution) -> tuple[jax.Array, jax.Array]:
@@ -92,7 +115,10 @@ def end_tilts(
 def chain(model: DiffusionModel, knots: Knots, data: Observed) -> GaussMarkov:
     """Return the imitation at the model's parameters, as Brownian steps and pseudo-observations."""
     x = model.diffusion.lamperti(data.y)
-    log_rate, slope = jax.jvp(lambda x: _killing.log_rate(model, x), (x,), (jnp.ones_like(x),))
+    log_rate, slope = jax.jvp(lambda x: _killing.log_own_rate(model, x), (x,), (jnp.ones_like(x),))
+    if (logs := knots.log_factors(model)) is not None:
+        changes = data.shares * (logs - data.log_factors)
+        log_rate += _halves(changes) * (1 / (_halves(data.shares) + 1e-100))
     push, reversion = model.diffusion._linear_drift(x)
     end_a, end_b = end_tilts(model.diffusion, x, push, reversion)
     pull = reversion * _halves(

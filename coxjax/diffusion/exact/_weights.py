@@ -11,7 +11,7 @@ is the exact posterior: Theorem 1 of the diffusion paper, which takes the tighte
 least φ̄ + c, where φ̄ is φ at the middle of the line, which keeps W near exp(-φ̄ Δ) and smooth.
 
 With counts, each counted event has a latent time, uniform in its bin: one more point on its
-segment's bridge, which contributes g.
+segment's bridge, which contributes λ.
 
 As a density of the points, W times their Poisson law does not depend on c. So `refresh` can propose
 them at any rate, with bridges and layers from their prior, for all segments at once, and accept
@@ -26,11 +26,13 @@ import numpy as np
 
 from coxjax.diffusion import _killing
 from coxjax.diffusion._base import DiffusionModel
+from coxjax.diffusion._killing import LogFactor
 from coxjax.diffusion.bridges._layers import LAYERS, reach_of, sample_layers, sample_points
 from coxjax.diffusion.exact._knots import Knots
 from coxjax.numerics import _random
 from coxjax.numerics._arrays import Numeric, compact, merge_ranks, select, sum_of_logs
 from coxjax.numerics._platforms import by_platform
+from coxjax.terms._terms import Design
 
 HEADROOM = 1.3
 """How many more points than the tuned rates give may be proposed, where the path calls for them."""
@@ -77,6 +79,19 @@ class Points(NamedTuple):
         line = self.of(lines.middle) + self.of(lines.rise) * (self.fraction - 0.5)
         return line + self.of(jnp.sqrt(knots.lengths)) * self.offset
 
+    def designs(self, model: DiffusionModel, knots: Knots) -> tuple[Design, ...] | None:
+        """Return the designs of terms that change within a segment; the parameters play no part."""
+        if knots.designs is None or model._is_stepwise:
+            return None
+        bins = knots.designs.bins
+        rows = jax.tree.map(lambda leaf: self.of(leaf) if jnp.ndim(leaf) else leaf, bins)
+        time = rows.time + self.of(knots.lengths) * (self.fraction - 0.5)
+        return model._designs(rows._replace(time=time))
+
+    def log_factors(self, model: DiffusionModel, knots: Knots) -> LogFactor:
+        """Return log m at the points, for terms that change only at knots."""
+        return None if (logs := knots.log_factors(model)) is None else self.of(logs)
+
     def times(self, knots: Knots) -> jax.Array:
         """Return the points' times; the window's end in padding."""
         times = self.of(knots.times[:-1]) + self.of(knots.lengths) * self.fraction
@@ -92,7 +107,7 @@ class Bridges(NamedTuple):
     layer: jax.Array
 
 
-class Terms(NamedTuple):
+class Weights(NamedTuple):
     """The weights' parts: logs by segment, factors by Poisson point, logs by latent event."""
 
     segments: jax.Array
@@ -111,7 +126,7 @@ class Terms(NamedTuple):
 
 
 def _middle_phi(model: DiffusionModel, knots: Knots, lines: Lines) -> jax.Array:
-    return _killing.phi(model, lines.middle, knots.exposure)
+    return _killing.phi(model, lines.middle, knots.exposure, knots.log_factors(model))
 
 
 def span(knots: Knots, lines: Lines, reach: Numeric) -> tuple[jax.Array, jax.Array]:
@@ -126,29 +141,37 @@ def bounds(
     model: DiffusionModel, knots: Knots, lines: Lines, reach: Numeric
 ) -> tuple[jax.Array, jax.Array]:
     """Bound φ over `span`."""
-    return _killing.phi_bounds(model, *span(knots, lines, reach), knots.exposure)
+    logs = None
+    if knots.designs is not None:
+        logs = model._log_factor_range(knots.designs.middles, knots.lengths / 2)
+    return _killing.phi_bounds(model, *span(knots, lines, reach), knots.exposure, logs)
 
 
 def log_knots(model: DiffusionModel, knots: Knots, values: jax.Array) -> jax.Array:
     """Return the log of the posterior's factors at the two ends and at the observed events."""
-    events = _killing.exposed(knots.events, _killing.log_rate(model, values))
+    logs = None if knots.designs is None else model._log_factor_of(knots.designs.knots)
+    events = _killing.exposed(knots.events, _killing.log_rate(model, values, logs))
     return sum(_killing.log_ends(model, values[0], values[-1]), events.sum())
 
 
-def terms(
+def weighed(
     model: DiffusionModel,
     knots: Knots,
     rates: jax.Array,
     upper: jax.Array,
     lines: Lines,
     bridges: Bridges,
-) -> Terms:
-    """Return log W, times g at the latent events, for `rates` c, `upper` U."""
+    designs: tuple[Design, ...] | None = None,
+) -> Weights:
+    """Return log W, times λ at the latent events, for `rates` c, `upper` U, `Points.designs`."""
     points, events, segments = bridges.points, bridges.events, rates.size
-    phi = _killing.phi(model, points.values(knots, lines), points.of(knots.exposure))
+    logs = points.log_factors(model, knots) if designs is None else model._log_factor_of(designs)
+    phi = _killing.phi(model, points.values(knots, lines), points.of(knots.exposure), logs)
     factors = (points.of(upper) - phi) * points.of(1 / rates)
-    log_rates = _killing.log_rate(model, events.values(knots, lines))
-    return Terms(
+    log_rates = _killing.log_rate(
+        model, events.values(knots, lines), events.log_factors(model, knots)
+    )
+    return Weights(
         segments=(rates - upper) * knots.lengths,
         factors=jnp.where(points.segment < segments, factors, 1.0),
         events=jnp.where(events.segment < segments, log_rates, 0.0),
@@ -167,16 +190,19 @@ def log_weights(
     rates: jax.Array,
     lines: Lines,
     bridges: Bridges,
+    designs: tuple[Design, ...] | None,
     proposed: jax.Array | None = None,
-) -> tuple[Terms, jax.Array]:
-    """Return `terms` with U at least φ̄ + `rates`, and whether a point violates the model's bound.
+) -> tuple[Weights, jax.Array]:
+    """Return `weighed` with U at least φ̄ + `rates`, and whether a point violates the model's bound.
 
     The weights are those of points drawn at the `proposed` rates, if any are given.
     """
     bound, points = bounds(model, knots, lines, reach_of(bridges.layer))[1], bridges.points
     middle = _middle_phi(model, knots, lines)
     upper = middle + _excess(bound - middle, rates)
-    result = terms(model, knots, rates if proposed is None else proposed, upper, lines, bridges)
+    result = weighed(
+        model, knots, rates if proposed is None else proposed, upper, lines, bridges, designs
+    )
     is_above = _killing.exceeds(result.phi, points.of(bound))
     return result, jnp.any((points.segment < rates.size) & is_above)
 
@@ -339,13 +365,14 @@ def refresh(
         point_key, proposed * knots.lengths, bridges.points.segment.size
     )
     if events.segment.size:
-        log_rates = _killing.log_rate(model, lines.middle)
+        log_rates = _killing.log_rate(model, lines.middle, knots.log_factors(model))
         events, group = _exchanged(event_key, knots, events, log_rates)
     proposal = bridges_through(bridge_key, points, events, segments)
 
     def weigh(bridges: Bridges) -> tuple[jax.Array, jax.Array]:
-        weights, is_violation = log_weights(model, knots, rates, lines, bridges, proposed)
-        if events.segment.size:  # The proposal has this much of g already.
+        designs = bridges.points.designs(model, knots)
+        weights, is_violation = log_weights(model, knots, rates, lines, bridges, designs, proposed)
+        if events.segment.size:  # The proposal has this much of λ already.
             weights = weights._replace(events=weights.events - bridges.events.of(log_rates))
         return weights.by_segment(bridges), is_violation
 

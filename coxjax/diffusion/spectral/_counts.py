@@ -32,16 +32,17 @@ _FLOOR = 1e-10
 
 
 class Bins(NamedTuple):
-    """For each bin: its width, its exposure, s and w, and the error of their sum if cut short."""
+    """For each bin: its width and exposure, s and w, their sum's error if cut short, and log λ."""
 
     width: jax.Array
     exposure: jax.Array
     exponents: jax.Array
     weights: jax.Array
     truncation: jax.Array
+    log_rate: jax.Array
 
     @classmethod
-    def of(cls, data: Counts, frequencies: int) -> "Bins":
+    def of(cls, data: Counts, frequencies: int, log_rate: jax.Array) -> "Bins":
         """Expand each bin's Poisson probability."""
         edges, exposure = data._pieces()
         n, nodes = jnp.asarray(data.values)[:, None], (np.arange(frequencies) + 0.5)[None, :]
@@ -59,7 +60,8 @@ class Bins(NamedTuple):
         )
         truncation = jnp.where(is_few[:, 0], 0.0, frequencies * jnp.abs(weights[:, -1]))
         exponents = jnp.where(n == 0, 1.0, exponents)
-        return cls(jnp.diff(edges), exposure, exponents, weights, truncation)
+        rows = jnp.broadcast_to(log_rate, (exposure.size, log_rate.shape[-1]))
+        return cls(jnp.diff(edges), exposure, exponents, weights, truncation, rows)
 
 
 def is_even(data: Counts) -> jax.Array:
@@ -184,19 +186,15 @@ def _passed(
     return jnp.concatenate([vector[None], rows]), scales, errors
 
 
-def _through_bin(
-    drift: Drift, log_rate: jax.Array, substeps: int, vector: jax.Array, one: Bins
-) -> jax.Array:
+def _through_bin(drift: Drift, substeps: int, vector: jax.Array, one: Bins) -> jax.Array:
     propagators = jax.vmap(drift.propagator)(one.width / (substeps * _SPLITS))
-    estimates = _estimates(propagators, log_rate, vector, one, substeps)
+    estimates = _estimates(propagators, one.log_rate, vector, one, substeps)
     return jnp.asarray(_VALUE_AND_ERROR) @ estimates
 
 
-def messages(
-    drift: Drift, log_rate: jax.Array, vector: jax.Array, bins: Bins, substeps: int
-) -> jax.Array:
+def messages(drift: Drift, vector: jax.Array, bins: Bins, substeps: int) -> jax.Array:
     """Pass `vector` through the bins, and return it, rescaled, at every edge."""
-    return _passed(vector, bins, functools.partial(_through_bin, drift, log_rate, substeps))[0]
+    return _passed(vector, bins, functools.partial(_through_bin, drift, substeps))[0]
 
 
 def shares_operators(data: Counts, states: int) -> bool:
@@ -210,8 +208,8 @@ def _both_ways(
     """Return `_passes`, and the error of each bin's expansion from being cut short."""
 
     def bin_by_bin() -> tuple[tuple[jax.Array, jax.Array, jax.Array], jax.Array]:
-        bins = Bins.of(data, frequencies)
-        apply = functools.partial(_through_bin, drift, fields.log_rate, substeps)
+        bins = Bins.of(data, frequencies, fields.log_rate)
+        apply = functools.partial(_through_bin, drift, substeps)
         return _passes(fields, bins, apply), bins.truncation
 
     def by_count() -> tuple[tuple[jax.Array, jax.Array, jax.Array], jax.Array]:
@@ -226,7 +224,7 @@ def _both_ways(
 
         return _passes(fields, kinds, apply), 0 * exposure
 
-    if not shares_operators(data, fields.energy.size):
+    if fields.log_rate.ndim > 1 or not shares_operators(data, fields.energy.size):
         return bin_by_bin()
     return jax.lax.cond(is_even(data) & (data.values.max() <= frequencies), by_count, bin_by_bin)
 
@@ -259,8 +257,8 @@ def evaluate(
         return result, None
 
     def add_bin(
-        totals: tuple[jax.Array, jax.Array], inputs: tuple[Bins, jax.Array, jax.Array]
-    ) -> tuple[tuple[jax.Array, jax.Array], None]:
+        total: jax.Array, inputs: tuple[Bins, jax.Array, jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
         one, before, after = inputs
 
         def log_probability(propagators: jax.Array, log_rate: jax.Array) -> jax.Array:
@@ -270,13 +268,12 @@ def evaluate(
 
         times = one.width / (substeps * _SPLITS)
         propagators = jax.vmap(drift.propagator)(times)
-        slopes = jax.grad(log_probability, (0, 1))(propagators, fields.log_rate)
+        slopes = jax.grad(log_probability, (0, 1))(propagators, one.log_rate)
         pairs = jax.vmap(drift.pulled_back)(times, slopes[0]).sum(axis=0)
-        return (totals[0] + pairs, totals[1] + slopes[1]), None
+        return total + pairs, slopes[1]
 
-    zeros = jnp.zeros_like(kinetic), jnp.zeros_like(fields.log_rate)
-    (pairs, events), _ = jax.lax.scan(
-        add_bin, zeros, (Bins.of(data, frequencies), forward[:-1], backward[1:])
-    )
+    rows = Bins.of(data, frequencies, fields.log_rate), forward[:-1], backward[1:]
+    pairs, events = jax.lax.scan(add_bin, jnp.zeros_like(kinetic), rows)
+    events = events if fields.log_rate.ndim > 1 else events.sum(axis=0)
     energy = jnp.sum(drift.basis @ pairs * drift.basis, axis=1)
     return result, Fields(energy, events, backward[0] / overlaps[0], forward[-1] / overlaps[-1])

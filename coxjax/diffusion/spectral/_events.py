@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from coxjax.data import Events
-from coxjax.diffusion.spectral._operators import Fields, Result, ripples, suspicion
+from coxjax.diffusion.spectral._operators import Fields, Result, ripples, spent, suspicion
 
 _BLOCK = 4  # steps between rescalings
 NOTHING, EVENT, EVENT_IN_GAP, ENTER, LEAVE = range(5)
@@ -162,30 +162,18 @@ def evaluate(
 
 
 def _gradient(fields: Fields, line: Timeline, passes: Sweep) -> Fields:
-    """Return the expected time at each state, and the expected number of events there, and so on.
-
-    The derivative of exp(-ΔH) pairs modes i and j by (exp(-Δλᵢ) - exp(-Δλⱼ)) / (λᵢ - λⱼ). The
-    denominator leaves the sum over intervals, which is then a product of two tall matrices.
-    """
-    widths = jnp.diff(line.times)[:, None]
+    """Return the expected time and number of events at each state, and so on."""
+    widths = jnp.diff(line.times)
     earlier = passes.backward * passes.decay
     forward = passes.forward / jnp.sum(passes.forward * earlier, axis=1, keepdims=True)
     follows_event = jnp.append(False, line.is_event)[:, None]
     times, events = jnp.zeros((2, fields.energy.size))
     for regime, (levels, basis) in enumerate(zip(passes.levels, passes.bases, strict=True)):
         rows = forward if line.is_gap is None else forward * (line.is_gap == regime)[:, None]
-        later = rows * passes.decay
-        apart = levels[:, None] - levels[None, :]
-        is_close = jnp.abs(apart) * widths.max() < 1e-4
-        pairs = jnp.where(
-            is_close,
-            (earlier.T @ (widths * rows) + passes.backward.T @ (widths * later)) / 2,
-            (passes.backward.T @ later - earlier.T @ rows) / jnp.where(is_close, 1.0, apart),
-        )
-        spent = jnp.sum(basis @ pairs * basis, axis=1)
-        times += spent
+        here = spent(levels, basis, widths, rows, passes.backward, passes.decay)
+        times += here
         events += jnp.sum(basis @ (earlier.T @ (rows * follows_event)) * basis, axis=1)
         if regime == 0:
-            events -= spent * jnp.exp(fields.log_rate)
+            events -= here * jnp.exp(fields.log_rate)
     start, end = passes.bases[0] @ earlier[0], passes.bases[0] @ (forward[-1] * passes.decay[-1])
     return Fields(-times, events, start / (start @ fields.start), end / (end @ fields.end))

@@ -7,7 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from coxjax.data import Counts, Data, Events
+from coxjax.diffusion._base import DiffusionModel
 from coxjax.numerics._reductions import maxima
+from coxjax.terms._absorption import absorbed
+
+_HIDDEN = 3.0
 
 
 class Extremes(NamedTuple):
@@ -23,6 +27,8 @@ class Extremes(NamedTuple):
         A typical and the highest exposure.
     gap
         The longest gap; one at an end of the window counts fourfold, as a bridge of equal variance.
+    hidden
+        How much of a low rate the background may be all of.
     """
 
     excess: jax.Array
@@ -33,29 +39,38 @@ class Extremes(NamedTuple):
     exposure: jax.Array
     most_exposure: jax.Array
     gap: jax.Array
+    hidden: jax.Array
 
     @classmethod
-    def of(cls, data: Data) -> "Extremes":
-        """Measure a data set. Traceable."""
+    def of(cls, model: DiffusionModel, data: Data) -> "Extremes":
+        """Measure a data set, with the terms of a fixed model as exposure. Traceable."""
+        model = jax.lax.stop_gradient(model)
+        seen, data = data._exposed_time(data.duration), absorbed(model, data)
         edges, exposure = data._pieces()
         widths = jnp.where(exposure > 0, jnp.diff(edges), 0.0)
         rate = data.total / jnp.maximum(widths @ exposure, 1e-300)
-        if isinstance(data, Events):
-            excess, span = _of_events(data, rate, widths.sum())
-        else:
-            excess, span = _of_counts(data, rate, widths, widths * exposure)
         logs = jnp.log(jnp.where(exposure > 0, exposure, 1.0))
         typical = jnp.exp(widths @ logs / jnp.maximum(widths.sum(), 1e-300))
+        if isinstance(data, Events):
+            excess, span = _of_events(data, rate, widths @ exposure)
+            excess, span = excess / typical, span / typical
+        else:
+            excess, span = _of_counts(data, rate, widths, widths * exposure)
+        hidden = _HIDDEN * model._with_background(0 * seen) * seen / (widths @ exposure + 1e-300)
         last_seen = jax.lax.cummax(jnp.where(widths > 0, edges[1:], 0.0))
         is_open = (last_seen == 0) | (edges[1:] == data.duration)
         gap = jnp.max((edges[1:] - last_seen) * jnp.where(is_open, 4, 1))
-        return cls(excess, span, rate, data.total, data.duration, typical, exposure.max(), gap)
+        return cls(
+            excess, span, rate, data.total, data.duration, typical, exposure.max(), gap, hidden
+        )
 
     def rates(self, scale: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return the lowest and the highest rate when averaged over each `scale` or longer."""
         changes = self.excess[:, None] / jnp.maximum(self.span[:, None], scale[None, :])
         fall, rise = maxima(-changes, changes, axis=0)
-        return self.rate - fall, self.rate + rise
+        return jnp.maximum(
+            self.rate - fall - self.hidden, jnp.minimum(self.rate - fall, 0.0)
+        ), self.rate + rise
 
 
 def _differences(totals: jax.Array, size: jax.Array) -> tuple[np.ndarray, jax.Array, jax.Array]:
@@ -68,7 +83,8 @@ def _differences(totals: jax.Array, size: jax.Array) -> tuple[np.ndarray, jax.Ar
 
 
 def _of_events(data: Events, rate: jax.Array, exposed: jax.Array) -> tuple[jax.Array, jax.Array]:
-    clock = data._exposed_time(data.clock) if data.gap_clock.size else data.clock
+    is_even = not (data.gap_clock.size or data._has_exposure)
+    clock = data.clock if is_even else data._exposed_time(data.clock)
     lags, spans, is_real = _differences(
         jnp.concatenate([jnp.zeros(1), clock, exposed[None]]), data.size + 1
     )

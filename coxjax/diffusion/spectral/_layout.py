@@ -110,7 +110,7 @@ class Layout(NamedTuple):
         centres = jnp.where(
             np.isnan(_CENTRES), zero, low[_USUAL] + length * np.nan_to_num(_CENTRES)
         )
-        ends = _killing.log_rate(
+        ends = _killing.log_own_rate(
             jax.lax.stop_gradient(model), jnp.stack([low[_USUAL], high[_USUAL]])
         )
         is_wall = (ends[1] - ends[0] > _WALL) & (survey.surprise == 0)
@@ -129,7 +129,7 @@ class Layout(NamedTuple):
 def _zoomed_survey(model: DiffusionModel, extremes: Extremes) -> Survey:
     """Survey many orders of magnitude, then close in until the range fills the probes."""
     index = np.arange(_PROBES)
-    slope = _expansion(lambda x: _killing.log_rate(model, x), jnp.zeros(1))[1]
+    slope = _expansion(lambda x: _killing.log_own_rate(model, x), jnp.zeros(1))[1]
 
     def zoom(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         (width, first, last), _, _, turn = carry
@@ -166,7 +166,7 @@ def _expansion(
 def _survey(model: DiffusionModel, data: Extremes, x: jax.Array, spacing: jax.Array) -> Survey:
     diffusion = model.diffusion
     potential, drift, drift_slope = _expansion(diffusion.potential, x)
-    log_rate, slope, bend = _expansion(lambda x: _killing.log_rate(model, x), x)
+    log_rate, slope, bend = _expansion(lambda x: _killing.log_own_rate(model, x), x)
     rate = jnp.exp(jnp.minimum(log_rate, 200.0))
     stiffness = jnp.maximum(jnp.abs(_expansion(diffusion.energy, x)[2]), drift_slope**2)
     bend = jnp.abs(bend) * jnp.minimum(rate / (data.rate + 1e-300), 1.0)
@@ -239,10 +239,10 @@ def _horizon(model: DiffusionModel, data: Extremes, x: jax.Array, spacing: jax.A
     """Return the action of reaching x from the start, less all that drift and data could repay."""
     diffusion = model.diffusion
     origin = jnp.clip(x, *bulk(diffusion, 8.0))
-    log_origin = _killing.log_rate(model, origin)
+    log_origin = _killing.log_own_rate(model, origin)
     events = data.total + data.exposure * data.duration * jnp.exp(log_origin)
     gain = jnp.maximum(diffusion.potential(x) - diffusion.potential(origin), 0.0)
-    gain += events * jnp.minimum(jnp.abs(_killing.log_rate(model, x) - log_origin) / 2, 4.0)
+    gain += events * jnp.minimum(jnp.abs(_killing.log_own_rate(model, x) - log_origin) / 2, 4.0)
     action = (x - origin) ** 2 / (2 * data.duration) - gain
     return _tamed(jnp.where(jnp.abs(x - origin) <= spacing, 0.0, action))
 

@@ -2,8 +2,9 @@
 
 By Feynman and Kac, v = (filter density) exp(-A) evolves between events by exp(-ΔH), where
 H = -½∂² + φ is symmetric, and is multiplied by g at an event. The likelihood is ∫ v exp(A) at the
-end. Time is not discretised for events; the state is, in a basis whose error falls exponentially
-with its size K. The cost is O(K³ + nK²). So this is accurate to a tolerance, and not exact.
+end. Time is not discretised for events, but in `_splitting`; the state is, in a basis whose
+error falls exponentially with its size K. The cost is O(K³ + nK²). So this is accurate to a
+tolerance, and not exact.
 
 With eigenvectors, errors are relative to the filter's peak. Under parameters that make the data
 very surprising, they would let the path jump for free, and give too high a value. Where they may
@@ -23,11 +24,13 @@ import numpy as np
 from coxjax.core._model import LikelihoodInfo
 from coxjax.data import Counts, Data
 from coxjax.diffusion._base import DiffusionModel
-from coxjax.diffusion.spectral import _counts, _events, _tables
+from coxjax.diffusion.spectral import _counts, _events, _splitting, _tables
 from coxjax.diffusion.spectral._extremes import Extremes
 from coxjax.diffusion.spectral._layout import Layout
-from coxjax.diffusion.spectral._operators import differentiable, discretise
+from coxjax.diffusion.spectral._operators import differentiable, discretise, in_bins
 from coxjax.diffusion.spectral._plan import MOST_STATES, SpectralPlan
+from coxjax.diffusion.spectral._splitting import is_split
+from coxjax.terms._absorption import log_at_events
 
 TOLERANCE = 0.01
 """The error in a log-likelihood above which a larger plan is asked for: 1% of a density."""
@@ -46,13 +49,20 @@ def _answer(
     model: DiffusionModel, data: Data, extremes: Extremes, layout: Layout, plan: SpectralPlan
 ) -> _Answer:
     grid, depth = layout.grid(plan.states)
-    is_tabled = plan.digits > 0 and not isinstance(data, Counts)
+    is_tabled = plan.digits > 0 and not (isinstance(data, Counts) or is_split(model, data))
     fields, kinetic, log_scale = discretise(
         model, grid, layout.survey, extremes.exposure, is_tabled
     )
     if isinstance(data, Counts):
         evaluate: Any = functools.partial(_counts.evaluate, plan.frequencies, plan.substeps)
         steps: Any = data
+        fields = in_bins(model, data, fields)
+    elif is_split(model, data):
+        nodes = _splitting.Nodes.of(model, data, plan.knots, plan.substeps)
+        rows, taken, _ = _splitting.diagonals(model, data, nodes, grid, fields.log_rate)
+        evaluate, steps = _splitting.evaluate, jnp.diff(nodes.times)
+        fields = fields._replace(log_rate=rows)
+        log_scale += taken + log_at_events(model._without_terms(), data)
     else:
         tabled = functools.partial(_tables.evaluate, plan.digits)
         evaluate, steps = tabled if is_tabled else _events.evaluate, _events.Timeline.of(data)
@@ -60,7 +70,7 @@ def _answer(
     # A coarse basis hides more than its ripples show.
     roughness, rounding = roughness / jnp.where(depth > 10, 0.5, 0.02), rounding / 0.5
     is_sound = jnp.isfinite(value + log_scale) & (roughness + rounding < 1)
-    has_nan = jnp.isnan(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(model)))
+    has_nan = jnp.isnan(sum(jnp.sum(slot.value) for slot in model._slots()))
     value = jnp.where(is_sound, value + log_scale, jnp.where(has_nan, jnp.nan, -jnp.inf))
     return _Answer(value, depth, roughness, rounding)
 
@@ -68,7 +78,7 @@ def _answer(
 @functools.partial(jax.jit, static_argnames="plan")
 def log_likelihood(model: DiffusionModel, data: Data, plan: SpectralPlan) -> jax.Array:
     """Return the log-likelihood of a model with every parameter fixed."""
-    extremes = Extremes.of(data)
+    extremes = Extremes.of(model, data)
     return _answer(model, data, extremes, Layout.of(model, extremes), plan).value
 
 
@@ -81,13 +91,14 @@ def log_likelihood_with_info(
     It overflows if a larger plan might help, and the error is above `TOLERANCE` or the value is
     close to void. So a chain reports the edge of the region that it can compute before meeting it.
     """
-    extremes = Extremes.of(data)
+    extremes = Extremes.of(model, data)
     layout = Layout.of(model, extremes)
     answer = _answer(model, data, extremes, layout, plan)
     finer = SpectralPlan(
         states=math.ceil(4 * plan.states / 3),
         frequencies=math.ceil(1.2 * plan.frequencies),
         substeps=math.ceil(1.4 * plan.substeps),
+        knots=plan.knots,
         digits=plan.digits and plan.digits + 1,
     )
     check = _answer(jax.lax.stop_gradient(model), data, extremes, layout, finer)
@@ -95,7 +106,7 @@ def log_likelihood_with_info(
     error = jnp.maximum(jnp.maximum(error, jnp.exp(-check.depth)), answer.rounding / 2)
     error = jnp.where(jnp.isnan(error), jnp.inf, error)
     is_hopeless = (check.rounding > TOLERANCE) & (check.roughness < check.rounding)
-    is_hopeless &= isinstance(data, Counts)  # Events can turn to tables.
+    is_hopeless &= isinstance(data, Counts) or is_split(model, data)  # Others can turn to tables.
     is_poor = (error > TOLERANCE) | (answer.roughness > 0.1)
     overflow = is_poor & ~is_hopeless & (plan.states < MOST_STATES)
     return answer.value, LikelihoodInfo(error, overflow)

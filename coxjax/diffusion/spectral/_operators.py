@@ -1,6 +1,6 @@
 """The model on a grid, the trust that a result deserves, and its derivatives.
 
-The parameters reach the likelihood only through the four vectors of `Fields`. Its gradient in those
+The parameters reach the likelihood only through the four arrays of `Fields`. Its gradient in those
 is a set of posterior expectations, which `_events` and `_counts` compute by divided differences of
 exp(-Δλ), with no derivative of an eigenvector: those fail where eigenvalues pair up. Second
 derivatives difference that gradient. Autodiff does the rest, from the fields to the parameters.
@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from coxjax.data import Counts
 from coxjax.diffusion import _killing
 from coxjax.diffusion._base import DiffusionModel
 from coxjax.diffusion.spectral._grid import Grid
@@ -21,12 +22,17 @@ from coxjax.diffusion.spectral._layout import Survey
 from coxjax.diffusion.spectral._start import start_vector
 from coxjax.numerics._arrays import Numeric
 from coxjax.numerics._reductions import sums
+from coxjax.terms._absorption import known
+from coxjax.terms._frame import Bins
 
 _WALL = 1e4
 
 
 class Fields(NamedTuple):
-    """At the states: (α² + α') / 2; log g; χ for f₀ exp(-A); χ for exp(A)."""
+    """At the states: (α² + α') / 2; log g; χ for f₀ exp(-A); χ for exp(A).
+
+    Where the rate changes in time, `log_rate` has a row for each bin, or as `_splitting` says.
+    """
 
     energy: jax.Array
     log_rate: jax.Array
@@ -51,7 +57,7 @@ def discretise(
     # Beyond this height a wall is no harder to cross, and would only cost the eigenvalues digits.
     height = 2 / grid.spacing.min() ** 2 + exposure * survey.highest(survey.rate, 1.0)
     height = jax.lax.stop_gradient(_WALL * (height + jnp.abs(energy).min()))
-    log_rate = jnp.minimum(_killing.log_rate(model, x), jnp.log(height / exposure))
+    log_rate = jnp.minimum(_killing.log_own_rate(model, x), jnp.log(height / exposure))
     start, log_scale = start_vector(model.diffusion, grid)
     peak = jax.lax.stop_gradient(potential.max())
     end = jnp.sqrt(grid.spacing) * jnp.exp(potential - peak)
@@ -84,6 +90,30 @@ def suspicion(
     return first, second
 
 
+def spent(
+    levels: jax.Array,
+    basis: jax.Array,
+    widths: jax.Array,
+    forward: jax.Array,
+    backward: jax.Array,
+    decay: jax.Array,
+) -> jax.Array:
+    """Return the expected time at each state in some intervals, whose rows have products of 1.
+
+    The derivative of exp(-ΔH) pairs modes i and j by (exp(-Δλᵢ) - exp(-Δλⱼ)) / (λᵢ - λⱼ). The
+    denominator leaves the sum over intervals, which is then a product of two tall matrices.
+    """
+    earlier, later, widths = backward * decay, forward * decay, widths[:, None]
+    apart = levels[:, None] - levels[None, :]
+    is_close = jnp.abs(apart) * widths.max() < 1e-4
+    pairs = jnp.where(
+        is_close,
+        (earlier.T @ (widths * forward) + backward.T @ (widths * later)) / 2,
+        (backward.T @ later - earlier.T @ forward) / jnp.where(is_close, 1.0, apart),
+    )
+    return jnp.sum(basis @ pairs * basis, axis=1)
+
+
 Evaluate = Callable[[Fields, Any, bool], tuple[Result, Fields | None]]
 """``evaluate(fields, constants, with_gradient)`` gives a result and its gradient, or None."""
 
@@ -103,7 +133,7 @@ def _first_derivative(
 
 
 def _change(gradient: Fields, direction: Fields) -> Result:
-    change = sum(jax.tree.map(jnp.dot, gradient, direction), jnp.zeros(()))
+    change = sum(jax.tree.map(jnp.vdot, gradient, direction), jnp.zeros(()))
     return Result(change, jnp.zeros(()), jnp.zeros(()))
 
 
@@ -145,3 +175,11 @@ def _second_derivative(
         symmetric=True,
     )
     return (result, gradient), (_change(gradient, tangents[0]), product)
+
+
+def in_bins(model: DiffusionModel, data: Counts, fields: Fields) -> Fields:
+    """Give each bin its own log λ, unless that is log g in all."""
+    if model._is_plain:
+        return fields
+    logs = model._log_factor(known(Bins.of(data)))[:, None]
+    return fields._replace(log_rate=_killing.log_modulated(model, fields.log_rate[None], logs))

@@ -24,15 +24,19 @@ import numpy as np
 from coxjax.data import Counts, Data, Events
 from coxjax.diffusion import _killing
 from coxjax.diffusion._base import DiffusionModel, Path
-from coxjax.diffusion.spectral import _counts, _events, _tables
+from coxjax.diffusion._killing import LogFactor
+from coxjax.diffusion.spectral import _counts, _events, _splitting, _tables
 from coxjax.diffusion.spectral._extremes import Extremes
 from coxjax.diffusion.spectral._grid import Grid
 from coxjax.diffusion.spectral._layout import Layout
-from coxjax.diffusion.spectral._operators import Fields, discretise
+from coxjax.diffusion.spectral._operators import Fields, discretise, in_bins
 from coxjax.diffusion.spectral._plan import SpectralPlan, knots_needed
+from coxjax.diffusion.spectral._splitting import is_split
 from coxjax.diffusion.spectral._start import start_span
 from coxjax.numerics import _random
 from coxjax.numerics._arrays import Numeric
+from coxjax.terms._absorption import known
+from coxjax.terms._frame import Bins
 
 _CANDIDATES = np.arange(24) - 12.0
 _SPACING = 0.75  # in standard deviations of a step
@@ -43,13 +47,15 @@ def draw_path(
     key: jax.Array, model: DiffusionModel, data: Data, plan: SpectralPlan
 ) -> tuple[Path, jax.Array]:
     """Draw a path for a model with every parameter fixed; say too whether it needs more knots."""
-    extremes = Extremes.of(data)
+    extremes = Extremes.of(model, data)
     layout = Layout.of(model, extremes)
     grid, _ = layout.grid(plan.states)
-    is_tabled = plan.digits > 0 and not isinstance(data, Counts)
+    is_tabled = plan.digits > 0 and not (isinstance(data, Counts) or is_split(model, data))
     fields, kinetic, _ = discretise(model, grid, layout.survey, extremes.exposure, is_tabled)
     if isinstance(data, Counts):
-        path = _of_counts(key, model, data, plan, grid, fields, kinetic)
+        path = _of_counts(key, model, data, plan, grid, in_bins(model, data, fields), kinetic)
+    elif is_split(model, data):
+        path = _of_nodes(key, model, data, plan, grid, fields, kinetic)
     else:
         path = _of_events(key, model, data, plan, grid, fields, kinetic)
     return path, knots_needed(data, extremes, layout) > plan.knots
@@ -80,15 +86,17 @@ def _next(
     x: jax.Array,
     width: Numeric,
     exposure: Numeric,
+    logs: tuple[LogFactor, LogFactor],
     following: Callable[[jax.Array], tuple[jax.Array, jax.Array]],
     noise: jax.Array,
 ) -> jax.Array:
-    """Draw X after `width`; `following` gives b as a log and a factor."""
+    """Draw X after `width`; `logs` are log m halfway and there, and `following` gives b in two."""
     steps = _SPACING * (_CANDIDATES + noise[0])
     y = x + jnp.sqrt(width) * steps
-    killing = 4 * _killing.phi(model, (x + y) / 2, exposure) + _killing.phi(model, y, exposure)
-    logs, factors = following(y)
-    drawn = _pick(y, logs - steps**2 / 2 - width / 6 * killing, factors, noise[1])
+    killing = 4 * _killing.phi(model, (x + y) / 2, exposure, logs[0])
+    killing += _killing.phi(model, y, exposure, logs[1])
+    log_part, factors = following(y)
+    drawn = _pick(y, log_part - steps**2 / 2 - width / 6 * killing, factors, noise[1])
     return jnp.where(width > 0, drawn, x)
 
 
@@ -136,17 +144,49 @@ def _of_events(
         width, exposure, end, ties, noise = inputs
 
         def following(y: jax.Array) -> tuple[jax.Array, jax.Array]:
-            logs = jnp.where(ties > 0, ties * _killing.log_rate(model, y), 0.0)
+            logs = jnp.where(ties > 0, ties * _killing.log_own_rate(model, y), 0.0)
             if plan.digits:
                 return logs + grid.log_interpolated(backward[end], y), jnp.ones(())
             return logs, grid.interpolation(y) @ backward[end]
 
-        return (_next(model, x, width, exposure, following, noise),) * 2
+        return (_next(model, x, width, exposure, (None, None), following, noise),) * 2
 
     first = _first(model, grid, backward[0], noise[0])
     inputs = widths, exposure, ends, events[ends] - events, noise[1:]
     values = jnp.append(first, jax.lax.scan(advance, first, inputs)[1])
     return Path(line.times, values, exposure, jnp.asarray(True))
+
+
+def _of_nodes(
+    key: jax.Array,
+    model: DiffusionModel,
+    data: Events,
+    plan: SpectralPlan,
+    grid: Grid,
+    fields: Fields,
+    kinetic: jax.Array,
+) -> Path:
+    nodes = _splitting.Nodes.of(model, data, plan.knots, plan.substeps)
+    rows, _, closing = _splitting.diagonals(model, data, nodes, grid, fields.log_rate)
+    widths = jnp.diff(nodes.times)
+    after = _splitting.messages(fields._replace(log_rate=rows), kinetic, widths)
+    # A step weighs its own interval, so the message must leave that out.
+    logs = jnp.where(rows[::2] > _splitting.LEAST_LOG, rows[::2] - closing, -jnp.inf)
+    backward = after * jnp.exp(logs - logs.max(axis=1, keepdims=True))
+    noise = _random.uniform(key, (widths.size + 1, 2))
+
+    def advance(x: jax.Array, inputs: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        width, exposure, (_, middle, last), message, noise = inputs
+
+        def following(y: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return jnp.zeros(()), grid.interpolation(y) @ message
+
+        return (_next(model, x, width, exposure, (middle, last), following, noise),) * 2
+
+    first = _first(model, grid, backward[0], noise[0])
+    inputs = widths, nodes.exposure, jnp.log(nodes.factors(model)).T, backward[1:], noise[1:]
+    values = jnp.append(first, jax.lax.scan(advance, first, inputs)[1])
+    return Path(nodes.times, values, nodes.exposure, jnp.asarray(True))
 
 
 def _of_counts(
@@ -158,17 +198,18 @@ def _of_counts(
     fields: Fields,
     kinetic: jax.Array,
 ) -> Path:
-    drift, bins = _counts.Drift.of(fields, kinetic), _counts.Bins.of(data, plan.frequencies)
+    drift = _counts.Drift.of(fields, kinetic)
+    bins = _counts.Bins.of(data, plan.frequencies, fields.log_rate)
     reverse = jax.tree.map(lambda leaf: leaf[::-1], bins)
-    backward = _counts.messages(drift, fields.log_rate, fields.end, reverse, plan.substeps)[::-1]
+    backward = _counts.messages(drift, fields.end, reverse, plan.substeps)[::-1]
     noise = _random.uniform(key, (bins.width.size * plan.knots + 1, 2))
 
     def cross_bin(
-        x: jax.Array, inputs: tuple[_counts.Bins, jax.Array, jax.Array]
+        x: jax.Array, inputs: tuple[_counts.Bins, LogFactor, jax.Array, jax.Array]
     ) -> tuple[jax.Array, jax.Array]:
-        one, after, noise = inputs
+        one, log_factor, after, noise = inputs
         width = one.width / plan.knots
-        half = _counts.phases(fields.log_rate, one.exponents, one.exposure * width / 2)
+        half = _counts.phases(one.log_rate, one.exponents, one.exposure * width / 2)
         propagator = drift.propagator(width)
         _, waves = jax.lax.scan(
             lambda waves, _: (_counts.split_step(propagator, half, waves), waves),
@@ -178,7 +219,7 @@ def _of_counts(
         )
 
         def half_area(x: jax.Array) -> jax.Array:
-            return _killing.exposed(one.exposure * width / 2, _killing.rate(model, x))
+            return _killing.exposed(one.exposure * width / 2, _killing.rate(model, x, log_factor))
 
         def advance(
             carry: tuple[jax.Array, jax.Array], inputs: tuple[jax.Array, ...]
@@ -190,14 +231,15 @@ def _of_counts(
                 terms *= one.weights[None, :] * (grid.interpolation(y) @ inputs[0])
                 return jnp.zeros(()), terms.real.sum(axis=1)
 
-            y = _next(model, x, width, 0.0, following, inputs[1])
+            y = _next(model, x, width, 0.0, (None, None), following, inputs[1])
             return (y, area + half_area(y)), y
 
         (x, _), values = jax.lax.scan(advance, (x, jnp.zeros(())), (waves, noise))
         return x, values
 
     first = _first(model, grid, backward[0], noise[0])
-    inputs = bins, backward[1:], noise[1:].reshape(-1, plan.knots, 2)
+    logs = model._log_factor(known(Bins.of(data))) if model.terms else None
+    inputs = bins, logs, backward[1:], noise[1:].reshape(-1, plan.knots, 2)
     values = jnp.append(first, jax.lax.scan(cross_bin, first, inputs)[1])
     times = data.edge_clock[:-1, None] + jnp.outer(bins.width, jnp.arange(plan.knots) / plan.knots)
     times = jnp.append(times, data.duration)

@@ -19,6 +19,7 @@ from coxjax.diffusion._pilot import pilot
 from coxjax.diffusion.spectral._counts import frequencies_for, is_even
 from coxjax.diffusion.spectral._extremes import Extremes
 from coxjax.diffusion.spectral._layout import DEPTHS, Layout
+from coxjax.diffusion.spectral._splitting import is_split
 from coxjax.diffusion.spectral._start import is_sampled
 from coxjax.diffusion.spectral._tables import RADIX
 from coxjax.numerics._optimise import typical_scale
@@ -41,9 +42,9 @@ class SpectralPlan(Plan):
         square. The range that the states cover follows the parameters.
     frequencies, substeps
         For counts: the terms in a bin's expansion, and the fewest pieces that a bin is split into.
+        With an exposure, terms or a background, the time between two knots has so many pieces too.
     knots
-        For drawing a path: the evenly spaced knots added to the events, or the knots in each bin.
-
+        The evenly spaced knots added to the events, or for drawing a path the knots in each bin.
     digits
         For events: 0 to work with eigenvectors, which is quickest; or from 4 to 8 to work with
         tables, which lose nothing at a burst. Times are then rounded to the longest interval over
@@ -112,7 +113,9 @@ def plan(model: DiffusionModel, data: Data) -> SpectralPlan:
         return rough
     look = pilot(model, data)
     needs = _needs(
-        model._with_defaults(Scale._of(data)), data.padded()._without_zone(), look and look.params
+        model._on(data)._with_defaults(Scale._of(data)),
+        data.padded()._without_zone(),
+        look and look.params,
     )
     needs = jax.tree.map(lambda rows: np.nan_to_num(np.asarray(rows)), needs)
     # Errors add up over events. A start that is not smooth meets their first power, not the second.
@@ -122,11 +125,12 @@ def plan(model: DiffusionModel, data: Data) -> SpectralPlan:
     is_scant = isinstance(data, Events) and data.total < 64
     states = max(states * (1.15 if look else 1.0), 64 if is_scant else 32 * (data.total < 256))
     knots, digits = needs.knots.max(), 0
-    if isinstance(data, Events) and look and min(needs.surprise.max(), look.surprise) > SURPRISING:
+    is_unchanging = isinstance(data, Events) and not is_split(model, data)
+    if is_unchanging and look and min(needs.surprise.max(), look.surprise) > SURPRISING:
         digits = int(np.clip(np.ceil(needs.digits.max()), 4, _MOST_DIGITS))
     states, frequencies = min(n for n in _SIZES if n >= min(states, MOST_STATES)), rough.frequencies
     # Sharing operators takes a frequency for each count, and a pass for each state.
-    largest = data.values.max() if isinstance(data, Counts) and is_even(data) else 0
+    largest = data.values.max() if isinstance(data, Counts) and _is_even(model, data) else 0
     if frequencies < largest < 4 * len(data) * frequencies / states:
         frequencies = 16 * math.ceil(largest / 16)
     return SpectralPlan(
@@ -139,13 +143,22 @@ def plan(model: DiffusionModel, data: Data) -> SpectralPlan:
     )
 
 
-def cost(data: Data, plan: SpectralPlan) -> float:
+def _is_even(model: DiffusionModel, data: Counts) -> bool:
+    return model._is_plain and bool(is_even(data))
+
+
+def cost(model: DiffusionModel, data: Data, plan: SpectralPlan) -> float:
     """Estimate the seconds that one likelihood takes on one core."""
     states, size = plan.states, data._capacities()[0]
     if isinstance(data, Counts):
-        is_shared = data.values.max() <= plan.frequencies and states <= size and is_even(data)
+        is_shared = (
+            data.values.max() <= plan.frequencies and states <= size and _is_even(model, data)
+        )
         each = 2e-9 * plan.substeps * plan.frequencies * states**2
         return 1e-3 + (states * each if is_shared else 2 * size * (each + 5e-5))
+    if is_split(model, data):
+        size += sum(data._capacities()[1:]) + max(plan.knots, 2 * model._panels)
+        return 4e-4 + plan.substeps * size * states * (5e-8 + 2e-9 * states)
     return 4e-4 + 5e-10 * max(plan.digits, 2) * states**2 * (size + 4 * states)
 
 
@@ -211,10 +224,11 @@ def _around_the_guess(model: DiffusionModel, data: Data) -> Params:
 @jax.jit
 def _needs(model: DiffusionModel, data: Data, points: Params | None) -> _Needs:
     """Return what is needed at each of some stacked parameters."""
-    extremes = Extremes.of(data)
 
     def needs(params: Params) -> _Needs:
-        layout = Layout.of(model._at(params), extremes)
+        fixed = model._on(data)._at(params)
+        extremes = Extremes.of(fixed, data)
+        layout = Layout.of(fixed, extremes)
         survey, substeps, ticks = layout.survey, jnp.ones(()), jnp.ones(())
         if isinstance(data, Counts):
             substeps = 1.5 * _in_time_scales(data, layout)[0]

@@ -7,19 +7,21 @@ points a and b, is π(t − a) π(b − t) / π(b − a), with S(T − ·) for �
 """
 
 import dataclasses
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 
-from coxjax.core import Scale, Simulation, static
+from coxjax.core import LikelihoodInfo, Scale, Simulation, static
 from coxjax.core._coordinates import Coordinates
 from coxjax.core._method import Method
-from coxjax.core._priors import Params
-from coxjax.data import Events
-from coxjax.numerics._arrays import Numeric
+from coxjax.core._priors import Params, is_traced
+from coxjax.data import Data, Events
+from coxjax.data._windows import piece_at
+from coxjax.numerics._arrays import Numeric, add_up
 from coxjax.numerics._compilation import program
 from coxjax.numerics._precision import in_float64
 from coxjax.sequential import _augmentation, _metropolis, _monte_carlo, _points
@@ -37,11 +39,15 @@ from coxjax.sequential.renewal._laws import (
 )
 from coxjax.sequential.renewal._start import Start
 from coxjax.sequential.renewal._stretches import Stretches, Waits
+from coxjax.sequential.renewal._time import OwnTime
+from coxjax.terms import Term
+from coxjax.terms._absorption import complaints, log_at_events, regressed
+from coxjax.terms._model import TermModel
 
 _IMPLAUSIBLE = 1e-3
 
 
-class Renewal(SequentialModel):
+class Renewal(SequentialModel, TermModel[Events, SequentialPlan, Path]):
     """A renewal process, observed in a window that may have gaps.
 
     Parameters
@@ -52,6 +58,9 @@ class Renewal(SequentialModel):
     start
         ``"renewal"`` if the window opens with one, or ``"stationary"`` if the process was already
         running. If the window was left out, the first event opens it, and the two agree.
+    terms
+        From ``cx.terms``. They and the exposure rescale time: the waits have their law in
+        ∫ exposure × exp(Σ terms), which keeps the events as regular at any rate.
 
     Examples
     --------
@@ -61,7 +70,9 @@ class Renewal(SequentialModel):
 
     law: Law = dataclasses.field(default_factory=Gamma)
     start: str = static("renewal")
+    terms: Sequence[Term] = ()
     methods: ClassVar[tuple[str, ...]] = ("regenerate", "metropolis")
+    _has_terms_in_gaps = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.law, Law):
@@ -75,6 +86,24 @@ class Renewal(SequentialModel):
 
     def _start(self, duration: Numeric) -> Start:
         return Start(self.start == "stationary", duration)
+
+    def _needs_frame(self, data: Data) -> bool:
+        return bool(self.terms) or (isinstance(data, Events) and data._has_exposure)
+
+    def _in_own_time(self, data: Events) -> tuple[OwnTime, Events]:
+        time = OwnTime(self._on(data))
+        return time, time.data(data)
+
+    def _log_speeds(self, data: Events) -> jax.Array:
+        """Return the log Jacobian of the events' own times; one that is the origin has none."""
+        if not self._needs_frame(data):
+            return jnp.zeros(())
+        model = self._on(data)
+        origin = data.is_window_inferred * OwnTime(model).log_speed(jnp.zeros(1))[0]
+        return log_at_events(model, data) - origin
+
+    def _guess(self, data: Events) -> Params:
+        return super()._guess(data) | regressed(self, data)
 
     def _stretches(self, data: Events) -> Stretches:
         return Stretches.of(data, self.start == "stationary")
@@ -103,22 +132,28 @@ class Renewal(SequentialModel):
     def _allows_ties(self, data: Events) -> bool:
         """Say whether the density of a wait of zero is positive and finite, and not by chance."""
         with jax.ensure_compile_time_eval():
-            model = self._with_defaults(Scale._of(data))
+            model = self._without_terms()._with_defaults(Scale._of(data))
             coordinates = Coordinates(model)
             params, _ = coordinates.from_vector(coordinates.to_vector(model._guess(data)) + 0.37)
             return bool(jnp.isfinite(model._at(params).law.log_density(jnp.zeros(1)))[0])
 
     def _plan(self, data: Events, method: str) -> SequentialPlan:
-        return SequentialPlan(method, room(data, np.diff(data.gap_clock).sum()))
+        return SequentialPlan(method, room(data, np.diff(data.gap_clock).sum() * _busiest(data)))
 
     # The Papangelou intensity
 
     def log_papangelou(self, time: jax.Array, points: jax.Array, duration: Numeric) -> jax.Array:
         left = jnp.max(jnp.where(points < time, points, 0.0), initial=0.0)
         right = jnp.min(jnp.where(points >= time, points, jnp.inf), initial=jnp.inf)
+        is_later, log_speed = jnp.any(points < time), jnp.zeros(())
+        if self.terms or self._frame is not None:
+            self._known_frame()
+            own = OwnTime(self)
+            log_speed = own.log_speed(jnp.atleast_1d(time))[0]
+            time, left, right, duration = own.of(jnp.stack([time, left, right, duration]))
         new, old = log_endings(self.law, jnp.stack([time, left]), right, duration)
         ours, theirs = self._start(duration).log_factor(self.law, jnp.stack([time, right]))
-        opening = jnp.where(jnp.any(points < time), 0.0, ours - theirs)
+        opening = jnp.where(is_later, 0.0, ours - theirs) + log_speed
         return self.law.log_density(resolved(time - left, duration)) + new - old + opening
 
     def log_bounds(
@@ -155,9 +190,14 @@ class Renewal(SequentialModel):
             bounds = bounds.at[0].set(first.log_density(resolved(low[0], duration)) + onward - old)
         return jnp.where(jnp.isnan(mode), jnp.inf, bounds)
 
-    def _check_bounds(self) -> None:
+    def _check_bounds(self, data: Events) -> None:
+        if self._needs_frame(data):
+            raise ValueError(
+                "birth_death has no bounds for a renewal process with terms or an exposure. Use "
+                "cx.sequential.metropolis."
+            )
         with jax.ensure_compile_time_eval():
-            if not self.free and np.isnan(self.law.mode()):
+            if not (self.free or is_traced(self)) and np.isnan(self.law.mode()):
                 raise ValueError(
                     f"{self.law!r} has an unbounded density, so the Papangelou intensity has no "
                     "local bounds. Use cx.sequential.metropolis."
@@ -174,7 +214,22 @@ class Renewal(SequentialModel):
                 f"{type(self.law).__name__} waits. Use cx.mle or cx.fit, or estimate likelihood "
                 "ratios with cx.sequential.monte_carlo_likelihood."
             )
-        return _erlang.log_likelihood(self.law, self._stretches(data))
+        stretches = self._stretches(self._in_own_time(data)[1])
+        return _erlang.log_likelihood(self.law, stretches) + self._log_speeds(data)
+
+    def _log_likelihood_with_info(
+        self, data: Events, plan: SequentialPlan
+    ) -> tuple[jax.Array, LikelihoodInfo]:
+        info = LikelihoodInfo(jax.lax.stop_gradient(self._time_error(data)), jnp.asarray(False))
+        return self._log_likelihood(data, plan), info
+
+    def _time_error(self, data: Events) -> jax.Array:
+        """Return the distance of the waits from those by a coarser rule, in mean waits."""
+        if self._is_stepwise:
+            return jnp.zeros(())
+        times = jnp.append(data.clock, data.duration)
+        ours, theirs = (jnp.diff(OwnTime(self, n).of(times), prepend=0.0) for n in (6, 4))
+        return jnp.abs(ours - theirs).sum() * (data.size + 1) / ours.sum()
 
     def _estimate(
         self,
@@ -192,16 +247,27 @@ class Renewal(SequentialModel):
         return _augmentation
 
     def _rough_log_likelihood(self, data: Events) -> jax.Array:
-        stretches = self._stretches(data)
-        return stretches.log_whole(self.law) + stretches.log_fragments(self.law)
+        stretches = self._stretches(self._in_own_time(data)[1])
+        waits = stretches.log_whole(self.law) + stretches.log_fragments(self.law)
+        return waits + self._log_speeds(data)
 
-    def _statistics(self, missing: jax.Array, data: Events) -> Waits:
-        return self._stretches(data).waits(missing)
+    # In a time of its own the waits follow the parameters, so the points are kept as they are.
 
-    def _known(self, data: Events) -> Stretches:
-        return Stretches.of(data)
+    def _statistics(self, missing: jax.Array, data: Events) -> Waits | jax.Array:
+        return missing if self._needs_frame(data) else self._stretches(data).waits(missing)
 
-    def _log_density(self, statistics: Waits, known: Stretches) -> jax.Array:
+    def _known(self, data: Events) -> Stretches | Events:
+        return data if self._needs_frame(data) else Stretches.of(data)
+
+    def _log_density(self, statistics: Waits | jax.Array, known: Stretches | Events) -> jax.Array:
+        if isinstance(known, Stretches):
+            return self._log_waits(cast(Waits, statistics), known)
+        (time, own), missing = self._in_own_time(known), cast(jax.Array, statistics)
+        stretches = self._stretches(own)
+        waits = self._log_waits(stretches.waits(time.missing(missing, known, own)), stretches)
+        return waits + self._log_speeds(known) + time.log_speed(missing).sum()
+
+    def _log_waits(self, statistics: Waits, known: Stretches) -> jax.Array:
         """Return equation 7, without its factor eᵀ."""
         law, known = self.law, known._replace(start=self._start(known.duration))
         finished = sum(log_densities(law, w).sum() for w in (known.whole, statistics.finished))
@@ -211,7 +277,7 @@ class Renewal(SequentialModel):
     def _estimated_log_likelihood(
         self, key: jax.Array, data: Events, plan: SequentialPlan, draws: int
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        stretches = self._stretches(data)
+        stretches = self._stretches(self._in_own_time(data)[1])
 
         def weigh(key: jax.Array) -> tuple[jax.Array, jax.Array]:
             missing, overflow = _regeneration.propose(
@@ -223,7 +289,9 @@ class Renewal(SequentialModel):
         means = logsumexp(weights, axis=0) - jnp.log(draws)
         variances = jnp.exp(weights - means[None]).var(axis=0) / draws
         # The log of a mean falls short by half its variance, which adds up over many stretches.
-        value = stretches.log_whole(self.law) + (means + variances / 2).sum()
+        value = (
+            stretches.log_whole(self.law) + (means + variances / 2).sum() + self._log_speeds(data)
+        )
         return value, jnp.sqrt(variances.sum()), overflow.any()
 
     # The missing points
@@ -231,22 +299,29 @@ class Renewal(SequentialModel):
     def _first_missing(
         self, key: jax.Array, data: Events, plan: SequentialPlan
     ) -> tuple[jax.Array, jax.Array]:
-        gaps, mean = _points.gaps_of(data), jnp.exp(self.law._log_mean(data.duration))
+        time, own = self._in_own_time(data)
+        gaps, mean = _points.gaps_of(own), jnp.exp(self.law._log_mean(own.duration))
         amounts = mean * (jnp.arange(plan.missing + 1) + jax.random.uniform(key))
         is_used = amounts < _points.gap_length(gaps)
-        return jnp.where(is_used, _points.from_gap_time(gaps, amounts), jnp.inf)[:-1], is_used[-1]
+        missing = jnp.where(is_used, _points.from_gap_time(gaps, amounts), jnp.inf)[:-1]
+        return time.restored(missing, data, own), is_used[-1]
 
     def _sweep(
         self, key: jax.Array, missing: jax.Array, data: Events, plan: SequentialPlan
     ) -> tuple[jax.Array, MoveInfo]:
-        stretches = self._stretches(data)
+        time, own = self._in_own_time(data)
+        stretches, missing = self._stretches(own), time.missing(missing, data, own)
         if plan.method == "metropolis":
             gaps, anchors = stretches.gaps, jnp.append(stretches.before, stretches.after)
-            expected = _points.gap_length(gaps) * jnp.exp(-self.law._log_mean(data.duration))
-            return _metropolis.sweep(key, self, missing, anchors, gaps, data.duration, 8 * expected)
-        refresh_key, shift_key = jax.random.split(key)
-        missing, info = _regeneration.refresh(refresh_key, self.law, stretches, missing)
-        return _regeneration.shift(shift_key, self.law, stretches, missing), info
+            expected = _points.gap_length(gaps) * jnp.exp(-self.law._log_mean(own.duration))
+            missing, info = _metropolis.sweep(
+                key, self._without_terms(), missing, anchors, gaps, own.duration, 8 * expected
+            )
+        else:
+            refresh_key, shift_key = jax.random.split(key)
+            missing, info = _regeneration.refresh(refresh_key, self.law, stretches, missing)
+            missing = _regeneration.shift(shift_key, self.law, stretches, missing)
+        return time.restored(missing, data, own), info
 
     def _renewed(
         self,
@@ -257,36 +332,53 @@ class Renewal(SequentialModel):
         plan: SequentialPlan,
         factor: jax.Array,
     ) -> Renewed:
-        if plan.method != "regenerate" or not self.free:
+        """Leap with the law's parameters, which come first in the vector."""
+        plain = self._without_terms()
+        if plan.method != "regenerate" or not plain.free:
             return super()._renewed(key, params, missing, data, plan, factor)
-        coordinates = Coordinates(self)
-        vector = coordinates.to_vector(params)
-        return _leaps.leap(
+        time, own = self._terms_at(params)._in_own_time(data)
+        coordinates, vector = Coordinates(plain), Coordinates(self).to_vector(params)
+        size = coordinates.size
+        leapt = _leaps.leap(
             key,
             coordinates,
-            lambda at: self._at(at).law,
-            vector,
-            missing,
-            self._stretches(data),
-            factor,
+            lambda at: plain._at(at).law,
+            vector[:size],
+            time.missing(missing, data, own),
+            self._stretches(own),
+            factor[:size, :size],
+        )
+        return leapt._replace(
+            vector=vector.at[:size].set(leapt.vector),
+            missing=time.restored(leapt.missing, data, own),
         )
 
     # Paths
 
-    def intensity(self, key: jax.Array, params: Params, path: Path, times: jax.Array) -> jax.Array:
-        index = _points.rank(path.points, times)
-        law = self._start(path.end).law_of_next(self._at(params).law, index == 0)
-        ages = times - jnp.append(0.0, path.points)[index]
+    def _own_rate(self, key: jax.Array, path: Path, times: jax.Array) -> jax.Array:
+        index, time = _points.rank(path.points, times), OwnTime(self)
+        law = self._start(time.of(path.end)).law_of_next(self.law, index == 0)
+        ages = time.of(times) - time.of(jnp.append(0.0, path.points)[index])
         hazard = jnp.exp(law.log_density(ages) - log_survivals(law, ages))
         # The hazard is taken from the left, so only the origin has an age of 0, and maybe a pole.
         hazard = jnp.where((ages == 0) & ~jnp.isfinite(hazard), 0.0, hazard)
         return jnp.where((times >= 0) & (times <= path.end), hazard, jnp.nan)
 
     def integrated(self, key: jax.Array, params: Params, path: Path, edges: jax.Array) -> jax.Array:
+        model, edges = self._at(params), jnp.asarray(edges)
+        time = OwnTime(model)
+        if time.is_identity:
+            return model._hazard_between(path, edges)
+        cuts = model._cuts(edges, 0)
+        areas = model._hazard_between(Path(time.of(path.points), time.of(path.end)), time.of(cuts))
+        areas = jnp.where(cuts[1:] <= path.end, areas / time.exposure(cuts[:-1]), jnp.nan)
+        return add_up(areas, piece_at(edges, cuts[:-1]), edges.size - 1)
+
+    def _hazard_between(self, path: Path, edges: jax.Array) -> jax.Array:
         starts, index = jnp.append(0.0, path.points), _points.rank(path.points, edges)
         waits = jnp.where(path.points < jnp.inf, jnp.diff(starts), 0.0)
         is_first = jnp.append(jnp.arange(waits.size), index) == 0
-        law = self._start(path.end).law_of_next(self._at(params).law, is_first)
+        law = self._start(path.end).law_of_next(self.law, is_first)
         hazards = -log_survivals(law, jnp.append(waits, edges - starts[index]))
         totals = jnp.append(0.0, jnp.cumsum(hazards[: waits.size]))[index] + hazards[waits.size :]
         return jnp.diff(jnp.where((edges >= 0) & (edges <= path.end), totals, jnp.nan))
@@ -295,10 +387,13 @@ class Renewal(SequentialModel):
         self, key: jax.Array, last: Numeric, start: Numeric, like: Events, capacity: int
     ) -> Simulation:
         """Run the process from `start` to the end of `like`, its last point being `last`."""
-        span = jnp.array([[start, like.duration]], dtype=jnp.float64)
+        time, span = OwnTime(self._on(like)), jnp.array([[start, like.duration]], dtype=jnp.float64)
+        own, before = time.of(span), jnp.full(1, last)
+        before = jnp.where(before > 0, jnp.maximum(time.of(before), 1e-300), 0.0)
         points, overflow = _regeneration.propose(
-            key, self.law, self._start(like.duration), span, jnp.full(1, last), capacity
+            key, self.law, self._start(own[0, 1]), own, before, capacity
         )
+        points = time.inverse(points)
         path = Path(points, span[0, 1])
         is_kept = ~_points.is_missing(_points.gaps_of(like), points)
         return observe(like, path, is_kept, capacity, overflow)
@@ -318,6 +413,10 @@ class Renewal(SequentialModel):
         return result._replace(path=Path(points, result.path.end))
 
     def _doubts(self, draws: Params, data: Events) -> list[str]:
+        rough = [] if self._is_stepwise else complaints(np.asarray(_time_errors(self, draws, data)))
+        return rough + self._doubts_of_start(draws, data)
+
+    def _doubts_of_start(self, draws: Params, data: Events) -> list[str]:
         """Test the first wait, if it is seen whole, against the waits' own law."""
         if self.start != "renewal" or data.is_window_inferred or len(data) < 2:
             return []
@@ -336,4 +435,17 @@ class Renewal(SequentialModel):
 
 @program(is_brief=True)
 def _share_longer(model: Renewal, draws: Params, wait: jax.Array) -> jax.Array:
-    return jnp.exp(model._at_each(draws, lambda fixed: fixed.law.log_survival(wait))).mean()
+    return jnp.exp(
+        model._at_each(draws, lambda at: at.law.log_survival(OwnTime(at).of(wait)))
+    ).mean()
+
+
+@program(is_brief=True)
+def _time_errors(model: Renewal, draws: Params, data: Events) -> jax.Array:
+    return model._at_each(draws, lambda fixed: fixed._time_error(data))
+
+
+def _busiest(data: Events) -> float:
+    """Return the highest exposure, as that of the gaps may be."""
+    exposure = data._rows().exposure
+    return 1.0 if exposure is None else float(exposure.max())

@@ -44,6 +44,8 @@ def _run(
     if not isinstance(model, Renewal):
         raise TypeError(f"The naive estimator takes a cx.Renewal, not a {type(model).__name__}.")
     model._check_kind(data)
+    if model._needs_frame(data):
+        raise ValueError("The naive estimator takes no terms and no exposure. Use cx.mle.")
     if is_traced((model, data, args)):
         require_float64()
         return function(model, data, *args)

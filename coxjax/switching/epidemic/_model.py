@@ -26,7 +26,7 @@ from numpyro.distributions import constraints
 
 from coxjax.core import _priors
 from coxjax.core._model import Curve, Plan
-from coxjax.core._parts import parameter
+from coxjax.core._parts import option, parameter
 from coxjax.core._priors import Parameter, Params, Scale, is_traced, show
 from coxjax.data import Counts, Data
 from coxjax.inference._ladder import RUNGS
@@ -86,7 +86,7 @@ class Epidemic(KnownRate[Turn]):
     b2: Parameter = parameter(constraints.nonnegative)
     change_time: Parameter = parameter(constraints.nonnegative)
     terms: Sequence[Term] = dataclasses.field(default=(), kw_only=True)
-    dispersion: Parameter = parameter(constraints.nonnegative, default=0.0, kw_only=True)
+    dispersion: Parameter = option()
 
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
         floor = dist.LogNormal(np.log(0.05 * scale.rate), 2.0)
@@ -214,12 +214,7 @@ class Epidemic(KnownRate[Turn]):
         return jnp.where(self.d2 < _LEAST_PLATEAU, -jnp.inf, super()._log_likelihood(data, plan))
 
     def curves(self) -> Mapping[str, Curve]:
-        curves = {**super().curves(), "form": Curve("Probability", _is_in_form, ("Rise", "Fall"))}
-        return curves | ({"wave": Curve("Rate without the terms", _wave)} if self.terms else {})
-
-
-def _wave(model: Epidemic, params: Params, path: Turn, times: jax.Array) -> jax.Array:
-    return model._at(params)._rate(times)
+        return {**super().curves(), "form": Curve("Probability", _is_in_form, ("Rise", "Fall"))}
 
 
 def _cost(data: Data) -> float:

@@ -1,6 +1,6 @@
 """A chain, the cells that the data cut its window into, and its matrix over a short step."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,6 @@ PLAIN_SQUARINGS = 9  # These cannot overflow.
 MOST_SQUARINGS = 44
 
 
-class _Levelled(Law, Protocol):
-    @property
-    def levels(self) -> jax.Array: ...
-
-
 class Chain(NamedTuple):
     """The rates of jumps between distinct states (K, K), the levels (K,) and the initial law."""
 
@@ -28,10 +23,10 @@ class Chain(NamedTuple):
     initial: jax.Array
 
     @classmethod
-    def of(cls, model: _Levelled) -> "Chain":
+    def of(cls, model: Law) -> "Chain":
         """Read a model with no free parameters."""
         jumps = model.rates[:, None] * model.transitions * (1 - jnp.eye(model.rates.size))
-        return cls(jumps, model.levels, model.initial)
+        return cls(jumps, jnp.stack([form.start for form in model.forms]), model.initial)
 
 
 class Cells(NamedTuple):
@@ -57,7 +52,9 @@ class Cells(NamedTuple):
         return cls(spans.low, spans.high, spans.exposure, jnp.zeros_like(spans.owner), has_event)
 
     def kinds(self, size: int) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """Return `size` distinct widths, their exposures, and each cell's index among them."""
+        """Return at most `size` widths, their exposures, and each cell's index among them."""
+        if size >= self.low.size:
+            return self.high - self.low, self.exposure, jnp.arange(self.low.size)
         pairs = jnp.stack([self.high - self.low, self.exposure], axis=1)
         # Padding takes the first bin's kind.
         pairs = jnp.where(pairs[:, :1] > 0, pairs, pairs[:1])

@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from coxjax.core._method import Method
+from coxjax.core._model import LikelihoodInfo
 from coxjax.core._parts import parameter, static
 from coxjax.core._priors import Parameter, Params, Scale
 from coxjax.data import Counts, Data, Events
@@ -26,7 +27,9 @@ from coxjax.switching._priors import Sorted, middle, shape_of, sorted_if_exchang
 from coxjax.switching._trajectory import Trajectory
 from coxjax.switching.modulated import _transfer
 from coxjax.switching.modulated._cells import Chain
-from coxjax.switching.sweep import _sweep
+from coxjax.switching.sweep import _coefficients, _sweep
+from coxjax.terms import Term
+from coxjax.terms._absorption import absorbed, as_regressed
 
 _MOST_WORK = 2**22
 _DEAR, _DEAREST = 1.5e-3, 2e-2
@@ -53,8 +56,9 @@ class ModulatedPlan(SwitchingPlan):
 class MarkovModulated(ChainModel[ModulatedPlan]):
     """An intensity that takes one level in each state of a Markov chain.
 
-    The likelihood is exact, so `coxjax.mle` applies. A fit takes ``"marginal"``, except for
-    large counts, where it takes ``"ffbs"``, whose cost does not grow with their size.
+    The likelihood is exact, or with smooth terms accurate to a reported error, so `coxjax.mle`
+    applies. A fit takes ``"marginal"``, except for large counts, where it takes ``"ffbs"``, whose
+    cost does not grow with their size.
 
     Parameters
     ----------
@@ -70,6 +74,8 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
         default, and allows no self-jumps, which could not be seen.
     initial : (states,)
         The law of the first state, or a ``Dirichlet``. By default it is fixed and uniform.
+    terms
+        From ``cx.terms``: the intensity is multiplied by exp(Σ terms).
 
     Examples
     --------
@@ -85,6 +91,7 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
     rates: Parameter = parameter(constraints.nonnegative, ndim=1)
     transitions: Parameter = parameter(constraints.unit_interval, ndim=2)
     initial: Parameter = parameter(constraints.unit_interval, ndim=1)
+    terms: Sequence[Term] = dataclasses.field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         states = self._implied_states() if self.states is None else self.states
@@ -123,7 +130,8 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
 
     def _starts(self, data: Data) -> Params:
         """Take levels from the rates in even bins of several widths, and rates to match."""
-        centre = middle(self, data, self._slow_rates(data))
+        coefficients, data = as_regressed(self, data)
+        centre = middle(self, data, self._slow_rates(data) | coefficients)
         shares = (jnp.arange(self.states) + 0.5) / self.states
 
         def from_bins(bins: Index) -> Params:
@@ -141,7 +149,7 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
         best: Index = 0
 
         def score(params: Params) -> jax.Array:
-            value = _transfer.log_likelihood(Chain.of(self._at(params)), data, 1, 0)
+            value = _transfer.log_likelihood(self._on(data)._at(params), data, 1, 0)
             return jnp.nan_to_num(value + self.log_prior(params), nan=-jnp.inf)
 
         if isinstance(data, Events) and self.free:
@@ -167,10 +175,11 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
             log_ratio += jnp.log(after / before)[~np.eye(self.states, dtype=bool)].sum()
         is_sorted = isinstance(self.levels, Sorted)
         order = jnp.argsort(params["levels"]) if is_sorted else jnp.arange(self.states)
-        return {name: x[jnp.ix_(*x.ndim * [order])] for name, x in params.items()}, log_ratio, order
+        own = {name: x for name, x in params.items() if name not in self._coefficients}
+        return params | {k: x[jnp.ix_(*x.ndim * [order])] for k, x in own.items()}, log_ratio, order
 
     def _default_method(self, data: Data) -> str:
-        is_dear = isinstance(data, Counts) and self._cost(data, *_table_sizes(data)) > _DEAR
+        is_dear = isinstance(data, Counts) and self._cost(data, *_table_sizes(self, data)) > _DEAR
         return "ffbs" if is_dear else "marginal"
 
     def _default_reason(self, data: Data) -> str:
@@ -179,12 +188,17 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
     def _fallback_method(self, data: Data, method: str) -> str | None:
         if method == "marginal":
             return "ffbs"
-        is_dear = isinstance(data, Counts) and self._cost(data, *_table_sizes(data)) > _DEAREST
+        is_dear = (
+            isinstance(data, Counts) and self._cost(data, *_table_sizes(self, data)) > _DEAREST
+        )
         return None if is_dear else "marginal"
 
     def _cost(self, data: Data, terms: int, kinds: int) -> float:
         """Estimate the seconds that one likelihood takes on one core."""
         cells = (data.values if isinstance(data, Counts) else data.clock).size
+        if isinstance(data, Events) and (self.terms or data._has_exposure):
+            steps = 0 if data._steps is None else data._steps.clock.size
+            cells = 2 * (cells + steps) + self._is_smooth * 4 * (cells + steps + 2 * self._panels)
         return 3e-5 + 1e-8 * self.states**3 * (cells + kinds * terms**2)
 
     def _step_cost(self, data: Data, plan: ModulatedPlan) -> float:
@@ -207,7 +221,7 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
         candidates = self._candidates(data, 1000 if method == "marginal" else np.inf)
         if isinstance(data, Events):
             return ModulatedPlan(method, candidates, BAND, 1, 1, 0)
-        terms, kinds = _table_sizes(data)
+        terms, kinds = _table_sizes(self, data)
         if method == "ffbs" and not self._can_afford(terms, kinds):
             terms, kinds = 1, 1  # They go unused, so let such data sets share a compilation.
         return ModulatedPlan(method, candidates, BAND, 1, terms, kinds)
@@ -216,7 +230,9 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
         return kinds * terms**2 * self.states**3 <= _MOST_WORK
 
     def _method(self, plan: ModulatedPlan) -> Method:
-        return _marginal if plan.method == "marginal" else _sweep
+        if plan.method == "marginal":
+            return _marginal
+        return _coefficients if self.terms else _sweep
 
     def _sizes(self, plan: ModulatedPlan) -> tuple[int, int]:
         if plan.kinds and (plan.terms == 1 or not self._can_afford(plan.terms, plan.kinds)):
@@ -228,19 +244,30 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
         return plan.terms, plan.kinds
 
     def _log_likelihood(self, data: Data, plan: ModulatedPlan) -> jax.Array:
-        return _transfer.log_likelihood(Chain.of(self), data, *self._sizes(plan))
+        return _transfer.log_likelihood(self, data, *self._sizes(plan))
+
+    def _log_likelihood_with_info(
+        self, data: Data, plan: ModulatedPlan
+    ) -> tuple[jax.Array, LikelihoodInfo]:
+        value, error = self._log_likelihood(data, plan), jnp.zeros(())
+        if not self._is_stepwise:
+            finer = self._replace(_panels=4 * self._panels)._log_likelihood(data, plan)
+            error = jax.lax.stop_gradient(jnp.nan_to_num(jnp.abs(finer - value)))
+        return value, LikelihoodInfo(error, jnp.asarray(False))
 
     def draw_path(
         self, key: jax.Array, params: Params, data: Data, plan: ModulatedPlan
     ) -> tuple[Trajectory, Flag]:
         require_float64()
-        chain = Chain.of(self._at(params))
+        model = self._on(data)._at(params)
+        chain, data = Chain.of(model), absorbed(model, data, 4)
         return _transfer.draw_path(key, chain, data, *self._sizes(plan), plan.candidates)
 
 
-def _table_sizes(data: Counts) -> tuple[int, int]:
+def _table_sizes(model: MarkovModulated, data: Counts) -> tuple[int, int]:
     """Return the `terms` and the `kinds` of a `ModulatedPlan`."""
     pairs = np.stack([np.diff(data.edge_clock), data.exposure * data.is_observed], axis=1)
     most = data.values.max() + 1
     step = max(round_up(most) // 8, 8)
-    return step * int(np.ceil(most / step)), round_up(len(np.unique(pairs, axis=0)), 1)
+    kinds = data._capacities()[0] if model.terms else round_up(len(np.unique(pairs, axis=0)), 1)
+    return step * int(np.ceil(most / step)), kinds

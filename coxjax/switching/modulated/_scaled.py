@@ -30,14 +30,21 @@ _Scaled = tuple[jax.Array, jax.Array]
 """Matrices ``(..., K, K, cells)``, and the log of a factor on each, ``(..., cells)``."""
 
 
-def log_likelihood(chain: Chain, cells: Cells, terms: int, kinds: int) -> jax.Array:
-    """Return the log-likelihood, or a value that is not finite if it needs logs throughout."""
+def log_likelihood(
+    chain: Chain, cells: Cells, terms: int, kinds: int, is_graded: bool = False
+) -> jax.Array:
+    """Return the log-likelihood, or a value that is not finite if it needs logs throughout.
+
+    `is_graded` says that events have an exposure other than 0 and 1.
+    """
     count, size = cells.low.size, chain.levels.size
     depth = max(int(math.log2(count / _LEAST_BRANCHES)), 0) if count > _LEAST_BRANCHES else 0
     # In this order, the two halves of the array are the left and right factors at every depth.
     order = np.arange(-(-count // 2**depth) * 2**depth).reshape(-1, *depth * [2]).T.ravel()
     ordered = jax.tree.map(lambda leaf: jnp.pad(leaf, (0, order.size - count))[order], cells)
-    matrices, scales = _in_bins(chain, ordered, terms, kinds) if kinds else _between(chain, ordered)
+    matrices, scales = (
+        _in_bins(chain, ordered, terms, kinds) if kinds else _between(chain, ordered, is_graded)
+    )
     total = scales.sum()
     for _ in range(depth):
         matrices, scales = _normalised(product(*jnp.split(matrices, 2, axis=-1)))
@@ -57,8 +64,8 @@ def _normalised(matrices: jax.Array) -> _Scaled:
     return matrices * inverse[..., None, None, :], safe_log(total, NEVER)
 
 
-def _between(chain: Chain, cells: Cells) -> _Scaled:
-    """Return the matrices between events. A cell is watched or not, so two series serve all."""
+def _shared_step(chain: Chain, cells: Cells) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Return `first_step` for cells that are watched or not, so that two series serve all."""
     size, widths, is_watched = chain.levels.size, cells.high - cells.low, cells.exposure > 0
     leaving = chain.jumps.sum(axis=1)[:, None] + chain.levels[:, None] * np.array([[0.0, 1.0]])
     shift, eye = leaving.max(), jnp.eye(size)[..., None]
@@ -74,6 +81,16 @@ def _between(chain: Chain, cells: Cells) -> _Scaled:
     for power in jnp.unstack(powers)[::-1]:
         term = jnp.where(is_watched[None, None], power[..., 1:], power[..., :1])
         series = series * steps[None, None] + term
+    return series[None], steps, squarings
+
+
+def _between(chain: Chain, cells: Cells, is_graded: bool) -> _Scaled:
+    """Return the matrices between events."""
+    (series,), steps, squarings = (
+        first_step(chain, cells.high - cells.low, cells.exposure, 1)
+        if is_graded
+        else _shared_step(chain, cells)
+    )
     plain, most = jnp.minimum(squarings, PLAIN_SQUARINGS), squarings.max()
 
     def square_plainly(index: jax.Array, series: jax.Array) -> jax.Array:
@@ -119,6 +136,6 @@ def _in_bins(chain: Chain, cells: Cells, terms: int, kinds: int) -> _Scaled:
 
     series, scales = jax.lax.fori_loop(0, squarings.max(), square, (series, scales - decay[None]))
     is_bin, eye = cells.high > cells.low, jnp.eye(chain.levels.size)[..., None]
-    rows = cells.counts * kinds + kind
+    rows = cells.counts * widths.size + kind
     matrices = series.transpose(1, 2, 0, 3).reshape(*eye.shape[:2], -1).take(rows, axis=2)
     return jnp.where(is_bin[None, None], matrices, eye), jnp.where(is_bin, scales.take(rows), 0.0)

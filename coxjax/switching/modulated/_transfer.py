@@ -13,15 +13,18 @@ count²) for each distinct pair of bin width and exposure.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jax.scipy.special import gammaln
 
-from coxjax.data import Data
+from coxjax.data import Data, Events
 from coxjax.numerics._arrays import bisect, pick, rank, running_total, safe_log, select, when
 from coxjax.numerics._random import as_splitmix, uniform
+from coxjax.switching._jump_chain import ChainModel
 from coxjax.switching._trajectory import Trajectory
 from coxjax.switching.modulated import _scaled
 from coxjax.switching.modulated._cells import (
@@ -32,14 +35,16 @@ from coxjax.switching.modulated._cells import (
     first_step,
     product,
 )
+from coxjax.terms._absorption import absorbed, log_at_events
 
 _SURE = 50.0  # A hazard that no exponential draw from 52 bits can pass.
+_Arguments = tuple[Chain, ChainModel, Data]
 
 
-def log_likelihood(chain: Chain, data: Data, terms: int, kinds: int) -> jax.Array:
-    """Return the log-likelihood; see `_transfers` for the two sizes."""
-    value = _differentiable(chain, Cells.of(data), terms, kinds)
-    return jnp.where(value < NEVER / 2, -jnp.inf, value)
+def log_likelihood(model: ChainModel, data: Data, terms: int, kinds: int) -> jax.Array:
+    """Return the log-likelihood of a fixed model; see `_transfers` for the two sizes."""
+    value = _differentiable(Chain.of(model), model, data, terms, kinds)
+    return jnp.where(value < NEVER / 2, -jnp.inf, value) + log_at_events(model, data)
 
 
 def _total(chain: Chain, cells: Cells, terms: int, kinds: int) -> jax.Array:
@@ -62,31 +67,38 @@ def _total(chain: Chain, cells: Cells, terms: int, kinds: int) -> jax.Array:
     return _log_sum(weights, 0)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
-def _differentiable(chain: Chain, cells: Cells, terms: int, kinds: int) -> jax.Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
+def _differentiable(
+    chain: Chain, model: ChainModel, data: Data, terms: int, kinds: int
+) -> jax.Array:
     """Return `_total`, by the quicker route of `_scaled` wherever that is as accurate."""
-    value = _scaled.log_likelihood(chain, cells, terms, kinds)
+    data = absorbed(model, data)
+    cells, is_graded = Cells.of(data), isinstance(data, Events) and data._has_exposure
+    value = _scaled.log_likelihood(chain, cells, terms, kinds, is_graded)
     needs_logs = ~(value > NEVER / 2)
     return when(needs_logs, lambda both: _total(*both, terms, kinds), (chain, cells), value)
 
 
 @_differentiable.defjvp
 def _total_jvp(
-    terms: int, kinds: int, primals: tuple[Chain, Cells], tangents: tuple[Chain, Cells]
+    terms: int, kinds: int, primals: _Arguments, tangents: _Arguments
 ) -> tuple[jax.Array, jax.Array]:
     """The number of squarings is not static, so the gradient is assembled in forward mode."""
-    (chain, cells), size = primals, primals[0].levels.size
+    chain, model, data = primals
+
+    def pack(chain: Chain, model: ChainModel) -> tuple[jax.Array, Callable]:
+        return ravel_pytree((chain.jumps + jnp.diag(chain.levels), chain.initial, model.terms))
+
+    packed, unpack = pack(chain, model)
 
     def value(packed: jax.Array) -> tuple[jax.Array, jax.Array]:
-        jumps = packed[:size] * (1 - jnp.eye(size))
-        total = _total(Chain(jumps, jnp.diag(packed[:size]), packed[size]), cells, terms, kinds)
+        matrix, initial, parts = unpack(packed)
+        chain = Chain(matrix * (1 - jnp.eye(len(matrix))), jnp.diag(matrix), initial)
+        total = _total(chain, Cells.of(absorbed(model._replace(terms=parts), data)), terms, kinds)
         return total, total
 
-    def pack(chain: Chain) -> jax.Array:
-        return jnp.vstack([chain.jumps + jnp.diag(chain.levels), chain.initial[None]])
-
-    gradient, total = jax.jacfwd(value, has_aux=True)(pack(chain))
-    return total, jnp.sum(gradient * pack(tangents[0]))
+    gradient, total = jax.jacfwd(value, has_aux=True)(packed)
+    return total, gradient @ pack(*tangents[:2])[0]
 
 
 def _transfers(chain: Chain, cells: Cells, terms: int, kinds: int) -> jax.Array:

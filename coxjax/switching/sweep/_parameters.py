@@ -32,15 +32,15 @@ _LENGTH = 1.7  # of a trajectory, in standard deviations
 _LONGEST_LEAP = 0.9
 _MOST_LEAPS = 6
 _FAR = 30.0  # standard deviations
-_CHAIN = ("rates", "transitions", "initial")
+CHAIN = ("rates", "transitions", "initial")
 
 
 def conjugate_priors(model: ChainModel) -> dict[str, Parameter]:
     """Return the priors of those parameters that are drawn exactly."""
-    priors = {name: unwrapped(getattr(model, name)) for name in _CHAIN}
+    priors = {name: unwrapped(getattr(model, name)) for name in CHAIN}
     kinds = (dist.Gamma | dist.Exponential, DirichletRows, dist.Dirichlet)
     return {
-        n: priors[n] for n, kind in zip(_CHAIN, kinds, strict=True) if isinstance(priors[n], kind)
+        n: priors[n] for n, kind in zip(CHAIN, kinds, strict=True) if isinstance(priors[n], kind)
     }
 
 

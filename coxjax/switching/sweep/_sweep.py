@@ -301,7 +301,7 @@ def adapt(
 
 
 def path(
-    model: ChainModel, state: SweepState, data: Data, plan: SwitchingPlan, tuning: SweepTuning
+    model: ChainModel, state: SweepState, data: Data, plan: SwitchingPlan, tuning: object
 ) -> Trajectory:
     """Return the state's trajectory."""
     return state.trajectory

@@ -135,8 +135,7 @@ def restore(model: Model, data: Data, described: Mapping[str, Any]) -> Model:
     """Return `model` bound to the priors described, or raise `OtherModelError`."""
     saved, defaults = described["parameters"], defaults_of(model)
     is_alike = type(model).__name__ == described["structure"]["class"]
-    newer = {s.name for s in model._slots() if s.name not in saved and s.field.default is not None}
-    is_alike = is_alike and {slot.name for slot in model._slots()} - newer == saved.keys()
+    is_alike = is_alike and {slot.name for slot in model._slots()} == saved.keys()
     bound = model.bind(data) if is_alike else model
     # An argument that the saving release lacked must be as that release had it.
     is_alike = is_alike and all(
@@ -149,8 +148,6 @@ def restore(model: Model, data: Data, described: Mapping[str, Any]) -> Model:
         raise OtherModelError(f"it is a fit of {described['text']}, not of {model!r}")
 
     def restored(slot: Slot) -> Parameter:
-        if slot.name in newer:
-            return slot.value
         entry = saved[slot.name]
         if _is_same(describe(slot.value), entry["value"]):
             return slot.value

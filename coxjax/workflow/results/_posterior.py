@@ -58,8 +58,6 @@ class Posterior:
             "",
         ]
         for slot in self.model._slots():
-            if slot.owner._is_left_out(slot.field):
-                continue
             note = " (default)" if slot.name in self._defaults else ""
             lines.append(f"{slot.name} {'~' if slot.is_free else '='} {show(slot.value)}{note}")
         if self.data._axis.is_dated:

@@ -126,7 +126,7 @@ def _bridged(
     model: Model, data: Data, words: jax.Array, fitted: Params, others: Params
 ) -> tuple[Params, jax.Array]:
     """Return the parameters at which to bridge, and the log ratio of prior to proposal there."""
-    key, coordinates = as_splitmix(as_key(words)), Coordinates(model, data)
+    key, coordinates = as_splitmix(as_key(words)), Coordinates.given(model, data)
     vectors = (jax.vmap(coordinates.to_vector)(draws) for draws in (fitted, others))
     points, log_proposal = proposals(key, *vectors)
     params, log_prior = jax.vmap(coordinates.from_vector)(points)

@@ -194,7 +194,7 @@ def _data(
     covariates: Sequence[str] = (),
 ) -> Data:
     origin, epoch, seconds, has_dates = (arrays.pop(name)[()] for name in _AXIS_FIELDS)
-    axis = Axis(origin, epoch, seconds, has_dates, zone)
+    axis = Axis(np.float64(origin), np.int64(epoch), np.float64(seconds), np.bool_(has_dates), zone)
     columns = {name: (rows or {})[f"covariate_{n}"] for n, name in enumerate(covariates)}
     if kind == "Counts":
         return Counts._from_leaves(**arrays, _covariates=columns, _axis=axis)

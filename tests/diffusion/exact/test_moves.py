@@ -24,13 +24,14 @@ def test_refreshed_points_lie_on_ornstein_uhlenbeck_bridges():
 
     @jax.jit
     def run(keys):
-        model, knots = MODEL._at({}), _knots.at_times(UNSEEN, jax.numpy.arange(1001.0))
+        model = MODEL._at({})
+        knots = _knots.at_times(model, UNSEEN, jax.numpy.arange(1001.0))
         lines = _weights.Lines.of(jax.numpy.zeros(1001))
 
         def step(bridges, key):
             bridges, info, _ = _weights.refresh(key, model, knots, rates, lines, bridges)
             terms, points = (
-                _weights.log_weights(model, knots, rates, lines, bridges)[0],
+                _weights.log_weights(model, knots, rates, lines, bridges, None)[0],
                 bridges.points,
             )
             squares = (points.segment < 1000) * points.offset**2 / (5.0 * terms.factors)
@@ -71,7 +72,7 @@ def test_latent_events_follow_the_rate_across_a_bin():
 
     @jax.jit
     def run(keys):
-        knots, lines = _knots.at_times(data, times), _weights.Lines.of(3e5 * times)
+        knots, lines = _knots.at_times(model, data, times), _weights.Lines.of(3e5 * times)
 
         def step(bridges, key):
             bridges = _weights.refresh(key, model._at({}), knots, rates, lines, bridges)[0]

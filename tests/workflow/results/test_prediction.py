@@ -69,7 +69,7 @@ def test_counts_without_times_are_spread_with_a_warning():
 def test_bad_requests_get_a_remedy(fit):
     with pytest.raises(ValueError, match="after the window"):
         fit.forecast(109)
-    with pytest.raises(ValueError, match="exposure applies to Counts"):
+    with pytest.raises(ValueError, match="takes no exposure on Events"):
         fit.forecast(111, exposure=2)
     with pytest.raises(ValueError, match="later end"):
         fit.forecast(115).intensity(116)

@@ -1,0 +1,183 @@
+"""Terms as an exposure, for families that can take any exposure in steps.
+
+The events' density is that under the exposure e × m, so a term that changes in steps is absorbed
+exactly, as is any term on counts. A smooth term on events becomes two steps in each of some short
+cells, which have its integral and its first moment there. That is Magnus's expansion without its
+commutator, whose error falls as the fourth power of the cells' length; the events themselves take
+the exact m. Simulation thins under a bound on m, and needs no such cells.
+
+Each function takes a model that has the data's frame and, but for `regressed`, no free parameter.
+"""
+
+from collections.abc import Callable
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from coxjax.core._coordinates import Coordinates
+from coxjax.core._priors import Params, middle
+from coxjax.data import Counts, Data, Events
+from coxjax.data._windows import merged, piece_at
+from coxjax.numerics._arrays import Flag, add_up, compact, safe_log, times_log
+from coxjax.numerics._optimise import climb, typical_scale
+from coxjax.numerics._random import uniform
+from coxjax.terms._frame import Bins
+from coxjax.terms._model import TermModel
+
+TOLERANCE = 0.01
+"""The error in a log-likelihood above which a fit warns."""
+
+
+def known(bins: Bins) -> Bins:
+    """Put 0 for the covariates that gaps lack."""
+    return bins._replace(covariates=jax.tree.map(jnp.nan_to_num, dict(bins.covariates)))
+
+
+def steps(model: TermModel, data: Data) -> tuple[jax.Array, jax.Array]:
+    """Return the data's pieces and their exposure, cut also wherever a term may jump."""
+    edges, exposure = data._pieces()
+    if not model.terms or isinstance(data, Counts):
+        return edges, exposure
+    cuts = model._cuts(edges, 0)
+    return cuts, exposure[piece_at(edges, cuts[:-1])]
+
+
+def factors(model: TermModel, low: jax.Array, high: jax.Array, places: np.ndarray) -> jax.Array:
+    """Return m at `places`, from -1 to 1, of pieces that hold no break: ``(places, pieces)``."""
+    bins = known(model._known_frame().bins((low + high) / 2))
+    if model._is_stepwise:
+        return jnp.broadcast_to(jnp.exp(model._log_factor(bins)), (places.size, low.size))
+    times = bins.time[None] + jnp.outer(places, (high - low) / 2)
+    return jnp.exp(jax.vmap(lambda time: model._log_factor(bins._replace(time=time)))(times))
+
+
+def seen_from(data: Data, times: jax.Array) -> jax.Array:
+    """Move times at the start of a gap just before it, so that they take the observed row."""
+    return jnp.where(data._exposure_at(times) > 0, times, jnp.nextafter(times, 0))
+
+
+def log_at_events(model: TermModel, data: Data) -> jax.Array:
+    """Return Σ log(exposure × m) over the events; 0 for counts."""
+    if isinstance(data, Counts) or not (model.terms or data._has_exposure):
+        return jnp.zeros(())
+    times = seen_from(data, jnp.asarray(data.clock))
+    logs = model._log_factor_at(times) + safe_log(data._exposure_from(times))
+    return jnp.where(data.mask, logs, 0.0).sum()
+
+
+def absorbed(model: TermModel, data: Data, refine: int = 1) -> Data:
+    """Return the data with m in their exposure; `refine` shortens the cells of a smooth m."""
+    if not model.terms:
+        return data
+    if isinstance(data, Counts):
+        factor = jnp.exp(model._log_factor(known(Bins.of(data))))
+        return data._replace(exposure=data.exposure * factor)
+    cuts = model._cuts(jnp.stack([0.0, data.duration]), 2 * refine * model._panels)
+    if model._is_stepwise:
+        factor = factors(model, cuts[:-1], cuts[1:], np.zeros(1))[0]
+        return data._with_exposure(cuts, data._exposure_from(cuts[:-1]) * factor)
+    cuts = merged(merged(cuts, data.clock), jnp.ravel(data.gap_clock))
+    places, weights = np.polynomial.legendre.leggauss(3)
+    values = factors(model, cuts[:-1], cuts[1:], places) * data._exposure_from(cuts[:-1])[None]
+    mean = weights / 2 @ values
+    tilt = jnp.clip(weights * places @ values, -0.99 * mean, 0.99 * mean)
+    starts = jnp.stack([cuts[:-1], (cuts[:-1] + cuts[1:]) / 2], axis=1).ravel()
+    halves = jnp.stack([mean - tilt, mean + tilt], axis=1).ravel()
+    return data._with_exposure(jnp.append(starts, data.duration), halves)
+
+
+def complaints(error: np.ndarray | float, tolerance: float = TOLERANCE) -> list[str]:
+    """Return a warning if the terms were integrated with more than this error."""
+    if np.max(error) <= tolerance:
+        return []
+    return [
+        f"The log-likelihood may be off by {np.max(error):.2g}, as the rate has more detail than "
+        "its quadrature resolves. Give a term that jumps as a Covariate, or bin the events."
+    ]
+
+
+def regressed(model: TermModel, data: Data) -> Params:
+    """Return the terms' parameters in a Poisson regression with their priors, to start from."""
+    names = model._coefficients
+    if not names:
+        return {}
+    alone = model._on(data)._mapped(lambda slot: slot.value if slot.name in names else 1.0)
+    coordinates = Coordinates(alone)
+    start = coordinates.to_vector({name: middle(prior) for name, prior in alone.priors.items()})
+    scale = typical_scale(lambda vector: coordinates.from_vector(vector)[1], start)
+
+    def density(offsets: jax.Array) -> jax.Array:
+        params, log_prior = coordinates.from_vector(start + scale * offsets)
+        fixed = alone._at(params)
+        edges, exposure = absorbed(fixed, data)._pieces()
+        value = log_prior - data.total * jnp.log(exposure @ jnp.diff(edges) + 1e-300)
+        if isinstance(data, Counts):
+            return value + times_log(data.values, exposure).sum()
+        return value + log_at_events(fixed, data)
+
+    offsets = climb(density, 0 * start, 0.05, 30).position
+    return coordinates.from_vector(start + scale * offsets)[0]
+
+
+def as_regressed(model: TermModel, data: Data) -> tuple[Params, Data]:
+    """Return `regressed`, and the data with those terms absorbed."""
+    params = regressed(model, data)
+    return params, absorbed(model._on(data)._terms_at(params), data)
+
+
+def observed(
+    key: jax.Array,
+    model: TermModel,
+    like: Data,
+    draw: Callable[[jax.Array, Data], tuple[Data, Flag]],
+) -> tuple[Data, Flag]:
+    """Draw what `like` observes, given ``draw(key, like)`` for the family's own rate."""
+    if not model.terms:
+        return draw(key, like)
+    if isinstance(like, Counts) or model._is_stepwise:
+        drawn, overflow = draw(key, absorbed(model, like))
+        if isinstance(drawn, Counts):
+            return cast(Counts, like)._with_counts(drawn.values), overflow
+        return like._with_events(drawn.clock, drawn.size), overflow
+    draw_key, thinning_key = jax.random.split(key)
+    cuts = model._cuts(jnp.stack([0.0, like.duration]), 8 * model._panels)
+    bins = known(model._known_frame().bins((cuts[1:] + cuts[:-1]) / 2))
+    ceiling = model._log_factor_range(model._designs(bins), jnp.diff(cuts) / 2)[1]
+    exposure = like._exposure_from(cuts[:-1]) * jnp.exp(ceiling)
+    drawn, overflow = draw(draw_key, like._with_exposure(cuts, exposure))
+    assert isinstance(drawn, Events)
+    chance = jnp.exp(model._log_factor_at(drawn.clock) - ceiling[piece_at(cuts, drawn.clock)])
+    order, size = compact(drawn.mask & (uniform(thinning_key, chance.shape) < chance), chance.size)
+    # A term of the user's that passes its guessed bound gives NaN, and no wrong draw.
+    is_bounded = jnp.all(~drawn.mask | (chance < 1 + 1e-9))
+    return like._with_events(jnp.where(is_bounded, drawn.clock[order], jnp.nan), size), overflow
+
+
+def integrated(
+    model: TermModel,
+    edges: jax.Array,
+    corners: jax.Array,
+    rate: Callable[[jax.Array], jax.Array],
+    integral: Callable[[jax.Array], jax.Array],
+) -> jax.Array:
+    """Integrate m times a `rate` between `edges`.
+
+    The rate is smooth but at the sorted `corners`, and `integral` is its own between sorted cuts.
+    On each piece that is multiplied by the mean of m, weighted by the rate at Gauss's nodes.
+    """
+    if not model.terms:
+        return integral(edges)
+    cuts = model._cuts(edges, 2 * model._panels)
+    if model._is_stepwise:
+        means = jnp.exp(model._log_factor_at((cuts[1:] + cuts[:-1]) / 2))
+    else:
+        cuts = merged(cuts, jnp.clip(corners, edges[0], edges[-1]))
+        places, weights = np.polynomial.legendre.leggauss(4)
+        times = cuts[:-1, None] + jnp.diff(cuts)[:, None] * (places[None] + 1) / 2
+        weighted = weights[None] * (rate(times.ravel()).reshape(times.shape) + 1e-300)
+        values = jnp.exp(model._log_factor_at(times.ravel())).reshape(times.shape)
+        means = (weighted * values).sum(axis=1) / weighted.sum(axis=1)
+    areas = jnp.where(jnp.diff(cuts) > 0, integral(cuts) * means, 0.0)
+    return add_up(areas, piece_at(edges, cuts[:-1]), edges.size - 1)
