@@ -1,4 +1,4 @@
-"""What `cx.fit(model, data)` does with no options, cold, on twenty ordinary series.
+"""What `cx.fit(model, data)` does with no options, cold, on ordinary series.
 
     python -m benchmarks.first_calls FOLDER [NAME ...]
 
@@ -16,8 +16,9 @@ import numpy as np
 
 import coxjax as cx
 from benchmarks.measure import in_new_process, machine, print_table
-from benchmarks.ordinary import TWENTY
+from benchmarks.ordinary import TWENTY, WITH_TERMS
 
+SERIES = TWENTY | WITH_TERMS
 SEEDS = (0, 1, 2)
 COLUMNS = ["Series", "Model", "Method", "Seconds", "R-hat", "Bulk ESS", "Tail ESS"]
 
@@ -25,7 +26,7 @@ COLUMNS = ["Series", "Model", "Method", "Seconds", "R-hat", "Bulk ESS", "Tail ES
 def first_call(folder: str, name: str, seed: int) -> None:
     """Fit one series, and print what came of it as JSON."""
     warnings.simplefilter("ignore")
-    model, data = TWENTY[name](Path(folder))
+    model, data = SERIES[name](Path(folder))
     start = time.perf_counter()
     fit = cx.fit(model, data, seed, progress=False)
     seconds, table = time.perf_counter() - start, fit.summary()
@@ -54,7 +55,7 @@ def main(folder: Path, names: Iterable[str] = ()) -> None:
     print_table(
         f"First calls: the worst of {len(SEEDS)} seeds",
         [*COLUMNS, "Divergences", "Warnings"],
-        (row(folder, name) for name in names or TWENTY),
+        (row(folder, name) for name in names or SERIES),
     )
 
 

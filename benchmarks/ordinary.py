@@ -12,6 +12,7 @@ from numpy.random import Generator, default_rng
 
 import coxjax as cx
 from coxjax.data import Data
+from coxjax.terms import Covariate, Harmonics, Weekday
 
 Case = tuple[cx.core.Model, Data]
 Builder = Callable[[Path], Case]
@@ -81,4 +82,46 @@ TWENTY: dict[str, Builder] = {
     "covid": _reported(cx.LogGaussian(), "covid_switzerland_daily", "count"),
     "lamb": _reported(cx.MarkovModulated(2), "fetal_lamb", "count", 5.0),
     "spike": _counts(cx.MarkovModulated(2), _one_huge_count),
+}
+
+
+def newark(folder: Path) -> cx.Events:
+    """Return long delays, in hours, with the scheduled departures as exposure, and rain."""
+    hours = pd.read_csv(folder / "ewr_hourly.csv", index_col="hour", parse_dates=True)
+    return cx.Events(
+        pd.read_csv(folder / "ewr_delay_events.csv")["time"],
+        ("2013-03-01T05:00Z", "2013-06-01T04:00Z"),
+        unit="h",
+        exposure=hours["departures"],
+        covariates=pd.DataFrame({"rain": hours["precip"] > 0}),
+    )
+
+
+def meningococcal(folder: Path) -> cx.Events:
+    """Return cases in Germany, in days."""
+    return cx.Events(pd.read_csv(folder / "imd_events.csv")["time"], (0, 2557))
+
+
+def cockroach(folder: Path) -> Data:
+    """Return one neuron's 15 trials, pooled, in seconds."""
+    trials = pd.read_csv(folder / "cockroach_spikes.csv").query("neuron == 1").groupby("trial")
+    return cx.pooled([cx.Events(spikes["time"], (0, 13)) for _, spikes in trials])
+
+
+def swiss_covid(folder: Path) -> cx.Counts:
+    """Return daily cases in the spring of 2020."""
+    table = pd.read_csv(folder / "covid_switzerland_daily.csv")
+    return cx.Counts(table["count"], table["date"])
+
+
+def _paired(model: cx.core.Model, read: Callable[[Path], Data]) -> Builder:
+    return lambda folder: (model, read(folder))
+
+
+WITH_TERMS: dict[str, Builder] = {
+    "newark": _paired(cx.DiffusionCox(terms=[Harmonics("1D"), Covariate("rain")]), newark),
+    "season": _paired(cx.DiffusionCox(terms=[Harmonics(365)]), meningococcal),
+    "trials": _paired(cx.DiffusionCox(), cockroach),
+    "covid_field": _paired(cx.LogGaussian([Weekday()], dispersion=None), swiss_covid),
+    "covid_wave": _paired(cx.Epidemic(terms=[Weekday()], dispersion=None), swiss_covid),
 }

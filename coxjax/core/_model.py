@@ -412,6 +412,10 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         """Return the further functions of time that a fit can query and plot, by name."""
         return {}
 
+    def _periods(self, data: DataT, curve: str | None = None) -> list[float]:
+        """Return the lengths of the cycles in the intensity, or in one curve; on the host."""
+        return []
+
     def _dispersions(self, draws: Params) -> np.ndarray:
         """Return d, for counts of variance μ + dμ², at some draws or as one number; on the host."""
         return np.zeros(())

@@ -122,7 +122,8 @@ class TermModel(Model[DataT, PlanT, PathT]):
         """Return the number of even panels that follow the fastest cycle, on the host."""
         if not (isinstance(data, Events) and self._is_smooth):
             return 0
-        cycles = max(term._cycles(data) for term in self.terms)
+        smooth = (x for term in self.terms if not term._is_stepwise for x in term._periods(data))
+        cycles = float(data.duration) / min(smooth, default=np.inf)
         if _PANELS_A_CYCLE * cycles > _MOST_PANELS:
             raise ValueError(
                 f"The terms have {cycles:.3g} cycles in the window, too many to integrate. "
@@ -226,6 +227,10 @@ class TermModel(Model[DataT, PlanT, PathT]):
             rate * jnp.exp(model._log_factor_at(times)) if self.terms else rate
         )
 
+    def _periods(self, data: DataT, curve: str | None = None) -> list[float]:
+        terms = (term for n, term in enumerate(self.terms) if curve in (None, _name(term, n)))
+        return [period for term in terms for period in term._periods(data)]
+
     def curves(self) -> Mapping[str, Curve]:
         """Offer the rate without the terms, and each one's factor by its first parameter's name."""
         curves = {"without_terms": Curve("Rate without the terms", _without)} if self.terms else {}
@@ -237,9 +242,12 @@ class TermModel(Model[DataT, PlanT, PathT]):
                 model = model._at(params)
                 return jnp.exp(model._replace(terms=[model.terms[index]])._log_factor_at(times))
 
-            name = next((slot.name for slot in term._slots()), f"term_{index}")
-            curves[name] = Curve(f"Factor of {name}", factor)
+            curves[_name(term, index)] = Curve(f"Factor of {_name(term, index)}", factor)
         return curves
+
+
+def _name(term: Term, index: int) -> str:
+    return next((slot.name for slot in term._slots()), f"term_{index}")
 
 
 def _without(model: TermModel, params: Params, path: Record, times: jax.Array) -> jax.Array:

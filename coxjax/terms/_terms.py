@@ -14,7 +14,7 @@ import numpyro.distributions as dist
 from coxjax.core import Parameter, Part, Scale, parameter, static
 from coxjax.core._priors import is_traced
 from coxjax.data import Counts, Data
-from coxjax.data._text import seconds_in
+from coxjax.data._text import DAY, seconds_in
 from coxjax.numerics._arrays import Numeric
 from coxjax.terms._frame import Bins
 
@@ -84,9 +84,9 @@ class Term(Part):
         """Return this term with what its default priors need of the data, on the host."""
         return self
 
-    def _cycles(self, data: Data) -> float:
-        """Return how many of its fastest cycles the window holds, on the host."""
-        return 0.0
+    def _periods(self, data: Data) -> list[float]:
+        """Return the lengths of its cycles, on the host."""
+        return []
 
     def _expect(self, name: str, size: int, meaning: str) -> None:
         """Give the parameter `name` the length `size`; a single number or prior applies to each."""
@@ -124,6 +124,9 @@ class Weekday(Term):
     def effect(self, bins: Bins) -> jax.Array:
         """Return each bin's day's effect."""
         return (bins.weekday[:, None] == np.arange(1, 7)[None, :]).astype(float) @ self.weekday
+
+    def _periods(self, data: Data) -> list[float]:
+        return [7 * DAY / float(data._axis.seconds)]
 
     def check(self, data: Data) -> None:
         """Raise unless every bin has a day of the week."""
@@ -199,8 +202,8 @@ class Harmonics(Term):
         dated = np.array([k / seconds_in(x) if isinstance(x, str) else 0.0 for k, x in harmonics])  # type: ignore[operator]
         return plain + dated * seconds if dated.any() else plain
 
-    def _cycles(self, data: Data) -> float:
-        return float(np.max(self._frequencies(data._axis.seconds)) * data.duration)
+    def _periods(self, data: Data) -> list[float]:
+        return (1 / np.asarray(self._frequencies(data._axis.seconds))).tolist()
 
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
         """Return the prior of the amplitudes."""

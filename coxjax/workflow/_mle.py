@@ -25,6 +25,7 @@ from coxjax.numerics._optimise import Peak, climb, typical_scale
 from coxjax.numerics._precision import in_float64
 from coxjax.workflow._fit import fit
 from coxjax.workflow.results._diagnostics import scalars
+from coxjax.workflow.results._display import Displayed
 from coxjax.workflow.results._prediction import Prediction
 from coxjax.workflow.running._messages import check_model, warn, whole
 
@@ -36,7 +37,7 @@ _PROBE = 6.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Estimate:
+class Estimate(Displayed):
     """The result of `mle`.
 
     Attributes
@@ -94,15 +95,13 @@ class Estimate:
             fixed = self.model.fix(self.params)
         return fit(fixed, self.data, seed=seed, **options).impute(seed=seed)
 
-    def __repr__(self) -> str:
+    def _display(self) -> tuple[list[str], pd.DataFrame, list[str], list[str]]:
         status = "converged" if self.converged else "not converged"
-        lines = [
+        heading = [
             f"{type(self.model).__name__} on {self.data!r}",
             f"Maximum log-likelihood {self.log_likelihood:.4f} ({status})",
-            self.summary().to_string(float_format="{:.4g}".format) if self.params else "",
-            *(f"Warning: {message}" for message in self.warnings),
         ]
-        return "\n".join(filter(None, lines))
+        return heading, self.summary(), [], list(self.warnings)
 
 
 def mle(

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from coxjax.core import Model
@@ -187,13 +186,6 @@ def summary_columns(
             "ess_tail": found.ess_tail,
             "r_hat": found.r_hat,
         }
-
-
-def shown(table: pd.DataFrame) -> str:
-    """Write a summary table with the digits that matter."""
-    special = {"mcse": "{:.2g}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
-    formats = {name: special.get(name, "{:.4g}").format for name in table.columns}
-    return table.to_string(formatters=formats, na_rep="-", index_names=False)
 
 
 def complaints(mixing: Mixing, draws: Draws, warmup: int) -> list[str]:

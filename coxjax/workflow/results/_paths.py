@@ -17,7 +17,13 @@ from coxjax.data._axis import Axis
 from coxjax.data._padding import pad, round_up
 from coxjax.numerics._arrays import Flag, Tree
 from coxjax.numerics._compilation import program
-from coxjax.workflow.running._batches import MOST_ENLARGEMENTS, batch_size, in_batches, out_of_room
+from coxjax.workflow.running._batches import (
+    MOST_ENLARGEMENTS,
+    batch_size,
+    in_batches,
+    out_of_room,
+    take,
+)
 from coxjax.workflow.running._draws import Settings
 from coxjax.workflow.running._memory import require_memory, size_of
 from coxjax.workflow.running._seeds import Seed, Use, as_key, key_words
@@ -259,13 +265,19 @@ class PathDraws:
         return self._answers(_integrated, "integrated intensity", edges, columns, 8)
 
     def thinned(self, number: int) -> "PathDraws":
-        """Keep about `number` draws of a single group, evenly, as one chain."""
-        ((rows, paths),) = self.groups
-        kept = slice(None, None, -(-rows.size // number))
-        params, paths = jax.tree.map(lambda leaf: leaf[kept], (self.params, paths))
-        size = rows[kept].size
-        groups = [Group(np.arange(size), paths)]
-        return dataclasses.replace(self, params=params, groups=groups, shape=(1, size))
+        """Keep about `number` draws, evenly, as one chain."""
+        total = self.shape[0] * self.shape[1]
+        step = -(-total // number)
+        kept = ((rows, paths, rows % step == 0) for rows, paths in self.groups)
+        groups = [Group(rows[x] // step, take(paths, x)) for rows, paths, x in kept if x.any()]
+        is_partial = np.broadcast_to(self.is_partial, total)[::step]
+        return dataclasses.replace(
+            self,
+            params=take(self.params, slice(None, None, step)),
+            groups=groups,
+            shape=(1, is_partial.size),
+            is_partial=is_partial,
+        )
 
     def _at(self, query: _Query, what: str, clock: np.ndarray) -> np.ndarray:
         distinct, columns = np.unique(clock, return_inverse=True)

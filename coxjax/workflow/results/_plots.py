@@ -1,37 +1,28 @@
 """Plots of a fit. Each returns Matplotlib's axes, and none shows or saves its figure."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, TypeAlias, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
-import pandas as pd
 
 from coxjax.data import Counts, Data
 from coxjax.data._axis import Axis
+from coxjax.workflow.results._canvas import draw_band, new_axes, quantiles, rug, time_axis
 from coxjax.workflow.results._diagnostics import scalars
+from coxjax.workflow.results._paths import PathDraws
 from coxjax.workflow.results._posterior import Posterior
-from coxjax.workflow.results._prediction import Prediction
+from coxjax.workflow.results._prediction import Prediction, predict
 from coxjax.workflow.results._residuals import Residuals
 from coxjax.workflow.running._messages import tails
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_Times: TypeAlias = np.ndarray | pd.DatetimeIndex
-_POINTS = 512
-_MOST_RUG_MARKS = 2000
+_POINTS, _MOST_POINTS, _POINTS_A_CYCLE = 512, 2048, 12
+_MOST_VALUES = 2**19
+"""Of draws times points, in one band."""
+_MANY_EVENTS = 2000
 _MOST_TRACES = 24
-
-
-def new_axes(rows: int = 1, columns: int = 1, size: tuple[float, float] = (8, 4)) -> np.ndarray:
-    """Return a new figure's axes as an array ``(rows, columns)``."""
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError(
-            "Plots need Matplotlib. Install it with: pip install matplotlib"
-        ) from error
-    return pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1]
 
 
 def plot_fit(
@@ -41,17 +32,25 @@ def plot_fit(
     impute: object,
     prob: float,
     ax: "Axes | np.ndarray | None",
+    log: bool,
 ) -> "Axes | np.ndarray":
     """Draw one kind of plot; see `Fit.plot`."""
-    kinds = ["intensity", "trace", "residuals", *fit.model.curves()]
+    curves = fit.model.curves()
+    kinds = ["intensity", "trace", "residuals", *curves]
     if kind not in kinds:
         raise ValueError(f"kind={kind!r} is not a plot. Choose from {', '.join(map(repr, kinds))}.")
     if kind != "intensity" and (forecast is not None or impute):
         raise ValueError(f"kind={kind!r} cannot show a forecast or an imputation. Leave it out.")
+    if log and (kind in ("trace", "residuals") or (kind in curves and curves[kind].names)):
+        raise ValueError(f"kind={kind!r} has no log scale. Leave log out.")
     tails(prob)
     if kind == "trace":
         return _traces(fit, ax)
+    if kind == "intensity":
+        fit.model._require("intensity", "intensity")
     ax = cast("Axes", new_axes()[0, 0] if ax is None else ax)
+    if log:
+        ax.set_yscale("log")
     if kind == "residuals":
         _residuals(ax, fit, prob)
     elif kind == "intensity":
@@ -62,40 +61,60 @@ def plot_fit(
     return ax
 
 
-def _quantiles(draws: np.ndarray, prob: float) -> np.ndarray:
-    """Return the band and the median. A censored draw, NaN, counts as above all the others."""
-    draws = draws.reshape(-1, draws.shape[-1])
-    low, high = tails(prob)
-    ordered = np.where(np.isnan(draws), np.inf, draws)
-    return np.quantile(ordered, [low, 0.5, high], axis=0, method="inverted_cdf")
+def _times(fit: Posterior, start: float, end: float, periods: list[float]) -> np.ndarray:
+    """Return even times that follow any cycle, and more where events crowd or counts peak."""
+    data, cycles = fit.data, (end - start) / min(periods, default=np.inf)
+    size = int(np.clip(_POINTS_A_CYCLE * cycles, 0.75 * _POINTS, _MOST_POINTS - _POINTS // 4))
+    if isinstance(data, Counts):
+        peaks = np.argsort(-data.values)[: _POINTS // 4]
+        more = (data.edge_clock[peaks] + data.edge_clock[peaks + 1]) / 2
+    else:
+        more = data.clock[:: len(data) // (_POINTS // 4) + 1]
+    return np.union1d(np.linspace(start, end, size), more[(more > start) & (more < end)])
 
 
-def _band(ax: "Axes", x: _Times, band: np.ndarray, colour: str, label: str, prob: float) -> None:
-    ax.fill_between(x, band[0], band[2], color=colour, alpha=0.25, linewidth=0)
-    ax.plot(x, band[1], color=colour, label=f"{label}: median, {100 * prob:g}% band")
+def _some(paths: PathDraws, data: Data, clock: np.ndarray) -> PathDraws:
+    """Thin the paths to what a band needs. A gap may lack its covariates, and stays blank."""
+    paths = paths.thinned(_MOST_VALUES // max(clock.size, _POINTS))
+    return paths.allowing_nan() if data._covariate_names and data.gaps else paths
+
+
+def _highest(values: np.ndarray) -> float:
+    return float(values[np.isfinite(values)].max(initial=0))
 
 
 def _intensity(ax: "Axes", fit: Posterior, forecast: object, impute: object, prob: float) -> None:
     data, axis, end = fit.data, fit.data._axis, float(fit.data.duration)
-    clock = np.linspace(0, end, _POINTS)
-    band = _quantiles(fit._queries.intensity(clock), prob)
-    _band(ax, axis.from_clock(clock), band, "C0", "Rate", prob)
-    top = max(band[2][np.isfinite(band[2])].max(initial=0), _observations(ax, data))
+    periods = fit.model._periods(data)
+    clock = _times(fit, 0.0, end, periods)
+    paths = _some(fit._queries, data, clock)
+    band = quantiles(paths.intensity(clock), prob)
+    draw_band(ax, axis.from_clock(clock), band, "C0", "Rate", prob)
+    rates = _observations(ax, data)
+    top, shown = max(_highest(band[2]), _highest(rates)), np.append(band[:2], rates)
     if impute:
         filled = _checked(fit.impute() if impute is True else impute, fit, "impute")
-        top = max(top, _predicted(ax, filled, "C2", "Imputed", prob))
+        top = max(top, min(_predicted(ax, filled, "C2", "Imputed", prob), 1.5 * top))
     if forecast is not None:
-        ahead = forecast if isinstance(forecast, Prediction) else fit.forecast(forecast)
-        clock = np.linspace(*_checked(ahead, fit, "forecast")._paths.reach[1:3], _POINTS // 2)
-        band = _quantiles(ahead._paths.intensity(clock), prob)
+        if not isinstance(forecast, Prediction):
+            fit.model._require("forecast", "forecast")
+            few = fit._queries.thinned(_MOST_VALUES // _POINTS)
+            forecast = predict("forecast", few, data, data._following(forecast), 0, None)
+        ahead = _checked(forecast, fit, "forecast")
+        clock = _times(fit, *ahead._paths.reach[1:3], periods)
+        band, end = quantiles(_some(ahead._paths, data, clock).intensity(clock), prob), clock[-1]
         highest = max(band[2].max(), _predicted(ax, ahead, "C1", "Forecast", prob))
-        # A band that explodes runs off the top, so that the fit stays legible.
-        top, end = min(max(top, highest), 4 * top), clock[-1]
-        _band(ax, axis.from_clock(clock), np.minimum(band, 2 * top), "C1", "Forecast", prob)
-    _time_axis(ax, data, end)
+        # A wide band runs off the top, so that the data stay legible.
+        most = 30 * top if ax.get_yscale() == "log" else np.clip(band[1].max(), 1.3 * top, 2 * top)
+        top, shown = max(top, min(highest, most)), np.append(shown, band[1])
+        draw_band(ax, axis.from_clock(clock), np.minimum(band, 10 * top), "C1", "Forecast", prob)
+    time_axis(ax, data, end)
     is_exposed = (data.exposure != 1).any()
     ax.set_ylabel(f"Events per {axis.unit_name}" + " and unit of exposure" * bool(is_exposed))
-    ax.set_ylim(0, 1.05 * top or 1)
+    if ax.get_yscale() == "log":
+        ax.set_ylim(max(shown[shown > 0].min(initial=top or 1), 1e-6 * top) / 1.5, 1.5 * top or 10)
+    else:
+        ax.set_ylim(0, 1.05 * top or 1)
 
 
 def _checked(prediction: object, fit: Posterior, operation: str) -> Prediction:
@@ -105,26 +124,17 @@ def _checked(prediction: object, fit: Posterior, operation: str) -> Prediction:
     return prediction
 
 
-def _rates(ax: "Axes", axis: Axis, edges: np.ndarray, rates: np.ndarray) -> float:
+def _rates(ax: "Axes", axis: Axis, edges: np.ndarray, rates: np.ndarray) -> np.ndarray:
     middles = axis.from_clock((edges[1:] + edges[:-1]) / 2)
-    size = np.clip(60 / np.sqrt(rates.size), 1.5, 6)
-    ax.plot(middles, rates, ".", color="0.2", markersize=size, label="Observed", zorder=1.5)
-    return float(rates[np.isfinite(rates)].max(initial=0))
-
-
-def _rug(ax: "Axes", times: _Times, colour: str, label: str) -> None:
-    heights = np.full(len(times), 0.025)
-    ax.plot(
-        times,
-        heights,
-        "|",
-        transform=ax.get_xaxis_transform(),
-        label=label,
-        color=colour,
-        markersize=9,
-        markeredgewidth=0.7,
-        alpha=0.7,
-    )
+    style = {"color": "0.2", "markersize": np.clip(60 / np.sqrt(rates.size), 1.5, 6), "zorder": 1.5}
+    is_hidden = (rates == 0) & (ax.get_yscale() == "log")
+    ax.plot(middles, np.where(is_hidden, np.nan, rates), ".", label="Observed", **style)
+    if is_hidden.any():
+        style |= {"transform": ax.get_xaxis_transform(), "markersize": 3}
+        ax.plot(
+            middles[is_hidden], np.full(is_hidden.sum(), 0.012), "v", label="Observed 0", **style
+        )
+    return rates
 
 
 def _per(counts: np.ndarray, exposed: np.ndarray) -> np.ndarray:
@@ -135,16 +145,16 @@ def _exposed(data: Counts) -> np.ndarray:
     return data.is_observed * data.exposure * np.diff(data.edge_clock)
 
 
-def _observations(ax: "Axes", data: Data) -> float:
-    """Draw a rug, or rates in bins; return the highest rate."""
+def _observations(ax: "Axes", data: Data) -> np.ndarray:
+    """Draw a rug of events, and rates in bins for counts or very many events; return the rates."""
     if isinstance(data, Counts):
         return _rates(ax, data._axis, data.edge_clock, _per(data.values, _exposed(data)))
-    if len(data) <= _MOST_RUG_MARKS:
-        _rug(ax, data.times, "0.2", "Events")
-        return 0.0
+    rug(ax, data._axis, data._as_given().clock, "0.2", "Events")
+    if len(data) <= _MANY_EVENTS:
+        return np.zeros(0)
     edges = np.linspace(0, float(data.duration), 201)
     hidden = np.diff(np.clip(edges[:, None], *data.gap_clock.T).sum(axis=1))
-    exposed = np.where(hidden < 0.9 * edges[1], edges[1] - hidden, 0.0)
+    exposed = np.where(hidden < 0.9 * edges[1], data._exposed_between(edges), 0.0)
     return _rates(ax, data._axis, edges, _per(np.histogram(data.clock, edges)[0], exposed))
 
 
@@ -152,47 +162,32 @@ def _predicted(ax: "Axes", prediction: Prediction, colour: str, label: str, prob
     """Draw intervals for the bins, or the events of a typical draw; return the highest rate."""
     like, first = prediction._like, prediction._first_bin
     if isinstance(like, Counts):
-        low, _, high = _per(_quantiles(prediction.binned, prob), _exposed(like)[first:])
+        low, _, high = _per(quantiles(prediction.binned, prob), _exposed(like)[first:])
         middles = like._axis.from_clock((like.edge_clock[1:] + like.edge_clock[:-1])[first:] / 2)
         label = f"{label} counts: {100 * prob:g}%"
         ax.vlines(middles, low, high, color=colour, linewidth=0.8, alpha=0.7, label=label)
-        return float(high[np.isfinite(high)].max(initial=0))
+        return _highest(high)
     typical = np.argsort(prediction.counts, axis=None)[prediction.counts.size // 2]
-    if prediction._clocks is not None and prediction.counts.flat[typical] <= _MOST_RUG_MARKS:
-        _rug(ax, like._axis.from_clock(prediction._clocks[typical]), colour, f"{label}: one draw")
+    if prediction._clocks is not None:
+        rug(ax, like._axis, prediction._clocks[typical], colour, f"{label}: one draw")
     return 0.0
 
 
-def _time_axis(ax: "Axes", data: Data, end: float) -> None:
-    """Shade the gaps, and label the user's own axis."""
-    from matplotlib import dates
-
-    for index, gap in enumerate(data.gaps):
-        ax.axvspan(*gap, color="0.88", linewidth=0, zorder=0, label=None if index else "Gap")
-    ends = data._axis.from_clock([0.0, end])
-    ax.set_xlim(*ends)
-    if not data._axis.is_dated:
-        ax.set_xlabel("Time")
-        return
-    locator = dates.AutoDateLocator(tz=ends.tz)
-    ax.xaxis.set_major_locator(locator)
-    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=ends.tz))
-    ax.set_xlabel("Date" if data._axis.zone is None else f"Date ({data._axis.zone})")
-
-
 def _curve(ax: "Axes", fit: Posterior, name: str, prob: float) -> None:
-    curve, end = fit.model.curves()[name], float(fit.data.duration)
-    clock = np.linspace(0, end, _POINTS)
-    times, draws = fit.data._axis.from_clock(clock), fit._queries.curve(name, clock)
+    """Draw a curve over the window, or a periodic one over its first two cycles."""
+    data, curve, own = fit.data, fit.model.curves()[name], fit.model._periods(fit.data, name)
+    end = min(2 * max(own, default=np.inf), float(data.duration))
+    clock = _times(fit, 0.0, end, own)
+    times, draws = data._axis.from_clock(clock), _some(fit._queries, data, clock).curve(name, clock)
     if draws.ndim == 3:
-        _band(ax, times, _quantiles(draws, prob), "C0", "Posterior", prob)
+        draw_band(ax, times, quantiles(draws, prob), "C0", "Posterior", prob)
     else:
         for means, label in zip(draws.mean(axis=(0, 1)).T, curve.names, strict=True):
             ax.plot(times, means, label=label)
         ax.set_ylim(-0.03, 1.03)
-    if not isinstance(fit.data, Counts) and len(fit.data) <= _MOST_RUG_MARKS:
-        _rug(ax, fit.data.times, "0.2", "Events")
-    _time_axis(ax, fit.data, end)
+    if not (isinstance(data, Counts) or own):
+        rug(ax, data._axis, data._as_given().clock, "0.2", "Events")
+    time_axis(ax, data, end)
     ax.set_ylabel(curve.label)
 
 
@@ -226,16 +221,18 @@ def _residuals(ax: "Axes", fit: Posterior, prob: float) -> None:
     draw(ax, fit.data, check, prob)
     name = "Dispersion" if isinstance(fit.data, Counts) else "KS distance"
     text = f"{name} {check.statistic:.3g}, p = {check.pvalue:.2g}"
-    ax.text(0.02, 0.97, text, transform=ax.transAxes, va="top")
+    ax.set_title(text, loc="left", fontsize="medium")
 
 
 def _pearson(ax: "Axes", data: Data, check: Residuals, prob: float) -> None:
     from scipy.stats import norm
 
-    ax.plot(check.times, check.values, ".", color="C0", label="Posterior mean")
+    # The bounds are for one draw of the rate. A flexible model shrinks the draws' mean to nothing.
+    typical = np.argsort((check.draws**2).sum(axis=1))[len(check.draws) // 2]
+    ax.plot(check.times, check.draws[typical], ".", color="C0", label="Under one typical draw")
     for sign, label in ((1, f"{100 * prob:g}% of normal residuals"), (-1, None)):
         ax.axhline(sign * norm.ppf(tails(prob)[1]), color="0.4", linestyle="--", label=label)
-    _time_axis(ax, data, float(data.duration))
+    time_axis(ax, data, float(data.duration))
     ax.set_ylabel("Pearson residual")
 
 
@@ -246,7 +243,7 @@ def _probabilities(ax: "Axes", data: Data, check: Residuals, prob: float) -> Non
     expected, width = (np.arange(size) + 0.5) / size, kstwo.ppf(prob, size)
     shown = np.unique(np.linspace(0, size - 1, _POINTS).astype(int))
     uniforms = np.sort(-np.expm1(-check.draws), axis=1)[:, shown]
-    _band(ax, expected[shown], _quantiles(uniforms, prob), "C0", "Intervals", prob)
+    draw_band(ax, expected[shown], quantiles(uniforms, prob), "C0", "Intervals", prob)
     ax.plot([0, 1], [0, 1], color="0.4", linewidth=0.8)
     for sign, label in ((1, f"{100 * prob:g}% limits under the model"), (-1, None)):
         ax.plot([0, 1], [sign * width, 1 + sign * width], "--", color="0.4", label=label)

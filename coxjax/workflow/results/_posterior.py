@@ -12,7 +12,8 @@ from coxjax.core._method import Record
 from coxjax.core._priors import show
 from coxjax.data import Data
 from coxjax.numerics._precision import in_float64
-from coxjax.workflow.results._diagnostics import Convergence, shown, summary_columns
+from coxjax.workflow.results._diagnostics import Convergence, summary_columns
+from coxjax.workflow.results._display import Displayed
 from coxjax.workflow.results._paths import PathDraws, Reach, draw_paths
 from coxjax.workflow.results._prediction import Prediction, predict
 from coxjax.workflow.results._residuals import Residuals, residuals
@@ -21,7 +22,7 @@ from coxjax.workflow.running._draws import Settings
 from coxjax.workflow.running._seeds import Seed
 
 
-class Posterior:
+class Posterior(Displayed):
     """The draws of a `Fit` and its queries, which is all that plots and files are made from."""
 
     def __init__(
@@ -49,22 +50,15 @@ class Posterior:
         self._convergence, self._run = diagnostics, dict(run or {})
         self._evidence: Evidence | None = None
 
-    def __repr__(self) -> str:
-        lines = [
-            f"{type(self.model).__name__} fitted to {self.data!r}",
-            *self._how(),
-            "",
-            shown(self.summary()),
-            "",
-        ]
+    def _display(self) -> tuple[list[str], pd.DataFrame, list[str], list[str]]:
+        notes = []
         for slot in self.model._slots():
             note = " (default)" if slot.name in self._defaults else ""
-            lines.append(f"{slot.name} {'~' if slot.is_free else '='} {show(slot.value)}{note}")
+            notes.append(f"{slot.name} {'~' if slot.is_free else '='} {show(slot.value)}{note}")
         if self.data._axis.is_dated:
-            lines.append(f"The unit of time is one {self.data._axis.unit_name}.")
-        lines += self.data._notes()
-        lines += [f"\nWarning: {message}" for message in self.warnings]
-        return "\n".join(lines).rstrip()
+            notes.append(f"The unit of time is one {self.data._axis.unit_name}.")
+        heading = [f"{type(self.model).__name__} fitted to {self.data!r}", *self._how()]
+        return heading, self.summary(), notes + self.data._notes(), self.warnings
 
     def _how(self) -> Iterator[str]:
         """Describe the run, and what the user did not ask for in it."""

@@ -48,6 +48,7 @@ class Fit(Posterior):
         impute: Prediction | bool | None = None,
         prob: float = 0.95,
         ax: "Axes | np.ndarray | None" = None,
+        log: bool = False,
     ) -> Any:
         """Draw the fit, and return Matplotlib's axes.
 
@@ -64,10 +65,12 @@ class Fit(Posterior):
             The probability in the pointwise band.
         ax
             Where to draw; for ``"trace"`` an array ``(parameter, 2)``.
+        log
+            Whether the rate, or the curve, has a log scale; a burst then flattens nothing.
         """
         from coxjax.workflow.results._plots import plot_fit
 
-        return plot_fit(self, kind, forecast, impute, prob, ax)
+        return plot_fit(self, kind, forecast, impute, prob, ax, log)
 
     def to_datatree(self, blocks: int | None = None) -> "xarray.DataTree":
         """Return the draws, the sampler's statistics and the data in ArviZ's layout.

@@ -13,7 +13,8 @@ from coxjax.data import unstack
 from coxjax.inference._hierarchy import Hierarchy
 from coxjax.numerics._compilation import program
 from coxjax.numerics._precision import in_float64
-from coxjax.workflow.results._diagnostics import convergence, scalars, shown, summary_columns
+from coxjax.workflow.results._diagnostics import convergence, scalars, summary_columns
+from coxjax.workflow.results._display import Displayed
 from coxjax.workflow.results._result import Fit
 from coxjax.workflow.results._shared_draws import SharedDraws
 from coxjax.workflow.running._messages import tails
@@ -30,7 +31,7 @@ def _own(hierarchy: Hierarchy, posterior: Params, values: jax.Array) -> Params:
     return jax.vmap(jax.vmap(hierarchy.own))(posterior, values)
 
 
-class SharedFit(Mapping[Hashable, Fit]):
+class SharedFit(Displayed, Mapping[Hashable, Fit]):
     """The result of `fit_shared`. ``shared[key]`` is an ordinary `Fit` for one series.
 
     Attributes
@@ -87,18 +88,11 @@ class SharedFit(Mapping[Hashable, Fit]):
             )
         return self._fits[index]
 
-    def __repr__(self) -> str:
+    def _display(self) -> tuple[list[str], pd.DataFrame, list[str], list[str]]:
         slots = self._draws.hierarchy._slots()
-        return "\n".join(
-            [
-                f"{type(self.model).__name__} fitted to {len(self):,} series",
-                "",
-                shown(self.summary()),
-                "",
-                *(f"{slot.name} ~ {show(slot.value)}" for slot in slots if slot.is_free),
-                *(f"\nWarning: {message}" for message in self.warnings),
-            ]
-        )
+        priors = [f"{slot.name} ~ {show(slot.value)}" for slot in slots if slot.is_free]
+        heading = f"{type(self.model).__name__} fitted to {len(self):,} series"
+        return [heading], self.summary(), priors, self.warnings
 
     @in_float64
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
@@ -111,7 +105,7 @@ class SharedFit(Mapping[Hashable, Fit]):
         self, name: str | None = None, *, prob: float = 0.95, ax: "Axes | None" = None
     ) -> "Axes":
         """Draw each series' median and interval of a varying parameter; by default the first."""
-        from coxjax.workflow.results._plots import new_axes
+        from coxjax.workflow.results._canvas import new_axes
 
         varying = [part.name for part in self._draws.hierarchy.spreads]
         shared = scalars({name: self.posterior[name] for name in varying})

@@ -9,13 +9,17 @@ import numpy as np
 from coxjax.core import Plan, Simulation
 from coxjax.core._method import Record
 from coxjax.numerics._arrays import Tree
+from coxjax.numerics._compilation import default_platform
+from coxjax.numerics._machine import cores
 from coxjax.workflow.running._memory import require_memory
-from coxjax.workflow.running._messages import collecting, warn
+from coxjax.workflow.running._messages import collecting, progress_bar, warn
+from coxjax.workflow.running._threads import each
 
 MOST_ENLARGEMENTS = 6
 _BATCH_BYTES = 2**21
 _MOST_LANES = 256
 _EVENT_BYTES = 256
+_PATIENCE = 2.0  # seconds
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")
 
@@ -44,12 +48,21 @@ def in_batches(
 ) -> Iterator[tuple[np.ndarray, _Out]]:
     """Call `function` on `size` of the `rows` of `inputs` at a time; yield rows and results.
 
-    The last batch is filled up with repeats, so that all have one shape.
+    The last batch is filled up with repeats, so that all have one shape. The first compiles; on a
+    CPU the others then take a core each. Work of over a few seconds shows its progress.
     """
-    for start in range(0, rows.size, size):
-        batch = rows[start : start + size]
-        result = jax.device_get(function(take(inputs, np.resize(batch, size))))
-        yield batch, take(result, slice(batch.size))
+
+    def call(batch: np.ndarray) -> _Out:
+        return function(take(inputs, np.resize(batch, size)))
+
+    batches = [rows[start : start + size] for start in range(0, rows.size, size)]
+    threads = cores() if default_platform() == "cpu" else 1
+    rounds = [batches[:1], *(batches[n : n + threads] for n in range(1, len(batches), threads))]
+    with progress_bar(None, rows.size, "draw", _PATIENCE) as bar:
+        for some in rounds:
+            for batch, result in zip(some, each(call, some, threads), strict=True):
+                bar.update(batch.size)
+                yield batch, take(jax.device_get(result), slice(batch.size))
 
 
 def with_room(

@@ -97,8 +97,10 @@ class Notice:
             )
 
 
-def progress_bar(progress: bool | None, total: int, unit: str) -> tqdm:
+def progress_bar(progress: bool | None, total: int, unit: str, delay: float = 0.0) -> tqdm:
     """Return a bar; with ``progress=None`` it shows only on a terminal or in a notebook."""
     if progress is None:
         progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(total=total, unit=unit, disable=not progress, leave=False, smoothing=0.1)
+    return tqdm(
+        total=total, unit=unit, disable=not progress, leave=False, smoothing=0.1, delay=delay
+    )

@@ -27,7 +27,8 @@ from coxjax.data import Data
 from coxjax.data._stacks import Window, as_template
 from coxjax.numerics._precision import in_float64
 from coxjax.workflow._simulate import MOST_EVENTS, from_prior, require_priors, too_large
-from coxjax.workflow.results._diagnostics import scalars, shown
+from coxjax.workflow.results._diagnostics import scalars
+from coxjax.workflow.results._display import Displayed
 from coxjax.workflow.results._paths import Group, PathDraws, Reach
 from coxjax.workflow.running._draws import Settings
 from coxjax.workflow.running._messages import check_model, tails, warn, whole
@@ -44,7 +45,7 @@ _COVERED = 0.9
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Calibration:
+class Calibration(Displayed):
     """The result of `calibrate`. Dictionaries are by parameter, an array's entries as ``rates[1]``.
 
     Attributes

@@ -1,6 +1,7 @@
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import dates, pyplot
 
@@ -49,7 +50,7 @@ def test_many_events_are_binned():
 def test_other_kinds(fit, counts_fit):
     traces = fit.plot(kind="trace")
     np.testing.assert_array_equal(traces[0, 0].lines[3].get_ydata(), fit.posterior["rate"][3])
-    assert "KS" in fit.plot(kind="residuals").texts[0].get_text()
+    assert "KS" in fit.plot(kind="residuals").get_title("left")
     assert counts_fit.plot(kind="residuals").get_ylabel() == "Pearson residual"
     assert fit.plot(kind="level").get_ylabel() == "Level"
     high = line(fit.plot(kind="regime"), "high").get_ydata()
@@ -64,3 +65,31 @@ def test_bad_requests_get_a_remedy(fit, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         fit.plot()
+
+
+def test_the_rug_lies_below_the_axis_and_is_shaded_when_dense(fit):
+    ax = fit.plot(log=True)
+    ax.figure.canvas.draw()
+    assert ax.get_yscale() == "log"
+    assert 0 < ax.get_ylim()[0] < line(ax, "Rate").get_ydata().min()
+    assert line(ax, "Events").get_window_extent().y1 < ax.get_window_extent().y0
+    dense = cx.fit(Toy(), events(2040), **SHORT).plot()
+    assert len(dense.collections[-1].get_segments()) == 200
+    with pytest.raises(ValueError, match="no log scale"):
+        fit.plot("residuals", log=True)
+
+
+def test_residuals_of_counts_are_those_of_one_draw(counts_fit):
+    shown = line(counts_fit.plot("residuals"), "Under").get_ydata()
+    assert (counts_fit.residuals().draws == shown).all(axis=1).any()
+
+
+@pytest.mark.slow
+def test_a_notebook_gets_tables_with_names_escaped():
+    data = cx.Events([1.0, 2.5, 3.0], (0, 4), covariates=pd.DataFrame({"<b>": [0, 1]}, [0.0, 2.0]))
+    model = cx.Poisson([cx.terms.Covariate("<b>")])
+    for result in cx.mle(model, data), cx.fit(model, data):
+        text = result._repr_html_()
+        assert "<table" in text
+        assert "<th>&lt;b&gt;</th>" in text
+        assert "<b>" not in text

@@ -1,0 +1,80 @@
+"""What plots are drawn with: axes, bands, the time axis, and a rug of events below it."""
+
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from coxjax.data import Data
+from coxjax.data._axis import Axis
+from coxjax.workflow.running._messages import tails
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Times: TypeAlias = np.ndarray | pd.DatetimeIndex
+_MOST_MARKS, _RUG_BINS = 300, 200
+_RUG_DEPTH = 9.0  # points
+
+
+def new_axes(rows: int = 1, columns: int = 1, size: tuple[float, float] = (8, 4)) -> np.ndarray:
+    """Return a new figure's axes as an array ``(rows, columns)``."""
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "Plots need Matplotlib. Install it with: pip install matplotlib"
+        ) from error
+    return pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1]
+
+
+def quantiles(draws: np.ndarray, prob: float) -> np.ndarray:
+    """Return the band and the median. A censored draw, NaN, counts as above all the others."""
+    draws = draws.reshape(-1, draws.shape[-1])
+    low, high = tails(prob)
+    ordered = np.where(np.isnan(draws), np.inf, draws)
+    return np.quantile(ordered, [low, 0.5, high], axis=0, method="inverted_cdf")
+
+
+def draw_band(ax: "Axes", x: Times, band: np.ndarray, colour: str, label: str, prob: float) -> None:
+    ax.fill_between(x, band[0], band[2], color=colour, alpha=0.25, linewidth=0)
+    ax.plot(x, band[1], color=colour, label=f"{label}: median, {100 * prob:g}% band")
+
+
+def rug(ax: "Axes", axis: Axis, clock: np.ndarray, colour: str, label: str) -> None:
+    """Mark events below the axis, where they hide nothing; if they are dense, shade bins."""
+    from matplotlib import collections, colors, transforms
+
+    shift = transforms.ScaledTranslation(0, -(_RUG_DEPTH / 2 + 1) / 72, ax.figure.dpi_scale_trans)
+    style = {"transform": ax.get_xaxis_transform() + shift, "clip_on": False, "label": label}
+    ax.tick_params(axis="x", pad=_RUG_DEPTH + 3, direction="in")
+    if clock.size <= _MOST_MARKS:
+        marks = {"markersize": _RUG_DEPTH, "markeredgewidth": 0.7, "alpha": 0.7, "color": colour}
+        ax.plot(axis.from_clock(clock), np.zeros(clock.size), "|", **marks, **style)
+        return
+    counts, edges = np.histogram(clock, _RUG_BINS)
+    ends = np.stack([ax.convert_xunits(axis.from_clock(edges)), 0 * edges], axis=1)
+    shades = colors.to_rgba_array(colour, np.sqrt(counts / counts.max()))
+    strip = collections.LineCollection(
+        list(np.stack([ends[:-1], ends[1:]], axis=1)), colors=shades, linewidths=_RUG_DEPTH, **style
+    )
+    strip.set_label("_" + label)
+    ax.add_collection(strip, autolim=False)
+    ax.plot([], [], color=colour, alpha=0.6, linewidth=6, label=f"{label}: darker is more")
+
+
+def time_axis(ax: "Axes", data: Data, end: float) -> None:
+    """Shade the gaps, and label the user's own axis."""
+    from matplotlib import dates
+
+    for index, gap in enumerate(data.gaps):
+        ax.axvspan(*gap, color="0.9", linewidth=0, zorder=0, label=None if index else "Gap")
+    ends = data._axis.from_clock([0.0, end])
+    ax.set_xlim(*ends)
+    if not data._axis.is_dated:
+        ax.set_xlabel("Time")
+        return
+    locator = dates.AutoDateLocator(tz=ends.tz)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=ends.tz))
+    ax.set_xlabel("Date" if data._axis.zone is None else f"Date ({data._axis.zone})")
