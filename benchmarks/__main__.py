@@ -8,6 +8,8 @@ from pathlib import Path
 BENCHMARKS = (
     "first_calls",
     "diffusion",
+    "terms",
+    "forecasts",
     "earthquakes",
     "scaling",
     "likelihood",
@@ -16,8 +18,13 @@ BENCHMARKS = (
     "log_gaussian",
     "sequential",
     "replication",
+    "laplace",
+    "turns",
 )
-TAKE_DATA = {"first_calls": [], "earthquakes": [], "log_gaussian": [], "switching": ["--data"]}
+TAKE_DATA = {
+    name: [] for name in ("first_calls", "forecasts", "earthquakes", "log_gaussian", "laplace")
+}
+TAKE_DATA["switching"] = ["--data"]
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", help=f"some of: {', '.join(BENCHMARKS)}")

@@ -40,8 +40,8 @@ def observe(counts: Any, step: float, log_rate: jax.Array) -> None:
     numpyro.factor("events", jnp.sum(counts * log_rate - step * jnp.exp(log_rate)))
 
 
-def exp_ou(counts: Any, step: float) -> None:
-    """The intensity exp(level + 0.2 X), with X a stationary OU process on the grid."""
+def exp_ou(counts: Any, step: float, terms: Any = 0.0) -> None:
+    """The intensity exp(level + terms + 0.2 X), with X a stationary OU process on the grid."""
     level, rho = numpyro.sample("level", LEVEL), numpyro.sample("rho", RHO)
     noise = numpyro.sample("noise", dist.Normal().expand([counts.size]))
     kept = jnp.exp(-rho * step)
@@ -51,7 +51,7 @@ def exp_ou(counts: Any, step: float) -> None:
         state = kept * state + kick
         return state, state
 
-    observe(counts, step, level + SIGMA * jax.lax.scan(advance, 0.0, kicks)[1])
+    observe(counts, step, level + terms + SIGMA * jax.lax.scan(advance, 0.0, kicks)[1])
 
 
 def runs(step: float, is_vectorised: bool = True) -> Iterator[Run]:

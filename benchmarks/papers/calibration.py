@@ -25,7 +25,7 @@ GAP = (8, 11)
 EVENTS = cx.Events([], window=(0, 20), gaps=[GAP])
 COUNTS = cx.Counts(np.zeros(20), np.arange(21), gaps=[GAP])
 TIMES = [4.5, 9.5]
-COLUMNS = ["Model", "Quantity", "Replicates", "p", "Coverage", "Bias", "Its s.e.", "Contraction"]
+COLUMNS = ["Model", "Fits", "Quantities", "Lowest p", "Of", "Coverage", "Contraction"]
 
 
 def around(median: float, spread: float = 0.3) -> dist.Distribution:
@@ -55,15 +55,24 @@ def studies() -> dict[str, tuple[Any, Any]]:
     trend = cx.log_gaussian.Trend(dist.Normal(0, 0.05))
     cycle = cx.terms.Harmonics(6, harmonics=dist.Normal(0, 0.5))
     steps = pd.DataFrame({"exposure": [1, 3, 0.5], "x": [1, -1, 0.3]}, [0.0, 6.0, 14.0])
+    exposed = cx.Events([], (0, 20), [GAP], exposure=steps["exposure"], covariates=steps[["x"]])
+    terms = [cycle, cx.terms.Covariate("x", dist.Normal(0, 0.5))]
+    link = cx.diffusion.Exp(dist.Normal(0, 0.2))
+    field = around(0.4, 0.6), around(0.3, 0.6), dist.Normal(1, 0.5)
     return {
-        "DiffusionCox": (cx.DiffusionCox(diffusion, cx.diffusion.Exp(dist.Normal(0, 0.2))), EVENTS),
+        "DiffusionCox": (cx.DiffusionCox(diffusion, link), EVENTS),
+        "DiffusionCox-terms": (
+            cx.DiffusionCox(diffusion, link, terms=terms, background=around(0.4, 0.6)),
+            exposed,
+        ),
         "Switching": (cx.Switching(forms, rates=dist.Gamma(4, 20)), EVENTS),
         "MarkovModulated": (cx.MarkovModulated(2, around(1, 0.45), dist.Gamma(4, 20)), EVENTS),
         "Epidemic": (epidemic(), COUNTS),
         "PoissonDriven": (cx.PoissonDriven(driver, around(0.5), around(0.1)), EVENTS),
         "PoissonDriven-counts": (cx.PoissonDriven(driver, around(0.5), around(0.1)), COUNTS),
-        "LogGaussian": (
-            cx.LogGaussian([trend], around(0.4, 0.6), around(0.3, 0.6), dist.Normal(1, 0.5)),
+        "LogGaussian": (cx.LogGaussian([trend], *field), COUNTS),
+        "LogGaussian-dispersed": (
+            cx.LogGaussian([trend], *field, background=around(1, 0.6), dispersion=around(0.2, 0.8)),
             COUNTS,
         ),
         "Renewal": (cx.Renewal(cx.sequential.Gamma(around(2), around(2))), EVENTS),
@@ -72,27 +81,27 @@ def studies() -> dict[str, tuple[Any, Any]]:
             cx.Events([], window=(0, 20), gaps=[(0, 1.5), GAP]),
         ),
         "Pairwise": (cx.Pairwise(around(1.5), dist.Beta(3, 3), radius=0.25), EVENTS),
-        "Poisson": (
-            cx.Poisson([cycle, cx.terms.Covariate("x", dist.Normal(0, 0.5))], dist.Normal(0, 0.3)),
-            cx.Events([], (0, 20), [GAP], exposure=steps["exposure"], covariates=steps[["x"]]),
-        ),
+        "Poisson": (cx.Poisson(terms, dist.Normal(0, 0.3)), exposed),
         "Poisson-dispersed": (cx.Poisson([trend], dist.Normal(2, 0.5), around(0.3, 0.7)), COUNTS),
         "Broken": (epidemic(NoJacobian), COUNTS),
     }
 
 
-def calibrated(name: str, out: Path) -> list[list[Any]]:
-    """Calibrate one model; write its plot, and return its rows."""
+def calibrated(name: str, out: Path) -> list[Any]:
+    """Calibrate one model; write its plot and its whole table, and return its row."""
     model, like = studies()[name]
     result = cx.calibrate(model, like, REPLICATES, times=TIMES * (name != "Pairwise"), **SETTINGS)
     result.plot()[0].figure.savefig(out / f"calibration-{name}.png", dpi=80)
-    fitted = REPLICATES - len(result.fits.failures)
-    return [[name, f"`{row[0]}`", fitted, *row[1:]] for row in result.summary().itertuples()]
+    result.summary().to_csv(out / f"calibration-{name}.csv")
+    worst = min(result.pvalues, key=result.pvalues.__getitem__)
+    ranges = (list(values.values()) for values in (result.coverage, result.contraction))
+    cells = [REPLICATES - len(result.fits.failures), len(result.pvalues), result.pvalues[worst]]
+    return [name, *cells, f"`{worst}`", *(f"{min(x):.2f} to {max(x):.2f}" for x in ranges)]
 
 
 def main(data: Path | None, out: Path, names: Iterable[str] = ()) -> None:
     """Print the table, and write a plot of each model's ranks."""
-    rows = (row for name in names or studies() for row in calibrated(name, out))
+    rows = (calibrated(name, out) for name in names or studies())
     print_table("Calibration of the default samplers; coverage is of 90% intervals", COLUMNS, rows)
 
 

@@ -1,4 +1,4 @@
-"""The diffusion paper: Table 4's simulations, Table 1's fits, and Table 3's applications."""
+"""The diffusion paper: its simulations, fits, forecasts and applications (Tables 4, 1, 2 and 3)."""
 
 import sys
 import time
@@ -14,8 +14,9 @@ import pandas as pd
 import coxjax as cx
 from benchmarks import earthquakes
 from benchmarks.measure import print_table
-from coxjax.diffusion import OU, Cdf, DoubleWell, Exp
+from coxjax.diffusion import OU, Cauchy, Cdf, DoubleWell, Exp
 
+LEVELS, MOST_EVENTS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99), 2**15
 FAR_WELLS = DoubleWell(rho=0.05, mu=1.5, sigma=0.15, start=0.0)
 TABLE_4 = {
     "exp-OU": (OU(0.05, 0.2), Exp(0), "487.3 (102.7)", "10.95 (6.93)"),
@@ -80,6 +81,37 @@ def table_1(out: Path) -> None:
     print_table("Table 1: posterior mean (sd) on simulated data", columns, rows)
 
 
+def table_2() -> None:
+    """Forecast (1000, 2000) under the true exp-Cauchy model and under exp-OU, and score by (12)."""
+    truth, edges = cx.DiffusionCox(Cauchy(0.4), Exp(np.log(0.2))), np.linspace(1000, 2000, 21)
+    sets = cx.simulate(truth, (0, 1000), replicates=64)
+    data = min(sets, key=lambda data: abs(len(data) - 353))
+    # The true path is not kept, so new data continue its posterior under the true parameters.
+    future = cx.fit(truth, data, paths=250).forecast(2000, max_events=MOST_EVENTS)
+    new = np.array([np.histogram(x, edges)[0] for x in future.events[~future.censored]])
+    quantiles, scores = [], []
+    for name, diffusion in ("exp-OU", OU()), ("exp-Cauchy", Cauchy()):
+        fit = cx.fit(cx.DiffusionCox(diffusion), data, paths=250)
+        ahead = fit.forecast(2000, seed=1, max_events=MOST_EVENTS)
+        areas = ahead.integrated(edges[:-1], edges[1:]).reshape(-1, 20)
+        areas = np.nan_to_num(areas, nan=np.inf)  # A censored draw counts as above all others.
+        above = np.mean(~(ahead.intensity(np.linspace(1000, 2000, 10_001)) <= 4), axis=2)
+        for what, draws in ("I", areas.sum(axis=1)), ("p", above):
+            levels = np.quantile(draws, LEVELS, method="inverted_cdf")
+            quantiles.append([what, name, *levels, *[int(ahead.censored.sum())]])
+        apart = np.minimum(np.abs(areas[None] - new[:, None]), 1e100)
+        both = (
+            2 / np.pi * np.arctan(apart**2 / 1000),
+            apart / np.minimum(areas + new[:, None], 1e100),
+        )
+        scores.append([name, *(moments(score.mean(axis=(1, 2))) for score in both)])
+    columns = ["", "Model", *(f"{100 * level:g}%" for level in LEVELS), "Censored"]
+    print_table(f"Table 2: quantiles of forecasts from {len(data)} events", columns, quantiles)
+    print_table(
+        f"Equation (12): mean (sd) over {len(new)} new data sets", ["Model", "f₁", "f₂"], scores
+    )
+
+
 def table_3(folder: Path | None, out: Path) -> None:
     well = cx.DiffusionCox(DoubleWell(0.1, 1, 0.2), Cdf(dist.Uniform(0, 20)))
     ceiling = fitted("coal", well, cx.datasets.coal(), out).posterior["ceiling"]
@@ -104,6 +136,8 @@ def table_3(folder: Path | None, out: Path) -> None:
 def main(data: Path | None, out: Path) -> None:
     table_4()
     table_1(out)
+    with warnings.catch_warnings(action="ignore", category=cx.FitWarning):
+        table_2()
     table_3(data, out)
 
 

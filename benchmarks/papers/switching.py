@@ -20,7 +20,7 @@ from benchmarks.measure import print_table
 from benchmarks.switching_scenarios import Truth
 from coxjax.switching import peak, time_to_fall
 
-REPLICATIONS = 20
+REPLICATIONS = 50
 _END = 60.0
 _TIMES = np.linspace(0.125, _END - 0.125, 240)
 

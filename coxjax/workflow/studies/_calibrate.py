@@ -83,10 +83,10 @@ class Calibration(Displayed):
         columns = {"pvalue": self.pvalues} | {name: getattr(self, name) for name in others}
         return pd.DataFrame(columns).rename_axis("parameter")
 
-    def __repr__(self) -> str:
+    def _display(self) -> tuple[list[str], pd.DataFrame, list[str], list[str]]:
         fitted = len(self.fits) - len(self.fits.failures)
         title = f"Calibration on {fitted:,} replicates; coverage is of {_COVERED:.0%} intervals"
-        return "\n".join([title, "", shown(self.summary()), "", *self.fits._report()]).rstrip()
+        return [title], self.summary(), list(self.fits._report()), []
 
     def plot(self, ax: "Sequence[Axes] | np.ndarray | None" = None) -> np.ndarray:
         """Draw a histogram of each parameter's ranks; return Matplotlib's axes, one for each."""
