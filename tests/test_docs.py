@@ -3,9 +3,11 @@
 import doctest
 import importlib
 import inspect
+import os
 import pkgutil
 import re
 import runpy
+import shutil
 import warnings
 from pathlib import Path
 
@@ -17,6 +19,9 @@ import coxjax as cx
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(
+    r"^```python\n(?P<code>.*?)^```(?:\n\n```text\n(?P<shown>.*?)^```)?", re.DOTALL | re.MULTILINE
+)
 MODULES = [module.name for module in pkgutil.walk_packages(cx.__path__, "coxjax.")]
 
 
@@ -26,6 +31,15 @@ def text_of(page):
 
 def code_of(page):
     return "\n".join(re.findall(r"^```python\n(.*?)^```", text_of(page), re.DOTALL | re.MULTILINE))
+
+
+def words_of(text, number=lambda value, **_: value):
+    """Split printed output; another machine's draws may move its numbers a little."""
+    words = re.findall(r"-?\d[\d,]*\.?\d*(?:e-?\d+)?|[^\s\d]+", text)
+    return [
+        number(float(word.replace(",", "")), rel=0.2, abs=0.1) if word[-1].isdigit() else word
+        for word in (word.rstrip(".,") or word for word in words)
+    ]
 
 
 @pytest.fixture
@@ -50,11 +64,25 @@ def test_the_readme_runs(as_a_user):
 @pytest.mark.slow
 @pytest.mark.reference
 @pytest.mark.parametrize("page", [p for p in PAGES[1:] if code_of(p)], ids=lambda page: page.stem)
-def test_a_page_runs(page, as_a_user):
-    names = {"__name__": "__main__"}
-    with warnings.catch_warnings(action="ignore", category=cx.FitWarning):
-        exec(code_of(page), names)
+def test_a_page_runs_and_prints_what_it_shows(page, as_a_user, capsys):
+    """With COXJAX_REGENERATE=1 it rewrites the page's output and pictures instead."""
+    names, is_rewritten = {"__name__": "__main__"}, bool(os.environ.get("COXJAX_REGENERATE"))
+
+    def run(block):
+        with warnings.catch_warnings(action="ignore", category=cx.FitWarning):
+            exec(block["code"], names)
+        printed = capsys.readouterr().out
+        if block["shown"] is None:
+            return block[0]
+        assert is_rewritten or words_of(printed) == words_of(block["shown"], pytest.approx)
+        return f"```python\n{block['code']}```\n\n```text\n{printed}```"
+
+    text = BLOCK.sub(run, text_of(page))
     assert names["cx"] is cx
+    if is_rewritten:
+        page.write_text(text, encoding="utf-8")
+        for picture in as_a_user.glob("*.png"):
+            shutil.copy(picture, ROOT / "docs/images")
 
 
 @pytest.mark.slow

@@ -26,7 +26,7 @@ from numpyro.distributions import constraints
 
 from coxjax.core import _priors
 from coxjax.core._model import Curve, Plan
-from coxjax.core._parts import option, parameter
+from coxjax.core._parts import is_on, option, parameter
 from coxjax.core._priors import Parameter, Params, Scale, is_traced, show
 from coxjax.data import Counts, Data
 from coxjax.inference._ladder import RUNGS
@@ -165,14 +165,16 @@ class Epidemic(KnownRate[Turn]):
         return middle(self, data, proposed)
 
     def _thoroughness(self, data: Data, plan: Plan) -> int:
-        return int(np.clip(1e-4 / (1e-5 + _cost(data)), 2, 6))
+        return int(np.clip(1e-4 / (1e-5 + _cost(self, data)), 2, 6))
 
     def _sweeps(self, data: Data, plan: Plan) -> int:
         """Temper, as either phase can explain a wave that is still rising."""
-        return int(min(1.5e-3 / (RUNGS * _cost(data)), 48))
+        return int(min(1.5e-3 / (RUNGS * _cost(self, data)), 48))
 
     def _step_cost(self, data: Data, plan: Plan) -> float:
-        return _cost(data) * (4 * self._thoroughness(data, plan) + RUNGS * self._sweeps(data, plan))
+        return _cost(self, data) * (
+            4 * self._thoroughness(data, plan) + RUNGS * self._sweeps(data, plan)
+        )
 
     # The curve, with every parameter fixed
 
@@ -217,9 +219,10 @@ class Epidemic(KnownRate[Turn]):
         return {**super().curves(), "form": Curve("Probability", _is_in_form, ("Rise", "Fall"))}
 
 
-def _cost(data: Data) -> float:
+def _cost(model: Epidemic, data: Data) -> float:
     """Estimate the seconds that one likelihood takes on one core."""
-    return 1e-6 + 3e-8 * (data.values if isinstance(data, Counts) else data.clock).size
+    each = 3e-8 * (1 + bool(model.terms) + 2 * is_on(model.dispersion))
+    return 1e-6 + each * (data.values if isinstance(data, Counts) else data.clock).size
 
 
 def _is_in_form(model: Epidemic, params: Params, path: Turn, times: jax.Array) -> jax.Array:
