@@ -24,6 +24,7 @@ from coxjax.data import Counts, Data, Events, unstack
 from coxjax.data._padding import round_up
 from coxjax.data._stacks import Window, as_template, check_data
 from coxjax.numerics._arrays import Flag, Index
+from coxjax.numerics._compilation import on_host
 from coxjax.numerics._precision import in_float64, require_float64
 from coxjax.numerics._random import as_splitmix, key_for
 
@@ -121,7 +122,7 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         """Check the data and make default priors concrete, on the host. Stacks are averaged."""
         for member in unstack(data):
             self._check(member)
-        with jax.ensure_compile_time_eval():
+        with on_host():
             return self._with_defaults(Scale._of(data))
 
     def _moved_to(self, data: DataT) -> Self:
@@ -216,7 +217,7 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
                 "A plan cannot be made from traced data. Make it outside jit and vmap, with "
                 "plan = model.plan(data), and pass it in."
             )
-        with jax.ensure_compile_time_eval():
+        with on_host():
             plans = [self._plan(member, method or self.methods[0]) for member in unstack(data)]
         return functools.reduce(lambda first, second: first._merged(second), plans)
 

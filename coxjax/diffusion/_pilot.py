@@ -21,6 +21,7 @@ from coxjax.data import Counts, Data
 from coxjax.diffusion._base import DiffusionModel
 from coxjax.diffusion._links import Exp
 from coxjax.diffusion._processes import OU
+from coxjax.numerics._compilation import on_host, program
 from coxjax.terms._absorption import absorbed
 
 _EVEN_NODES, _EVENT_NODES = 128, 4096
@@ -127,7 +128,7 @@ class _Laplace:
         return precision, shift
 
 
-@jax.jit
+@program(is_brief=True)
 def _tabulated(model: DiffusionModel) -> tuple[Params, jax.Array]:
     """Return the parameters and the log prior along each axis, ``(axis, offset)``."""
     coordinates = Coordinates(model)
@@ -138,7 +139,7 @@ def _tabulated(model: DiffusionModel) -> tuple[Params, jax.Array]:
     return jax.vmap(jax.vmap(coordinates.from_vector))(centre + offsets)
 
 
-@jax.jit
+@program(is_brief=True)
 def _offsets(model: DiffusionModel, data: Data) -> tuple[Params, Data]:
     """Return guesses at the terms and the background, and the data with the terms absorbed."""
     guess = model._guess(data)
@@ -190,12 +191,12 @@ class _Problem:
 def _looked(problem: _Problem) -> Pilot:
     model, data, held = problem.model, problem.data, {}
     if not model._is_plain:  # Look at the link's share, with the terms as a regression has them.
-        with jax.ensure_compile_time_eval():
+        with on_host():
             held, data = jax.device_get(_offsets(model._on(data), data.padded()._without_zone()))
         model, data = model._without_terms()._replace(background=OFF), data.trimmed()
     laplace = _Laplace(data)
     fixed = {slot.name: float(slot.value) for slot in model._slots() if not slot.is_free}
-    with jax.ensure_compile_time_eval():  # As in a plan, so that both share a compilation.
+    with on_host():
         tables, log_priors = jax.device_get(_tabulated(model))
     columns = [tables[name][axis] for axis, name in enumerate(model.free)]
     log_priors = np.nan_to_num(log_priors, nan=-1e6).clip(-1e6)

@@ -1,10 +1,12 @@
 """How the workflow's outermost programs are compiled."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
 import jax
+import numpy as np
 
 from coxjax.numerics._machine import require_own_process
 
@@ -63,3 +65,12 @@ def program(
     options = OPTIONS | ({"xla_backend_optimization_level": 0} if is_brief else {})
     jit = functools.partial(jax.jit, static_argnums=static_argnums, static_argnames=static_argnames)
     return lambda function: Jitted(jit(function, compiler_options=options), jit(function))
+
+
+def on_host() -> contextlib.AbstractContextManager:
+    """Let work on concrete values give concrete results, even while a program is being traced.
+
+    Only then is JAX told so, as it would otherwise compile each constant operation on its own.
+    """
+    is_tracing = isinstance(jax.device_put(np.zeros(0, np.float32)), jax.core.Tracer)
+    return jax.ensure_compile_time_eval() if is_tracing else contextlib.nullcontext()

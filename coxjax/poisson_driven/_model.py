@@ -30,6 +30,7 @@ from coxjax.data import Counts, Data, Events
 from coxjax.data._padding import round_up
 from coxjax.data._stacks import Window, as_template
 from coxjax.numerics._arrays import Flag, Numeric, times_log
+from coxjax.numerics._compilation import on_host
 from coxjax.numerics._discrete import poisson
 from coxjax.poisson_driven import _binned, _sampler
 from coxjax.poisson_driven._base import JumpModel, JumpPlan
@@ -182,7 +183,7 @@ class PoissonDriven(JumpModel):
         super()._check(data)
         is_fixed = not any(slot.is_free for slot in self.driver._slots())
         if is_fixed and not is_traced(self.driver):
-            with jax.enable_x64(True), jax.ensure_compile_time_eval():
+            with jax.enable_x64(True), on_host():
                 if not self.driver._at({})._is_nonnegative(data.duration):
                     raise _negative_driver(self.driver)
         is_zero = isinstance(self.baseline, np.ndarray) and self.baseline == 0
@@ -229,7 +230,7 @@ class PoissonDriven(JumpModel):
         events = data._capacities()[0]
         if is_traced((self, params)):
             return dataclasses.replace(chosen, cap=min(events, max(_UNCAPPED_EVENTS, chosen.cap)))
-        with jax.ensure_compile_time_eval():
+        with on_host():
             while (
                 chosen.cap < events
                 and _capped(self._on(data)._at(params), data, chosen.cap)[1].overflow

@@ -197,7 +197,7 @@ def kernel_inputs(model: _Process, data: object, capacity: int) -> _Process:
             "cx.Renewal or cx.Pairwise, or give your model that method."
         )
     if capacity < 1:
-        raise ValueError(f"capacity={capacity} leaves no room for missing points. Raise it.")
+        raise ValueError(f"capacity={capacity} holds no missing point. Raise it.")
     if not isinstance(model, Part):
         return model
     if free := [slot.name for slot in model._slots() if slot.is_free]:

@@ -20,14 +20,15 @@ from coxjax.core._coordinates import Coordinates
 from coxjax.core._priors import Params, middle
 from coxjax.data import Counts, Data, Events
 from coxjax.data._windows import merged, piece_at
-from coxjax.numerics._arrays import Flag, add_up, compact, safe_log, times_log
-from coxjax.numerics._optimise import climb, typical_scale
+from coxjax.numerics._arrays import Flag, add_up, compact, safe_log
+from coxjax.numerics._optimise import typical_scale
 from coxjax.numerics._random import uniform
 from coxjax.terms._frame import Bins
 from coxjax.terms._model import TermModel
 
 TOLERANCE = 0.01
 """The error in a log-likelihood above which a fit warns."""
+_SCORING_STEPS = 8
 
 
 def known(bins: Bins) -> Bins:
@@ -108,16 +109,30 @@ def regressed(model: TermModel, data: Data) -> Params:
     start = coordinates.to_vector({name: middle(prior) for name, prior in alone.priors.items()})
     scale = typical_scale(lambda vector: coordinates.from_vector(vector)[1], start)
 
-    def density(offsets: jax.Array) -> jax.Array:
-        params, log_prior = coordinates.from_vector(start + scale * offsets)
-        fixed = alone._at(params)
-        edges, exposure = absorbed(fixed, data)._pieces()
-        value = log_prior - data.total * jnp.log(exposure @ jnp.diff(edges) + 1e-300)
-        if isinstance(data, Counts):
-            return value + times_log(data.values, exposure).sum()
-        return value + log_at_events(fixed, data)
+    if isinstance(data, Counts):
+        cuts, counts, times = data.edge_clock, data.values, jnp.zeros(0)
+    else:
+        cuts, times = alone._cuts(data._pieces()[0], 2 * alone._panels), jnp.asarray(data.clock)
+        counts = jnp.append(jnp.zeros(cuts.size - 1), data.mask)
+    exposed = jnp.pad(data._exposure_at(cuts[:-1]) * jnp.diff(cuts), (0, times.size))
+    bins = known(alone._known_frame().bins(jnp.append((cuts[1:] + cuts[:-1]) / 2, times)))
 
-    offsets = climb(density, 0 * start, 0.05, 30).position
+    def predicted(offsets: jax.Array) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
+        params, log_prior = coordinates.from_vector(start + scale * offsets)
+        logs = alone._at(params)._log_factor(bins)
+        return (logs, log_prior), logs
+
+    def scored(_: int, offsets: jax.Array) -> jax.Array:
+        """Take a step of Fisher's scoring, with the level at its best."""
+        (slopes, pull), logs = jax.jacfwd(predicted, has_aux=True)(offsets)
+        shares = exposed * jnp.exp(logs - logs.max())
+        shares /= shares.sum() + 1e-300
+        slopes -= (shares @ slopes)[None]
+        information = data.total * slopes.T @ (shares[:, None] * slopes) + jnp.eye(start.size)
+        step = jnp.nan_to_num(jnp.linalg.solve(information, counts @ slopes + pull))
+        return offsets + step / jnp.maximum(jnp.abs(step).max(), 1.0)
+
+    offsets = jax.lax.fori_loop(0, _SCORING_STEPS, scored, 0 * start)
     return coordinates.from_vector(start + scale * offsets)[0]
 
 

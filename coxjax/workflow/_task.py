@@ -102,7 +102,7 @@ class Task(NamedTuple):
             if larger != plan:
                 return attempt._replace(plan=larger, enlargements=attempt.enlargements + 1)
         if fallback := self.fallback(attempt):
-            reason = failure.reason if isinstance(failure, Abandoned) else "ran out of room"
+            reason = failure.reason if isinstance(failure, Abandoned) else "overflowed its capacities"
             return Attempt(
                 fallback,
                 may_change=True,
@@ -111,7 +111,7 @@ class Task(NamedTuple):
                 abandoned=plan if isinstance(failure, Abandoned) else attempt.abandoned,
             )
         if attempt.abandoned is not None:
-            return Attempt(attempt.abandoned, choice=f"{plan.method!r} ran out of room")
+            return Attempt(attempt.abandoned, choice=f"{plan.method!r} overflowed its capacities")
         return failure if isinstance(failure, MemoryError) else out_of_room("The sampler", plan)
 
 

@@ -85,13 +85,13 @@ def knots_wanted(look: Pilot) -> float:
 
 def fewest_knots(model: DiffusionModel, data: Data) -> int:
     """Return the knots that the data and the terms call for, whatever the diffusion."""
-    size, *others = data._capacities()
-    fixed = size + 2 * sum(others[:1])
-    steps = (
-        sum(others[1:]) if isinstance(data, Events) and (model.terms or data._has_exposure) else 0
-    )
-    steps += days_of(data)[0].size if model._needs_days(data) else 0
-    return fixed + steps + max(fixed // 4, 128)
+    fixed = data._capacities()[0] + 2 * sum(data._capacities()[1:2])
+    if isinstance(data, Events) and data._steps is not None and (model.terms or data._has_exposure):
+        # Capacities would waste up to half of each, and a step costs in proportion.
+        fixed = len(data) + np.union1d(data._rows().clock, data._gap_array()).size
+        fixed = round_up(fixed, 64) // 8 * -(-8 * fixed // round_up(fixed, 64))
+    fixed += days_of(data)[0].size if model._needs_days(data) else 0
+    return fixed + max(fixed // 4, 128)
 
 
 def plan(model: DiffusionModel, data: Data, method: str) -> ExactPlan:

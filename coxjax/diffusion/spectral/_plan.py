@@ -22,6 +22,7 @@ from coxjax.diffusion.spectral._layout import DEPTHS, Layout
 from coxjax.diffusion.spectral._splitting import is_split
 from coxjax.diffusion.spectral._start import is_sampled
 from coxjax.diffusion.spectral._tables import RADIX
+from coxjax.numerics._compilation import program
 from coxjax.numerics._optimise import typical_scale
 
 MOST_STATES = 384
@@ -221,7 +222,7 @@ def _around_the_guess(model: DiffusionModel, data: Data) -> Params:
     return jax.vmap(lambda offset: coordinates.from_vector(guess + scale * offset)[0])(offsets)
 
 
-@jax.jit
+@program(is_brief=True)
 def _needs(model: DiffusionModel, data: Data, points: Params | None) -> _Needs:
     """Return what is needed at each of some stacked parameters."""
 

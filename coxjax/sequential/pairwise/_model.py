@@ -28,7 +28,7 @@ from coxjax.core._priors import Params, is_traced
 from coxjax.data import Events
 from coxjax.data._padding import round_up
 from coxjax.numerics._arrays import Index, Numeric, when
-from coxjax.numerics._compilation import program
+from coxjax.numerics._compilation import on_host, program
 from coxjax.numerics._precision import in_float64
 from coxjax.sequential import _augmentation, _metropolis, _monte_carlo, _points
 from coxjax.sequential._model import Path, SequentialModel, SequentialPlan, observe, room
@@ -123,7 +123,7 @@ class Pairwise(SequentialModel):
 
     @in_float64
     def _host_factors(self, distances: np.ndarray) -> np.ndarray:
-        with jax.ensure_compile_time_eval():
+        with on_host():
             return np.asarray(self._factors(jnp.asarray(distances)))
 
     def _check_interaction(self) -> None:
@@ -141,7 +141,7 @@ class Pairwise(SequentialModel):
         super()._check(data)
         model = self
         if not self._is_strauss:
-            with jax.ensure_compile_time_eval():
+            with on_host():
                 model = self._with_defaults(Scale._of(data))
                 model = model._at(model._guess(data))
             model._check_interaction()

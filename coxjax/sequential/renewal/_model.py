@@ -22,7 +22,7 @@ from coxjax.core._priors import Params, is_traced
 from coxjax.data import Data, Events
 from coxjax.data._windows import piece_at
 from coxjax.numerics._arrays import Numeric, add_up
-from coxjax.numerics._compilation import program
+from coxjax.numerics._compilation import on_host, program
 from coxjax.numerics._precision import in_float64
 from coxjax.sequential import _augmentation, _metropolis, _monte_carlo, _points
 from coxjax.sequential._model import Path, Renewed, SequentialModel, SequentialPlan, observe, room
@@ -131,7 +131,7 @@ class Renewal(SequentialModel, TermModel[Events, SequentialPlan, Path]):
 
     def _allows_ties(self, data: Events) -> bool:
         """Say whether the density of a wait of zero is positive and finite, and not by chance."""
-        with jax.ensure_compile_time_eval():
+        with on_host():
             model = self._without_terms()._with_defaults(Scale._of(data))
             coordinates = Coordinates(model)
             params, _ = coordinates.from_vector(coordinates.to_vector(model._guess(data)) + 0.37)
@@ -196,7 +196,7 @@ class Renewal(SequentialModel, TermModel[Events, SequentialPlan, Path]):
                 "birth_death has no bounds for a renewal process with terms or an exposure. Use "
                 "cx.sequential.metropolis."
             )
-        with jax.ensure_compile_time_eval():
+        with on_host():
             if not (self.free or is_traced(self)) and np.isnan(self.law.mode()):
                 raise ValueError(
                     f"{self.law!r} has an unbounded density, so the Papangelou intensity has no "

@@ -30,6 +30,7 @@ from coxjax.core._parts import is_on, option, parameter
 from coxjax.core._priors import Parameter, Params, Scale, is_traced, show
 from coxjax.data import Counts, Data
 from coxjax.inference._ladder import RUNGS
+from coxjax.numerics._compilation import on_host
 from coxjax.switching._observe import rough_rates
 from coxjax.switching._priors import middle
 from coxjax.terms import Term
@@ -108,7 +109,7 @@ class Epidemic(KnownRate[Turn]):
         turn, start = self.change_time, data.window[0]
         if turn is None or is_traced(turn) or data._axis.is_dated:
             return
-        with jax.ensure_compile_time_eval():
+        with on_host():
             centre = float(_priors.middle(turn) if isinstance(turn, dist.Distribution) else turn)
         if centre > data.duration and 0 <= centre - start <= data.duration:
             raise ValueError(

@@ -194,7 +194,7 @@ def predict(
             warn(message)
     if found.censored.any():
         warn(
-            f"{found.censored.sum():,} of {number:,} draws outgrew their room (max_events="
+            f"{found.censored.sum():,} of {number:,} draws exceeded their capacity (max_events="
             f"{most:,}). They are marked in .censored and their counts are lower bounds, so use "
             "quantiles and not means, or raise max_events."
         )

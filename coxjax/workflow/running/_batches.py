@@ -27,8 +27,8 @@ _Out = TypeVar("_Out")
 def out_of_room(who: str, plan: Plan) -> RuntimeError:
     """Return the error for an overflow that larger plans did not cure."""
     return RuntimeError(
-        f"{who} still runs out of room with {plan}. The priors probably allow far more extreme "
-        "paths than the data need: narrow them, fix a parameter, or try another method."
+        f"{who} still overflows the capacities of {plan}. The priors probably allow far more "
+        "extreme paths than the data need: narrow them, fix a parameter, or try another method."
     )
 
 
