@@ -91,7 +91,7 @@ def test_the_flag_of_a_dropped_step_is_kept():
         ({"x": 500}, "mixed too slowly", 1500),
         ({"x": 25, "cost": 0.03}, "mixed too slowly", 1500),
         ({"has_fallback": 2}, "could not follow", 1000),
-        ({"full": (1, 0)}, "ran out of room", None),
+        ({"full": (1, 0)}, "overflowed its capacities", None),
     ],
 )
 def test_a_failing_default_is_left_early_for_the_fallback(arguments, reason, left_at, steps):
@@ -111,7 +111,7 @@ def test_a_named_method_is_obeyed():
 def test_a_fallback_that_cannot_finish_gives_way_again():
     fit = warned("diverged", walk(diverges_at=600, full=(0, 1), has_fallback=1))
     assert fit.plan.method == "walk"
-    with pytest.raises(RuntimeError, match="runs out of room"):
+    with pytest.raises(RuntimeError, match="overflows the capacities"):
         cx.fit(walk(full=(1, 1), has_fallback=1), events())
 
 

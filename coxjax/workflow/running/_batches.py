@@ -92,7 +92,7 @@ def with_room(
         rows: np.ndarray, capacity: int
     ) -> Iterator[tuple[np.ndarray, tuple[_Out, Simulation]]]:
         require_memory(
-            _EVENT_BYTES * capacity, f"Room for {capacity:,} events", "Lower max_events."
+            _EVENT_BYTES * capacity, f"A capacity of {capacity:,} events", "Lower max_events."
         )
         larger, pending = min(4 * capacity, most), rows[:0]
         run = in_batches(lambda batch: function(batch, capacity), inputs, rows, size_at(capacity))

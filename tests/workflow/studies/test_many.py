@@ -99,7 +99,7 @@ def test_a_data_set_that_never_has_room_spoils_no_other(fits, monkeypatch):
     monkeypatch.setattr("coxjax.workflow._task.MOST_ENLARGEMENTS", 0)
     short = run()
     assert list(short.failures) == [2, 3, 6, 10]
-    assert "runs out of room" in short.failures[3]
+    assert "overflows the capacities" in short.failures[3]
     np.testing.assert_array_equal(short[5].posterior["rate"], fits[5].posterior["rate"])
 
 
