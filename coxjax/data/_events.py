@@ -25,7 +25,14 @@ from coxjax.data._intervals import (
 )
 from coxjax.data._lattice import many_ties
 from coxjax.data._padding import pad, round_up
-from coxjax.data._rounding import Rounding, cells, inferred_resolution, place_in_cell, spread
+from coxjax.data._rounding import (
+    Rounding,
+    cells,
+    inferred_resolution,
+    place_in_cell,
+    spread,
+    within_rows,
+)
 from coxjax.data._steps import Steps, continued, read_covariates, read_exposure, settled, unexposed
 from coxjax.data._text import seconds_of
 from coxjax.data._times import Times, as_column, day_order, is_dated, is_nested, read_times
@@ -147,6 +154,8 @@ class Events(Observations):
             place = 0.0 if is_inferred else place_in_cell(given, step, duration, axis)
             starts, stops = cells(given, step, place, axis)
             duration = stops[-1] if is_inferred else duration
+            if steps is not None:
+                starts, stops = within_rows(starts, stops, given, steps.clock)
             self.clock = spread(starts, stops, gap_clock, duration, given)
         self.size = np.int64(given.size)
         self.duration = np.float64(duration)

@@ -105,6 +105,16 @@ def cells(clock: np.ndarray, step: float, place: float, axis: Axis) -> tuple[np.
     return axis.local_to_clock(starts), axis.local_to_clock(ends)
 
 
+def within_rows(
+    starts: np.ndarray, ends: np.ndarray, given: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Cut each cell to the row of exposure and covariates of its time, unless that is shorter."""
+    edges, row = np.append(rows, np.inf), np.searchsorted(rows, given, "right") - 1
+    low, high = np.maximum(starts, edges[row]), np.minimum(ends, edges[row + 1])
+    is_cut = (np.diff(edges)[row] >= ends - starts) & (high > low)
+    return np.where(is_cut, low, starts), np.where(is_cut, high, ends)
+
+
 def spread(
     starts: np.ndarray, ends: np.ndarray, gaps: np.ndarray, duration: float, given: np.ndarray
 ) -> np.ndarray:

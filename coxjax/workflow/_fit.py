@@ -136,7 +136,9 @@ def _run(task: Task, attempt: Attempt, settings: Settings, program: Program, bar
         if isinstance(following, Exception):
             raise following
         attempt = following
-        change = f"method={attempt.plan.method!r}" if not attempt.enlargements else "larger capacities"
+        change = (
+            f"method={attempt.plan.method!r}" if not attempt.enlargements else "larger capacities"
+        )
         bar.set_description(f"Compiling with {change}", refresh=False)
 
 

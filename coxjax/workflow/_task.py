@@ -102,7 +102,9 @@ class Task(NamedTuple):
             if larger != plan:
                 return attempt._replace(plan=larger, enlargements=attempt.enlargements + 1)
         if fallback := self.fallback(attempt):
-            reason = failure.reason if isinstance(failure, Abandoned) else "overflowed its capacities"
+            reason = (
+                failure.reason if isinstance(failure, Abandoned) else "overflowed its capacities"
+            )
             return Attempt(
                 fallback,
                 may_change=True,

@@ -88,3 +88,10 @@ def test_bad_steps_are_named(arguments, message):
 def test_no_model_ignores_an_exposure():
     with pytest.raises(ValueError, match=r"takes no exposure on Events.*Epidemic, Poisson"):
         cx.fit(cx.DiffusionCox(), DATA)
+
+
+def test_a_rounded_time_keeps_the_row_of_its_given_time():
+    times, rows = np.repeat([0.9, 1.0, 3.0], 50), pd.Series([1.0, 2, 3, 4], [0, 1, 3, 3.1])
+    clock = cx.Events(times, (0, 4), exposure=rows, resolution=0.5).clock
+    assert np.sum(clock < 1) == 50
+    assert np.sum(clock > 3.1) > 30
