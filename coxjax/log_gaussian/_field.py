@@ -16,7 +16,7 @@ from coxjax.core._parts import is_on
 from coxjax.data import Counts
 from coxjax.log_gaussian._base import FieldModel
 from coxjax.numerics._arrays import Numeric
-from coxjax.numerics._discrete import log_negative_binomial
+from coxjax.numerics._discrete import dispersed_loss, log_dispersed_ways
 from coxjax.numerics._gauss_markov import GaussMarkov, colour, whiten
 from coxjax.terms._frame import Bins
 
@@ -71,18 +71,28 @@ def shrunk(log_mean: jax.Array, sigma2: Numeric, data: Counts) -> jax.Array:
 
 
 def log_fits(model: FieldModel, log_rate: jax.Array, data: Counts) -> jax.Array:
-    """Return each count's log probability less `log_peak`, which keeps huge counts' digits."""
+    """Return each count's log probability less `log_peak`, which keeps huge counts' digits.
+
+    It leaves out `log_ways` too, which is dear, and does not change with the rates.
+    """
     size, is_seen = jnp.maximum(data.values, 1.0), exposed(data) > 0
     if is_on(model.background):
         log_rate = jnp.logaddexp(log_rate, jnp.log(model.background))
-    if is_on(model.dispersion):
-        counts, means = jnp.asarray(data.values), mean_counts(log_rate, data)
-        return log_negative_binomial(counts, means, model.dispersion) - log_peak(counts)
     excess = jnp.where(
         is_seen, log_rate + jnp.log(jnp.where(is_seen, exposed(data), 1.0) / size), 0
     )
-    terms = data.values * excess - size * jnp.expm1(excess) + (data.values - size)
-    return jnp.where(is_seen, terms, 0.0)
+    if is_on(model.dispersion):
+        loss = dispersed_loss(data.values, size * jnp.exp(excess), model.dispersion) - size
+    else:
+        loss = size * jnp.expm1(excess)
+    return jnp.where(is_seen, data.values * excess - loss + (data.values - size), 0.0)
+
+
+def log_ways(model: FieldModel, data: Counts) -> jax.Array:
+    """Return the part of the counts' log probability that depends on the dispersion alone."""
+    if not is_on(model.dispersion):
+        return jnp.zeros(())
+    return log_dispersed_ways(jnp.asarray(data.values), model.dispersion).sum()
 
 
 def log_peak(counts: jax.Array) -> jax.Array:

@@ -20,7 +20,15 @@ from scipy import linalg
 from coxjax.core import LikelihoodInfo, Plan
 from coxjax.data import Counts
 from coxjax.log_gaussian._base import FieldModel
-from coxjax.log_gaussian._field import Field, Pseudo, log_fits, log_peak, mean_counts, shrunk
+from coxjax.log_gaussian._field import (
+    Field,
+    Pseudo,
+    log_fits,
+    log_peak,
+    log_ways,
+    mean_counts,
+    shrunk,
+)
 from coxjax.numerics._gauss_markov import spreads
 from coxjax.terms._frame import Bins
 
@@ -87,7 +95,7 @@ def _on_nodes(model: FieldModel, data: Counts, mode: jax.Array, size: int) -> ja
         return series / series[0], series[0]
 
     growth = jax.lax.scan(advance, jnp.zeros(size).at[0].set(1.0), (decays, factors))[1]
-    peaks = log_peak(jnp.asarray(data.values)).sum()
+    peaks = log_peak(jnp.asarray(data.values)).sum() + log_ways(model, data)
     return log_field + log_fits(model, centre, data).sum() + peaks + jnp.log(growth).sum()
 
 

@@ -21,7 +21,7 @@ from coxjax.core._parts import Slot
 from coxjax.core._priors import Params
 from coxjax.data import Counts
 from coxjax.log_gaussian._base import FieldModel
-from coxjax.log_gaussian._field import Field, Pseudo, log_fits, steps
+from coxjax.log_gaussian._field import Field, Pseudo, log_fits, log_ways, steps
 from coxjax.numerics._gauss_markov import _information, recurrence
 
 
@@ -66,7 +66,8 @@ class Whitening(NamedTuple):
     Attributes
     ----------
     params, log_density
-        That value; its log prior density, unconstrained, plus the log Jacobian of the next map.
+        That value; its log prior density, unconstrained, plus `log_ways` and the log Jacobian of
+        the next map.
     centre, root, inverse : (p,), (p, p), (p, p)
         The coefficients are ``centre + root @ white``.
     """
@@ -88,9 +89,10 @@ class Posterior:
     def whitening(self, own: jax.Array) -> Whitening:
         """Fit the coefficients to the pseudo-observations, with the field integrated out."""
         (params, log_prior), imitation = self.own.from_vector(own), self._imitation
+        model = field_part(self._model)._at(params)
+        log_prior += log_ways(model, self._data)
         if not self.coefficients.size:
             return Whitening(params, log_prior, jnp.zeros(0), jnp.eye(0), jnp.eye(0))
-        model = field_part(self._model)._at(params)
         weights, shift = self._pseudo(model)
         observed = shift / jnp.where(weights > 0, weights, 1.0)
         residual = jnp.where(weights > 0, observed - imitation.log_mean + model.sigma2 / 2, 0.0)

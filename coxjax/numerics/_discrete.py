@@ -92,19 +92,24 @@ def binomial(key: jax.Array, count: jax.Array, chance: jax.Array) -> jax.Array:
 
 def log_negative_binomial(count: jax.Array, mean: jax.Array, dispersion: jax.Array) -> jax.Array:
     """Return the log probability for the variance mean + dispersion × mean²; 0 gives Poisson's."""
+    varying = times_log(count, mean) - dispersed_loss(count, mean, dispersion)
+    return varying + log_dispersed_ways(count, dispersion) - gammaln(count + 1)
+
+
+def dispersed_loss(count: jax.Array, mean: jax.Array, dispersion: jax.Array) -> jax.Array:
+    """Return (count + 1 / dispersion) log(1 + dispersion × mean), which tends to the mean."""
+    x = dispersion * mean
+    safe = jnp.where(x < 1e-6, 1.0, x)
+    return (count * x + mean) * jnp.where(x < 1e-6, 1 - x / 2, jnp.log1p(safe) / safe)
+
+
+def log_dispersed_ways(count: jax.Array, dispersion: jax.Array) -> jax.Array:
+    """Return log Γ(count + k) - log Γ(k) - count × log k, for k = 1 / dispersion.
+
+    For a large k that cancels, and Stirling's series serves.
+    """
     is_small = dispersion < 1e-4
-    small = jnp.where(is_small, dispersion, 0.0)
-    shape = 1 / jnp.where(is_small, 1.0, dispersion)
-
-    def per_dispersion(value: jax.Array) -> jax.Array:
-        """Return log(1 + dispersion × value) / dispersion."""
-        x = dispersion * value
-        safe = jnp.where(x < 1e-6, 1.0, x)
-        return value * jnp.where(x < 1e-6, 1 - x / 2, jnp.log1p(safe) / safe)
-
-    # Both are log Γ(count + shape) - log Γ(shape) - count × log(shape); the second is Stirling's.
+    small, shape = jnp.where(is_small, dispersion, 0.0), 1 / jnp.where(is_small, 1.0, dispersion)
     plain = gammaln(count + shape) - gammaln(shape) - count * jnp.log(shape)
-    series = per_dispersion(count) - count + (count - 0.5) * jnp.log1p(small * count)
-    series += small / 12 * (1 / (1 + small * count) - 1)
-    rest = times_log(count, mean) - count * jnp.log1p(dispersion * mean) - per_dispersion(mean)
-    return jnp.where(is_small, series, plain) + rest - gammaln(count + 1)
+    series = dispersed_loss(count - 0.5, count, small) - count
+    return jnp.where(is_small, series + small / 12 * (1 / (1 + small * count) - 1), plain)

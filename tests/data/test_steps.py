@@ -86,8 +86,8 @@ def test_bad_steps_are_named(arguments, message):
 
 
 def test_no_model_ignores_an_exposure():
-    with pytest.raises(ValueError, match=r"takes no exposure on Events.*Epidemic, Poisson"):
-        cx.fit(cx.DiffusionCox(), DATA)
+    with pytest.raises(ValueError, match=r"takes no exposure on Events.*Epidemic, Markov"):
+        cx.fit(cx.Pairwise(radius=0.1), DATA)
 
 
 def test_a_rounded_time_keeps_the_row_of_its_given_time():
