@@ -1,11 +1,12 @@
-"""The models and data behind the saved fits in `files/format_1`, written by commit b7c773b.
+"""The models and data behind the saved fits in `files`; format 1 is from commit b7c773b.
 
 Never rewrite those files: they stand for the ones that users have saved. `answers.json` holds what
-that commit read from each.
+their writer read from each.
 """
 
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 
 import coxjax as cx
 from coxjax.switching import Constant, Line, Varying
@@ -23,6 +24,20 @@ CASES = {
     "log_gaussian": (cx.LogGaussian([cx.log_gaussian.Trend()]), COUNTS, "joint"),
     "renewal": (cx.Renewal(cx.sequential.Erlang(2)), EVENTS, "regenerate"),
     "pairwise": (cx.Pairwise(2.0, 0.5, radius=0.3), EVENTS, "metropolis"),
+}
+STEPS = pd.DataFrame({"x": [1.0, -1.0, 0.5], "exposure": [1.0, 2.0, 0.5]}, [100.0, 103.0, 109.0])
+STEPPED = cx.Events(
+    TIMES,
+    (100, 110),
+    EVENTS.gaps,
+    exposure=STEPS["exposure"],
+    covariates=STEPS[["x"]],
+    resolution=0.05,
+)
+TERMS = [cx.terms.Covariate("x"), cx.terms.Harmonics(4)]
+CASES_2 = {
+    "diffusion": (cx.DiffusionCox(terms=TERMS, background=None), STEPPED, "joint"),
+    "log_gaussian": (cx.LogGaussian(TERMS, dispersion=None), STEPPED.binned(1), "joint"),
 }
 
 

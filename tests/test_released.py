@@ -6,16 +6,20 @@ import numpy as np
 import pytest
 
 import coxjax as cx
-from tests.released import CASES, answers
+from tests.released import CASES, CASES_2, answers
 from tests.support import FILES
 
 FOLDER = FILES / "format_1"
+VERSIONS = {1: CASES, 2: CASES_2}
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_a_fit_of_format_1_opens_whole(name):
-    expected = json.loads((FOLDER / "answers.json").read_text())[name]
-    found = answers(cx.load(FOLDER / f"{name}.nc", CASES[name][0]))
+@pytest.mark.parametrize(
+    ("version", "name"), [(version, name) for version, cases in VERSIONS.items() for name in cases]
+)
+def test_a_saved_fit_opens_whole(version, name):
+    folder = FILES / f"format_{version}"
+    expected = json.loads((folder / "answers.json").read_text())[name]
+    found = answers(cx.load(folder / f"{name}.nc", VERSIONS[version][name][0]))
     for key, values in expected.pop("numbers").items():
         np.testing.assert_allclose(found["numbers"][key], values, rtol=1e-9, err_msg=key)
     assert {key: found[key] for key in expected} == expected

@@ -3,12 +3,13 @@
 import jax
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from scipy import stats
 
 import coxjax as cx
 from coxjax.diffusion import OU, Exp
-from coxjax.terms import Covariate
+from coxjax.terms import Covariate, Harmonics, Weekday
 from tests.support import assert_mean, standard_error
 from tests.terms import prior_paths
 from tests.terms.cases import COUNTS, EVENTS, FREE, TERMS, exposure, pairs
@@ -112,3 +113,42 @@ def test_a_covariate_and_a_background_on_coal(method):
     ):
         assert_mean(draws, mean, 5e-4)
         assert_mean((draws - mean) ** 2, sd**2, 5e-4)
+
+
+class Bump(cx.terms.Term):
+    height: cx.core.Parameter = cx.core.parameter()
+
+    def effect(self, bins):
+        return self.height / (1 + (bins.time - 4) ** 2)
+
+
+def test_weekdays_a_users_term_and_a_gap_without_its_covariate():
+    start, day = pd.Timestamp("2024-03-01 09:00"), pd.Timedelta(days=1)
+    x = pd.DataFrame({"x": [1.0, np.nan, -0.5]}, start + day * np.array([0, 2.5, 3]))
+    gaps = [(start + 2.5 * day, start + 3 * day)]
+    data = cx.Events(start + day * EVENTS.clock, (start, start + 5 * day), gaps, covariates=x)
+    terms = [Weekday([0.5, 0, 0, -0.4, 0.8, -0.6]), Covariate("x", 0.4), Bump(dist.Normal(0, 1))]
+    fit = cx.fit(cx.DiffusionCox(OU(0.7, 0.5), Exp(0.2), terms=terms), data)
+    heights, plan = np.linspace(-3, 4, 57), fit.model.plan(data, "marginal")
+    logs = jax.lax.map(lambda h: fit.model.log_likelihood({"height": h}, data, plan), heights)
+    weights = np.exp(logs) * stats.norm.pdf(heights)
+    assert_mean(fit.posterior["height"], np.average(heights, weights=weights))
+    ahead = fit.forecast(start + 8 * day, covariates={"x": 0.0})
+    assert_mean(ahead.counts - ahead.integrated(), 0)
+    assert np.isinf(fit.plot().lines[0].get_ydata()).mean() == pytest.approx(0.1, abs=0.02)
+    with pytest.raises(ValueError, match="'x' has no value"):
+        fit.impute()
+
+
+def test_the_monte_carlo_estimate_of_a_renewal_process_with_terms():
+    like = cx.Events([], (0, 40), [(15, 25)], exposure=pd.Series([1.0, 2.0], [0.0, 20.0]))
+    truth = cx.Renewal(cx.sequential.Erlang(2, 3.0), terms=[Harmonics(8, harmonics=[0.6, 0])])
+    data = cx.simulate(truth, like)
+    exact, drawn = (
+        cx.mle(cx.Renewal(law, terms=[Harmonics(8)]), data)
+        for law in (cx.sequential.Erlang(2), cx.sequential.Gamma(2.0))
+    )
+    assert np.all(abs(exact.params["harmonics"] - [0.6, 0]) < 4 * exact.stderr["harmonics"])
+    for name, value in exact.params.items():
+        assert np.all(abs(drawn.params[name] - value) < 4 * drawn.mc_error[name])
+    assert abs(drawn.log_likelihood - exact.log_likelihood) < 4 * drawn.likelihood_error + 0.01
