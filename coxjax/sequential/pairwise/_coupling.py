@@ -21,7 +21,7 @@ from coxjax.numerics._random import uniform
 MOST_CROWDING = 2.5
 """Of activity × ∫(1 − φ) over both sides. From about 3, the bounds take ages to meet."""
 
-_SHARES = (16, 5, 1)  # The list is tried at these fractions of its length.
+_SHARES = (80, 32, 8, 1)  # The list is tried at these fractions of its length.
 
 _Draw = tuple[jax.Array, jax.Array]
 
