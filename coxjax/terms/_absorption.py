@@ -104,7 +104,7 @@ def regressed(model: TermModel, data: Data) -> Params:
     names = model._coefficients
     if not names:
         return {}
-    alone = model._on(data)._mapped(lambda slot: slot.value if slot.name in names else 1.0)
+    alone = model._on(data)._mapped(lambda s: 1.0 if s.is_free and s.name not in names else s.value)
     coordinates = Coordinates(alone)
     start = coordinates.to_vector({name: middle(prior) for name, prior in alone.priors.items()})
     scale = typical_scale(lambda vector: coordinates.from_vector(vector)[1], start)
