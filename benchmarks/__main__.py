@@ -18,6 +18,8 @@ BENCHMARKS = (
     "log_gaussian",
     "sequential",
     "replication",
+    "comparing",
+    "shared",
     "laplace",
     "turns",
 )

@@ -40,10 +40,8 @@ def observe(counts: Any, step: float, log_rate: jax.Array) -> None:
     numpyro.factor("events", jnp.sum(counts * log_rate - step * jnp.exp(log_rate)))
 
 
-def exp_ou(counts: Any, step: float, terms: Any = 0.0) -> None:
-    """The intensity exp(level + terms + 0.2 X), with X a stationary OU process on the grid."""
-    level, rho = numpyro.sample("level", LEVEL), numpyro.sample("rho", RHO)
-    noise = numpyro.sample("noise", dist.Normal().expand([counts.size]))
+def ou_path(noise: jax.Array, rho: jax.Array, step: float) -> jax.Array:
+    """Turn standard normals into a stationary OU process along their first axis."""
     kept = jnp.exp(-rho * step)
     kicks = (noise * jnp.sqrt(1 - kept**2)).at[0].set(noise[0]) / jnp.sqrt(2 * rho)
 
@@ -51,7 +49,14 @@ def exp_ou(counts: Any, step: float, terms: Any = 0.0) -> None:
         state = kept * state + kick
         return state, state
 
-    observe(counts, step, level + terms + SIGMA * jax.lax.scan(advance, 0.0, kicks)[1])
+    return jax.lax.scan(advance, jnp.zeros(noise.shape[1:]), kicks)[1]
+
+
+def exp_ou(counts: Any, step: float, terms: Any = 0.0) -> None:
+    """The intensity exp(level + terms + 0.2 X), with X a stationary OU process on the grid."""
+    level, rho = numpyro.sample("level", LEVEL), numpyro.sample("rho", RHO)
+    noise = numpyro.sample("noise", dist.Normal().expand([counts.size]))
+    observe(counts, step, level + terms + SIGMA * ou_path(noise, rho, step))
 
 
 def runs(step: float, is_vectorised: bool = True) -> Iterator[Run]:

@@ -1,9 +1,12 @@
 """Data sets and comparisons that several test modules use."""
 
+import os
 from pathlib import Path
 
 import blackjax
 import numpy as np
+import pandas as pd
+import pytest
 
 import coxjax as cx
 
@@ -33,3 +36,10 @@ def assert_mean(draws, expected, slack=0.0):
     error = np.abs(np.mean(draws, axis=(0, 1)) - expected)
     limit = 4 * standard_error(draws) + slack
     assert np.all(error <= limit), f"off by {error}, limit {limit}"
+
+
+def real_table(name):
+    """Read a file that cannot be bundled, or skip the test."""
+    if "COXJAX_DATA" not in os.environ:
+        pytest.skip(f"Set COXJAX_DATA to the folder that holds {name}.")
+    return pd.read_csv(Path(os.environ["COXJAX_DATA"]) / name)

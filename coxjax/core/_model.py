@@ -500,7 +500,7 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
             raise ValueError(
                 f"{type(self).__name__} takes no exposure on Events. Count them with "
                 "data.binned(edges), which keeps it, or use one of: "
-                f"{_families(lambda family: family._takes_exposure)}."
+                f"{_families(lambda family: family._takes_exposure and Events in family._takes)}."
             )
 
 

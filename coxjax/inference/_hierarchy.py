@@ -1,10 +1,11 @@
 """Series that share a model's parameters, as one model, and its sampler.
 
 A varying parameter is, on its unconstrained scale, the shared value plus a spread times a standard
-normal. Each series' likelihood has its path integrated out. HMC moves the shared parameters
-together with noise that a Gaussian imitation of each series' likelihood turns into its values, so
-it is centred where a series says much and non-centred where it says little. The imitation affects
-speed only. A gradient costs one likelihood gradient for each series.
+normal. Each series' likelihood has its path integrated out. A Gaussian imitation of it turns
+standard noise into the series' values, so they are centred where a series says much and non-centred
+where it says little. A step moves each series' noise by Metropolis-Hastings, and then the shared
+parameters by the marginal sampler, with the noise held. The better the imitation, the less the two
+depend on each other; it affects speed only.
 """
 
 import dataclasses
@@ -15,23 +16,31 @@ from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from blackjax.base import SamplingAlgorithm
+from jax.sharding import Mesh, PartitionSpec
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform
 
 from coxjax.core import Model, Parameter, Part, Plan, Scale, parameter, static
 from coxjax.core._coordinates import Coordinates
-from coxjax.core._method import Kernel, Method
+from coxjax.core._method import Kernel, Method, trusting
 from coxjax.core._priors import Params
 from coxjax.data import Data
-from coxjax.inference import _hmc
+from coxjax.inference import _marginal
 from coxjax.inference._kernels import as_algorithm
+from coxjax.inference._marginal import MarginalInfo, MarginalState
+from coxjax.inference._marginal_tuning import MarginalTuning
 from coxjax.numerics._arrays import Index, select, when
-from coxjax.numerics._optimise import typical_scale
+from coxjax.numerics._random import as_splitmix, normal, uniform
 
 _AT_ONCE = 64  # series
-_FIRST_IMITATIONS, _INTERVAL, _SETTLED = 8, 5, 0.6
+_FIRST_IMITATIONS, _INTERVAL, _SETTLED = 8, 8, 0.4
+_WALKS, _WIDE_SHARE, _WIDENING = 0.15, 0.15, 2.5  # of the proposals for the noise
+
+
+_Pair = tuple[jax.Array, Data]
 
 
 class Spread(Part):
@@ -53,15 +62,24 @@ class Values(NamedTuple):
     values: jax.Array
 
 
+@dataclasses.dataclass(frozen=True)
+class _MeshPlan(Plan):
+    _gains_from_vmap = True  # Two programs on one mesh at once could wait for each other.
+
+
 class Hierarchy(Model[Data, Plan, Values]):
-    """A bound `model`, the `spreads`, and the stack of the series; it reads no other data."""
+    """A bound `model`, the `spreads`, and the stack of the series; it reads no other data.
+
+    A `mesh` with one axis shares out the series.
+    """
 
     model: Model
     spreads: tuple[Spread, ...]
     series: Data
     inner_plan: Plan = static()
+    mesh: Mesh | None = static(default=None)
 
-    methods = ("hmc",)
+    methods = ("gibbs",)
     _path_type = Values
 
     def bind(self, data: Data) -> Self:
@@ -73,6 +91,9 @@ class Hierarchy(Model[Data, Plan, Values]):
     def _guess(self, data: Data) -> Params:
         first = jax.tree.map(lambda leaf: leaf[0], self.series)
         return super()._guess(data) | self.model._guess(first)
+
+    def _plan(self, data: Data, method: str) -> Plan:
+        return Plan(method) if self.mesh is None else _MeshPlan(method)
 
     def _method(self, plan: Plan) -> Method:
         return cast(Method, sys.modules[__name__])
@@ -97,31 +118,23 @@ class Hierarchy(Model[Data, Plan, Values]):
     def log_likelihoods(self, params: Params, values: jax.Array) -> jax.Array:
         """Return that of each series."""
 
-        def one(pair: tuple[jax.Array, Data]) -> jax.Array:
-            return self.model.log_likelihood(self.own(params, pair[0]), pair[1], self.inner_plan)
+        def each(hierarchy: Hierarchy, params: Params, pairs: _Pair) -> jax.Array:
+            def one(pair: _Pair) -> jax.Array:
+                own = hierarchy.own(params, pair[0])
+                return hierarchy.model.log_likelihood(own, pair[1], hierarchy.inner_plan)
 
-        size = math.gcd(len(values), _AT_ONCE)  # A remainder would be compiled apart.
-        return jax.lax.map(one, (values, self.series), batch_size=size if size > 1 else None)
+            size = math.gcd(len(pairs[0]), _AT_ONCE)  # A remainder would be compiled apart.
+            return jax.lax.map(one, pairs, batch_size=size if size > 1 else None)
 
-
-class State(NamedTuple):
-    """The shared parameters and spreads, the series' values, and what warm-up learns from."""
-
-    position: Params
-    values: jax.Array
-    gradient: jax.Array
-    adaptation_rate: jax.Array
-
-
-class Info(NamedTuple):
-    """What a step did."""
-
-    acceptance_rate: jax.Array
-    logdensity: jax.Array
-    is_divergent: jax.Array
-    is_truncated: jax.Array
-    is_nonfinite: jax.Array
-    overflow: jax.Array
+        if self.mesh is None:
+            return each(self, params, (values, self.series))
+        number, whole, split = len(values), PartitionSpec(), PartitionSpec(self.mesh.axis_names)
+        rows = np.arange(number + -number % self.mesh.size) % number
+        pairs = jax.tree.map(lambda leaf: leaf[rows], (values, self.series))
+        spread = jax.shard_map(
+            each, mesh=self.mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False
+        )
+        return spread(self, params, pairs)[:number]
 
 
 class Imitation(NamedTuple):
@@ -155,86 +168,155 @@ class Imitation(NamedTuple):
         return select(jnp.isfinite(ahead + behind), blend, self)
 
 
+class _Given(Model[Data, Plan, Values]):
+    """The hierarchy with its noise held, as the marginal sampler sees it."""
+
+    hierarchy: Hierarchy
+    imitation: Imitation
+    noise: jax.Array
+
+    @property
+    def _has_cheap_gradient(self) -> bool:  # type: ignore[override]
+        return self.hierarchy.model._has_cheap_gradient
+
+    def _transforms(self) -> dict[str, Transform]:
+        return self.hierarchy._transforms()
+
+    def _guess(self, data: Data) -> Params:
+        return self.hierarchy._guess(data)
+
+    def values(self, params: Params, noise: jax.Array) -> jax.Array:
+        """Return the series' values."""
+        centre, step = self.imitation.law(self.hierarchy, params)
+        return centre + step * noise
+
+    def log_weights(self, params: Params, noise: jax.Array) -> jax.Array:
+        """Return each series' density of data and noise, over the standard normal's."""
+        values, (mean, scale) = self.values(params, noise), self.hierarchy.law(params)
+        terms = jnp.log(self.imitation.law(self.hierarchy, params)[1] / scale[None])
+        terms += (noise**2 - ((values - mean[None]) / scale[None]) ** 2) / 2
+        return terms.sum(axis=1) + self.hierarchy.log_likelihoods(params, values)
+
+    def log_likelihood(self, params: Params, data: Data, plan: Plan | None = None) -> jax.Array:
+        """With a perfect imitation this is the marginal likelihood, whatever the noise."""
+        return self.log_weights(params, self.noise).sum()
+
+    def moved(self, key: jax.Array, params: Params) -> tuple[jax.Array, jax.Array]:
+        """Move each series' noise; return it and `log_likelihood`. Turn 0 weighs the start."""
+        number, size = self.noise.shape
+
+        def log_proposal(noise: jax.Array) -> jax.Array:
+            half = jnp.sum(noise**2, axis=1) / 2
+            wide = math.log(_WIDE_SHARE) - size * math.log(_WIDENING) - half / _WIDENING**2
+            return jnp.logaddexp(math.log1p(-_WIDE_SHARE) - half, wide)
+
+        def advance(turn: jax.Array, held: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            noise, logs = held
+            first, second = jax.random.split(jax.random.fold_in(key, turn))
+            (kind, width, coin), draws = uniform(first, (3, number)), normal(second, noise.shape)
+            is_walk = kind < _WALKS
+            walk = noise + (2.5 * 0.1**width / size**0.5)[:, None] * draws
+            fresh = jnp.where(width < _WIDE_SHARE, _WIDENING, 1.0)[:, None] * draws
+            new = jnp.where(turn == 0, noise, jnp.where(is_walk[:, None], walk, fresh))
+            new_logs = self.log_weights(params, new)
+            ratio = new_logs - logs + jnp.sum(noise**2 - new**2, axis=1) / 2
+            ratio += jnp.where(is_walk, 0.0, log_proposal(noise) - log_proposal(new))
+            takes = (turn == 0) | ((jnp.log(coin) < ratio) & jnp.isfinite(new_logs))
+            return jnp.where(takes[:, None], new, noise), jnp.where(takes, new_logs, logs)
+
+        turns = 1 + size * (4 if self._has_cheap_gradient else 1)
+        noise, logs = jax.lax.fori_loop(0, turns, advance, (self.noise, jnp.zeros(number)))
+        return noise, logs.sum()
+
+
+class State(NamedTuple):
+    """The marginal sampler's state, and the series' values."""
+
+    shared: MarginalState
+    values: jax.Array
+
+    @property
+    def position(self) -> Params:
+        """The shared parameters and the spreads."""
+        return self.shared.position
+
+
 class Tuning(NamedTuple):
-    """The imitation, and HMC's settings."""
+    """The imitation, and the marginal sampler's tuning."""
 
     imitation: Imitation
-    hmc: _hmc.Tuning
+    shared: MarginalTuning
 
     def cautious(self) -> "Tuning":
         """Return the tuning to go on with after a divergence."""
-        return self._replace(hmc=self.hmc.cautious())
+        return self._replace(shared=self.shared.cautious())
 
 
-def _state(model: Hierarchy, position: Params, imitation: Imitation) -> State:
-    values = imitation.law(model, position)[0]
-    return State(position, values, jnp.zeros(Coordinates(model).size), jnp.ones(()))
+def _centred(model: Hierarchy, imitation: Imitation) -> _Given:
+    return _Given(model, imitation, jnp.zeros_like(imitation.shift))
 
 
 def initial(key: jax.Array, model: Hierarchy, data: Data, plan: Plan) -> tuple[State, Tuning]:
-    """Start near the model's guess, with each series near its own mode."""
-    coordinates = Coordinates(model)
-    vector = coordinates.dispersed(key, model._guess(data))
-    position = coordinates.from_vector(vector)[0]
-    zeros = jnp.zeros((jnp.size(model.series.duration), model.law(position)[0].size))
+    """Imitate each series at the model's guess, and start at the mode that this gives."""
+    guess = model._guess(data)
+    zeros = jnp.zeros((jnp.size(model.series.duration), model.law(guess)[0].size))
     imitation = Imitation(zeros, zeros)
     if model.spreads:
         imitation = jax.lax.fori_loop(
-            0, _FIRST_IMITATIONS, lambda _, old: old.renewed(model, position), imitation
+            0, _FIRST_IMITATIONS, lambda _, old: old.renewed(model, guess), imitation
         )
-    scale = typical_scale(lambda vector: coordinates.from_vector(vector)[1], vector)
-    return _state(model, position, imitation), Tuning(imitation, _hmc.start(vector, 0.2 * scale))
+    given = _centred(model, imitation)
+    state, tuning = _marginal.initial(key, given, data, plan)
+    return State(state, given.values(state.position, zeros)), Tuning(imitation, tuning)
 
 
 def as_top_level_api(
     model: Hierarchy, data: Data, plan: Plan, tuning: Tuning, kernel: Kernel | None = None
 ) -> SamplingAlgorithm:
     """Bind the sampler."""
-    coordinates, imitation = Coordinates(model), tuning.imitation
+    imitation, inner = tuning.imitation, trusting(tuning.shared)
 
-    def unpacked(vector: jax.Array, noise: jax.Array) -> tuple[Params, jax.Array, jax.Array]:
-        params, log_prior = coordinates.from_vector(vector)
-        (centre, step), (mean, scale) = imitation.law(model, params), model.law(params)
-        values = centre + step * noise.reshape(centre.shape)
-        terms = jnp.log(step / scale[None]) - ((values - mean[None]) / scale[None]) ** 2 / 2
-        return params, values, log_prior + terms.sum()
+    def init(key: jax.Array, position: Params) -> State:
+        return State(_marginal.state_at(position, inner), imitation.law(model, position)[0])
 
-    def logdensity(vector: jax.Array, noise: jax.Array) -> jax.Array:
-        params, values, log_prior = unpacked(vector, noise)
-        return log_prior + model.log_likelihoods(params, values).sum()
-
-    def step(key: jax.Array, state: State) -> tuple[State, Info]:
+    def step(key: jax.Array, state: State) -> tuple[State, MarginalInfo]:
+        (first, second), shared = jax.random.split(as_splitmix(key)), state.shared
         centre, scale = imitation.law(model, state.position)
-        vector, noise = coordinates.to_vector(state.position), (state.values - centre) / scale
-        move = _hmc.move(key, logdensity, vector, noise.ravel(), tuning.hmc, kernel)
-        position, values, _ = unpacked(move.vector, move.latent)
-        flags = move.is_divergent, move.is_truncated, move.is_nonfinite, jnp.asarray(False)
-        info = Info(move.acceptance_rate, move.logdensity, *flags)
-        return State(position, values, move.gradient, move.adaptation_rate), info
+        given = _Given(model, imitation, (state.values - centre) / scale)
+        if model.spreads:
+            coordinates = Coordinates(given)
+            noise, value = given.moved(first, state.position)
+            value += coordinates.from_vector(coordinates.to_vector(state.position))[1]
+            given, shared = _Given(model, imitation, noise), shared._replace(logdensity=value)
+        sampler = _marginal.as_top_level_api(given, data, model.inner_plan, inner, kernel)
+        shared, info = sampler.step(second, shared)
+        return State(shared, given.values(shared.position, given.noise)), info
 
-    return as_algorithm(lambda _, position: _state(model, position, imitation), step)
+    return as_algorithm(init, step)
 
 
 def adapt(
     key: jax.Array,
     model: Hierarchy,
     state: State,
-    info: Info,
+    info: MarginalInfo,
     tuning: Tuning,
     data: Data,
     plan: Plan,
     index: Index,
     num_steps: Index,
 ) -> tuple[State, Tuning]:
-    """Tune HMC, and early on renew the imitation."""
-    vector, imitation = Coordinates(model).to_vector(state.position), tuning.imitation
-    hmc = _hmc.adapt(tuning.hmc, vector, state.gradient, state.adaptation_rate, index, num_steps)
+    """Tune the marginal sampler, and early on renew the imitation."""
+    imitation, given = tuning.imitation, _centred(model, tuning.imitation)
+    shared, inner = _marginal.adapt(
+        key, given, state.shared, info, tuning.shared, data, plan, index, num_steps
+    )
     if model.spreads:
         is_due = jnp.asarray((index % _INTERVAL == 0) & (index < _SETTLED * num_steps))
         imitation = when(
             is_due, lambda old: old.renewed(model, state.position), imitation, imitation
         )
-    return state, Tuning(imitation, hmc)
+    return state._replace(shared=shared), Tuning(imitation, inner)
 
 
 def path(model: Hierarchy, state: State, data: Data, plan: Plan, tuning: Tuning) -> Values:

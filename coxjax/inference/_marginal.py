@@ -114,7 +114,8 @@ class _Move(NamedTuple):
     trace: Trace
 
 
-def _init(position: Params, tuning: MarginalTuning) -> MarginalState:
+def state_at(position: Params, tuning: MarginalTuning) -> MarginalState:
+    """Return a state whose density is not yet known."""
     rungs = None if tuning.archive is None else jnp.full_like(tuning.archive.draws[0], jnp.nan)
     return MarginalState(position, jnp.zeros((), int), jnp.full((), jnp.nan, float), rungs)
 
@@ -124,7 +125,7 @@ def as_top_level_api(
 ) -> SamplingAlgorithm:
     """Bind the sampler to a model, its data, a plan and a tuning; `kernel` replaces both parts."""
     step = functools.partial(_step, model, data, plan, tuning, kernel)
-    return as_algorithm(lambda _, position: _init(position, tuning), step)
+    return as_algorithm(lambda _, position: state_at(position, tuning), step)
 
 
 def initial(
@@ -141,7 +142,7 @@ def initial(
         modes = find_modes(search_key, lambda x: posterior(x)[0], starts, scale, effort.components)
     position = coordinates.from_vector(modes.positions[0])[0]
     tuning = MarginalTuning.start(mixture_key, modes, effort)
-    return _init(position, tuning), tuning
+    return state_at(position, tuning), tuning
 
 
 def adapt(

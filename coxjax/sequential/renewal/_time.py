@@ -97,5 +97,6 @@ class OwnTime:
 
 def _carried(points: jax.Array, moved: jax.Array, source: Events, target: Events) -> jax.Array:
     """Keep points inside their gaps, whatever the rounding."""
-    low, high = jax.lax.stop_gradient(_points.gaps_of(target))[_points.gap_index(_points.gaps_of(source), points)].T
+    index = _points.gap_index(_points.gaps_of(source), points)
+    low, high = jax.lax.stop_gradient(_points.gaps_of(target))[index].T
     return jnp.where(points < jnp.inf, _points.inside(moved, low, high), jnp.inf)

@@ -18,6 +18,7 @@ from coxjax.workflow.results._description import defaults_of
 from coxjax.workflow.results._shared import SharedFit
 from coxjax.workflow.results._shared_draws import SharedDraws
 from coxjax.workflow.running._batches import MOST_ENLARGEMENTS
+from coxjax.workflow.running._devices import flat_mesh, spans_hosts
 from coxjax.workflow.running._draws import DEFAULT_DRAWS
 from coxjax.workflow.running._messages import check_model, collecting, warn
 
@@ -71,8 +72,10 @@ def fit_shared(
     varying
         The parameters that differ between series: on their unconstrained scale, by a spread times
         a standard normal. A dict gives each spread's prior or value; names alone, HalfNormal(1).
-    seed, chains, draws, warmup, progress, mesh
+    seed, chains, draws, warmup, progress
         As in `fit`.
+    mesh
+        Devices of one host that share out the series. Several hosts share out the chains.
     """
     check_model(model)
     model._require("_log_likelihood", "likelihood, which fit_shared needs")
@@ -84,17 +87,21 @@ def fit_shared(
     if not bound.free:
         raise ValueError(f"{model!r} has no free parameter to share. Use cx.fit_many.")
     plan, nothing = bound._likelihood_plan({}, series, None), Events([], window=(0, 1))
+    within, mesh = (None, mesh) if spans_hosts(flat_mesh(mesh)) else (flat_mesh(mesh), None)
     run = functools.partial(
         fit, chains=chains, draws=draws, warmup=warmup, progress=progress, mesh=mesh
     )
     for remaining in reversed(range(MOST_ENLARGEMENTS)):
         hierarchy = Hierarchy(bound, spreads, series, plan)
         with collecting([]):
-            whole = run(hierarchy, nothing, seed, paths=draws or DEFAULT_DRAWS)
+            spread = Hierarchy(bound, spreads, series, plan, within)
+            whole = run(spread, nothing, seed, paths=draws or DEFAULT_DRAWS)
+        shape = (*whole.stats["logdensity"].shape, len(named), 0)
+        own = whole.paths.values if spreads else np.zeros(shape)
         messages, error, overflow = list(whole.warnings), 0.0, False
         for chain in range(chains * model._has("_log_likelihood_with_info")):
             last = {name: values[chain, -1] for name, values in whole.posterior.items()}
-            info = jax.device_get(_infos(hierarchy, last, whole.paths.values[chain, -1]))
+            info = jax.device_get(_infos(hierarchy, last, own[chain, -1]))
             error, overflow = max(error, np.max(info.error)), overflow or info.overflow.any()
         if not (overflow and remaining):
             break
@@ -103,7 +110,7 @@ def fit_shared(
         messages.append(f"The log-likelihood of some series is off by up to {error:.2g}.")
     if messages:
         warn("\n".join(messages))
-    found = whole.posterior, whole.stats, whole.paths.values
+    found = whole.posterior, whole.stats, own
     return SharedFit(
         SharedDraws(hierarchy, list(named), defaults_of(model), *found, seed, warmup, messages)
     )

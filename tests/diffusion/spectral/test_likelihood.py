@@ -1,12 +1,9 @@
 import functools
-import os
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -16,7 +13,7 @@ import coxjax as cx
 from coxjax.core import Parameter, parameter
 from coxjax.diffusion import OU, Cauchy, Cdf, Diffusion, DoubleWell, Exp, Link, SpectralPlan
 from tests.diffusion import dense
-from tests.support import FEW, assert_mean, coal_with_gap, exp_ou, standard_error
+from tests.support import FEW, assert_mean, coal_with_gap, exp_ou, real_table, standard_error
 
 slow = pytest.mark.slow
 WELL = cx.DiffusionCox(DoubleWell(), Cdf())
@@ -28,10 +25,7 @@ UNEVEN = cx.Counts([2, 0, np.nan, 7, 1], [0, 1, 1.3, 2.5, 4.5, 5], exposure=[1, 
 
 
 def japan():
-    if "COXJAX_DATA" not in os.environ:
-        pytest.skip("Set COXJAX_DATA to the folder that holds japan_earthquakes.csv.")
-    table = pd.read_csv(Path(os.environ["COXJAX_DATA"]) / "japan_earthquakes.csv")
-    return cx.Events(table["day"], window=(0, 1763))
+    return cx.Events(real_table("japan_earthquakes.csv")["day"], window=(0, 1763))
 
 
 def yearly_coal():

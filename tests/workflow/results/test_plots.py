@@ -47,7 +47,8 @@ def test_many_events_are_binned():
     assert np.nanmean(rates) == pytest.approx(255)
 
 
-def test_other_kinds(fit, counts_fit):
+def test_other_kinds(fit, counts_fit, monkeypatch):
+    monkeypatch.setattr("coxjax.workflow.results._plots._MOST_VALUES", 10**9)  # Every path.
     traces = fit.plot(kind="trace")
     np.testing.assert_array_equal(traces[0, 0].lines[3].get_ydata(), fit.posterior["rate"][3])
     assert "KS" in fit.plot(kind="residuals").get_title("left")

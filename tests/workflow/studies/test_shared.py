@@ -1,13 +1,20 @@
 """Series that share their parameters, against quadrature."""
 
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
 
 import coxjax as cx
-from tests.support import assert_mean
+from coxjax.workflow.studies._calibrate import uniformity
+from tests.support import assert_mean, exp_ou, real_table, standard_error
 
+ROOT = Path(__file__).parents[3]
 TOTALS, LENGTHS = np.array([0, 3, 9, 60, 14, 0]), np.array([2.0, 5, 4, 10, 20, 1])
 SERIES = {
     f"unit {n}": cx.Events(7 + (np.arange(total) + 0.5) / max(total, 1) * length, (7, 7 + length))
@@ -44,6 +51,83 @@ def test_a_varying_level_against_quadrature(tmp_path):
 def test_with_nothing_varying_the_series_add_up():
     shared = cx.fit_shared(cx.MarkovModulated(1, dist.Gamma(2.0, 1.0)), list(SERIES.values()))
     assert_mean(shared[4].posterior["levels"], (2 + TOTALS.sum()) / (1 + LENGTHS.sum()))
+
+
+def assert_same_mean(first, second):
+    error = np.hypot(standard_error(first), standard_error(second))
+    np.testing.assert_array_less(abs(first.mean((0, 1)) - second.mean((0, 1))), 4 * error)
+
+
+@pytest.mark.slow
+def test_one_series_is_an_ordinary_fit():
+    model = cx.DiffusionCox(cx.diffusion.OU(dist.LogNormal(np.log(0.05), 1.0), 0.2))
+    shared, fit = cx.fit_shared(model, [exp_ou()]), cx.fit(model, exp_ou())
+    for name in fit.posterior:
+        assert_same_mean(shared.posterior[name], fit.posterior[name])
+    assert_same_mean(shared[0].intensity([100, 300]), fit.intensity([100, 300]))
+
+
+@pytest.mark.slow
+def test_against_numpyro(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = runpy.run_path(str(ROOT / "examples/numpyro_hierarchy.py"))
+    theirs = {k: np.asarray(v) for k, v in example["mcmc"].get_samples(True).items()}
+    diffusion = cx.diffusion.OU(0.3, dist.LogNormal(np.log(0.4), 0.4))
+    model = cx.DiffusionCox(diffusion, cx.diffusion.Exp(dist.Normal(0, 1)))
+    shared = cx.fit_shared(model, example["sites"], {"level": dist.LogNormal(np.log(0.5), 0.4)})
+    for own, name in (("level", "mean"), ("level_spread", "spread"), ("sigma", "sigma")):
+        assert_same_mean(shared.posterior[own], theirs[name])
+    levels = np.stack([fit.posterior["level"] for fit in shared.values()], axis=2)
+    assert_same_mean(levels, theirs["level"])
+
+
+@pytest.mark.slow
+def test_the_reference_values_of_a_trial():
+    units = real_table("cgd_units.csv").assign(treat=lambda x: 1.0 * (x["treat"] != "placebo"))
+    model = cx.Poisson([cx.terms.Covariate("treat", dist.Normal(0, 1))], dist.Normal(-6, 2))
+    shared = cx.fit_shared(model, cx.from_tables(real_table("cgd_events.csv"), units), ["level"])
+    moments = {"level": (-6.238, 0.234), "treat": (-0.964, 0.305), "level_spread": (0.87, 0.202)}
+    for name, (mean, sd) in moments.items():
+        assert_mean(shared.posterior[name], mean, 5e-4)
+        assert_mean((shared.posterior[name] - mean) ** 2, sd**2, 5e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::coxjax.FitWarning")
+def test_a_varying_level_is_calibrated():
+    random, ranks = np.random.default_rng(0), []
+    for seed in range(300):
+        level, spread = random.normal(), abs(random.normal())
+        levels = random.normal(level, spread, LENGTHS.size)
+        series = [
+            cx.Counts([random.poisson(t * np.exp(u))], [0, t])
+            for t, u in zip(LENGTHS, levels, strict=True)
+        ]
+        shared = cx.fit_shared(MODEL, series, ["level"], seed, chains=1, draws=396, warmup=200)
+        draws = (
+            *(shared.posterior[x] for x in ("level", "level_spread")),
+            shared[0].posterior["level"],
+        )
+        ranks.append(np.sum([level, spread, levels[0]] > np.array(draws)[:, 0, ::4].T, axis=0))
+    pvalues = [uniformity(column, 99, random) for column in np.transpose(ranks)]
+    print(pvalues)
+    assert min(pvalues) > 0.003
+
+
+@pytest.mark.slow
+def test_a_mesh_shares_out_the_series():
+    code = """
+import jax
+jax.config.update("jax_num_cpu_devices", 4)
+import numpy as np
+import coxjax as cx
+from tests.workflow.studies.test_shared import MODEL, SERIES, assert_same_mean
+meshes = None, jax.sharding.Mesh(jax.devices(), "devices")
+fits = [cx.fit_shared(MODEL, SERIES, ["level"], chains=3, mesh=mesh) for mesh in meshes]
+for key in SERIES:
+    assert_same_mean(*(fit[key].posterior["level"] for fit in fits))
+"""
+    subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)
 
 
 def test_refusals_name_the_remedy():

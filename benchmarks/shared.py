@@ -1,0 +1,89 @@
+"""`cx.fit_shared` on exp-OU series whose level varies, against NumPyro's NUTS on a grid."""
+
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+import coxjax as cx
+from benchmarks import grid
+from benchmarks.measure import RUN_COLUMNS, machine, print_table, run_coxjax, run_nuts
+from coxjax.inference._hierarchy import Hierarchy, Spread
+from coxjax.numerics._compilation import OPTIONS
+
+END, SPREAD = 80, dist.HalfNormal(1.0)
+NOTHING = cx.Events([], (0, 1))
+
+
+def simulated(number: int) -> list[cx.Events]:
+    """Return series of about 100 events."""
+    levels = np.random.default_rng(0).normal(0, 0.3, number)
+    return [
+        cx.simulate(grid.exp_ou_model(), (0, END), {"rho": 0.05, "level": level}, seed=seed)
+        for seed, level in enumerate(levels)
+    ]
+
+
+def hierarchy(members: list[cx.Events]) -> Hierarchy:
+    """Return the model that `cx.fit_shared` samples."""
+    series = cx.stack(members)
+    model = grid.exp_ou_model().bind(series)
+    return Hierarchy(model, (Spread("level", SPREAD),), series, model.plan(series, "marginal"))
+
+
+def on_grid(counts: Any) -> None:
+    """The rival, with a step of 1; `counts` is ``(cell, series)``."""
+    level, rho = numpyro.sample("level", grid.LEVEL), numpyro.sample("rho", grid.RHO)
+    spread = numpyro.sample("level_spread", SPREAD)
+    own = numpyro.sample("own", dist.Normal().expand([counts.shape[1]]))
+    noise = numpyro.sample("noise", dist.Normal().expand(counts.shape))
+    grid.observe(counts, 1.0, level + spread * own + grid.SIGMA * grid.ou_path(noise, rho, 1.0))
+
+
+def speed() -> None:
+    """Print both samplers' speed on 50 series, with two chains of 500 draws."""
+    members = simulated(50)
+    counts = jnp.stack([grid.binned(data, 1.0) for data in members], axis=1)
+    ours = run_coxjax(hierarchy(members), NOTHING, draws=500, chains=2)
+    logs = {name: np.log(ours.draws[name]) for name in ("rho", "level_spread")}
+    runs = {
+        "NUTS, grid step 1": run_nuts(on_grid, (counts,), list(ours.draws), 500, chains=2),
+        "`cx.fit_shared`": ours._replace(draws=ours.draws | logs),
+    }
+    rival = runs["NUTS, grid step 1"].speed
+    rows = (
+        [name, run.speed / rival, *run.cells(), *(run.draws[key].mean() for key in logs)]
+        for name, run in runs.items()
+    )
+    print_table("50 series", ["Sampler", "Ratio", *RUN_COLUMNS, "log rho", "log spread"], rows)
+
+
+def growth() -> None:
+    """Print the time of a step, with the tuning that warm-up starts from."""
+    members, key, rows = simulated(100), jax.random.key(0), []
+    inner = hierarchy(members).inner_plan
+    for number in (10, 100, 1000):
+        parts = hierarchy((members * 10)[:number])
+        model = Hierarchy(parts.model, parts.spreads, parts.series, inner)
+        plan = model.plan(NOTHING)
+        start = jax.jit(
+            lambda x, plan=plan: x.initialise(key, NOTHING, plan), compiler_options=OPTIONS
+        )
+        state, tuning = start(model)
+        step = jax.jit(model.sampler(NOTHING, plan, tuning).step, compiler_options=OPTIONS)
+        jax.block_until_ready(step(key, state))
+        begin = time.perf_counter()
+        jax.block_until_ready([step(jax.random.key(n), state) for n in range(3)])
+        seconds = (time.perf_counter() - begin) / 3
+        rows.append([f"{number:,}", 1e3 * seconds, 1e3 * seconds / number])
+    print_table("More series", ["Series", "A step of one chain (ms)", "For each (ms)"], rows)
+
+
+if __name__ == "__main__":
+    print(machine())
+    speed()
+    growth()
