@@ -179,7 +179,7 @@ class _Run:
         return is_due and bool(np.any(self.records.of(0)[1].get("is_divergent", False)))
 
     def shorten_steps(self) -> None:
-        self.chains = [cautious_chains(chains) for chains in self.chains]
+        self.chains = [cautious_chains(self.program, chains) for chains in self.chains]
         self.index, self.shortenings = self.settings.warmup, self.shortenings + 1
         self._start_records()
 

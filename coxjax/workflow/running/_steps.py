@@ -135,11 +135,15 @@ def advance_chains(
     return _strong(program.over_chains(advance)(chains, problem, schedule))
 
 
-@_compilation.program(is_brief=True)
-def cautious_chains(chains: Chain) -> Chain:
+@_compilation.program(is_brief=True, static_argnums=0)
+def cautious_chains(program: Program, chains: Chain) -> Chain:
     """Give chains shorter steps and new keys; their tuning has a method `cautious`."""
-    tuning = cast(Shortens, chains.tuning).cautious()
-    return chains._replace(words=chains.words + np.uint32(1), tuning=tuning)
+
+    def cautious(chain: Chain, *_: None) -> Chain:
+        tuning = cast(Shortens, chain.tuning).cautious()
+        return chain._replace(words=chain.words + np.uint32(1), tuning=tuning)
+
+    return program.over_chains(cautious)(chains, None, None)
 
 
 def _buffer(shapes: Tree, length: int) -> Tree:
