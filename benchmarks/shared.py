@@ -1,6 +1,5 @@
 """`cx.fit_shared` on exp-OU series whose level varies, against NumPyro's NUTS on a grid."""
 
-import time
 from typing import Any
 
 import jax
@@ -11,7 +10,7 @@ import numpyro.distributions as dist
 
 import coxjax as cx
 from benchmarks import grid
-from benchmarks.measure import RUN_COLUMNS, machine, print_table, run_coxjax, run_nuts
+from benchmarks.measure import RUN_COLUMNS, machine, print_table, run_coxjax, run_nuts, timed
 from coxjax.inference._hierarchy import Hierarchy, Spread
 from coxjax.numerics._compilation import OPTIONS
 
@@ -32,7 +31,7 @@ def hierarchy(members: list[cx.Events]) -> Hierarchy:
     """Return the model that `cx.fit_shared` samples."""
     series = cx.stack(members)
     model = grid.exp_ou_model().bind(series)
-    return Hierarchy(model, (Spread("level", SPREAD),), series, model.plan(series, "marginal"))
+    return Hierarchy(model, (Spread("level", SPREAD),), series, model._shared_plan(series))
 
 
 def on_grid(counts: Any) -> None:
@@ -45,13 +44,13 @@ def on_grid(counts: Any) -> None:
 
 
 def speed() -> None:
-    """Print both samplers' speed on 50 series, with two chains of 500 draws."""
+    """Print both samplers' speed on 50 series, with two chains of 300 draws."""
     members = simulated(50)
     counts = jnp.stack([grid.binned(data, 1.0) for data in members], axis=1)
-    ours = run_coxjax(hierarchy(members), NOTHING, draws=500, chains=2)
+    ours = run_coxjax(hierarchy(members), NOTHING, draws=300, chains=2)
     logs = {name: np.log(ours.draws[name]) for name in ("rho", "level_spread")}
     runs = {
-        "NUTS, grid step 1": run_nuts(on_grid, (counts,), list(ours.draws), 500, chains=2),
+        "NUTS, grid step 1": run_nuts(on_grid, (counts,), list(ours.draws), 300, chains=2),
         "`cx.fit_shared`": ours._replace(draws=ours.draws | logs),
     }
     rival = runs["NUTS, grid step 1"].speed
@@ -63,23 +62,20 @@ def speed() -> None:
 
 
 def growth() -> None:
-    """Print the time of a step, with the tuning that warm-up starts from."""
-    members, key, rows = simulated(100), jax.random.key(0), []
-    inner = hierarchy(members).inner_plan
-    for number in (10, 100, 1000):
-        parts = hierarchy((members * 10)[:number])
-        model = Hierarchy(parts.model, parts.spreads, parts.series, inner)
-        plan = model.plan(NOTHING)
-        start = jax.jit(
-            lambda x, plan=plan: x.initialise(key, NOTHING, plan), compiler_options=OPTIONS
+    """Print the time of a step, on copies of ten series, with the same number of moves."""
+    members, key, rows = simulated(10), jax.random.key(0), []
+    few = hierarchy(members)
+    plan = few.plan(NOTHING)
+    state, tuning = jax.jit(lambda: few.initialise(key, NOTHING, plan), compiler_options=OPTIONS)()
+    for copies in (1, 10, 100):
+        model = Hierarchy(few.model, few.spreads, cx.stack(members * copies), few.inner_plan)
+        values, imitation = jax.tree.map(
+            lambda leaf, n=copies: np.tile(leaf, (n, 1)), (state.values, tuning.imitation)
         )
-        state, tuning = start(model)
-        step = jax.jit(model.sampler(NOTHING, plan, tuning).step, compiler_options=OPTIONS)
-        jax.block_until_ready(step(key, state))
-        begin = time.perf_counter()
-        jax.block_until_ready([step(jax.random.key(n), state) for n in range(3)])
-        seconds = (time.perf_counter() - begin) / 3
-        rows.append([f"{number:,}", 1e3 * seconds, 1e3 * seconds / number])
+        sampler = model.sampler(NOTHING, plan, tuning._replace(imitation=imitation))
+        start = state._replace(values=values, shared=state.shared._replace(steps=np.int64(1)))
+        seconds = timed(sampler.step, key, start, options=OPTIONS).run
+        rows.append([f"{10 * copies:,}", 1e3 * seconds, 1e2 * seconds / copies])
     print_table("More series", ["Series", "A step of one chain (ms)", "For each (ms)"], rows)
 
 

@@ -34,8 +34,11 @@ class Plan:
     """The static side of a computation: the method, and in a family's subclass its capacities."""
 
     method: str
-    _gains_from_vmap: ClassVar[bool] = False
-    """Whether a step is a long loop of small operations, whose cost on a CPU chains can share."""
+
+    @property
+    def _maps_chains(self) -> bool:
+        """Whether the chains must run in one call, under `jax.vmap`, on a CPU too."""
+        return False
 
     def _merged(self, other: Self) -> Self:
         """Return a plan with room for all that either has room for."""
@@ -262,6 +265,10 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
     ) -> PlanT:
         """Return the plan with which to draw paths for these parameters, on the host."""
         return plan
+
+    def _shared_plan(self, series: DataT) -> PlanT:
+        """Return the likelihood's plan for a stack whose members share parameters, on the host."""
+        return self._likelihood_plan({}, series, None)
 
     def _plan(self, data: DataT, method: str) -> PlanT:
         return cast(PlanT, Plan(method))

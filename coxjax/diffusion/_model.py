@@ -1,5 +1,6 @@
 """The diffusion-driven Cox process of Gonçalves, Łatuszyński and Roberts."""
 
+import functools
 from collections.abc import Mapping
 from typing import ClassVar, cast
 
@@ -11,7 +12,7 @@ import numpyro.distributions as dist
 from coxjax.core._method import Method, Record
 from coxjax.core._model import LikelihoodInfo, Plan, Simulation, Standards
 from coxjax.core._priors import Params
-from coxjax.data import Counts, Data, Events
+from coxjax.data import Counts, Data, Events, unstack
 from coxjax.diffusion import _killing, _path, _simulation
 from coxjax.diffusion._base import DiffusionModel, Path
 from coxjax.diffusion._links import Exp
@@ -23,6 +24,7 @@ from coxjax.diffusion.spectral._counts import is_even
 from coxjax.diffusion.spectral._plan import SpectralPlan
 from coxjax.diffusion.spectral._splitting import is_split
 from coxjax.inference import _marginal
+from coxjax.numerics._compilation import on_host
 from coxjax.numerics._precision import require_float64
 from coxjax.terms._absorption import absorbed, regressed
 
@@ -147,6 +149,11 @@ class DiffusionCox(DiffusionModel):
 
     def _plan(self, data: Data, method: str) -> Plan:
         return _plan.plan(self, data) if method == "marginal" else _plans.plan(self, data, method)
+
+    def _shared_plan(self, series: Data) -> Plan:
+        with on_host():
+            plans = [_plan.plan(self, data, is_alone=False) for data in unstack(series)]
+        return functools.reduce(SpectralPlan._merged, plans)
 
     def _likelihood_plan(self, params: Params, data: Data, plan: Plan | None) -> SpectralPlan:
         plan = super()._likelihood_plan(params, data, plan)

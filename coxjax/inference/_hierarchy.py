@@ -11,7 +11,7 @@ depend on each other; it affects speed only.
 import dataclasses
 import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, Self, cast
 
 import jax
@@ -23,16 +23,16 @@ from jax.sharding import Mesh, PartitionSpec
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform
 
-from coxjax.core import Model, Parameter, Part, Plan, Scale, parameter, static
+from coxjax.core import LikelihoodInfo, Model, Parameter, Part, Plan, Scale, parameter, static
 from coxjax.core._coordinates import Coordinates
-from coxjax.core._method import Kernel, Method, trusting
+from coxjax.core._method import Kernel, Method, Record, trusting
 from coxjax.core._priors import Params
 from coxjax.data import Data
 from coxjax.inference import _marginal
 from coxjax.inference._kernels import as_algorithm
 from coxjax.inference._marginal import MarginalInfo, MarginalState
 from coxjax.inference._marginal_tuning import MarginalTuning
-from coxjax.numerics._arrays import Index, select, when
+from coxjax.numerics._arrays import Index, Tree, select, when
 from coxjax.numerics._random import as_splitmix, normal, uniform
 
 _AT_ONCE = 64  # series
@@ -63,14 +63,21 @@ class Values(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _MeshPlan(Plan):
-    _gains_from_vmap = True  # Two programs on one mesh at once could wait for each other.
+class HierarchyPlan(Plan):
+    """The plan of each series' likelihood, and the devices, along one axis, that share them out."""
+
+    inner: Plan
+    mesh: Mesh | None
+
+    @property
+    def _maps_chains(self) -> bool:
+        return self.mesh is not None  # Two programs on one mesh could wait for each other.
 
 
-class Hierarchy(Model[Data, Plan, Values]):
+class Hierarchy(Model[Data, HierarchyPlan, Values]):
     """A bound `model`, the `spreads`, and the stack of the series; it reads no other data.
 
-    A `mesh` with one axis shares out the series.
+    A run starts with `inner_plan` and `mesh`, and enlarges the first if it must.
     """
 
     model: Model
@@ -92,8 +99,15 @@ class Hierarchy(Model[Data, Plan, Values]):
         first = jax.tree.map(lambda leaf: leaf[0], self.series)
         return super()._guess(data) | self.model._guess(first)
 
-    def _plan(self, data: Data, method: str) -> Plan:
-        return Plan(method) if self.mesh is None else _MeshPlan(method)
+    def _plan(self, data: Data, method: str) -> HierarchyPlan:
+        return HierarchyPlan(method, self.inner_plan, self.mesh)
+
+    def enlarged(self, plan: HierarchyPlan, tuning: Record | None = None) -> HierarchyPlan:
+        return dataclasses.replace(plan, inner=self.model.enlarged(plan.inner))
+
+    def under(self, plan: HierarchyPlan) -> Self:
+        """Return the hierarchy whose likelihoods follow `plan`."""
+        return dataclasses.replace(self, inner_plan=plan.inner, mesh=plan.mesh)
 
     def _method(self, plan: Plan) -> Method:
         return cast(Method, sys.modules[__name__])
@@ -117,11 +131,15 @@ class Hierarchy(Model[Data, Plan, Values]):
 
     def log_likelihoods(self, params: Params, values: jax.Array) -> jax.Array:
         """Return that of each series."""
+        return self.for_each(type(self.model).log_likelihood, params, values)
 
-        def each(hierarchy: Hierarchy, params: Params, pairs: _Pair) -> jax.Array:
-            def one(pair: _Pair) -> jax.Array:
+    def for_each(self, method: Callable[..., Tree], params: Params, values: jax.Array) -> Tree:
+        """Stack ``method(model, params, data, plan)`` over the series."""
+
+        def each(hierarchy: Hierarchy, params: Params, pairs: _Pair) -> Tree:
+            def one(pair: _Pair) -> Tree:
                 own = hierarchy.own(params, pair[0])
-                return hierarchy.model.log_likelihood(own, pair[1], hierarchy.inner_plan)
+                return method(hierarchy.model, own, pair[1], hierarchy.inner_plan)
 
             size = math.gcd(len(pairs[0]), _AT_ONCE)  # A remainder would be compiled apart.
             return jax.lax.map(one, pairs, batch_size=size if size > 1 else None)
@@ -134,7 +152,7 @@ class Hierarchy(Model[Data, Plan, Values]):
         spread = jax.shard_map(
             each, mesh=self.mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False
         )
-        return spread(self, params, pairs)[:number]
+        return jax.tree.map(lambda leaf: leaf[:number], spread(self, params, pairs))
 
 
 class Imitation(NamedTuple):
@@ -201,6 +219,19 @@ class _Given(Model[Data, Plan, Values]):
         """With a perfect imitation this is the marginal likelihood, whatever the noise."""
         return self.log_weights(params, self.noise).sum()
 
+    def _has(self, hook: str) -> bool:
+        is_inner = hook == "_log_likelihood_with_info"
+        return self.hierarchy.model._has(hook) if is_inner else super()._has(hook)
+
+    def log_likelihood_with_info(
+        self, params: Params, data: Data, plan: Plan | None = None
+    ) -> tuple[jax.Array, LikelihoodInfo]:
+        """Return it with the largest error of any series."""
+        method = type(self.hierarchy.model).log_likelihood_with_info
+        info = self.hierarchy.for_each(method, params, self.values(params, self.noise))[1]
+        worst = LikelihoodInfo(jnp.max(info.error), jnp.any(info.overflow))
+        return self.log_likelihood(params, data), worst
+
     def moved(self, key: jax.Array, params: Params) -> tuple[jax.Array, jax.Array]:
         """Move each series' noise; return it and `log_likelihood`. Turn 0 weighs the start."""
         number, size = self.noise.shape
@@ -247,6 +278,11 @@ class Tuning(NamedTuple):
     imitation: Imitation
     shared: MarginalTuning
 
+    @property
+    def overflow(self) -> jax.Array:
+        """Whether warm-up found the plan too small."""
+        return self.shared.overflow
+
     def cautious(self) -> "Tuning":
         """Return the tuning to go on with after a divergence."""
         return self._replace(shared=self.shared.cautious())
@@ -256,9 +292,11 @@ def _centred(model: Hierarchy, imitation: Imitation) -> _Given:
     return _Given(model, imitation, jnp.zeros_like(imitation.shift))
 
 
-def initial(key: jax.Array, model: Hierarchy, data: Data, plan: Plan) -> tuple[State, Tuning]:
+def initial(
+    key: jax.Array, model: Hierarchy, data: Data, plan: HierarchyPlan
+) -> tuple[State, Tuning]:
     """Imitate each series at the model's guess, and start at the mode that this gives."""
-    guess = model._guess(data)
+    model, guess = model.under(plan), model._guess(data)
     zeros = jnp.zeros((jnp.size(model.series.duration), model.law(guess)[0].size))
     imitation = Imitation(zeros, zeros)
     if model.spreads:
@@ -271,10 +309,10 @@ def initial(key: jax.Array, model: Hierarchy, data: Data, plan: Plan) -> tuple[S
 
 
 def as_top_level_api(
-    model: Hierarchy, data: Data, plan: Plan, tuning: Tuning, kernel: Kernel | None = None
+    model: Hierarchy, data: Data, plan: HierarchyPlan, tuning: Tuning, kernel: Kernel | None = None
 ) -> SamplingAlgorithm:
     """Bind the sampler."""
-    imitation, inner = tuning.imitation, trusting(tuning.shared)
+    model, imitation, inner = model.under(plan), tuning.imitation, trusting(tuning.shared)
 
     def init(key: jax.Array, position: Params) -> State:
         return State(_marginal.state_at(position, inner), imitation.law(model, position)[0])
@@ -288,7 +326,7 @@ def as_top_level_api(
             noise, value = given.moved(first, state.position)
             value += coordinates.from_vector(coordinates.to_vector(state.position))[1]
             given, shared = _Given(model, imitation, noise), shared._replace(logdensity=value)
-        sampler = _marginal.as_top_level_api(given, data, model.inner_plan, inner, kernel)
+        sampler = _marginal.as_top_level_api(given, data, plan.inner, inner, kernel)
         shared, info = sampler.step(second, shared)
         return State(shared, given.values(shared.position, given.noise)), info
 
@@ -302,12 +340,13 @@ def adapt(
     info: MarginalInfo,
     tuning: Tuning,
     data: Data,
-    plan: Plan,
+    plan: HierarchyPlan,
     index: Index,
     num_steps: Index,
 ) -> tuple[State, Tuning]:
     """Tune the marginal sampler, and early on renew the imitation."""
-    imitation, given = tuning.imitation, _centred(model, tuning.imitation)
+    model, imitation = model.under(plan), tuning.imitation
+    given = _centred(model, imitation)
     shared, inner = _marginal.adapt(
         key, given, state.shared, info, tuning.shared, data, plan, index, num_steps
     )
@@ -319,6 +358,6 @@ def adapt(
     return state._replace(shared=shared), Tuning(imitation, inner)
 
 
-def path(model: Hierarchy, state: State, data: Data, plan: Plan, tuning: Tuning) -> Values:
+def path(model: Hierarchy, state: State, data: Data, plan: HierarchyPlan, tuning: Tuning) -> Values:
     """Return the series' values."""
     return Values(state.values)

@@ -32,7 +32,7 @@ class Monotone(NamedTuple):
 
     def model(self, driver: Driver) -> PoissonDriven:
         """Return the model to fit to `data`: this driver and weight, and no baseline."""
-        return PoissonDriven(driver, baseline=0.0, weight=self.weight)
+        return PoissonDriven(driver=driver, baseline=0.0, weight=self.weight)
 
     def mean_curve(self, fit: Any, times: object) -> np.ndarray:
         """Return draws ``(chain, draw, time)`` of the mean number of original events by `times`.

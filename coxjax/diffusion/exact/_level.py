@@ -39,7 +39,7 @@ def level_coordinates(model: DiffusionModel, skeleton: Skeleton) -> Coordinates:
         spread = derivative(fixed.diffusion.transform, zero) ** 2 / reversion
         seen = 1 / (spread / (2 + reversion * duration) + 1 / events)
         logs = knots.log_factors(fixed)
-        shift = 0.0 if logs is None else expected @ (logs - usual) / events
+        shift = 0.0 if logs is None or usual is None else expected @ (logs - usual) / events
         precision = seen + 1 / variance
         middle = (seen * (mean - shift) + centre / variance) / precision
         return {"level": (middle, _UNIT * precision**-0.5)}

@@ -116,7 +116,7 @@ def chain(model: DiffusionModel, knots: Knots, data: Observed) -> GaussMarkov:
     """Return the imitation at the model's parameters, as Brownian steps and pseudo-observations."""
     x = model.diffusion.lamperti(data.y)
     log_rate, slope = jax.jvp(lambda x: _killing.log_own_rate(model, x), (x,), (jnp.ones_like(x),))
-    if (logs := knots.log_factors(model)) is not None:
+    if (logs := knots.log_factors(model)) is not None and data.log_factors is not None:
         changes = data.shares * (logs - data.log_factors)
         log_rate += _halves(changes) * (1 / (_halves(data.shares) + 1e-100))
     push, reversion = model.diffusion._linear_drift(x)

@@ -107,7 +107,7 @@ def rough_plan(data: Data) -> SpectralPlan:
     return SpectralPlan("marginal", states, 4, 1, round_up(float(data.total), 256))
 
 
-def plan(model: DiffusionModel, data: Data) -> SpectralPlan:
+def plan(model: DiffusionModel, data: Data, is_alone: bool = True) -> SpectralPlan:
     """Choose sizes that serve around the pilot's mode, or else the middle of the priors."""
     rough = rough_plan(data)
     if is_traced(model):
@@ -123,7 +123,7 @@ def plan(model: DiffusionModel, data: Data) -> SpectralPlan:
     depth = 7 + math.log(1 + float(data.total)) + (0 if is_sampled(model.diffusion) else 6)
     states = max(np.interp(depth, DEPTHS, row) for row in needs.sizes)
     # With few events the posterior has long tails, and for times a margin costs next to nothing.
-    is_scant = isinstance(data, Events) and data.total < 64
+    is_scant = is_alone and isinstance(data, Events) and data.total < 64
     states = max(states * (1.15 if look else 1.0), 64 if is_scant else 32 * (data.total < 256))
     knots, digits = needs.knots.max(), 0
     is_unchanging = isinstance(data, Events) and not is_split(model, data)

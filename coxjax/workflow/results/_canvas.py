@@ -1,6 +1,6 @@
 """What plots are drawn with: axes, bands, the time axis, and a rug of events below it."""
 
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -46,11 +46,12 @@ def rug(ax: "Axes", axis: Axis, clock: np.ndarray, colour: str, label: str) -> N
     from matplotlib import collections, colors, transforms
 
     shift = transforms.ScaledTranslation(0, -(_RUG_DEPTH / 2 + 1) / 72, ax.figure.dpi_scale_trans)
-    style = {"transform": ax.get_xaxis_transform() + shift, "clip_on": False, "label": label}
+    style: dict[str, Any] = {"clip_on": False, "label": label}
+    style["transform"] = ax.get_xaxis_transform() + shift
     ax.tick_params(axis="x", pad=_RUG_DEPTH + 3, direction="in")
     if clock.size <= _MOST_MARKS:
-        marks = {"markersize": _RUG_DEPTH, "markeredgewidth": 0.7, "alpha": 0.7, "color": colour}
-        ax.plot(axis.from_clock(clock), np.zeros(clock.size), "|", **marks, **style)
+        style |= {"markersize": _RUG_DEPTH, "markeredgewidth": 0.7, "alpha": 0.7, "color": colour}
+        ax.plot(axis.from_clock(clock), np.zeros(clock.size), "|", **style)
         return
     counts, edges = np.histogram(clock, _RUG_BINS)
     ends = np.stack([ax.convert_xunits(axis.from_clock(edges)), 0 * edges], axis=1)

@@ -30,7 +30,7 @@ class Program(NamedTuple):
     @property
     def is_chainwise(self) -> bool:
         """Whether a call takes one chain, and not all."""
-        is_mapped = self.is_batch or self.mesh is not None or self.plan._gains_from_vmap
+        is_mapped = self.is_batch or self.mesh is not None or self.plan._maps_chains
         return not is_mapped and platform(None) == "cpu"
 
     def over_chains(self, function: Callable[..., Tree]) -> Callable[..., Tree]:

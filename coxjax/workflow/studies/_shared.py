@@ -1,37 +1,24 @@
 """`fit_shared`: one posterior for many series."""
 
-import functools
 from collections.abc import Hashable, Iterable, Mapping
+from typing import cast
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from coxjax.core import LikelihoodInfo, Model, Parameter, Scale
-from coxjax.core._priors import Params
+from coxjax.core import Model, Parameter, Scale
 from coxjax.data import Counts, Data, Events, stack, unstack
-from coxjax.inference._hierarchy import Hierarchy, Spread
-from coxjax.numerics._compilation import program
+from coxjax.inference._hierarchy import Hierarchy, HierarchyPlan, Spread
 from coxjax.numerics._precision import in_float64
 from coxjax.workflow._fit import fit
 from coxjax.workflow.results._description import defaults_of
 from coxjax.workflow.results._shared import SharedFit
 from coxjax.workflow.results._shared_draws import SharedDraws
-from coxjax.workflow.running._batches import MOST_ENLARGEMENTS
 from coxjax.workflow.running._devices import flat_mesh, spans_hosts
 from coxjax.workflow.running._draws import DEFAULT_DRAWS
 from coxjax.workflow.running._messages import check_model, collecting, warn
 
 _TOLERANCE = 0.01
-
-
-@program()
-def _infos(hierarchy: Hierarchy, params: Params, values: jax.Array) -> LikelihoodInfo:
-    def info(pair: tuple[jax.Array, Data]) -> LikelihoodInfo:
-        own = hierarchy.own(params, pair[0])
-        return hierarchy.model.log_likelihood_with_info(own, pair[1], hierarchy.inner_plan)[1]
-
-    return jax.lax.map(info, (values, hierarchy.series))
 
 
 def _spreads(model: Model, varying: object, scale: Scale) -> tuple[Spread, ...]:
@@ -86,28 +73,24 @@ def fit_shared(
     spreads = _spreads(bound, varying, Scale._of(series))
     if not bound.free:
         raise ValueError(f"{model!r} has no free parameter to share. Use cx.fit_many.")
-    plan, nothing = bound._likelihood_plan({}, series, None), Events([], window=(0, 1))
     within, mesh = (None, mesh) if spans_hosts(flat_mesh(mesh)) else (flat_mesh(mesh), None)
-    run = functools.partial(
-        fit, chains=chains, draws=draws, warmup=warmup, progress=progress, mesh=mesh
-    )
-    for remaining in reversed(range(MOST_ENLARGEMENTS)):
-        hierarchy = Hierarchy(bound, spreads, series, plan)
-        with collecting([]):
-            spread = Hierarchy(bound, spreads, series, plan, within)
-            whole = run(spread, nothing, seed, paths=draws or DEFAULT_DRAWS)
-        shape = (*whole.stats["logdensity"].shape, len(named), 0)
-        own = whole.paths.values if spreads else np.zeros(shape)
-        messages, error, overflow = list(whole.warnings), 0.0, False
-        for chain in range(chains * model._has("_log_likelihood_with_info")):
-            last = {name: values[chain, -1] for name, values in whole.posterior.items()}
-            info = jax.device_get(_infos(hierarchy, last, own[chain, -1]))
-            error, overflow = max(error, np.max(info.error)), overflow or info.overflow.any()
-        if not (overflow and remaining):
-            break
-        plan = bound.enlarged(plan)
-    if error > _TOLERANCE:
-        messages.append(f"The log-likelihood of some series is off by up to {error:.2g}.")
+    with collecting([]):
+        whole = fit(
+            Hierarchy(bound, spreads, series, bound._shared_plan(series), within),
+            Events([], window=(0, 1)),
+            seed,
+            chains=chains,
+            draws=draws,
+            warmup=warmup,
+            paths=draws or DEFAULT_DRAWS,
+            progress=progress,
+            mesh=mesh,
+        )
+    hierarchy = Hierarchy(bound, spreads, series, cast(HierarchyPlan, whole.plan).inner)
+    messages, errors = list(whole.warnings), whole.stats["likelihood_error"]
+    own = whole.paths.values if spreads else np.zeros((*errors.shape, len(named), 0))
+    if errors.max() > _TOLERANCE:
+        messages.append(f"The log-likelihood of some series is off by up to {errors.max():.2g}.")
     if messages:
         warn("\n".join(messages))
     found = whole.posterior, whole.stats, own
