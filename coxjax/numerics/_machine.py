@@ -68,3 +68,11 @@ def memory(root: Path = Path("/")) -> int:
     for folder in _groups(root, "memory"):
         limits += _numbers(folder, "memory.max") + _numbers(folder, "memory.limit_in_bytes")
     return min(limits, default=64 * 10**9)
+
+
+def mapped_share(root: Path = Path("/")) -> float:
+    """Return the share in use of the memory regions that Linux allows a process; 0 elsewhere."""
+    with contextlib.suppress(*_UNREADABLE):
+        regions = (root / "proc/self/maps").read_bytes().count(b"\n")
+        return regions / int((root / "proc/sys/vm/max_map_count").read_text())
+    return 0.0

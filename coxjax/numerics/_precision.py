@@ -7,6 +7,8 @@ from typing import ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from coxjax.numerics._eviction import evict_if_crowded
+
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
@@ -26,6 +28,7 @@ def in_float64(function: Callable[_P, _R]) -> Callable[_P, _R]:
 
     @functools.wraps(function)
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        evict_if_crowded()
         with jax.enable_x64(True):
             return function(*args, **kwargs)
 
