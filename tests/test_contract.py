@@ -8,6 +8,8 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from jax.extend import source_info_util
+from jax.extend.core import jaxprs_in_params
 
 import coxjax as cx
 from coxjax.core import Model
@@ -91,6 +93,38 @@ def test_step_likelihood_and_simulator_map_and_lower_for_cuda(model, data, metho
         lambda keys, leaves: mapped(keys, *structure.unflatten(leaves)), keys, leaves
     )
     assert [output.shape for output in outputs[:4]] == [(2, 2)] * 4
+
+
+def empty_slices(jaxpr):
+    """Yield the lines that take an empty slice of a concatenation; see `interior`."""
+    joined = {x for eqn in jaxpr.eqns if eqn.primitive.name == "concatenate" for x in eqn.outvars}
+    for eqn in jaxpr.eqns:
+        is_empty = eqn.primitive.name == "slice" and not eqn.outvars[0].aval.size
+        if is_empty and any(eqn.invars[0] is x for x in joined):
+            yield source_info_util.summarize(eqn.source_info)
+        for inner in jaxprs_in_params(eqn.params):
+            yield from empty_slices(inner)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_terms", [False, True])
+@pytest.mark.parametrize(("model", "data", "method"), list(cases(every_method=False)))
+def test_data_with_no_gap_leave_no_empty_slice(model, data, method, has_terms):
+    data = cx.Events(data.times, data.window) if data is EVENTS else EVENTS.binned(2)
+    if has_terms and hasattr(model, "terms"):
+        model = model._replace(terms=(cx.terms.Harmonics(4),))
+    model = model.bind(data)
+    plan = model.plan(data, method)
+
+    def run(key, model, data):
+        state, tuning = model.initialise(key, data, plan)
+        state = model.sampler(data, plan, tuning).step(key, state)[0]
+        path = model.path(state, data, plan, tuning)
+        path = model.draw_path(key, state.position, data, plan) if path is None else path
+        return path, model.simulate(key, state.position, data, 64)
+
+    traced = jax.make_jaxpr(run)(jax.random.key(0), model, data.padded())
+    assert set(empty_slices(traced.jaxpr)) == set()
 
 
 @pytest.mark.slow

@@ -145,3 +145,12 @@ def bisect(
 
     low, high = jax.lax.fori_loop(0, steps, halve, (low, high))
     return (low + high) / 2
+
+
+def interior(edges: jax.Array) -> jax.Array:
+    """Return ``edges[1:-1]``.
+
+    XLA 0.10 fails on an empty slice of a concatenation. On one core that leaves the later calls of
+    LAPACK in the program unconverted, and it cannot be compiled.
+    """
+    return edges[1:-1] if edges.size > 2 else jnp.zeros(0, edges.dtype)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from coxjax.data import Data, Events
-from coxjax.numerics._arrays import Numeric, rank, safe_log
+from coxjax.numerics._arrays import Numeric, interior, rank, safe_log
 from coxjax.numerics._precision import require_float64
 from coxjax.poisson_driven._drivers import Driver
 from coxjax.poisson_driven._quadrature import cut
@@ -29,7 +29,7 @@ _MOST_ROOT_STEPS = 100
 
 def _locate(edges: jax.Array, values: jax.Array) -> jax.Array:
     """Return the segment that holds each value; one on an edge goes to the segment before."""
-    # Not a search of edges[1:-1]: JAX 0.10 can miscompile a program with an empty slice.
+    # Not a search of edges[1:-1]; see `interior`.
     return jnp.maximum(rank(edges[:-1], values) - 1, 0)
 
 
@@ -56,7 +56,7 @@ class Measure:
     @classmethod
     def of(cls, driver: Driver, weight: Numeric, data: Data, refine: int = 1) -> "Measure":
         """Return α on the window of `data`."""
-        edges = cut(driver, data.duration, data._pieces()[0][1:-1], refine)
+        edges = cut(driver, data.duration, interior(data._pieces()[0]), refine)
         return cls(driver, edges, weight * data._exposure_at((edges[1:] + edges[:-1]) / 2))
 
     def _rate(self, times: jax.Array) -> jax.Array:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from coxjax.data import Data, Events
-from coxjax.numerics._arrays import Numeric
+from coxjax.numerics._arrays import Numeric, interior
 from coxjax.numerics._random import arrivals, as_splitmix, uniform
 from coxjax.poisson_driven._drivers import Driver
 from coxjax.poisson_driven._integrals import Measure
@@ -115,7 +115,7 @@ def draw_events(
     rates = baseline + weight * jnp.arange(knots.size - 1)
     totals = jnp.append(0.0, jnp.cumsum(rates * jnp.diff(knots)))
     targets = arrivals(key, capacity + 1)
-    step = jnp.searchsorted(totals[1:-1], targets[:-1])
+    step = jnp.searchsorted(interior(totals), targets[:-1])
     observed = knots[step] + (targets[:-1] - totals[step]) / rates[step]
     size = jnp.sum(targets < totals[-1])
     return like._with_events(like._from_exposed_time(observed), size), size > capacity

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from coxjax.data import Counts, Data, Events
-from coxjax.numerics._arrays import add_up, log_product, rank, running_total, times_log
+from coxjax.numerics._arrays import add_up, interior, log_product, rank, running_total, times_log
 from coxjax.numerics._discrete import binomial
 from coxjax.switching._forms import Chosen, Form
 from coxjax.switching._trajectory import Law, Trajectory, integral_between, integral_within
@@ -41,7 +41,7 @@ class Spans(NamedTuple):
             owner = jnp.arange(edges.size - 1)
             piece = jnp.zeros_like(owner)
             return cls(edges[:-1], edges[1:], exposure[piece], owner, piece)
-        places = jnp.arange(edges.size) + rank(limits[1:-1], edges, "left")
+        places = jnp.arange(edges.size) + rank(interior(limits), edges, "left")
         is_edge = jnp.zeros(edges.size + limits.size - 2, int).at[places].set(1)
         owner = is_edge.cumsum() - 1
         piece = jnp.arange(is_edge.size) - owner
@@ -73,7 +73,7 @@ class Chunks(NamedTuple):
         first = jnp.where(edges < edges[-1], rank(clock, edges, "left"), data.size)
         before = running_total((jnp.diff(first) + _CHUNK - 1) // _CHUNK)
         size = data.clock.size // _CHUNK + number
-        owner = jnp.zeros(size, int).at[before[1:-1]].add(1, mode="drop").cumsum()
+        owner = jnp.zeros(size, int).at[interior(before)].add(1, mode="drop").cumsum()
         begin = (first - _CHUNK * before)[owner] + _CHUNK * jnp.arange(size)
         index = begin[None, :] + jnp.arange(_CHUNK)[:, None]
         mask = index < first[owner + 1][None, :]

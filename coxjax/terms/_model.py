@@ -20,7 +20,7 @@ from coxjax.core._priors import Parameter, Params, Scale, is_traced, show
 from coxjax.data import Data, Events, unstack
 from coxjax.data._padding import round_up
 from coxjax.data._windows import merged
-from coxjax.numerics._arrays import Numeric
+from coxjax.numerics._arrays import Numeric, interior
 from coxjax.numerics._discrete import poisson
 from coxjax.numerics._precision import in_float64, require_float64
 from coxjax.terms._frame import NO_DAYS, Bins, Frame, days_of
@@ -175,7 +175,7 @@ class TermModel(Model[DataT, PlanT, PathT]):
         more = self._frame.breaks()
         if panels and not self._is_stepwise:
             more = merged(more, more[-1] * np.linspace(0, 1, panels + 1)[1:-1])
-        return merged(edges, jnp.clip(more[1:-1], edges[0], edges[-1]))
+        return merged(edges, jnp.clip(interior(more), edges[0], edges[-1]))
 
     # The terms, with every parameter fixed
 
