@@ -38,6 +38,12 @@ def assert_mean(draws, expected, slack=0.0):
     assert np.all(error <= limit), f"off by {error}, limit {limit}"
 
 
+def assert_same_mean(first, second, name=""):
+    """Check that two runs' means agree to four of their joint Monte Carlo errors."""
+    error = np.hypot(standard_error(first), standard_error(second))
+    assert np.all(np.abs(first.mean((0, 1)) - second.mean((0, 1))) < 4 * error), name
+
+
 def real_table(name):
     """Read a file that cannot be bundled, or skip the test."""
     if "COXJAX_DATA" not in os.environ:

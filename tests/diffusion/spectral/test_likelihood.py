@@ -13,7 +13,7 @@ import coxjax as cx
 from coxjax.core import Parameter, parameter
 from coxjax.diffusion import OU, Cauchy, Cdf, Diffusion, DoubleWell, Exp, Link, SpectralPlan
 from tests.diffusion import dense
-from tests.support import FEW, assert_mean, coal_with_gap, exp_ou, real_table, standard_error
+from tests.support import FEW, assert_mean, assert_same_mean, coal_with_gap, exp_ou, real_table
 
 slow = pytest.mark.slow
 WELL = cx.DiffusionCox(DoubleWell(), Cdf())
@@ -306,9 +306,7 @@ def test_marginal_and_joint_agree(case):
             }
         )
     for name in results[0]:
-        first, second = (result[name] for result in results)
-        error = np.hypot(standard_error(first), standard_error(second))
-        assert np.all(np.abs(first.mean((0, 1)) - second.mean((0, 1))) < 4 * error), name
+        assert_same_mean(results[0][name], results[1][name], name)
 
 
 @slow

@@ -12,7 +12,7 @@ from scipy import stats
 
 import coxjax as cx
 from coxjax.workflow.studies._calibrate import uniformity
-from tests.support import assert_mean, exp_ou, real_table, standard_error
+from tests.support import assert_mean, assert_same_mean, exp_ou, real_table
 
 ROOT = Path(__file__).parents[3]
 TOTALS, LENGTHS = np.array([0, 3, 9, 60, 14, 0]), np.array([2.0, 5, 4, 10, 20, 1])
@@ -51,11 +51,6 @@ def test_a_varying_level_against_quadrature(tmp_path):
 def test_with_nothing_varying_the_series_add_up():
     shared = cx.fit_shared(cx.MarkovModulated(1, dist.Gamma(2.0, 1.0)), list(SERIES.values()))
     assert_mean(shared[4].posterior["levels"], (2 + TOTALS.sum()) / (1 + LENGTHS.sum()))
-
-
-def assert_same_mean(first, second):
-    error = np.hypot(standard_error(first), standard_error(second))
-    np.testing.assert_array_less(abs(first.mean((0, 1)) - second.mean((0, 1))), 4 * error)
 
 
 @pytest.mark.slow
@@ -121,7 +116,8 @@ import jax
 jax.config.update("jax_num_cpu_devices", 4)
 import numpy as np
 import coxjax as cx
-from tests.workflow.studies.test_shared import MODEL, SERIES, assert_same_mean
+from tests.workflow.studies.test_shared import MODEL, SERIES
+from tests.support import assert_same_mean
 meshes = None, jax.sharding.Mesh(jax.devices(), "devices")
 fits = [cx.fit_shared(MODEL, SERIES, ["level"], chains=3, mesh=mesh) for mesh in meshes]
 for key in SERIES:
