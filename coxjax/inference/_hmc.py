@@ -25,6 +25,7 @@ from coxjax.inference._adaptation import Moments, StepSize, is_window_end
 from coxjax.inference._kernels import one_step
 from coxjax.numerics import _random
 from coxjax.numerics._arrays import Index, Numeric
+from coxjax.numerics._matrices import eigh
 
 _ACCEPTANCE = 0.85
 _LENGTH = 2.4
@@ -211,7 +212,7 @@ def adapt(
 
 def _roots(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Return a covariance's square root, and the inverse of that."""
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = eigh(matrix)
     roots = jnp.sqrt(jnp.maximum(values, 1e-14 * values[-1]))[None, :]
     return (vectors * roots) @ vectors.T, (vectors / roots) @ vectors.T
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from coxjax.inference._modes import Modes
 from coxjax.numerics._arrays import pick
+from coxjax.numerics._matrices import cholesky, lower_inverse
 from coxjax.numerics._random import normal, to_normal, uniform
 
 _DEGREES = 5  # of freedom
@@ -53,9 +54,7 @@ class Mixture(NamedTuple):
         weights = jnp.append(np.array(_WHOLE_SHARES), (1 - sum(_WHOLE_SHARES)) * shares)
         centres = jnp.concatenate([centres[:1], centres])
         factors = jnp.concatenate([factors[:1], _WIDENING * factors[:1], factors[1:]])
-        eyes = jnp.broadcast_to(jnp.eye(centres.shape[1]), factors.shape)
-        inverses = jax.scipy.linalg.solve_triangular(factors, eyes, lower=True)
-        return cls(jnp.log(weights), centres, factors, inverses)
+        return cls(jnp.log(weights), centres, factors, jax.vmap(lower_inverse)(factors))
 
     def whitened(self, points: jax.Array) -> jax.Array:
         """Return points ``(n, d)`` as each component sees them, ``(components, n, d)``."""
@@ -102,5 +101,5 @@ class Mixture(NamedTuple):
 
 
 def _cholesky(covariances: jax.Array, fallback: jax.Array) -> jax.Array:
-    factors = jnp.linalg.cholesky(covariances * (1 + 1e-12 * jnp.eye(covariances.shape[1])[None]))
+    factors = jax.vmap(cholesky)(covariances * (1 + 1e-12 * jnp.eye(covariances.shape[1])[None]))
     return jnp.where(jnp.isfinite(factors).all(axis=(1, 2), keepdims=True), factors, fallback)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from coxjax.numerics._arrays import select
+from coxjax.numerics._matrices import eigh
 from coxjax.numerics._optimise import Density, climb_by_values
 from coxjax.numerics._random import normal
 
@@ -94,7 +95,7 @@ def find_modes(
             jnp.where(is_scan, 0, _MOST_STEPS),
             is_known,
         )
-        stiffness, axes = jnp.linalg.eigh(peak.curvature)
+        stiffness, axes = eigh(peak.curvature)
         # Where the mode is flat or on a wall, the prior's scale stands in.
         root = jnp.sqrt(jnp.maximum(jnp.abs(stiffness), 0.5))[:, None] * axes.T
         ends = jnp.stack([points[chosen], peak.position])

@@ -20,6 +20,7 @@ import numpy as np
 
 from coxjax.inference._mixture import Mixture
 from coxjax.numerics._arrays import Numeric, pick
+from coxjax.numerics._matrices import cholesky, lower_inverse
 from coxjax.numerics._random import to_normal, uniform
 
 MOST_FITTED = 5
@@ -65,8 +66,8 @@ class Surrogate(NamedTuple):
 
         def improved(_: int, coefficients: jax.Array) -> jax.Array:
             rows = design * (jnp.maximum(ratios, design @ coefficients) > _CENSORED)[:, None]
-            root = jnp.linalg.cholesky(rows.T @ rows + _RIDGE * jnp.eye(design.shape[1]))
-            return jax.scipy.linalg.cho_solve((root, True), ratios @ rows)
+            back = lower_inverse(cholesky(rows.T @ rows + _RIDGE * jnp.eye(design.shape[1])))
+            return (back @ (ratios @ rows)) @ back
 
         coefficients = jax.lax.fori_loop(0, 4, improved, jnp.zeros(design.shape[1]))
         is_sound = (is_known.sum() >= design.shape[1] / 2) & jnp.isfinite(coefficients).all()

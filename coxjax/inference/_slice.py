@@ -16,6 +16,7 @@ import jax.numpy as jnp
 
 from coxjax.inference._adaptation import Moments
 from coxjax.numerics._arrays import Index, select
+from coxjax.numerics._matrices import cholesky, lower_inverse
 from coxjax.numerics._optimise import Density
 from coxjax.numerics._random import as_splitmix, normal, uniform
 
@@ -43,8 +44,8 @@ class Ellipses(NamedTuple):
 
     def refitted(self) -> "Ellipses":
         """Take the mean and the covariance of the draws, and forget them."""
-        root = jnp.linalg.cholesky(self.moments.covariance(self.root @ self.root.T, _MEMORY))
-        return Ellipses(self.moments.mean, root, jnp.linalg.inv(root), Moments.start(len(root)))
+        root = cholesky(self.moments.covariance(self.root @ self.root.T, _MEMORY))
+        return Ellipses(self.moments.mean, root, lower_inverse(root), Moments.start(len(root)))
 
 
 class Slid(NamedTuple):

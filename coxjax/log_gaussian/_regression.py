@@ -16,6 +16,7 @@ from coxjax.core._priors import Params
 from coxjax.data import Counts
 from coxjax.log_gaussian._base import FieldModel
 from coxjax.log_gaussian._field import exposed, mean_counts
+from coxjax.numerics._matrices import inverse
 from coxjax.numerics._precision import in_float64
 from coxjax.terms._frame import Bins
 
@@ -47,7 +48,7 @@ def score(
         mean = mean_counts(log_mean, data)
         information = jacobian.T @ (mean[:, None] * jacobian) + jnp.diag(precision)
         slope = (data.values - mean) @ jacobian - precision * (vector - start)
-        step = jnp.linalg.solve(information, slope)
+        step = inverse(information) @ slope
         change = jnp.max(jnp.abs(jacobian @ step) * (exposed(data) > 0))
         # A step that changes a rate more than e-fold may overshoot.
         return vector, log_mean, jacobian, step / jnp.maximum(change, 1.0), change, carry[5] + 1

@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 
 from coxjax.core._coordinates import Coordinates
 from coxjax.core._parts import Slot
@@ -23,6 +22,7 @@ from coxjax.data import Counts
 from coxjax.log_gaussian._base import FieldModel
 from coxjax.log_gaussian._field import Field, Pseudo, log_fits, log_ways, steps
 from coxjax.numerics._gauss_markov import _information, recurrence
+from coxjax.numerics._matrices import cholesky, lower_inverse
 
 
 def _is_own(slot: Slot) -> bool:
@@ -99,8 +99,8 @@ class Posterior:
         rows = jnp.concatenate([imitation.jacobian.T, residual[None]])
         errors = _innovations(model, self._data, weights, rows)
         products = errors[:-1] @ errors.T
-        lower = jnp.linalg.cholesky(products[:, :-1] + jnp.diag(imitation.prior_precision))
-        root = solve_triangular(lower, jnp.eye(len(lower)), lower=True).T
+        lower = cholesky(products[:, :-1] + jnp.diag(imitation.prior_precision))
+        root = lower_inverse(lower).T
         pull = imitation.prior_precision * (imitation.prior_centre - imitation.origin)
         centre = imitation.origin + root @ ((products[:, -1] + pull) @ root)
         return Whitening(params, log_prior - jnp.log(jnp.diag(lower)).sum(), centre, root, lower.T)

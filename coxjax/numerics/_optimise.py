@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from coxjax.numerics._arrays import Flag, Index, Numeric, select
+from coxjax.numerics._matrices import eigh
 
 Density = Callable[[jax.Array], jax.Array]
 
@@ -107,7 +108,7 @@ def _ascend(
             jnp.linalg.norm(step) / (3 * step.size**0.5),
         )
         # Absolute eigenvalues make this a direction of ascent near a saddle too.
-        values, vectors = jnp.linalg.eigh(peak.curvature)
+        values, vectors = eigh(peak.curvature)
         slopes, values = vectors.T @ peak.gradient, jnp.abs(values) + 1e-300
         lengths = jnp.clip(slopes / values, -radius, radius)
         promise = slopes @ lengths - values @ lengths**2 / 2
@@ -158,7 +159,7 @@ def _from_values(density: Density, position: jax.Array, last: Peak) -> Peak:
     size, eye = position.size, np.eye(position.size)
     first, second = np.triu_indices(size, 1)
     offsets = np.concatenate([np.zeros((1, size)), eye, -eye, eye[first] + eye[second]])
-    stiffness, axes = jnp.linalg.eigh(last.curvature)
+    stiffness, axes = eigh(last.curvature)
     spacing = _SPACING / jnp.sqrt(jnp.maximum(jnp.abs(stiffness), 1.0))
     points = position[None] + (offsets * spacing[None]) @ axes.T
     values = _around(lambda point: density(point)[None], points, 1, last.value)[:, 0]

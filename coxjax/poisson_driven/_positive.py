@@ -17,6 +17,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform
 
 from coxjax.numerics._arrays import Numeric
+from coxjax.numerics._matrices import inverse
 
 _MOST_NEWTON_STEPS = 60
 
@@ -45,7 +46,7 @@ def _factor(autocorrelation: jax.Array) -> jax.Array:
         h, _, steps = carry
         ahead = _lagged(h, 1)
         residual = autocorrelation - ahead @ h
-        change = jnp.linalg.solve(ahead + _lagged(h, -1), residual)
+        change = inverse(ahead + _lagged(h, -1)) @ residual
         return h + change, jnp.abs(residual).max(), steps + 1
 
     h, residual, _ = jax.lax.while_loop(

@@ -23,6 +23,7 @@ from coxjax.data import Events
 from coxjax.inference._adaptation import Moments, StepSize, is_window_end
 from coxjax.inference._kernels import as_algorithm, one_step
 from coxjax.numerics._arrays import Index, select
+from coxjax.numerics._matrices import cholesky, lower_inverse
 from coxjax.numerics._optimise import Density
 from coxjax.numerics._random import as_splitmix, to_normal, uniform
 from coxjax.sequential import _points
@@ -81,7 +82,7 @@ def initial(
     coordinates, (params, covariance) = Coordinates(model), model._rough_fit(data)
     noise = jax.random.normal(vector_key, (coordinates.size,))
     centre = coordinates.to_vector(params)
-    vector = centre + jnp.linalg.cholesky(covariance) @ noise
+    vector = centre + cholesky(covariance) @ noise
     state, overflow = _init(missing_key, model, coordinates.from_vector(vector)[0], data, plan)
     moments = Moments.start(vector.size)
     return state, Tuning(centre, covariance, StepSize.start(1.0), moments, overflow)
@@ -171,7 +172,7 @@ def as_top_level_api(
     def step(rng_key: jax.Array, state: State) -> tuple[State, Info]:
         sweep_key, walk_key = jax.random.split(as_splitmix(rng_key))
         vector, missing = coordinates.to_vector(state.position), state.missing
-        factor = jnp.linalg.cholesky(tuning.covariance)
+        factor = cholesky(tuning.covariance)
         swept = leapt = walked = MoveInfo.idle()
         if _points.has_gaps(data):
             vector, missing, swept, leapt = model._renewed(
@@ -196,7 +197,7 @@ def as_top_level_api(
         if not coordinates.size:
             white, value, walked = vector, logdensity(vector), swept
         elif is_exchanged:
-            centre = jax.scipy.linalg.solve_triangular(factor, tuning.centre - vector, lower=True)
+            centre = lower_inverse(factor) @ (tuning.centre - vector)
             white, value, walked = _exchange(walk_key, logdensity, log_ratio, centre)
         elif kernel is None:
             white, value, walked = _walk(walk_key, logdensity, vector.size, tuning.step_size.value)

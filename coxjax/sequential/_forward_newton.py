@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from coxjax.numerics._matrices import eigh
 from coxjax.numerics._optimise import Density, Peak, climb
 
 
@@ -23,7 +24,7 @@ def ascend(density: Density, start: jax.Array, max_steps: int = 100) -> Peak:
 
 def inverse(curvature: jax.Array, floor: float = 1e-12) -> tuple[jax.Array, jax.Array]:
     """Invert a curvature, with its eigenvalues made positive; say if none was negative."""
-    values, vectors = jnp.linalg.eigh(curvature)
+    values, vectors = eigh(curvature)
     scaled = vectors / jnp.maximum(jnp.abs(values), floor)[None]
     return scaled @ vectors.T, jnp.all(values > -1e-9)
 

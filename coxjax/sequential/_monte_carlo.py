@@ -23,6 +23,7 @@ from coxjax.core._coordinates import declared_coordinates
 from coxjax.core._priors import Params, is_traced, show
 from coxjax.data import Events
 from coxjax.numerics._arrays import Index
+from coxjax.numerics._matrices import singly
 from coxjax.numerics._precision import in_float64, require_float64
 from coxjax.numerics._random import as_splitmix
 from coxjax.sequential import _points
@@ -288,7 +289,7 @@ def _errors(likelihood: MonteCarloLikelihood, vector: jax.Array) -> tuple[jax.Ar
     is_flat = jnp.diag(covariances[0]) > _FLAT
     is_held = (jacobian != 0) @ is_flat
     errors = jnp.where(is_held[None], jnp.nan, jnp.concatenate([stderrs[:1], spreads]))
-    back = jnp.linalg.pinv(jacobian, rtol=0.0)
+    back = singly(lambda matrix: jnp.linalg.pinv(matrix, rtol=0.0))(jacobian)
     information = back.T @ (rows[0] + rows[0].T) @ back / 2
     return errors, jnp.where(is_flat.any(), jnp.nan, information), ~is_flat.any()
 

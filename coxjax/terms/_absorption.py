@@ -21,6 +21,7 @@ from coxjax.core._priors import Params, middle
 from coxjax.data import Counts, Data, Events
 from coxjax.data._windows import merged, piece_at
 from coxjax.numerics._arrays import Flag, add_up, compact, safe_log
+from coxjax.numerics._matrices import inverse
 from coxjax.numerics._optimise import typical_scale
 from coxjax.numerics._random import uniform
 from coxjax.terms._frame import Bins
@@ -129,7 +130,7 @@ def regressed(model: TermModel, data: Data) -> Params:
         shares /= shares.sum() + 1e-300
         slopes -= (shares @ slopes)[None]
         information = data.total * slopes.T @ (shares[:, None] * slopes) + jnp.eye(start.size)
-        step = jnp.nan_to_num(jnp.linalg.solve(information, counts @ slopes + pull))
+        step = jnp.nan_to_num(inverse(information) @ (counts @ slopes + pull))
         return offsets + step / jnp.maximum(jnp.abs(step).max(), 1.0)
 
     offsets = jax.lax.fori_loop(0, _SCORING_STEPS, scored, 0 * start)

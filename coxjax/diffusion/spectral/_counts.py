@@ -22,6 +22,7 @@ import numpy as np
 from coxjax.data import Counts
 from coxjax.diffusion.spectral._operators import Fields, Result, ripples, suspicion
 from coxjax.numerics._arrays import Tree
+from coxjax.numerics._matrices import eigh
 from coxjax.numerics._reductions import times_matrix
 
 _SPLITS = np.array([1, 2, 3])
@@ -87,7 +88,7 @@ class Drift(NamedTuple):
     @classmethod
     def of(cls, fields: Fields, kinetic: jax.Array) -> "Drift":
         """Decompose H₀."""
-        levels, basis = jnp.linalg.eigh(kinetic + jnp.diag(fields.energy), symmetrize_input=False)
+        levels, basis = eigh(kinetic + jnp.diag(fields.energy))
         return cls(levels - levels[0], basis, levels[0])
 
     def propagator(self, time: jax.Array) -> jax.Array:

@@ -14,6 +14,7 @@ import numpy as np
 
 from coxjax.data import Events
 from coxjax.diffusion.spectral._operators import Fields, Result, ripples, spent, suspicion
+from coxjax.numerics._matrices import eigh
 
 _BLOCK = 4  # steps between rescalings
 NOTHING, EVENT, EVENT_IN_GAP, ENTER, LEAVE = range(5)
@@ -102,10 +103,8 @@ def sweep(fields: Fields, kinetic: jax.Array, line: Timeline, keep_all: bool) ->
     """Run both passes, and keep every interval or only those between blocks."""
     size, has_gaps = fields.energy.size, line.is_gap is not None
     potentials = [fields.energy + jnp.exp(fields.log_rate), fields.energy][: 1 + has_gaps]
-    levels, bases = jnp.linalg.eigh(
-        jnp.stack([kinetic + jnp.diag(potential) for potential in potentials]),
-        symmetrize_input=False,
-    )
+    spectra = [eigh(kinetic + jnp.diag(potential)) for potential in potentials]
+    levels, bases = map(jnp.stack, zip(*spectra, strict=True))
     lowest, levels = levels[:, :1], levels - levels[:, :1]
     widths = jnp.diff(line.times)[:, None]
     decay = jnp.exp(-widths * _by_regime(line.is_gap, levels[:, None, :]))

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import blackjax
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 
 from coxjax.core._coordinates import Coordinates
 from coxjax.core._method import Kernel
@@ -20,6 +19,7 @@ from coxjax.data._windows import merged, piece_at
 from coxjax.inference._adaptation import StepSize
 from coxjax.inference._kernels import as_algorithm
 from coxjax.numerics._arrays import Index
+from coxjax.numerics._matrices import cholesky, lower_inverse
 from coxjax.numerics._optimise import typical_scale
 from coxjax.numerics._random import as_splitmix
 from coxjax.switching._intervals import Intervals, visit_terms
@@ -105,7 +105,7 @@ def _root(block: _Block, tuning: TermTuning, path: Trajectory, data: Data) -> ja
     weights = jnp.where(expected > 1e-100, 1 / expected, 0.0) * tuning.sweep.heat
     identity = jnp.eye(tuning.scale.size)
     curvature = identity + jnp.nan_to_num(slopes.T @ (weights[:, None] * slopes))
-    return tuning.scale[:, None] * solve_triangular(jnp.linalg.cholesky(curvature).T, identity)
+    return tuning.scale[:, None] * lower_inverse(cholesky(curvature)).T
 
 
 def as_top_level_api(
@@ -133,7 +133,7 @@ def as_top_level_api(
                 return log_prior + heat * _log_likelihood(fixed, path, data, _REFINE)
 
             root = _root(block, tuning, path, data)
-            white = solve_triangular(root, block.vector - tuning.reference)
+            white = (block.vector - tuning.reference) @ lower_inverse(root.T)
             vector, rate, is_nonfinite = move_smooth(
                 move_key, logdensity, block.vector, root, white, tuning.step_size.value, kernel
             )

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 
 from coxjax.numerics._arrays import select, times_log
+from coxjax.numerics._matrices import cholesky, lower_inverse
 from coxjax.switching._forms import Chosen, Varying
 from coxjax.switching._jump_chain import ChainModel
 from coxjax.switching._trajectory import Tally, Trajectory, restarted
@@ -37,7 +37,7 @@ class Laplace(NamedTuple):
 
     def white(self, vector: jax.Array) -> jax.Array:
         """Invert `vector`."""
-        return solve_triangular(self.root, vector - self.mode)
+        return (vector - self.mode) @ lower_inverse(self.root.T)
 
     @property
     def log_volume(self) -> jax.Array:
@@ -109,8 +109,8 @@ def approximate(
             value -= shifts @ shifts / 2
             gradient -= cross @ alone
             curvature -= (cross / diagonal[None]) @ cross.T
-        factor = jnp.linalg.cholesky(curvature)
-        root = solve_triangular(factor.T, jnp.eye(size))
+        factor = cholesky(curvature)
+        root = lower_inverse(factor).T
         step = root @ (gradient @ root)
         promise = step @ gradient
         if frees_starts:

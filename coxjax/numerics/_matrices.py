@@ -1,0 +1,83 @@
+"""Matrix factorisations that are safe under `vmap` and in threads.
+
+On a CPU, jaxlib 0.10 hands the matrices of a batch to XLA's threads, and blocks one of those
+until they are done. As many such calls at once as there are threads wait for each other for ever.
+So a CPU gets one matrix at a time here, and every derivative is written with products alone.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jax.scipy.linalg import solve_triangular
+
+from coxjax.numerics._arrays import Tree
+from coxjax.numerics._platforms import by_platform
+
+_Pair = tuple[jax.Array, jax.Array]
+
+
+def singly(routine: Callable[[jax.Array], Tree]) -> Callable[[jax.Array], Tree]:
+    """Make `vmap` of a routine on one matrix a loop on a CPU. It has no reverse derivative."""
+    single = custom_vmap(routine)
+
+    @single.def_vmap
+    def _(size: int, is_batched: list[bool], matrices: jax.Array) -> tuple[Tree, Tree]:
+        results = by_platform(functools.partial(jax.lax.map, single), jax.vmap(routine), matrices)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return single
+
+
+@jax.custom_jvp
+def eigh(matrix: jax.Array) -> _Pair:
+    """Return a symmetric matrix's eigenvalues, rising, and its eigenvectors as columns."""
+    return singly(lambda one: tuple(jnp.linalg.eigh(one)))(matrix)
+
+
+@eigh.defjvp
+def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[_Pair, _Pair]:
+    values, vectors = eigh(*primals)
+    change, eye = vectors.T @ (tangents[0] + tangents[0].T) @ vectors / 2, jnp.eye(values.size)
+    turn = change * (1 / (values[None] - values[:, None] + eye) - eye)
+    return (values, vectors), (jnp.diag(change), vectors @ turn)
+
+
+@jax.custom_jvp
+def cholesky(matrix: jax.Array) -> jax.Array:
+    """Return the lower factor; NaN unless the matrix is positive definite."""
+    return singly(jnp.linalg.cholesky)(matrix)
+
+
+@cholesky.defjvp
+def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> _Pair:
+    factor = cholesky(*primals)
+    back = lower_inverse(factor)
+    change = back @ (tangents[0] + tangents[0].T) @ back.T / 2
+    return factor, factor @ (jnp.tril(change) - jnp.diag(jnp.diag(change)) / 2)
+
+
+@jax.custom_jvp
+def lower_inverse(factor: jax.Array) -> jax.Array:
+    """Invert a lower triangular matrix."""
+    return singly(lambda one: solve_triangular(one, jnp.eye(len(one)), lower=True))(factor)
+
+
+@lower_inverse.defjvp
+def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> _Pair:
+    back = lower_inverse(*primals)
+    return back, -back @ jnp.tril(tangents[0]) @ back
+
+
+@jax.custom_jvp
+def inverse(matrix: jax.Array) -> jax.Array:
+    """Invert any square matrix."""
+    return singly(jnp.linalg.inv)(matrix)
+
+
+@inverse.defjvp
+def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> _Pair:
+    back = inverse(*primals)
+    return back, -back @ tangents[0] @ back
