@@ -32,11 +32,12 @@ from coxjax.inference import _marginal
 from coxjax.inference._kernels import as_algorithm
 from coxjax.inference._marginal import MarginalInfo, MarginalState
 from coxjax.inference._marginal_tuning import MarginalTuning
-from coxjax.numerics._arrays import Index, Tree, select, when
+from coxjax.numerics._arrays import Index, Tree, when
 from coxjax.numerics._random import as_splitmix, normal, uniform
 
 _AT_ONCE = 64  # series
-_FIRST_IMITATIONS, _INTERVAL, _SETTLED = 8, 8, 0.4
+_FIRST_IMITATIONS, _INTERVAL, _SETTLED = 8, 12, 0.3
+_MOST_GROWTH = 3.0
 _WALKS, _WIDE_SHARE, _WIDENING = 0.15, 0.15, 2.5  # of the proposals for the noise
 
 
@@ -114,20 +115,41 @@ class Hierarchy(Model[Data, HierarchyPlan, Values]):
 
     def law(self, params: Params) -> tuple[jax.Array, jax.Array]:
         """Return the mean and the standard deviation of each entry of a series' values."""
-        transforms, spreads = self.model._transforms(), self._at(params).spreads
-        means = [jnp.ravel(transforms[part.name].inv(params[part.name])) for part in spreads]
+        spreads = self._at(params).spreads
+        means = [self._packed(params, [part.name]) for part in spreads]
         scales = [jnp.full(x.size, part.spread) for x, part in zip(means, spreads, strict=True)]
         return jnp.concatenate([jnp.zeros(0), *means]), jnp.concatenate([jnp.zeros(0), *scales])
 
     def own(self, params: Params, values: jax.Array) -> Params:
         """Return the parameters of the series that has these `values`."""
-        own, start = {name: params[name] for name in self.model.free}, 0
-        for part in self.spreads:
-            transform = self.model._transforms()[part.name]
-            shape = transform.inverse_shape(jnp.shape(params[part.name]))
-            own[part.name] = transform(values[start : start + math.prod(shape)].reshape(shape))
+        own = self._unpacked(params, [part.name for part in self.spreads], values)
+        return {name: own[name] for name in self.model.free}
+
+    def common(self, params: Params) -> jax.Array:
+        """Return the parameters that do not vary, unconstrained and side by side."""
+        return self._packed(params, self._common_names)
+
+    def with_common(self, params: Params, vector: jax.Array) -> Params:
+        """Invert `common`."""
+        return self._unpacked(params, self._common_names, vector)
+
+    @property
+    def _common_names(self) -> list[str]:
+        return [name for name in self.model.free if all(x.name != name for x in self.spreads)]
+
+    def _packed(self, params: Params, names: list[str]) -> jax.Array:
+        transforms = self.model._transforms()
+        parts = (jnp.ravel(transforms[name].inv(params[name])) for name in names)
+        return jnp.concatenate([jnp.zeros(0), *parts])
+
+    def _unpacked(self, params: Params, names: list[str], vector: jax.Array) -> Params:
+        params, start = dict(params), 0
+        for name in names:
+            transform = self.model._transforms()[name]
+            shape = transform.inverse_shape(jnp.shape(params[name]))
+            params[name] = transform(vector[start : start + math.prod(shape)].reshape(shape))
             start += math.prod(shape)
-        return own
+        return params
 
     def log_likelihoods(self, params: Params, values: jax.Array) -> jax.Array:
         """Return that of each series."""
@@ -156,34 +178,72 @@ class Hierarchy(Model[Data, HierarchyPlan, Values]):
 
 
 class Imitation(NamedTuple):
-    """The factors exp(shift u - precision u² / 2) that imitate the likelihood in each entry u."""
+    """The factors exp(shift u - precision u² / 2) that imitate the likelihood in each entry u.
+
+    Those hold where the parameters that do not vary are at `origin`. Away from there, by δ, the
+    shift gains `tilt` δ, and then both are multiplied by exp(`growth` δ).
+    """
 
     precision: jax.Array
     shift: jax.Array
+    origin: jax.Array
+    tilt: jax.Array
+    growth: jax.Array
+
+    @classmethod
+    def flat(cls, model: Hierarchy, params: Params) -> "Imitation":
+        """Return factors of 1."""
+        zeros = jnp.zeros((jnp.size(model.series.duration), model.law(params)[0].size))
+        origin = model.common(params)
+        return cls(zeros, zeros, origin, *2 * [jnp.zeros((*zeros.shape, origin.size))])
+
+    def at(self, origin: jax.Array) -> "Imitation":
+        """Return the same factors, from another origin."""
+        apart = (origin - self.origin)[None, None]
+        scale = jnp.exp(jnp.clip((self.growth * apart).sum(axis=2), -_MOST_GROWTH, _MOST_GROWTH))
+        shift = scale * (self.shift + (self.tilt * apart).sum(axis=2))
+        tilt = scale[..., None] * self.tilt
+        return Imitation(scale * self.precision, shift, origin, tilt, self.growth)
 
     def law(self, model: Hierarchy, params: Params) -> tuple[jax.Array, jax.Array]:
         """Return the mean and standard deviation that the values would then have."""
-        mean, scale = model.law(params)
-        total = self.precision + scale[None] ** -2
-        return (self.shift + (mean / scale**2)[None]) / total, total**-0.5
+        (mean, scale), here = model.law(params), self.at(model.common(params))
+        total = here.precision + scale[None] ** -2
+        return (here.shift + (mean / scale**2)[None]) / total, total**-0.5
 
-    def renewed(self, model: Hierarchy, params: Params) -> "Imitation":
-        """Go half way to the parabolas through points a standard deviation apart."""
-        centre, step = self.law(model, params)
-        eye = jnp.eye(centre.shape[1])
-        logs = jax.lax.map(
-            lambda row: model.log_likelihoods(params, centre + step * row[None]),
-            jnp.concatenate([0 * eye[:1], eye, -eye]),
-        )
-        ahead, behind = (part.T for part in jnp.split(logs[1:] - logs[:1], 2))
-        precision = jnp.maximum(-(ahead + behind) / step**2, 0.0)
-        # From far below, Newton's step overshoots an exponential.
-        slope = jnp.clip(
-            (ahead - behind) / (2 * step), *(s * (precision + step**-2) for s in (-2, 2))
-        )
-        new = Imitation(precision, slope + precision * centre)
-        blend = jax.tree.map(lambda first, second: (first + second) / 2, self, new)
-        return select(jnp.isfinite(ahead + behind), blend, self)
+    def renewed(self, model: Hierarchy, params: Params, spacing: jax.Array | None) -> "Imitation":
+        """Go half way to the parabolas through points a standard deviation apart.
+
+        With a `spacing` of the parameters that do not vary, learn too how they change those.
+        """
+        (centre, step), old = self.law(model, params), self.at(model.common(params))
+        eye, origins = jnp.eye(centre.shape[1]), old.origin[None]
+        if spacing is not None:
+            origins = jnp.concatenate([origins, origins + jnp.diag(spacing)])
+
+        def parabolas(origin: jax.Array) -> tuple[jax.Array, jax.Array]:
+            moved = model.with_common(params, origin)
+            logs = jax.lax.map(
+                lambda row: model.log_likelihoods(moved, centre + step * row[None]),
+                jnp.concatenate([0 * eye[:1], eye, -eye]),
+            )
+            ahead, behind = (part.T for part in jnp.split(logs[1:] - logs[:1], 2))
+            precision = jnp.maximum(-(ahead + behind) / step**2, 0.0)
+            # From far below, Newton's step overshoots an exponential.
+            limit = 2 * (precision + step**-2)
+            return precision, jnp.clip((ahead - behind) / (2 * step), -limit, limit)
+
+        precisions, slopes = jax.lax.map(parabolas, origins)
+        new = old._replace(precision=precisions[0], shift=slopes[0] + precisions[0] * centre)
+        if spacing is not None:
+            padded = precisions + 0.05 * step[None] ** -2
+            ratios = jnp.clip(padded[1:] / padded[:1], 0.5, 2.0)
+            tilt, growth = (
+                change.transpose(1, 2, 0) / spacing[None, None]
+                for change in (slopes[1:] / ratios - slopes[:1], jnp.log(ratios))
+            )
+            new = new._replace(tilt=tilt, growth=growth)
+        return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(b), (a + b) / 2, a), old, new)
 
 
 class _Given(Model[Data, Plan, Values]):
@@ -232,8 +292,10 @@ class _Given(Model[Data, Plan, Values]):
         worst = LikelihoodInfo(jnp.max(info.error), jnp.any(info.overflow))
         return self.log_likelihood(params, data), worst
 
-    def moved(self, key: jax.Array, params: Params) -> tuple[jax.Array, jax.Array]:
-        """Move each series' noise; return it and `log_likelihood`. Turn 0 weighs the start."""
+    def moved(
+        self, key: jax.Array, params: Params, is_due: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """If due, move each series' noise, and give `log_likelihood`. Turn 0 weighs the start."""
         number, size = self.noise.shape
 
         def log_proposal(noise: jax.Array) -> jax.Array:
@@ -255,7 +317,7 @@ class _Given(Model[Data, Plan, Values]):
             takes = (turn == 0) | ((jnp.log(coin) < ratio) & jnp.isfinite(new_logs))
             return jnp.where(takes[:, None], new, noise), jnp.where(takes, new_logs, logs)
 
-        turns = 1 + size * (4 if self._has_cheap_gradient else 1)
+        turns = is_due * (1 + size * (4 if self._has_cheap_gradient else 1))
         noise, logs = jax.lax.fori_loop(0, turns, advance, (self.noise, jnp.zeros(number)))
         return noise, logs.sum()
 
@@ -297,15 +359,14 @@ def initial(
 ) -> tuple[State, Tuning]:
     """Imitate each series at the model's guess, and start at the mode that this gives."""
     model, guess = model.under(plan), model._guess(data)
-    zeros = jnp.zeros((jnp.size(model.series.duration), model.law(guess)[0].size))
-    imitation = Imitation(zeros, zeros)
+    imitation = Imitation.flat(model, guess)
     if model.spreads:
         imitation = jax.lax.fori_loop(
-            0, _FIRST_IMITATIONS, lambda _, old: old.renewed(model, guess), imitation
+            0, _FIRST_IMITATIONS, lambda _, old: old.renewed(model, guess, None), imitation
         )
     given = _centred(model, imitation)
     state, tuning = _marginal.initial(key, given, data, plan)
-    return State(state, given.values(state.position, zeros)), Tuning(imitation, tuning)
+    return State(state, given.values(state.position, given.noise)), Tuning(imitation, tuning)
 
 
 def as_top_level_api(
@@ -323,8 +384,11 @@ def as_top_level_api(
         given = _Given(model, imitation, (state.values - centre) / scale)
         if model.spreads:
             coordinates = Coordinates(given)
-            noise, value = given.moved(first, state.position)
+            # The start must be weighed again, which a dear likelihood does at every other step.
+            is_due = given._has_cheap_gradient | (shared.steps % 2 == 0)
+            noise, value = given.moved(first, state.position, is_due)
             value += coordinates.from_vector(coordinates.to_vector(state.position))[1]
+            value = jnp.where(is_due, value, shared.logdensity)
             given, shared = _Given(model, imitation, noise), shared._replace(logdensity=value)
         sampler = _marginal.as_top_level_api(given, data, plan.inner, inner, kernel)
         shared, info = sampler.step(second, shared)
@@ -350,11 +414,20 @@ def adapt(
     shared, inner = _marginal.adapt(
         key, given, state.shared, info, tuning.shared, data, plan, index, num_steps
     )
+
+    def renewed(old: Imitation) -> Imitation:
+        """Expand at the middle of the proposals, and over their standard deviations."""
+        centre, factor = inner.mixture.centres[0], inner.mixture.factors[0]
+        points = jnp.concatenate([centre[None], centre[None] + factor.T])
+        params = jax.vmap(Coordinates(given).from_vector)(points)[0]
+        common = jax.vmap(model.common)(params)
+        spacing = jnp.linalg.norm(common[1:] - common[:1], axis=0)
+        return old.renewed(model, {name: rows[0] for name, rows in params.items()}, spacing)
+
     if model.spreads:
         is_due = jnp.asarray((index % _INTERVAL == 0) & (index < _SETTLED * num_steps))
-        imitation = when(
-            is_due, lambda old: old.renewed(model, state.position), imitation, imitation
-        )
+        imitation = when(is_due, renewed, imitation, imitation)
+        shared = shared._replace(logdensity=jnp.where(is_due, jnp.nan, shared.logdensity))
     return state._replace(shared=shared), Tuning(imitation, inner)
 
 

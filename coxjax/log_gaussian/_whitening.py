@@ -21,8 +21,9 @@ from coxjax.core._priors import Params
 from coxjax.data import Counts
 from coxjax.log_gaussian._base import FieldModel
 from coxjax.log_gaussian._field import Field, Pseudo, log_fits, log_ways, steps
-from coxjax.numerics._gauss_markov import _information, recurrence
+from coxjax.numerics._gauss_markov import _information
 from coxjax.numerics._matrices import cholesky, lower_inverse
+from coxjax.numerics._platforms import one_kernel
 
 
 def _is_own(slot: Slot) -> bool:
@@ -97,8 +98,7 @@ class Posterior:
         observed = shift / jnp.where(weights > 0, weights, 1.0)
         residual = jnp.where(weights > 0, observed - imitation.log_mean + model.sigma2 / 2, 0.0)
         rows = jnp.concatenate([imitation.jacobian.T, residual[None]])
-        errors = _innovations(model, self._data, weights, rows)
-        products = errors[:-1] @ errors.T
+        products = _innovations(model, self._data, weights, rows)[:-1]
         lower = cholesky(products[:, :-1] + jnp.diag(imitation.prior_precision))
         root = lower_inverse(lower).T
         pull = imitation.prior_precision * (imitation.prior_centre - imitation.origin)
@@ -139,15 +139,23 @@ class Posterior:
 
 
 def _innovations(model: FieldModel, data: Counts, weights: jax.Array, rows: jax.Array) -> jax.Array:
-    """Return a Kalman filter's standardised errors, for each row as observations of the field."""
+    """Return the products of a Kalman filter's standardised errors, with each row as its data."""
     decay, added = steps(model, data)
     # The variances before each observation obey the backward filter's recurrence, run forward.
     inputs = jnp.pad(decay**2, (1, 0)), jnp.roll(weights, 1), jnp.append(model.sigma2, added)
     variances = _information(*(values[::-1] for values in inputs))[::-1]
     decay = jnp.pad(decay, (0, 1))
     kept = 1 / (1 + weights * variances)
-    # The last decay is 0, so the rows can follow one another through one loop of scalars.
-    terms = (decay * weights * variances * kept)[None] * rows
-    following = recurrence(jnp.tile(decay * kept, len(rows)), terms.ravel())
-    predicted = jnp.pad(following[:-1], (1, 0)).reshape(rows.shape)
-    return jnp.sqrt(weights * kept)[None] * (rows - predicted)
+    gains = decay * weights * variances * kept
+    errors = one_kernel(_errors, rows.T, decay * kept, gains, jnp.sqrt(weights * kept))
+    return errors.T @ errors
+
+
+def _errors(columns: jax.Array, *coefficients: jax.Array) -> jax.Array:
+    """Predict all rows at once, bin by bin."""
+
+    def advance(predicted: jax.Array, inputs: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        column, factor, gain, scale = inputs
+        return factor * predicted + gain * column, scale * (column - predicted)
+
+    return jax.lax.scan(advance, jnp.zeros(columns.shape[1]), (columns, *coefficients))[1]

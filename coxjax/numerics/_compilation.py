@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from coxjax.numerics._machine import require_own_process
+from coxjax.numerics._platforms import IS_JAX_0_10
 
 # XLA's older CPU emitters compile a sampler's many small kernels in two thirds of the time, and the
 # result runs faster. This schedule hands fewer of them between threads, which saves a fifth of the
@@ -17,7 +18,7 @@ _JAX_0_10 = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
-OPTIONS: dict[str, object] = _JAX_0_10 if jax.__version_info__ < (0, 11) else {}
+OPTIONS: dict[str, object] = _JAX_0_10 if IS_JAX_0_10 else {}
 
 
 _R = TypeVar("_R", covariant=True)

@@ -5,30 +5,13 @@ until they are done. As many such calls at once as there are threads wait for ea
 So a CPU gets one matrix at a time here, and every derivative is written with products alone.
 """
 
-import functools
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
 
-from coxjax.numerics._arrays import Tree
-from coxjax.numerics._platforms import by_platform
+from coxjax.numerics._platforms import singly
 
 _Pair = tuple[jax.Array, jax.Array]
-
-
-def singly(routine: Callable[[jax.Array], Tree]) -> Callable[[jax.Array], Tree]:
-    """Make `vmap` of a routine on one matrix a loop on a CPU. It has no reverse derivative."""
-    single = custom_vmap(routine)
-
-    @single.def_vmap
-    def _(size: int, is_batched: list[bool], matrices: jax.Array) -> tuple[Tree, Tree]:
-        results = by_platform(functools.partial(jax.lax.map, single), jax.vmap(routine), matrices)
-        return results, jax.tree.map(lambda _: True, results)
-
-    return single
 
 
 @jax.custom_jvp

@@ -23,7 +23,7 @@ from coxjax.core._coordinates import declared_coordinates
 from coxjax.core._priors import Params, is_traced, show
 from coxjax.data import Events
 from coxjax.numerics._arrays import Index
-from coxjax.numerics._matrices import singly
+from coxjax.numerics._platforms import singly
 from coxjax.numerics._precision import in_float64, require_float64
 from coxjax.numerics._random import as_splitmix
 from coxjax.sequential import _points

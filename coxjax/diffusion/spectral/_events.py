@@ -5,6 +5,7 @@ have their own H and basis, and their edges are steps that change basis. The pro
 from both ends; the two passes together give the gradient, and show whether to trust the value.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ import numpy as np
 from coxjax.data import Events
 from coxjax.diffusion.spectral._operators import Fields, Result, ripples, spent, suspicion
 from coxjax.numerics._matrices import eigh
+from coxjax.numerics._platforms import by_platform, one_kernel
 
 _BLOCK = 4  # steps between rescalings
 NOTHING, EVENT, EVENT_IN_GAP, ENTER, LEAVE = range(5)
@@ -99,6 +101,34 @@ def _scale(vectors: jax.Array) -> jax.Array:
     return jnp.abs(vectors[..., 0]) + jnp.abs(vectors[..., 1]) + jnp.abs(vectors[..., 2])
 
 
+def _stepped(vector: jax.Array, kind: jax.Array, jump: jax.Array, *table: jax.Array) -> jax.Array:
+    """Take a step. With gaps, `table` has each kind's matrix, which a CPU would copy to use."""
+    if not table:
+        return jnp.where(kind == EVENT, vector @ jump, vector)
+
+    def looked_up() -> jax.Array:
+        return vector @ _row(table[0], kind)
+
+    branches = lambda: vector, lambda: vector @ jump, looked_up
+    return by_platform(lambda: jax.lax.switch(kind, branches), looked_up)
+
+
+def _passed(is_reversed: bool, keep_all: bool, *arrays: jax.Array) -> jax.Array:
+    """Make one pass, and return the vector after each block or each step."""
+    kinds, decay, start, *matrices = arrays
+
+    def block(vector: jax.Array, first: jax.Array) -> tuple[jax.Array, jax.Array]:
+        vectors, vector = [], vector / _scale(vector)
+        for offset in range(_BLOCK):
+            index = first + offset
+            vector *= _row(decay, kinds.size - index if is_reversed else index)
+            vector = _stepped(vector, _row(kinds, index), *matrices)
+            vectors.append(vector)
+        return vector, jnp.stack(vectors) if keep_all else vector
+
+    return jax.lax.scan(block, start, jnp.arange(0, kinds.size, _BLOCK))[1]
+
+
 def sweep(fields: Fields, kinetic: jax.Array, line: Timeline, keep_all: bool) -> Sweep:
     """Run both passes, and keep every interval or only those between blocks."""
     size, has_gaps = fields.energy.size, line.is_gap is not None
@@ -111,26 +141,15 @@ def sweep(fields: Fields, kinetic: jax.Array, line: Timeline, keep_all: bool) ->
     log_scale = fields.log_rate.max()
     rate = jnp.exp(fields.log_rate - log_scale)[None, :]
     jumps = [(basis.T * rate) @ basis for basis in bases]
-    reverse = line.kinds[::-1]
+    reverse, matrices = line.kinds[::-1], jumps[:1]
     if has_gaps:
         change = bases[0].T @ bases[1]
-        table = jnp.stack([jnp.eye(size), *jumps, change, change.T])
+        matrices.append(jnp.stack([jnp.eye(size), *jumps, change, change.T]))
         reverse = jnp.where(reverse >= ENTER, ENTER + LEAVE - reverse, reverse)
 
     def run(vector: jax.Array, kinds: jax.Array, is_reversed: bool) -> jax.Array:
-        def block(vector: jax.Array, first: jax.Array) -> tuple[jax.Array, jax.Array]:
-            vectors, vector = [], vector / _scale(vector)
-            for offset in range(_BLOCK):
-                index = first + offset
-                vector *= _row(decay, kinds.size - index if is_reversed else index)
-                if has_gaps:
-                    vector = vector @ _row(table, _row(kinds, index))
-                else:
-                    vector = jnp.where(_row(kinds, index) == EVENT, vector @ jumps[0], vector)
-                vectors.append(vector)
-            return vector, jnp.stack(vectors) if keep_all else vector
-
-        rows = jax.lax.scan(block, vector, jnp.arange(0, kinds.size, _BLOCK))[1]
+        loop = functools.partial(_passed, is_reversed, keep_all)
+        rows = one_kernel(loop, kinds, decay, vector, *matrices)
         return jnp.concatenate([vector[None], rows.reshape(-1, size)])
 
     forward = run(fields.start @ bases[0], line.kinds, False)

@@ -123,8 +123,10 @@ def plan(model: DiffusionModel, data: Data, is_alone: bool = True) -> SpectralPl
     depth = 7 + math.log(1 + float(data.total)) + (0 if is_sampled(model.diffusion) else 6)
     states = max(np.interp(depth, DEPTHS, row) for row in needs.sizes)
     # With few events the posterior has long tails, and for times a margin costs next to nothing.
-    is_scant = is_alone and isinstance(data, Events) and data.total < 64
-    states = max(states * (1.15 if look else 1.0), 64 if is_scant else 32 * (data.total < 256))
+    # The largest plan of many series is a margin already.
+    is_scant = isinstance(data, Events) and data.total < 64
+    fewest = is_alone * (64 if is_scant else 32 * (data.total < 256))
+    states = max(states * (1.15 if look and is_alone else 1.0), fewest)
     knots, digits = needs.knots.max(), 0
     is_unchanging = isinstance(data, Events) and not is_split(model, data)
     if is_unchanging and look and min(needs.surprise.max(), look.surprise) > SURPRISING:

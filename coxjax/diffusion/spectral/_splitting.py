@@ -24,6 +24,7 @@ from coxjax.diffusion._processes import derivative
 from coxjax.diffusion.spectral._counts import Drift
 from coxjax.diffusion.spectral._grid import Grid
 from coxjax.diffusion.spectral._operators import Fields, Result, ripples, spent, suspicion
+from coxjax.numerics._platforms import one_kernel
 from coxjax.terms._absorption import factors, known, seen_from, steps
 
 LEAST_LOG = -300.0
@@ -85,14 +86,14 @@ def diagonals(
 
 
 def _passed(
-    drift: Drift, vector: jax.Array, diagonal: jax.Array, decay: jax.Array
+    decay: jax.Array, diagonal: jax.Array, basis: jax.Array, vector: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Return the vector just after each factor but the last, in the eigenbasis; and its scale."""
 
     def advance(vector: jax.Array, rows: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, tuple]:
-        modes = (vector * rows[0]) @ drift.basis
+        modes = (vector * rows[0]) @ basis
         scale = jnp.abs(modes[0]) + jnp.abs(modes[1]) + jnp.abs(modes[2])
-        return drift.basis @ (modes * rows[1] / scale), (modes / scale, scale)
+        return basis @ (modes * rows[1] / scale), (modes / scale, scale)
 
     return jax.lax.scan(advance, vector, (diagonal[:-1], decay))[1]
 
@@ -103,8 +104,8 @@ def _both_ways(
     """Return, for each free evolution, the modes that enter it from either side, and the decay."""
     diagonal = jnp.exp(fields.log_rate)
     decay = jnp.exp(-jnp.outer(jnp.repeat(widths / 2, 2), drift.levels))
-    forward, scales = _passed(drift, fields.start, diagonal, decay)
-    backward = _passed(drift, fields.end, diagonal[::-1], decay[::-1])[0][::-1]
+    forward, scales = one_kernel(_passed, decay, diagonal, drift.basis, fields.start)
+    backward = one_kernel(_passed, decay[::-1], diagonal[::-1], drift.basis, fields.end)[0][::-1]
     last = drift.basis @ (forward[-1] * decay[-1]) * diagonal[-1]
     value = jnp.log(scales).sum() + jnp.log(last @ fields.end) - drift.lowest * widths.sum()
     return forward, backward, decay, value

@@ -79,10 +79,8 @@ class Cells(NamedTuple):
         return (self.sharing is None) | ((index > 0) & (index < index.size - 1))
 
     def masses(self, form: Form | Chosen, starts: jax.Array) -> jax.Array:
-        """Return each visit's expected count in its cells; `starts` is ``(..., visits, 1)``."""
-        lead = (None,) * (starts.ndim - 2)
-        cuts, exposure = self.cuts[lead], self.exposure[lead]
-        return exposure * form.integral(starts, cuts[..., :-1], cuts[..., 1:])
+        """Return each visit's expected count in its cells; `starts` is ``(visits, 1)``."""
+        return self.exposure * form.integral(starts, self.cuts[:, :-1], self.cuts[:, 1:])
 
     def means(self, masses: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return the means of `counts`, and the weights under which each bin counts once."""

@@ -137,12 +137,15 @@ def _propose_starts(
         own_key, is_own = jax.random.fold_in(key, index), path.mask & (path.forms == index)
         if form._gamma is None:
             values, log_weights = form._options()
-            masses = cells.masses(form, values[:, None, None]) * cells.is_whole[None]
-            # Single precision will do for a proposal, and its logs vectorise.
-            ratios = jnp.clip(masses / jnp.maximum(counts, 1)[None], 1e-30, 1e30)
-            terms = counts[None] * jnp.log(ratios.astype(jnp.float32)) - masses
+            table = log_weights[None]
+            for cell in np.flatnonzero(cells.is_whole):  # As one kernel, with the starts innermost.
+                begin, end = cells.cuts[:, cell, None], cells.cuts[:, cell + 1, None]
+                masses = cells.exposure[:, cell, None] * form.integral(values[None], begin, end)
+                # Single precision will do for a proposal, and its logs vectorise.
+                ratios = jnp.clip(masses / jnp.maximum(counts[:, cell, None], 1), 1e-30, 1e30)
+                table += counts[:, cell, None] * jnp.log(ratios.astype(jnp.float32)) - masses
             is_valid = form.lowest(values[None], cells.cuts[:, -1:]) >= 0
-            table = jnp.where(is_valid, log_weights[None] + terms.sum(axis=2).T, -jnp.inf)
+            table = jnp.where(is_valid, table, -jnp.inf)
             drawn = jnp.where(keeps, path.choices, pick(uniform(own_key, starts.shape), table))
             chances = jax.nn.log_softmax(table, axis=1)[jnp.arange(starts.size), drawn]
             choices = jnp.where(is_own, drawn, choices)
