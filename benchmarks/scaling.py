@@ -1,5 +1,6 @@
 """How the cost of `"joint"` grows with the events and the counts, and exact simulation's cost."""
 
+import time
 import warnings
 
 import jax
@@ -18,15 +19,28 @@ def sweeps(events: int) -> None:
     """Print the number of events, and the seconds that a step of one tuned chain takes."""
     data = cx.simulate(grid.exp_ou_model(), (0, events / np.exp(0.2)), TRUTH)
     draws = max(20, 200_000 // events)
-    run = run_coxjax(grid.exp_ou_model(), data, draws=draws, warmup=160, chains=1)
+    run = run_coxjax(grid.exp_ou_model(), data, "joint", draws=draws, warmup=160, chains=1)
     print(len(data), run.seconds / draws)
 
 
 def whole_fit(events: int) -> None:
-    """Run a short fit with four chains."""
+    """Print the cells of a short fit by the default method."""
     data = cx.simulate(grid.exp_ou_model(), (0, events / np.exp(0.2)), TRUTH)
+    start = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=cx.FitWarning):
-        cx.fit(grid.exp_ou_model(), data, draws=25, warmup=10)
+        fit = cx.fit(grid.exp_ou_model(), data, chains=2, draws=200, warmup=100)
+    seconds, table = time.perf_counter() - start, fit.summary()
+    rho = "{mean:.4f}±{sd:.4f}".format(**table.loc["rho"])
+    print(f"{len(data):,} {fit.plan.method} {seconds:.0f} {table['ess_bulk'].min():.0f}", rho)
+
+
+def long_series() -> None:
+    rows = []
+    for events in (10_000, 100_000, 1_000_000):
+        memory, printed = in_new_process("benchmarks.scaling", f"whole_fit({events})")
+        rows.append([*printed.split(), memory])
+    columns = ["Events", "Method", "Seconds", "Lowest bulk ESS", "rho", "Peak memory (GB)"]
+    print_table("`cx.fit` with two chains of 200 draws after 100 warm-up steps", columns, rows)
 
 
 def by_events() -> None:
@@ -40,8 +54,6 @@ def by_events() -> None:
         before = seconds / size
     columns = ["Events", "A step (ms)", "Growth for ten times the events", "Peak memory (GB)"]
     print_table('One chain of `"joint"` on longer and longer exp-OU series', columns, rows)
-    memory = in_new_process("benchmarks.scaling", "whole_fit(100_000)")[0]
-    print(f"\n`cx.fit` with four chains on 100,000 events peaks at {memory:.2f} GB.")
 
 
 def by_counts() -> None:
@@ -52,7 +64,7 @@ def by_counts() -> None:
         )
         like = cx.Counts(np.full(60, each), np.arange(61))
         data = cx.simulate(model, like, {"sigma": 0.2, "level": np.log(each) - 0.1})
-        run = run_coxjax(model, data, draws=200, warmup=150)
+        run = run_coxjax(model, data, "joint", draws=200, warmup=150)
         rows.append([data.total / len(data), run.seconds / 0.2, run.speed])
     columns = ["Mean count", "A step of four chains (ms)", "Bulk ESS/s"]
     print_table('`"joint"` on 60 bins, with `sigma` and `level` free', columns, rows)
@@ -91,6 +103,7 @@ def main() -> None:
     simulation()
     by_counts()
     by_events()
+    long_series()
 
 
 if __name__ == "__main__":

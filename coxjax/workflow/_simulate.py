@@ -15,7 +15,7 @@ from coxjax.data._stacks import Window, as_template
 from coxjax.numerics._compilation import program
 from coxjax.numerics._precision import in_float64
 from coxjax.workflow.results._description import defaults_of
-from coxjax.workflow.running._batches import with_room
+from coxjax.workflow.running._batches import over_draws, with_room
 from coxjax.workflow.running._memory import require_memory, size_of
 from coxjax.workflow.running._messages import check_model, collecting, warn, whole
 from coxjax.workflow.running._seeds import Use, as_key, key_words
@@ -113,7 +113,7 @@ def too_large(replicate: int | None, max_events: int) -> RuntimeError:
 
 @program(static_argnums=3)
 def _draw(model: Model, like: Data, words: jax.Array, capacity: int) -> tuple[Params, Simulation]:
-    return jax.vmap(lambda words: model.simulate_prior(as_key(words), like, capacity))(words)
+    return over_draws(lambda words: model.simulate_prior(as_key(words), like, capacity), words)
 
 
 def from_prior(

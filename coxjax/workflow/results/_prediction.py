@@ -16,7 +16,7 @@ from coxjax.data._padding import round_up
 from coxjax.numerics._compilation import program
 from coxjax.numerics._precision import in_float64
 from coxjax.workflow.results._paths import Group, Inputs, PathDraws, Reach
-from coxjax.workflow.running._batches import with_room
+from coxjax.workflow.running._batches import over_draws, with_room
 from coxjax.workflow.running._memory import require_memory, size_of
 from coxjax.workflow.running._messages import collecting, warn, whole
 from coxjax.workflow.running._seeds import Use, as_key, generator, key_words
@@ -118,7 +118,7 @@ def _draw(
     def draw(words: jax.Array, params: Params, path: Record) -> Simulation:
         return getattr(model, operation)(as_key(words), params, path, data, like, capacity)
 
-    return None, jax.vmap(draw)(*inputs)
+    return None, over_draws(draw, *inputs)
 
 
 class _Collector:

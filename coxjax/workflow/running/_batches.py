@@ -43,6 +43,13 @@ def take(tree: Tree, index: int | slice | np.ndarray) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def over_draws(function: Callable[..., _Out], *inputs: Tree) -> _Out:
+    """Apply `jax.vmap`, but not to a single draw: a mapped loop copies its state at every turn."""
+    if len(jax.tree.leaves(inputs)[0]) > 1:
+        return jax.vmap(function)(*inputs)
+    return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf)[None], function(*take(inputs, 0)))
+
+
 def in_batches(
     function: Callable[[_In], _Out], inputs: _In, rows: np.ndarray, size: int
 ) -> Iterator[tuple[np.ndarray, _Out]]:

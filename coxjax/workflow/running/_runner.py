@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol, TypeAlias
 
+import jax
 import numpy as np
 
 from coxjax.core import Model
@@ -93,7 +94,7 @@ def run_chains(
     for judge in judges:
         judge.prepare(footprint)
     run = _Run(program, words, problem, settings, footprint.path_bytes, cores)
-    run.start(words, first[0]._has_long_start(first[1], program.plan))
+    run.start(words, first[0]._has_long_start(first[1], program.plan), footprint.chain)
     members = range(len(judges) or (len(words) if program.is_batch else 1))
     outcomes: dict[int, Outcome] = {}
 
@@ -150,11 +151,18 @@ class _Run:
         self.thinning, self.path_steps = 1, self.settings.path_draws(self.path_bytes)
         self.records, self.paths = Recorder(self.settings.draws), Recorder(self.path_steps.size)
 
-    def start(self, words: np.ndarray, is_long: bool) -> None:
+    def start(self, words: np.ndarray, is_long: bool, shapes: Chain) -> None:
         start = start_chains_at_length if is_long else start_chains
         call = functools.partial(start, self.program, problem=self.problem)
         first, *others = self.program.shares(words)
-        self.chains = [call(first), *each(call, others, self.cores if is_long else 1)]
+        jobs: list[Callable[[], Chain]] = [lambda: call(first)]
+        if self.program.is_chainwise and self.cores > 1:  # A chunk of no steps compiles meanwhile.
+            blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+            idle = np.zeros(self.slots + 1, np.int64), np.int64(0), np.int64(0)
+            chunk = functools.partial(advance_chains, self.program, problem=self.problem)
+            jobs.append(lambda: chunk(jax.device_put(blank), schedule=idle)[0])
+        started = each(lambda job: job(), jobs, self.cores)[0]
+        self.chains = [started, *each(call, others, self.cores if is_long else 1)]
 
     @property
     def total(self) -> int:

@@ -157,16 +157,17 @@ def _written(buffer: Tree, entry: Tree, index: jax.Array) -> Tree:
 
 
 class Footprint(NamedTuple):
-    """The bytes of one chain with its model and data, and the shapes of its path, if it has one."""
+    """The bytes of one chain with its model and data, and its shapes and those of any path."""
 
     state_bytes: int
+    chain: Chain
     path: Record | None
 
     @classmethod
     def of(cls, plan: Plan, problem: tuple[Model, Data]) -> "Footprint":
         """Measure a chain without compiling."""
         chain = _initial.eval_shape(plan, np.zeros(2, np.uint32), problem)
-        return cls(size_of((chain, problem)), _path.eval_shape(plan, chain, problem))
+        return cls(size_of((chain, problem)), chain, _path.eval_shape(plan, chain, problem))
 
     @property
     def workspace(self) -> int:
