@@ -4,6 +4,7 @@ import time
 import warnings
 
 import numpy as np
+import numpyro.distributions as dist
 from scipy import special
 
 import coxjax as cx
@@ -30,17 +31,18 @@ def false_alarms() -> None:
     )
 
 
-def states() -> None:
+def states(rates: dist.Distribution | None) -> None:
     """Rank one, two and three states on series whose rate is 2, then 8, then 2."""
     rows = []
     for seed in range(10):
         random = np.random.default_rng(seed)
         parts = [random.uniform(k, k + 1, random.poisson(20 * x)) for k, x in enumerate((2, 8, 2))]
         data = cx.Events(20 * np.concatenate(parts), window=(0, 60))
-        values = np.array([cx.fit(cx.MarkovModulated(n), data).evidence().value for n in (1, 2, 3)])
+        models = cx.MarkovModulated(1), *(cx.MarkovModulated(n, rates=rates) for n in (2, 3))
+        values = np.array([cx.fit(model, data).evidence().value for model in models])
         rows.append(values[1] - values[::2])
     print_table(
-        "The log evidence of two states less that of another number, on ten series",
+        f"Two states' lead in log evidence on ten series, {'given' if rates else 'default'} rates",
         ["States", "Lowest", "Median", "Highest"],
         (
             [n, *np.quantile(x, [0, 0.5, 1])]
@@ -67,5 +69,6 @@ if __name__ == "__main__":
     print(machine())
     warnings.simplefilter("ignore", cx.FitWarning)
     cost()
-    states()
+    states(None)
+    states(dist.LogNormal(np.log(1 / 20), 0.5))
     false_alarms()

@@ -1,6 +1,7 @@
 """The diffusion samplers against NUTS on a grid: ESS per second, and time to the first answer."""
 
 import itertools
+import tempfile
 import time
 from collections.abc import Iterator
 
@@ -28,6 +29,33 @@ def cold_default_fit() -> None:
     start = time.perf_counter()
     fit = cx.fit(cx.DiffusionCox(), grid.exp_ou_data())
     print(time.perf_counter() - start, fit.summary()["ess_bulk"].min())
+
+
+def cold_marginal() -> None:
+    """The same for `"marginal"`, with a plot, for which it must draw paths."""
+    start = time.perf_counter()
+    fit = cx.fit(grid.exp_ou_model(), grid.exp_ou_data(), method="marginal")
+    fit.plot()
+    print(time.perf_counter() - start, fit.summary()["ess_bulk"].min())
+
+
+def script(cache: str) -> None:
+    """Fit, plot and forecast, as a first script would."""
+    cx.enable_cache(cache)
+    fit = cx.fit(cx.DiffusionCox(), grid.exp_ou_data())
+    fit.plot()
+    fit.forecast(450)
+
+
+def cached() -> None:
+    """Print the time of that script in two new processes, imports included."""
+    rows = []
+    with tempfile.TemporaryDirectory() as cache:
+        for name in ("First", "Second"):
+            start = time.perf_counter()
+            in_new_process("benchmarks.diffusion", f"script({cache!r})")
+            rows.append([name, time.perf_counter() - start])
+    print_table("A fit, a plot and a forecast, with `cx.enable_cache()`", ["Run", "Seconds"], rows)
 
 
 def cold_grid() -> None:
@@ -82,6 +110,7 @@ def cold() -> None:
         "NUTS, grid step 1": "cold_grid()",
         "`cx.fit`, the same model": "cold_fit()",
         "`cx.fit`, all three parameters free": "cold_default_fit()",
+        '`"marginal"`, and a plot': "cold_marginal()",
     }
     results = {
         name: np.array(in_new_process("benchmarks.diffusion", call)[1].split(), dtype=float)
@@ -98,6 +127,7 @@ def cold() -> None:
 def main() -> None:
     compiled()
     cold()
+    cached()
 
 
 if __name__ == "__main__":

@@ -40,14 +40,15 @@ def lowest_ess(fits: Any) -> list[float]:
     return [fit.summary()["ess_bulk"].min() for fit in fits]
 
 
-def measured(name: str, warm: Callable[[], Any], run: Callable[[], Any]) -> list[Any]:
-    """Compile with `warm`, then time `run`, which returns fits."""
+def measured(name: str, run: Callable[[], Any]) -> list[Any]:
+    """Time the second call of `run`, which returns fits; the first compiles for every plan."""
     start = time.perf_counter()
-    warm()
+    run()
     middle = time.perf_counter()
     fits = run()
     seconds = time.perf_counter() - middle
-    return [name, len(fits), seconds / len(fits), sum(lowest_ess(fits)) / seconds, middle - start]
+    speed, compilation = sum(lowest_ess(fits)) / seconds, max(middle - start - seconds, 0.0)
+    return [name, len(fits), seconds / len(fits), speed, compilation]
 
 
 def grid_under_vmap(sets: list[cx.Events], step: float) -> list[Any]:
@@ -81,7 +82,7 @@ def with_ratios(rows: list[list[Any]]) -> list[list[Any]]:
     return [[*row[:4], row[3] / rows[0][3], row[4]] for row in rows]
 
 
-def speed(number: int = 256, looped: int = 48, gridded: int = 16) -> None:
+def speed(number: int = 64, looped: int = 16, gridded: int = 16) -> None:
     """Compare the ways of fitting many data sets."""
     model, sets = grid.exp_ou_model(), datasets(number)
 
@@ -93,8 +94,8 @@ def speed(number: int = 256, looped: int = 48, gridded: int = 16) -> None:
 
     rival = grid_under_vmap(sets[:gridded], 1.0)
     rows = [
-        measured("Loop over `cx.fit`", lambda: loop(sets[:1]), lambda: loop(sets[:looped])),
-        measured("`cx.fit_many`", lambda: many(sets[:1]), lambda: many(sets)),
+        measured("Loop over `cx.fit`", partial(loop, sets[:looped])),
+        measured("`cx.fit_many`", partial(many, sets)),
         rival,
     ]
     print_table("Many data sets of about 100 events", COLUMNS, with_ratios(rows))
@@ -105,14 +106,14 @@ def devices() -> None:
     print(in_new_process("benchmarks.replication", "quietly(meshes)", JAX_NUM_CPU_DEVICES="2")[1])
 
 
-def meshes(number: int = 24) -> None:
+def meshes(number: int = 12) -> None:
     """Compare meshes of one and of two CPU devices."""
     model, sets, rows = grid.exp_ou_model(), datasets(number), []
     for size in (1, 2):
         mesh = jax.sharding.Mesh(jax.devices("cpu")[:size], "devices")
         many = partial(cx.fit_many, model, mesh=mesh, **SETTINGS)
         name = f"`cx.fit_many` on a mesh of {size}"
-        rows.append(measured(name, partial(many, sets[:size]), partial(many, sets)))
+        rows.append(measured(name, partial(many, sets)))
     print_table("The gain from a second device", COLUMNS, with_ratios(rows))
 
 

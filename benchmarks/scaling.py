@@ -28,7 +28,7 @@ def whole_fit(events: int) -> None:
     data = cx.simulate(grid.exp_ou_model(), (0, events / np.exp(0.2)), TRUTH)
     start = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=cx.FitWarning):
-        fit = cx.fit(grid.exp_ou_model(), data, chains=2, draws=200, warmup=100)
+        fit = cx.fit(grid.exp_ou_model(), data, chains=2, draws=50, warmup=10)
     seconds, table = time.perf_counter() - start, fit.summary()
     rho = "{mean:.4f}±{sd:.4f}".format(**table.loc["rho"])
     print(f"{len(data):,} {fit.plan.method} {seconds:.0f} {table['ess_bulk'].min():.0f}", rho)
@@ -40,7 +40,7 @@ def long_series() -> None:
         memory, printed = in_new_process("benchmarks.scaling", f"whole_fit({events})")
         rows.append([*printed.split(), memory])
     columns = ["Events", "Method", "Seconds", "Lowest bulk ESS", "rho", "Peak memory (GB)"]
-    print_table("`cx.fit` with two chains of 200 draws after 100 warm-up steps", columns, rows)
+    print_table("`cx.fit` with two chains of 50 draws after 10 warm-up steps", columns, rows)
 
 
 def by_events() -> None:

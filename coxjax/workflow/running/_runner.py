@@ -154,15 +154,15 @@ class _Run:
     def start(self, words: np.ndarray, is_long: bool, shapes: Chain) -> None:
         start = start_chains_at_length if is_long else start_chains
         call = functools.partial(start, self.program, problem=self.problem)
-        first, *others = self.program.shares(words)
-        jobs: list[Callable[[], Chain]] = [lambda: call(first)]
+        jobs: list[Callable[[], object]]
+        jobs = [functools.partial(call, share) for share in self.program.shares(words)]
         if self.program.is_chainwise and self.cores > 1:  # A chunk of no steps compiles meanwhile.
             blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
             idle = np.zeros(self.slots + 1, np.int64), np.int64(0), np.int64(0)
             chunk = functools.partial(advance_chains, self.program, problem=self.problem)
-            jobs.append(lambda: chunk(jax.device_put(blank), schedule=idle)[0])
-        started = each(lambda job: job(), jobs, self.cores)[0]
-        self.chains = [started, *each(call, others, self.cores if is_long else 1)]
+            jobs.insert(1, functools.partial(chunk, jax.device_put(blank), schedule=idle))
+        results = each(lambda job: job(), jobs, self.cores)
+        self.chains = [result for result in results if isinstance(result, Chain)]
 
     @property
     def total(self) -> int:

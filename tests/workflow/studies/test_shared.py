@@ -54,6 +54,7 @@ def test_with_nothing_varying_the_series_add_up():
 
 
 @pytest.mark.slow
+@pytest.mark.reference
 def test_one_series_is_an_ordinary_fit():
     model = cx.DiffusionCox(cx.diffusion.OU(dist.LogNormal(np.log(0.05), 1.0), 0.2))
     shared, fit = cx.fit_shared(model, [exp_ou()]), cx.fit(model, exp_ou())
@@ -131,3 +132,25 @@ def test_refusals_name_the_remedy():
         cx.fit_shared(MODEL, SERIES, varying=["rho"])
     with pytest.raises(NotImplementedError, match=r"no likelihood.*These do: DiffusionCox"):
         cx.fit_shared(cx.Switching([cx.switching.Constant()]), SERIES)
+
+
+@pytest.mark.slow
+@pytest.mark.reference
+def test_a_varying_level_beside_a_shared_slope_against_quadrature():
+    """The imitation follows the slope here, which must change nothing but the speed."""
+    dose = np.array([0.0, 1, -1, 2, 0.5, 1])
+    series = [
+        cx.Counts([total], [0, length], covariates={"dose": [x]})
+        for total, length, x in zip(TOTALS, LENGTHS, dose, strict=True)
+    ]
+    model = cx.Poisson([cx.terms.Covariate("dose", dist.Normal(0, 1))], dist.Normal(0, 1))
+    shared = cx.fit_shared(model, series, {"level": 0.7})
+    level, slope = np.meshgrid(*2 * [np.linspace(-3, 3, 61)])
+    noise = np.linspace(-7, 7, 281)
+    logs = (level[..., None] + slope[..., None] * dose)[..., None] + 0.7 * noise
+    integrals = stats.poisson.pmf(TOTALS[:, None], LENGTHS[:, None] * np.exp(logs))
+    weights = (integrals @ stats.norm.pdf(noise)).prod(axis=2)
+    weights *= stats.norm.pdf(level) * stats.norm.pdf(slope)
+    for name, values in (("level", level), ("dose", slope)):
+        for power in (1, 2):
+            assert_mean(shared.posterior[name] ** power, np.average(values**power, weights=weights))
