@@ -70,10 +70,11 @@ def growth() -> None:
     for copies in (1, 10, 100):
         model = Hierarchy(few.model, few.spreads, cx.stack(members * copies), few.inner_plan)
         values, imitation = jax.tree.map(
-            lambda leaf, n=copies: np.tile(leaf, (n, 1)), (state.values, tuning.imitation)
+            lambda leaf, n=copies: np.concatenate(n * [leaf]) if leaf.ndim > 1 else leaf,
+            (state.values, tuning.imitation),
         )
         sampler = model.sampler(NOTHING, plan, tuning._replace(imitation=imitation))
-        start = state._replace(values=values, shared=state.shared._replace(steps=np.int64(1)))
+        start = state._replace(values=values, shared=state.shared._replace(steps=np.int64(2)))
         seconds = timed(sampler.step, key, start, options=OPTIONS).run
         rows.append([f"{10 * copies:,}", 1e3 * seconds, 1e2 * seconds / copies])
     print_table("More series", ["Series", "A step of one chain (ms)", "For each (ms)"], rows)

@@ -428,6 +428,8 @@ def adapt(
         is_due = jnp.asarray((index % _INTERVAL == 0) & (index < _SETTLED * num_steps))
         imitation = when(is_due, renewed, imitation, imitation)
         shared = shared._replace(logdensity=jnp.where(is_due, jnp.nan, shared.logdensity))
+        # The log of a spread has a long lower tail, which a short warm-up would miss.
+        inner = inner._replace(is_curved=jnp.asarray(True))
     return state._replace(shared=shared), Tuning(imitation, inner)
 
 

@@ -72,10 +72,11 @@ def time_axis(ax: "Axes", data: Data, end: float) -> None:
         ax.axvspan(*gap, color="0.9", linewidth=0, zorder=0, label=None if index else "Gap")
     ends = data._axis.from_clock([0.0, end])
     ax.set_xlim(*ends)
-    if not data._axis.is_dated:
-        ax.set_xlabel("Time")
-        return
-    locator = dates.AutoDateLocator(tz=ends.tz)
-    ax.xaxis.set_major_locator(locator)
-    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=ends.tz))
-    ax.set_xlabel("Date" if data._axis.zone is None else f"Date ({data._axis.zone})")
+    label = "Time"
+    if data._axis.is_dated:
+        locator = dates.AutoDateLocator(tz=ends.tz)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=ends.tz))
+        label = "Date" if data._axis.zone is None else f"Date ({data._axis.zone})"
+    if ax.get_xticklabels():  # The upper ones of shared axes have none.
+        ax.set_xlabel(label)

@@ -86,6 +86,8 @@ def _highest(values: np.ndarray) -> float:
 def _intensity(ax: "Axes", fit: Posterior, forecast: object, impute: object, prob: float) -> None:
     data, axis, end = fit.data, fit.data._axis, float(fit.data.duration)
     periods = fit.model._periods(data)
+    # Limits that another plot has set, on these axes or on shared ones, are only widened.
+    limits = [] if ax.get_autoscaley_on() else [*ax.get_ylim()]
     clock = _times(fit, 0.0, end, periods)
     paths = _some(fit._queries, data, clock)
     band = quantiles(paths.intensity(clock), prob)
@@ -112,9 +114,10 @@ def _intensity(ax: "Axes", fit: Posterior, forecast: object, impute: object, pro
     is_exposed = (data.exposure != 1).any()
     ax.set_ylabel(f"Events per {axis.unit_name}" + " and unit of exposure" * bool(is_exposed))
     if ax.get_yscale() == "log":
-        ax.set_ylim(max(shown[shown > 0].min(initial=top or 1), 1e-6 * top) / 1.5, 1.5 * top or 10)
+        limits += max(shown[shown > 0].min(initial=top or 1), 1e-6 * top) / 1.5, 1.5 * top or 10
     else:
-        ax.set_ylim(0, 1.05 * top or 1)
+        limits += 0, 1.05 * top or 1
+    ax.set_ylim(min(limits), max(limits))
 
 
 def _checked(prediction: object, fit: Posterior, operation: str) -> Prediction:

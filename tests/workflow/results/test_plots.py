@@ -94,3 +94,12 @@ def test_a_notebook_gets_tables_with_names_escaped():
         assert "<table" in text
         assert "<th>&lt;b&gt;</th>" in text
         assert "<b>" not in text
+
+
+def test_shared_axes_show_every_fit_and_label_the_time_once(fit):
+    high = cx.fit(Toy(), events(2040), **SHORT)
+    top, bottom = pyplot.subplots(2, sharex=True, sharey=True)[1]
+    high.plot(ax=top)
+    fit.plot(ax=bottom)
+    assert top.get_ylim()[1] > line(top, "Rate").get_ydata().max() > 10 * fit.plot().get_ylim()[1]
+    assert (top.get_xlabel(), bottom.get_xlabel()) == ("", "Time")
