@@ -4,7 +4,6 @@ import time
 import warnings
 
 import numpy as np
-import numpyro.distributions as dist
 from scipy import special
 
 import coxjax as cx
@@ -31,18 +30,18 @@ def false_alarms() -> None:
     )
 
 
-def states(rates: dist.Distribution | None) -> None:
-    """Rank one, two and three states on series whose rate is 2, then 8, then 2."""
+def states(length: float, number: int) -> None:
+    """Rank one, two and three states on series whose rate is 2, 8 and 2, each for `length`."""
     rows = []
-    for seed in range(10):
+    for seed in range(number):
         random = np.random.default_rng(seed)
-        parts = [random.uniform(k, k + 1, random.poisson(20 * x)) for k, x in enumerate((2, 8, 2))]
-        data = cx.Events(20 * np.concatenate(parts), window=(0, 60))
-        models = cx.MarkovModulated(1), *(cx.MarkovModulated(n, rates=rates) for n in (2, 3))
-        values = np.array([cx.fit(model, data).evidence().value for model in models])
+        means = enumerate(length * np.array([2, 8, 2]))
+        parts = [random.uniform(k, k + 1, random.poisson(mean)) for k, mean in means]
+        data = cx.Events(length * np.concatenate(parts), window=(0, 3 * length))
+        values = np.array([cx.fit(cx.MarkovModulated(n), data).evidence().value for n in (1, 2, 3)])
         rows.append(values[1] - values[::2])
     print_table(
-        f"Two states' lead in log evidence on ten series, {'given' if rates else 'default'} rates",
+        f"Two states' lead in log evidence, on {number} series with stretches of {length:g}",
         ["States", "Lowest", "Median", "Highest"],
         (
             [n, *np.quantile(x, [0, 0.5, 1])]
@@ -69,6 +68,6 @@ if __name__ == "__main__":
     print(machine())
     warnings.simplefilter("ignore", cx.FitWarning)
     cost()
-    states(None)
-    states(dist.LogNormal(np.log(1 / 20), 0.5))
+    states(20, 10)
+    states(200, 3)
     false_alarms()
