@@ -78,7 +78,8 @@ def test_counts_against_refits_by_quadrature_and_against_arviz():
         fit.held_out(2)
     with pytest.raises(ValueError, match="only on the same data"):
         cx.compare({"counts": fit, "events": steady(coal_with_gap())})
-    theirs = pytest.importorskip("arviz").loo(fit.to_datatree(20), reff=1.0)
+    arviz, tree = pytest.importorskip("arviz"), fit.to_datatree(20)
+    theirs = arviz.loo(arviz.from_datatree(tree) if arviz.__version__ < "1" else tree, reff=1.0)
     value = theirs.elpd if hasattr(theirs, "elpd") else theirs.elpd_loo
     assert value == pytest.approx(score.value, abs=0.01)
 
