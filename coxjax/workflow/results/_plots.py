@@ -23,6 +23,8 @@ _MOST_VALUES = 2**19
 """Of draws times points, in one band."""
 _MANY_EVENTS = 2000
 _MOST_TRACES = 24
+_POLE = 1000
+"""A curve that rises to this many times its usual height runs off the top."""
 
 
 def plot_fit(
@@ -47,7 +49,7 @@ def plot_fit(
     if kind == "trace":
         return _traces(fit, ax)
     if kind == "intensity":
-        fit.model._require("intensity", "intensity")
+        fit.model._require("intensity", "intensity" + "".join(f", but kind={x!r}" for x in curves))
     ax = cast("Axes", new_axes()[0, 0] if ax is None else ax)
     if log:
         ax.set_yscale("log")
@@ -183,7 +185,11 @@ def _curve(ax: "Axes", fit: Posterior, name: str, prob: float) -> None:
     clock = _times(fit, 0.0, end, own)
     times, draws = data._axis.from_clock(clock), _some(fit._queries, data, clock).curve(name, clock)
     if draws.ndim == 3:
-        draw_band(ax, times, quantiles(draws, prob), "C0", "Posterior", prob)
+        band = quantiles(draws, prob)
+        draw_band(ax, times, band, "C0", "Posterior", prob)
+        usual = np.quantile(np.nan_to_num(band[2], posinf=0.0), 0.95)
+        if ax.get_yscale() != "log" and 0 < _POLE * usual < _highest(band[2]):
+            ax.set_ylim(min(band[0].min(), 0), 3 * usual)
     else:
         for means, label in zip(draws.mean(axis=(0, 1)).T, curve.names, strict=True):
             ax.plot(times, means, label=label)

@@ -103,3 +103,11 @@ def test_shared_axes_show_every_fit_and_label_the_time_once(fit):
     fit.plot(ax=bottom)
     assert top.get_ylim()[1] > line(top, "Rate").get_ydata().max() > 10 * fit.plot().get_ylim()[1]
     assert (top.get_xlabel(), bottom.get_xlabel()) == ("", "Time")
+
+
+def test_a_pole_does_not_flatten_a_curve(fit, monkeypatch):
+    def spiked(self, name, clock):
+        return np.where(np.arange(clock.size) == 5, 1e8, 2.0) * np.ones((2, 10, 1))
+
+    monkeypatch.setattr("coxjax.workflow.results._paths.PathDraws.curve", spiked)
+    assert fit.plot(kind="level").get_ylim() == (0, 6)
