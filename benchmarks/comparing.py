@@ -30,7 +30,7 @@ def false_alarms() -> None:
     )
 
 
-def states(length: float, number: int) -> None:
+def states(length: float, number: int, **options: int) -> None:
     """Rank one, two and three states on series whose rate is 2, 8 and 2, each for `length`."""
     rows = []
     for seed in range(number):
@@ -38,7 +38,8 @@ def states(length: float, number: int) -> None:
         means = enumerate(length * np.array([2, 8, 2]))
         parts = [random.uniform(k, k + 1, random.poisson(mean)) for k, mean in means]
         data = cx.Events(length * np.concatenate(parts), window=(0, 3 * length))
-        values = np.array([cx.fit(cx.MarkovModulated(n), data).evidence().value for n in (1, 2, 3)])
+        fits = (cx.fit(cx.MarkovModulated(n), data, **options) for n in (1, 2, 3))
+        values = np.array([fit.evidence().value for fit in fits])
         rows.append(values[1] - values[::2])
     print_table(
         f"Two states' lead in log evidence, on {number} series with stretches of {length:g}",
@@ -69,5 +70,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", cx.FitWarning)
     cost()
     states(20, 10)
-    states(200, 3)
+    states(200, 3, chains=2, draws=150, warmup=100)
     false_alarms()
