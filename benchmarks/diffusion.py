@@ -17,25 +17,13 @@ from benchmarks.measure import RUN_COLUMNS, Run, in_new_process, machine, print_
 ROUNDS = 5
 
 
-def cold_fit() -> None:
-    """Print the seconds that a default fit takes, and its lowest bulk ESS."""
+def cold_fit(is_free: bool = False, method: str | None = None, plots: bool = False) -> None:
+    """Print the seconds that a fit takes, and its lowest bulk ESS; `is_free` frees `sigma` too."""
     start = time.perf_counter()
-    fit = cx.fit(grid.exp_ou_model(), grid.exp_ou_data())
-    print(time.perf_counter() - start, fit.summary()["ess_bulk"].min())
-
-
-def cold_default_fit() -> None:
-    """The same with every parameter free, under its default prior."""
-    start = time.perf_counter()
-    fit = cx.fit(cx.DiffusionCox(), grid.exp_ou_data())
-    print(time.perf_counter() - start, fit.summary()["ess_bulk"].min())
-
-
-def cold_marginal() -> None:
-    """The same for `"marginal"`, with a plot, for which it must draw paths."""
-    start = time.perf_counter()
-    fit = cx.fit(grid.exp_ou_model(), grid.exp_ou_data(), method="marginal")
-    fit.plot()
+    model = cx.DiffusionCox() if is_free else grid.exp_ou_model()
+    fit = cx.fit(model, grid.exp_ou_data(), method=method)
+    if plots:
+        fit.plot()
     print(time.perf_counter() - start, fit.summary()["ess_bulk"].min())
 
 
@@ -59,7 +47,7 @@ def cached() -> None:
 
 
 def cold_grid() -> None:
-    """The same for NUTS on a grid of step 1, with as many chains and draws."""
+    """Do as `cold_fit` for NUTS on a grid of step 1, with as many chains and draws."""
     start = time.perf_counter()
     settings = {"num_warmup": 500, "num_samples": 1000, "num_chains": 4, "progress_bar": False}
     mcmc = MCMC(NUTS(grid.exp_ou), chain_method="vectorized", **settings)
@@ -109,8 +97,8 @@ def cold() -> None:
     calls = {
         "NUTS, grid step 1": "cold_grid()",
         "`cx.fit`, the same model": "cold_fit()",
-        "`cx.fit`, all three parameters free": "cold_default_fit()",
-        '`"marginal"`, and a plot': "cold_marginal()",
+        "`cx.fit`, all three parameters free": "cold_fit(is_free=True)",
+        '`"marginal"`, and a plot': "cold_fit(method='marginal', plots=True)",
     }
     results = {
         name: np.array(in_new_process("benchmarks.diffusion", call)[1].split(), dtype=float)

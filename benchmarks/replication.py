@@ -106,7 +106,7 @@ def devices() -> None:
     print(in_new_process("benchmarks.replication", "quietly(meshes)", JAX_NUM_CPU_DEVICES="2")[1])
 
 
-def meshes(number: int = 12) -> None:
+def meshes(number: int = 24) -> None:
     """Compare meshes of one and of two CPU devices."""
     model, sets, rows = grid.exp_ou_model(), datasets(number), []
     for size in (1, 2):

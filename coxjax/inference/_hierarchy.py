@@ -5,7 +5,7 @@ normal. Each series' likelihood has its path integrated out. A Gaussian imitatio
 standard noise into the series' values, so they are centred where a series says much and non-centred
 where it says little. A step moves each series' noise by Metropolis-Hastings, and then the shared
 parameters by the marginal sampler, with the noise held. The better the imitation, the less the two
-depend on each other; it affects speed only.
+depend on each other; it affects speed only. A dear likelihood moves the noise at every other step.
 """
 
 import dataclasses
