@@ -9,7 +9,8 @@ BlackJAX's version has a Gaussian in place of the t, accepts NaN, and never ends
 density is zero or rounds differently the second time.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,6 @@ import jax.numpy as jnp
 from coxjax.inference._adaptation import Moments
 from coxjax.numerics._arrays import Index, select
 from coxjax.numerics._matrices import cholesky, lower_inverse
-from coxjax.numerics._optimise import Density
 from coxjax.numerics._random import as_splitmix, normal, uniform
 
 _DEGREES = 4  # of freedom
@@ -49,10 +49,11 @@ class Ellipses(NamedTuple):
 
 
 class Slid(NamedTuple):
-    """Where moves ended, the log density there, and whether they met a density of NaN."""
+    """A point, its log density, a pytree that comes with that, and whether NaN was met."""
 
     position: jax.Array
     logdensity: jax.Array
+    extra: Any
     is_nonfinite: jax.Array
 
 
@@ -64,10 +65,14 @@ class _Search(NamedTuple):
 
 
 def slide(
-    key: jax.Array, density: Density, position: jax.Array, ellipses: Ellipses, moves: Index
+    key: jax.Array,
+    density: Callable[[jax.Array], tuple[jax.Array, Any]],
+    first: Slid,
+    ellipses: Ellipses,
+    moves: Index,
 ) -> Slid:
-    """Make the moves. Turn 0 only evaluates the start, with the loop's one copy of `density`."""
-    size = position.size
+    """Make the moves from `first`; `density` returns a point's log density and its `extra`."""
+    size = first.position.size
 
     def spread(offset: jax.Array) -> jax.Array:
         return _DEGREES + jnp.sum((ellipses.inverse * offset[None]).sum(axis=1) ** 2)
@@ -89,21 +94,20 @@ def slide(
 
         def attempt(search: _Search) -> _Search:
             low, high = search.arc
-            angle = (turn > 0) * (low + uniforms[search.tries] * (high - low))
+            angle = low + uniforms[search.tries] * (high - low)
             point = start.position + (jnp.cos(angle) - 1) * offset + jnp.sin(angle) * axis
-            value = density(point)
-            trial = Slid(point, value, search.trial.is_nonfinite | jnp.isnan(value))
+            value, extra = density(point)
+            trial = Slid(point, value, extra, search.trial.is_nonfinite | jnp.isnan(value))
             # The first angle cuts the circle, and each later one replaces the end on its side.
             arc = jnp.where(angle < 0, jnp.stack([angle, high]), jnp.stack([low, angle]))
             arc = jnp.where(search.tries == 0, jnp.stack([angle - 2 * jnp.pi, angle]), arc)
             return _Search(trial, arc, search.tries + 1, log_ratio(trial) > height)
 
         end = jax.lax.while_loop(
-            lambda search: ~search.is_found & (search.tries < jnp.where(turn, _MOST_TRIES, 1)),
+            lambda search: ~search.is_found & (search.tries < _MOST_TRIES),
             attempt,
             _Search(start, jnp.array([0, 2 * jnp.pi]), jnp.asarray(0), jnp.asarray(False)),
         )
         return select(end.is_found, end.trial, start._replace(is_nonfinite=end.trial.is_nonfinite))
 
-    unknown = Slid(position, jnp.full((), -jnp.inf, float), jnp.asarray(False))
-    return jax.lax.fori_loop(0, moves + 1, move, unknown)
+    return jax.lax.fori_loop(0, moves, move, first)

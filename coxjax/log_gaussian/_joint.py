@@ -1,8 +1,8 @@
 """``method="joint"``: the parameters and the field together, in the coordinates of `_whitening`.
 
-A *sweep* has two moves, each O(bins). Slice sampling moves σ² and β with the white noise held, so
-the coefficients and the field follow them. Then Hamiltonian Monte Carlo moves the noise, which is
-nearly standard normal whether the counts are 0 or 1e9. No trajectory meets the walls and funnels
+A *sweep* has two moves, each O(bins). Hamiltonian Monte Carlo moves the white noise, which is
+nearly standard normal whether the counts are 0 or 1e9. Then slice sampling moves σ² and β with the
+noise held, so the coefficients and the field follow them. No trajectory meets the walls and funnels
 that σ² and β have when the counts show little signal. Where runs of zeros make the imitation poor,
 the two moves hold each other back, and warm-up puts several sweeps in a step.
 
@@ -24,7 +24,7 @@ from coxjax.data import Counts
 from coxjax.inference import _hmc
 from coxjax.inference._adaptation import Moments, StepSize, is_window_end
 from coxjax.inference._kernels import as_algorithm
-from coxjax.inference._slice import Ellipses, slide
+from coxjax.inference._slice import Ellipses, Slid, slide
 from coxjax.log_gaussian._base import FieldModel, FieldPath, FieldState
 from coxjax.log_gaussian._field import Field, Pseudo, exposed, mean_counts, shrunk
 from coxjax.log_gaussian._regression import linearised, score
@@ -122,38 +122,38 @@ def as_top_level_api(
     def sweep(key: jax.Array, before: _Sweep) -> _Sweep:
         slide_key, move_key = jax.random.split(key)
         own, whitening, info = before
-        white, noise = info.last.vector, info.last.latent
-        if own.size:
-            own, _, is_nonfinite = slide(
-                slide_key,
-                lambda own: posterior.colour(posterior.whitening(own), white, noise)[2],
-                own,
-                tuning.ellipses,
-                _SLIDES,
-            )
-            whitening = posterior.whitening(own)
-            info = info._replace(is_nonfinite=info.is_nonfinite | is_nonfinite)
         safe = jnp.maximum(_STRIDE / posterior.widest(whitening), _SHORTEST)
         held = hmc._replace(step_size=StepSize.start(jnp.minimum(hmc.step_size.value, safe)))
         move = _hmc.move(
             move_key,
             lambda *both: posterior.colour(whitening, *both)[2],
-            white,
-            noise,
+            info.last.vector,
+            info.last.latent,
             held,
             kernel,
         )
+
+        def density(whitening: Whitening) -> tuple[jax.Array, Whitening]:
+            return posterior.colour(whitening, move.vector, move.latent)[2], whitening
+
+        # A user's kernel may keep another density in its state.
+        logdensity = move.logdensity if kernel is None else density(whitening)[0]
+        end = Slid(own, logdensity, whitening, info.is_nonfinite | move.is_nonfinite)
+        if own.size:
+            end = slide(
+                slide_key, lambda x: density(posterior.whitening(x)), end, tuning.ellipses, _SLIDES
+            )
         info = info._replace(
             acceptance_rate=info.acceptance_rate + move.acceptance_rate / sweeps,
-            logdensity=move.logdensity,
+            logdensity=end.logdensity,
             is_divergent=info.is_divergent | move.is_divergent,
             is_truncated=info.is_truncated | move.is_truncated,
-            is_nonfinite=info.is_nonfinite | move.is_nonfinite,
+            is_nonfinite=end.is_nonfinite,
             last=move._replace(
                 adaptation_rate=info.last.adaptation_rate + move.adaptation_rate / sweeps
             ),
         )
-        return _Sweep(own, whitening, info)
+        return _Sweep(end.position, end.extra, info)
 
     def step(rng_key: jax.Array, state: FieldState) -> tuple[FieldState, JointInfo]:
         spare_key, sweep_key = jax.random.split(as_splitmix(rng_key))

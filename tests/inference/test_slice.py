@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from coxjax.inference._slice import Ellipses, slide
+from coxjax.inference._slice import Ellipses, Slid, slide
 
 
 def test_moves_keep_a_skewed_law_that_the_t_does_not_fit():
@@ -17,17 +17,22 @@ def test_moves_keep_a_skewed_law_that_the_t_does_not_fit():
     def density(x):
         return x[0] / 2 - jnp.exp(x[0]) - (x[1] - x[0]) ** 2 / 2
 
-    keys = jax.random.split(jax.random.key(0), size)
-    end = jax.jit(jax.vmap(lambda key, x: slide(key, density, x, ellipses, 8)))(keys, before)
+    def moved(key, x):
+        first = Slid(x, density(x), 2 * x, False)
+        return slide(key, lambda x: (density(x), 2 * x), first, ellipses, 8)
+
+    end = jax.jit(jax.vmap(moved))(jax.random.split(jax.random.key(0), size), before)
     after = np.asarray(end.position)
     assert (after != before).all()
     np.testing.assert_allclose(end.logdensity, density(after.T), atol=1e-9)
+    np.testing.assert_array_equal(end.extra, 2 * after)
     assert stats.kstest(np.exp(after[:, 0]), stats.gamma(0.5).cdf).pvalue > 1e-3
     assert stats.kstest(after[:, 1] - after[:, 0], "norm").pvalue > 1e-3
 
 
 def test_a_density_of_nan_is_reported_and_never_accepted():
     start = jnp.ones(1)
-    end = slide(jax.random.key(0), lambda x: jnp.nan * x[0], start, Ellipses.start(0 * start), 2)
+    first, ellipses = Slid(start, jnp.zeros(()), None, False), Ellipses.start(0 * start)
+    end = slide(jax.random.key(0), lambda x: (jnp.nan * x[0], None), first, ellipses, 2)
     assert end.is_nonfinite
     assert end.position == start
