@@ -23,7 +23,7 @@ DRAWS = 500
 
 def simulated() -> cx.Counts:
     """Return a stand-in for the AEGISS counts."""
-    like = cx.Counts(np.zeros(730), np.datetime64("2001-01-01") + np.arange(730), gaps=[GAP])
+    like = cx.Counts(np.zeros(730), np.arange("2001", "2003", dtype="M8[D]"), gaps=[GAP])
     params = {
         "weekday": [-0.08, -0.09, -0.14, -0.05, 0.1, 0.17],
         "harmonics": [0.05, 0.16, 0.0, 0.06],

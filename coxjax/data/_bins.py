@@ -7,7 +7,14 @@ import numpy as np
 import pandas as pd
 
 from coxjax.data._axis import Axis
-from coxjax.data._calendar import NATURAL_SECONDS, Calendar, calendar_of, even_positions, noise_in
+from coxjax.data._calendar import (
+    NATURAL_SECONDS,
+    Calendar,
+    calendar_of,
+    even_positions,
+    last_days_of,
+    noise_in,
+)
 from coxjax.data._text import DAY, seconds_of
 from coxjax.data._times import (
     Column,
@@ -169,7 +176,7 @@ def _plain_months(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
     """Move the first or the last business days of months to the ends of those months."""
     days = dates.to_numpy().astype("datetime64[D]")
     months = days.astype("datetime64[M]")
-    firsts, lasts = months.astype(days.dtype), (months + 1).astype(days.dtype) - 1
+    firsts, lasts = months.astype(days.dtype), last_days_of(months)
     if (days == np.busday_offset(firsts, 0, "forward")).all():
         return read_times(firsts, "edges")
     if (days == np.busday_offset(lasts, 0, "backward")).all():

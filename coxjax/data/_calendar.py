@@ -46,8 +46,8 @@ class Calendar(NamedTuple):
         if not self.months:
             return pd.DatetimeIndex(first + positions * np.timedelta64(round(self.seconds), "s"))
         month, day = first.astype("datetime64[M]"), first.astype("datetime64[D]")
-        months = month + positions * self.months
-        last_days = (months + 1).astype("datetime64[D]") - 1
+        months = month + positions * np.timedelta64(self.months, "M")
+        last_days = last_days_of(months)
         days = last_days if self.is_month_end else np.minimum(months + (day - month), last_days)
         return pd.DatetimeIndex(days + (first - day))
 
@@ -126,3 +126,8 @@ def edges_of_width(width: float, axis: Axis, duration: float) -> np.ndarray:
     edges = axis.snapped(edges, [0.0, duration])
     inner = edges[(edges > 1e-9 * width) & (edges < duration - 1e-9 * width)]
     return np.concatenate([[0.0], inner, [duration]])
+
+
+def last_days_of(months: np.ndarray) -> np.ndarray:
+    """Return the last day of each ``datetime64[M]``."""
+    return months + np.timedelta64(1, "M") - np.timedelta64(1, "D")

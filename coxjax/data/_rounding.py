@@ -96,11 +96,12 @@ def cells(clock: np.ndarray, step: float, place: float, axis: Axis) -> tuple[np.
         starts = local - pd.Timedelta(round(place * calendar.seconds), "s")
         ends = starts + pd.Timedelta(round(calendar.seconds), "s")
     else:
-        month, span = local.to_numpy().astype("datetime64[M]"), calendar.months
+        month, one = local.to_numpy().astype("datetime64[M]"), np.timedelta64(1, "M")
+        span = calendar.months * one
         if local.is_month_end.all():
-            month = month - (span - 1)
+            month = month - (span - one)
         elif not local.is_month_start.all():
-            month = month - month.astype(int) % span
+            month = month - month.astype(int) % calendar.months * one
         starts, ends = (pd.DatetimeIndex(m.astype("datetime64[s]")) for m in (month, month + span))
     return axis.local_to_clock(starts), axis.local_to_clock(ends)
 

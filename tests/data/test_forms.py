@@ -90,11 +90,12 @@ def test_durations_are_measured_in_the_unit():
 def test_nanoseconds_may_be_centuries_apart():
     times = np.array(["1980-05-01", "2010-07-01"], "M8[ns]")
     assert (cx.Events(times, ("1300-01-01", "2020-01-01")).times == times).all()
-    fine = cx.Events(times + 1, ("1300-01-01", pd.Timestamp(times[1] + 2)))
+    tick = np.timedelta64(1, "ns")
+    fine = cx.Events(times + tick, ("1300-01-01", pd.Timestamp(times[1] + 2 * tick)))
     assert (fine.times == times).all()
     years = np.arange("1700", "2020", dtype="M8[Y]")
     counts = cx.Counts(np.ones(320), years.astype("M8[ns]"))
-    assert (counts.edges == np.append(years, years[-1] + 1).astype("M8[s]")).all()
+    assert (counts.edges == np.arange("1700", "2021", dtype="M8[Y]").astype("M8[s]")).all()
 
 
 @pytest.mark.parametrize("wrap", [np.float32, lambda x: np.float32(x).tolist(), np.float64])
