@@ -74,14 +74,14 @@ class MarginalInfo(NamedTuple):
         Whether there was a Hamiltonian trajectory, and its acceptance rate; 0 if there was none.
     left_support, is_divergent, is_truncated
         Whether that trajectory ended where the density is zero, lost its energy elsewhere, or was
-        cut short by the limit on its leaps.
+        cut short by the limit on its leapfrog steps.
     logdensity
         The log posterior density of the unconstrained parameters, up to a constant.
     is_nonfinite
         Whether a proposal was rejected for a density of NaN or +inf, other than far in the tails.
-    is_void
-        Whether one was rejected for a likelihood of -inf, under a plan that `_can_be_void`: one
-        whose likelihood is never truly zero, and gives -inf where it cannot be computed.
+    is_incomputable
+        Whether one was rejected for a likelihood of -inf, under a plan that `_can_be_incomputable`:
+        one whose likelihood is never truly zero, and gives -inf where it cannot be computed.
     other_modes
         The number of modes with real mass that were found, and that the proposals do not cover.
     likelihood_error, overflow
@@ -98,7 +98,7 @@ class MarginalInfo(NamedTuple):
     is_truncated: jax.Array
     logdensity: jax.Array
     is_nonfinite: jax.Array
-    is_void: jax.Array
+    is_incomputable: jax.Array
     other_modes: jax.Array
     likelihood_error: jax.Array
     overflow: jax.Array
@@ -110,7 +110,7 @@ class _Move(NamedTuple):
     logdensity: jax.Array
     acceptance_rate: jax.Array
     is_nonfinite: jax.Array
-    is_void: jax.Array
+    is_incomputable: jax.Array
     trace: Trace
 
 
@@ -232,7 +232,7 @@ def _step(
         flight.is_truncated,
         move.logdensity,
         move.is_nonfinite | jnp.isnan(flight.proposed),
-        move.is_void & getattr(plan, "_can_be_void", False),
+        move.is_incomputable & getattr(plan, "_can_be_incomputable", False),
         tuning.uncovered if kernel is None else tuning.modes.others,
         *_check(model, position, data, plan, is_checked),
         move.trace,
@@ -294,7 +294,7 @@ def _metropolis_moves(
             tuning.surrogate.propose(draw_key, mixture, move.position, tuning.repulsion),
         )
         proposal = select(is_move, proposal, Proposal(move.position, jnp.zeros(()), jnp.zeros(())))
-        value, is_void = posterior(proposal.position)
+        value, is_incomputable = posterior(proposal.position)
         state, info = build_rmh()(
             accept_key,
             RWState(move.position, tuning.power * move.logdensity),
@@ -317,7 +317,7 @@ def _metropolis_moves(
             reached,
             move.acceptance_rate + jnp.where(is_move, info.acceptance_rate / moves, 0.0),
             move.is_nonfinite | (jnp.isnan(value) & (distance < _FAR)),
-            move.is_void | is_void,
+            move.is_incomputable | is_incomputable,
             Trace(move.trace.rows.at[slot].set(row), traced, move.trace.acceptance + rate),
         )
 
@@ -359,7 +359,7 @@ def _users_move(
     rows = move.trace.rows.at[0].set(jnp.append(position, value)[None])
     trace = Trace(rows, jnp.ones((), int), jnp.zeros(2))
     is_divergent = jnp.asarray(getattr(info, "is_divergent", False))
-    move = _Move(position, value, rate, is_nonfinite, move.is_void, trace)
+    move = _Move(position, value, rate, is_nonfinite, move.is_incomputable, trace)
     return move, Flight.none()._replace(is_divergent=is_divergent)
 
 

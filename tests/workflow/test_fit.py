@@ -165,9 +165,12 @@ def test_poor_mixing_and_divergences_are_named():
     assert "never moved" in complaints(model, {"rate": noise * (np.arange(4) > 0)[:, None]})
 
 
-def test_cut_and_void_proposals_are_named_when_frequent_and_other_modes_always():
+def test_cut_and_incomputable_proposals_are_named_when_frequent_and_other_modes_always():
     noise, model = np.random.default_rng(1).normal(size=(4, 400)), Toy(prior())
-    for flag, words in (("is_truncated", "step limit"), ("is_void", "could not be computed")):
+    for flag, words in (
+        ("is_truncated", "step limit"),
+        ("is_incomputable", "could not be computed"),
+    ):
         assert complaints(model, {"rate": noise}, **{flag: noise > 3}) == ""
         message = complaints(model, {"rate": noise}, **{flag: noise > 1})
         assert words in message

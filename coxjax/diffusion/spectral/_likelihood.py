@@ -37,7 +37,7 @@ TOLERANCE = 0.01
 
 
 class _Answer(NamedTuple):
-    """A value, the depth of its basis, and its errors as shares of what would void it."""
+    """A value, the depth of its basis, and its errors as shares of the most that are borne."""
 
     value: jax.Array
     depth: jax.Array
@@ -89,7 +89,7 @@ def log_likelihood_with_info(
     """Return it with its distance from that on a wider and finer basis, as its error.
 
     It overflows if a larger plan might help, and the error is above `TOLERANCE` or the value is
-    close to void. So a chain reports the edge of the region that it can compute before meeting it.
+    barely computable. So a chain reports the edge of what it can compute before meeting it.
     """
     extremes = Extremes.of(model, data)
     layout = Layout.of(model, extremes)

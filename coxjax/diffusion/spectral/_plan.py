@@ -63,7 +63,7 @@ class SpectralPlan(Plan):
     substeps: int = 2
     knots: int = 64
     digits: int = 0
-    _can_be_void = True
+    _can_be_incomputable = True
 
     def __post_init__(self) -> None:
         for name, least in (

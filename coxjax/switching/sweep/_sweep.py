@@ -77,7 +77,7 @@ class SweepInfo(NamedTuple):
     is_nonfinite
         Whether a proposal was rejected for a density of NaN.
     overflow
-        Whether the candidates did not fit, so that the step is void.
+        Whether the candidates did not fit, so that the step must be repeated.
     """
 
     acceptance_rate: jax.Array

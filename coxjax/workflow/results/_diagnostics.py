@@ -28,7 +28,7 @@ _HIGHEST_RHAT = 1.01
 _ESS_PER_CHAIN, _ENOUGH_ESS = 100, 400
 _PATH_STATS = ("logdensity", "jumps", "num_jumps", "num_missing")
 _FALSE_ALARMS = 0.01
-_MOST_TRUNCATED, _MOST_VOID = 0.1, 0.01
+_MOST_TRUNCATED, _MOST_INCOMPUTABLE = 0.1, 0.01
 """Shares of the steps."""
 
 
@@ -218,9 +218,9 @@ def complaints(mixing: Mixing, draws: Draws, warmup: int) -> list[str]:
             f"{truncated:,} of {steps:,} trajectories were cut at the step limit, so the chains "
             f"move slowly and may miss a far tail. Try {longer}, or another method."
         )
-    if (void := flagged.get("is_void", 0)) > _MOST_VOID * steps:
+    if (rejected := flagged.get("is_incomputable", 0)) > _MOST_INCOMPUTABLE * steps:
         messages.append(
-            f"{void:,} of {steps:,} steps rejected a proposal whose likelihood could not be "
+            f"{rejected:,} of {steps:,} steps rejected a proposal whose likelihood could not be "
             "computed, so any posterior mass there is missed. Compare with another method, or "
             "narrow the priors."
         )

@@ -19,7 +19,14 @@ from coxjax.workflow.running._messages import whole
 DEFAULT_DRAWS = 1000
 _MOST_PATHS = 500
 _PATH_BYTES = 2**28
-_FLAGS = ("is_divergent", "is_nonfinite", "is_truncated", "is_violation", "is_void", "overflow")
+_FLAGS = (
+    "is_divergent",
+    "is_nonfinite",
+    "is_truncated",
+    "is_violation",
+    "is_incomputable",
+    "overflow",
+)
 _WORST = (*_FLAGS, "likelihood_error", "other_modes")
 """The statistics of which a draw reports the largest among the steps that led to it."""
 
