@@ -38,7 +38,8 @@ from coxjax.terms._known import KnownRate
 
 _CELLS = 64
 _LEAST_ARGUMENT = -30.0  # Φ underflows soon after.
-_LEAST_PLATEAU = -35.0
+_LEAST_PLATEAU = -35.0  # Further down γ overflows.
+_MOST_CANCELLATION = 1e12
 
 
 class Turn(NamedTuple):
@@ -193,8 +194,8 @@ class Epidemic(KnownRate[Turn]):
         share = _cdf(jnp.where(is_rising, rise, fall))
         return jnp.where(is_rising, self.b1 + self.a * share, self.b2 + height * share)
 
-    def _integral(self, edges: jax.Array) -> jax.Array:
-        """Integrate between neighbours along the first axis."""
+    def _areas(self, edges: jax.Array) -> tuple[tuple[jax.Array, jax.Array], ...]:
+        """Return pairs whose products add up to an antiderivative of the rate."""
         before = jnp.minimum(edges, self.change_time)
         after, is_rising = edges - before, edges < self.change_time
         height = (self._path().rate - self.b2) / _cdf(self.d2)
@@ -203,18 +204,31 @@ class Epidemic(KnownRate[Turn]):
         )
         rise = jnp.where(is_rising, areas, _cdf_integral(self.d1 + self.c1 * self.change_time))
         fall = jnp.where(is_rising, _cdf_integral(self.d2), areas)
-        # Differences come first: a tail's mass would be lost beside the whole wave's.
-        parts = (
+        return (
             (self.b1, before),
             (self.b2, after),
             (self.a / self.c1, rise),
             (-height / self.c2, fall),
         )
-        return functools.reduce(jnp.add, (factor * jnp.diff(x, axis=0) for factor, x in parts))
+
+    def _integral(self, edges: jax.Array) -> jax.Array:
+        """Integrate between neighbours along the first axis."""
+        # Differences come first: a tail's mass would be lost beside the whole wave's.
+        parts = (factor * jnp.diff(x, axis=0) for factor, x in self._areas(edges))
+        return functools.reduce(jnp.add, parts)
 
     def _log_likelihood(self, data: Data, plan: Plan) -> jax.Array:
-        # Further down γ overflows.
-        return jnp.where(self.d2 < _LEAST_PLATEAU, -jnp.inf, super()._log_likelihood(data, plan))
+        """Return -inf where the curve's area is lost in rounding, which could make it negative.
+
+        That takes parameters many orders of magnitude from the data's scale, but a search for
+        modes goes there, and would find a likelihood without bound.
+        """
+        window = jnp.array([0.0, data.duration])
+        *sizes, fall = (jnp.abs(factor * x).max() for factor, x in self._areas(window))
+        largest = sum(sizes, jnp.where(self.change_time < data.duration, fall, 0.0))
+        is_lost = largest > _MOST_CANCELLATION * self._integral(window)[0]
+        is_lost |= self.d2 < _LEAST_PLATEAU
+        return jnp.where(is_lost, -jnp.inf, super()._log_likelihood(data, plan))
 
     def curves(self) -> Mapping[str, Curve]:
         return {**super().curves(), "form": Curve("Probability", _is_in_form, ("Rise", "Fall"))}

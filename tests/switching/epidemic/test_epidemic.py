@@ -52,6 +52,18 @@ def test_likelihood_and_gradient_of_counts():
         assert gradient[name] == pytest.approx(float(up - down) / 2e-6, rel=1e-5)
 
 
+def test_rounding_gives_no_high_likelihood_to_wild_parameters():
+    """A flat curve at the mean rate has this value less one for each event; none gains so much."""
+    rng, size = np.random.default_rng(0), 100_000
+    wild = {name: np.exp(rng.normal(0, 40, size)) for name in ("b1", "a", "c1", "c2", "b2")}
+    wild |= {"d1": rng.normal(0, 20, size), "d2": rng.uniform(-5, 3, size)}
+    wild["change_time"] = 5 * special.expit(rng.normal(0, 20, size))
+    data = cx.Events(FEW, (0, 5)).padded()
+    values = np.asarray(jax.jit(jax.vmap(lambda p: MODEL.log_likelihood(p, data)))(wild))
+    assert np.isfinite(values).mean() > 0.3
+    assert np.nanmax(values) < len(FEW) * np.log(len(FEW) / 5)
+
+
 def test_simulated_events_follow_the_curve():
     model = cx.Epidemic(**TRUTH | {"a": 4000.0})
     times = cx.simulate(model, (0, 6), seed=1).times
