@@ -21,7 +21,7 @@ import coxjax as cx
 from benchmarks.measure import machine, print_table, timed
 from coxjax.sequential import Erlang, birth_death, metropolis
 
-RATE, START, END, CAPACITY = 40.0, 1.0, 3.0, 64
+RATE, START, END, CAPACITY = 40.0, 1.0, 3.0, 72
 UPDATES_PER_DRAW = 80
 
 
