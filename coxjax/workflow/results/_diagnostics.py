@@ -218,9 +218,9 @@ def complaints(mixing: Mixing, draws: Draws, warmup: int) -> list[str]:
             f"{truncated:,} of {steps:,} trajectories were cut at the step limit, so the chains "
             f"move slowly and may miss a far tail. Try {longer}, or another method."
         )
-    if (rejected := flagged.get("is_incomputable", 0)) > _MOST_INCOMPUTABLE * steps:
+    if (lost := flagged.get("is_incomputable", 0)) > _MOST_INCOMPUTABLE * steps:
         messages.append(
-            f"{rejected:,} of {steps:,} steps rejected a proposal whose likelihood could not be "
+            f"{lost:,} of {steps:,} steps rejected a proposal whose likelihood could not be "
             "computed, so any posterior mass there is missed. Compare with another method, or "
             "narrow the priors."
         )
