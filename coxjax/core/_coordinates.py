@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +14,39 @@ from coxjax.core._priors import Parameter, Params
 from coxjax.data import Data
 
 
+@runtime_checkable
+class _Centrable(Protocol):
+    """A model with terms, whose priors may hold at the covariates' means and not at 0."""
+
+    def _centred(self) -> Model: ...
+    def _recentred(self, params: Params, sign: int) -> tuple[Params, jax.Array]: ...
+
+
+def centred(model: Model) -> Model:
+    """Return the model of the same likelihood whose priors are plain and independent."""
+    return model._centred() if isinstance(model, _Centrable) else model
+
+
+def recentred(model: Model, params: Params, sign: int) -> tuple[Params, jax.Array]:
+    """Take parameters to those of the `centred` model, or with -1 back; add the log Jacobian."""
+    if isinstance(model, _Centrable):
+        return model._recentred(params, sign)
+    return params, jnp.zeros(())
+
+
 class Coordinates:
     """The map between the free parameters of a bound model and a flat vector. Traceable.
 
-    It also standardises the parameters that `standards` guesses from the rest, which opens funnels.
+    The vector is that of the `centred` model, so a covariate's origin leaves no ridge in it. It
+    also standardises those of that model's parameters that `standards` guesses from the rest, which
+    opens funnels.
     """
 
     def __init__(
         self, model: Model, standards: Callable[[Params], Standards] = lambda _: {}
     ) -> None:
-        self._model, self._standards = model, standards
+        self._given, self._standards = model, standards
+        self._model = model = centred(model)
         self._bijections = model._transforms()
         self._shapes = {
             name: self._bijections[name].inverse_shape(prior.shape())
@@ -33,10 +57,12 @@ class Coordinates:
     @classmethod
     def given(cls, model: Model, data: Data) -> "Coordinates":
         """Standardise by `Model._given_the_rest`."""
-        return cls(model, lambda params: model._given_the_rest(params, data))
+        plain = centred(model)
+        return cls(model, lambda params: plain._given_the_rest(params, data))
 
     def to_vector(self, params: Params) -> jax.Array:
         """Return the vector of `params`."""
+        params = recentred(self._given, params, 1)[0]
         free = {
             name: self._bijections[name].inv(jnp.asarray(params[name], dtype=jnp.float64))
             for name in self._shapes
@@ -61,13 +87,25 @@ class Coordinates:
         for name, (centre, scale) in self._standards(params).items():
             params[name] = centre + scale * params[name]
             log_jacobian += jnp.log(scale)
-        return params, self._model.log_prior(params) + log_jacobian
+        return recentred(self._given, params, -1)[0], self._model.log_prior(params) + log_jacobian
 
     def dispersed(self, key: jax.Array, guess: Params) -> jax.Array:
         """Return a random vector a little way from `guess` toward a draw from the prior."""
         centre = self.to_vector(guess)
-        toward = self.to_vector(self._model.sample_prior(key)) - centre
+        toward = self.to_vector(self._given.sample_prior(key)) - centre
         return centre + jnp.clip(0.3 * jnp.nan_to_num(toward), -0.5, 0.5)
+
+
+class _Declared(Coordinates):
+    """Coordinates under flat priors, whose density is the Jacobian of the parameters returned."""
+
+    def __init__(self, model: Model, flat: Model) -> None:
+        super().__init__(flat)
+        self._given = model
+
+    def from_vector(self, vector: jax.Array) -> tuple[Params, jax.Array]:
+        params, log_jacobian = super().from_vector(vector)
+        return params, log_jacobian + recentred(self._given, params, -1)[1]
 
 
 def declared_coordinates(model: Model) -> Coordinates:
@@ -85,4 +123,4 @@ def declared_coordinates(model: Model) -> Coordinates:
             return ImproperUniform(base(slot.support), (), slot.value.shape())
         return slot.value
 
-    return Coordinates(model._mapped(widened))
+    return _Declared(model, centred(model)._mapped(widened))

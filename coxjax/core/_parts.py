@@ -18,6 +18,21 @@ def parameter(support: constraints.Constraint = constraints.real, ndim: int = 0)
     return dataclasses.field(default=None, metadata={"support": support, "ndim": ndim})
 
 
+def scaling(
+    support: constraints.Constraint = constraints.real,
+    ndim: int = 0,
+    *,
+    power: int = 1,
+    is_log: bool = False,
+) -> Any:
+    """Declare a parameter that sets the size of a family's own rate, or that is the log of one.
+
+    Multiplying each of them by a factor to its `power` must multiply the rate by that factor.
+    """
+    metadata = {"support": support, "ndim": ndim, "power": power, "is_log": is_log}
+    return dataclasses.field(default=None, metadata=metadata)
+
+
 class _Off(float):
     """An option at 0. As a pytree with no leaf it stays known under `jit`, and costs nothing."""
 

@@ -1,12 +1,14 @@
 """What a parameter argument may be, and the data's scale that default priors follow."""
 
 import inspect
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution, biject_to, constraints
 
 from coxjax.core._repairs import flaw, limits, mended
@@ -48,6 +50,46 @@ class Scale(NamedTuple):
             sizes.append((member.duration, member.total, exposed))
         duration, total, exposed = np.mean(sizes, axis=0).tolist()
         return cls(duration, (total + 0.5) / (exposed or duration))
+
+
+class AtMeans(Distribution):
+    """The prior `base`, of a parameter's value where the covariates `names` are at their `means`.
+
+    Alone it acts as `base`. A model with terms carries it to where the covariates are 0.
+    """
+
+    pytree_data_fields = ("base", "means")
+    pytree_aux_fields = ("names",)
+
+    def __init__(self, base: Distribution, names: Sequence[str], means: ArrayLike) -> None:
+        self.base, self.names, self.means = base, tuple(names), np.asarray(means, np.float64)
+        super().__init__(base.batch_shape, base.event_shape)
+
+    def __getattr__(self, name: str) -> Parameter:
+        if name not in getattr(vars(self).get("base"), "arg_constraints", ()):
+            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.")
+        return getattr(self.base, name)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return self.base.support
+
+    @property
+    def mean(self) -> jax.Array:
+        return self.base.mean
+
+    @property
+    def variance(self) -> jax.Array:
+        return self.base.variance
+
+    def sample(self, key: jax.Array | None, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        return self.base.sample(key, sample_shape)
+
+    def log_prob(self, value: jax.Array, intermediates: object = None) -> jax.Array:
+        return self.base.log_prob(value)
+
+    def icdf(self, q: jax.Array) -> jax.Array:
+        return self.base.icdf(q)
 
 
 def is_traced(tree: object) -> bool:
@@ -130,6 +172,9 @@ def _as_float64(leaf: object) -> object:
 def show(value: object) -> str:
     """Write a fixed value or a prior briefly."""
     value = unwrapped(value)
+    if isinstance(value, AtMeans):
+        places = (f"{name} = {show(value.means[n])}" for n, name in enumerate(value.names))
+        return f"{show(value.base)} at {' and '.join(places)}"
     if isinstance(value, Distribution):
         names = [
             name

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from coxjax.core._parts import Part, parameter
+from coxjax.core._parts import Part, scaling
 from coxjax.core._priors import Parameter, Scale
 from coxjax.numerics._arrays import Numeric
 
@@ -60,7 +60,7 @@ class Exp(_Increasing):
         The log intensity at Y = 0. Default: Normal(log of the data's mean rate, 1.5).
     """
 
-    level: Parameter = parameter()
+    level: Parameter = scaling(is_log=True)
 
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
         return {"level": dist.Normal(math.log(scale.rate), 1.5)}
@@ -82,7 +82,7 @@ class Cdf(_Increasing):
         The highest intensity. Default: LogNormal(log of twice the data's mean rate, 1).
     """
 
-    ceiling: Parameter = parameter(constraints.positive)
+    ceiling: Parameter = scaling(constraints.positive)
 
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
         return {"ceiling": dist.LogNormal(math.log(2 * scale.rate), 1.0)}

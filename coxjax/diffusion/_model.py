@@ -27,6 +27,7 @@ from coxjax.inference import _marginal
 from coxjax.numerics._compilation import on_host
 from coxjax.numerics._precision import require_float64
 from coxjax.terms._absorption import absorbed, regressed
+from coxjax.terms._model import at_means
 
 _MOST_SHORTFALL = 0.5
 _MOST_DEMAND = 1.5
@@ -71,7 +72,7 @@ class DiffusionCox(DiffusionModel):
 
     def _default_method(self, data: Data) -> str:
         """Take "marginal" where the exact sampler would be slow."""
-        look = pilot(self, data)
+        look = pilot(self._centred(), data)
         if look is None:
             return "joint"
         is_rough = _plans.knots_wanted(look) > 1.25 * len(data) + 256
@@ -92,7 +93,7 @@ class DiffusionCox(DiffusionModel):
         if method != "joint":
             return None
         is_dear = isinstance(data, Counts) or is_split(self, data)
-        if is_dear and _plan.cost(self, data, _plan.plan(self, data)) > _DEAREST:
+        if is_dear and _plan.cost(self, data, self._plan(data, "marginal")) > _DEAREST:
             return None
         return "marginal"
 
@@ -112,6 +113,7 @@ class DiffusionCox(DiffusionModel):
             isinstance(data, Counts) or is_split(self, data) or plan.digits > 0 or len(data) > 1024
         )
 
+    @at_means
     def _guess(self, data: Data) -> Params:
         return super()._guess(data) | regressed(self, data)
 
@@ -148,11 +150,12 @@ class DiffusionCox(DiffusionModel):
         return _plan.for_paths(self, data, self._likelihood_plan({}, data, plan), posterior)
 
     def _plan(self, data: Data, method: str) -> Plan:
-        return _plan.plan(self, data) if method == "marginal" else _plans.plan(self, data, method)
+        model = self._centred()
+        return _plan.plan(model, data) if method == "marginal" else _plans.plan(model, data, method)
 
     def _shared_plan(self, series: Data) -> Plan:
         with on_host():
-            plans = [_plan.plan(self, data, is_alone=False) for data in unstack(series)]
+            plans = [_plan.plan(self._centred(), data, is_alone=False) for data in unstack(series)]
         return functools.reduce(SpectralPlan._merged, plans)
 
     def _likelihood_plan(self, params: Params, data: Data, plan: Plan | None) -> SpectralPlan:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from numpyro.distributions import constraints
 
 from coxjax.core import Parameter, Plan, parameter
-from coxjax.core._parts import is_on, option
+from coxjax.core._parts import is_on, option, scaling
 from coxjax.core._priors import Params
 from coxjax.data import Counts
 from coxjax.terms import Term
@@ -59,7 +59,7 @@ class FieldModel(TermModel[Counts, Plan, FieldPath]):
     terms: Sequence[Term] = ()
     sigma2: Parameter = parameter(constraints.positive)
     beta: Parameter = parameter(constraints.positive)
-    level: Parameter = parameter()
+    level: Parameter = scaling(is_log=True)
     background: Parameter = option()
     dispersion: Parameter = option()
 

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 
-from coxjax.core import Parameter, Scale, parameter
-from coxjax.core._parts import option
+from coxjax.core import Parameter, Scale
+from coxjax.core._parts import option, scaling
 from coxjax.terms import Term
 from coxjax.terms._known import KnownRate
 
@@ -28,7 +28,8 @@ class Poisson(KnownRate[Level]):
     terms
         From ``cx.terms``. With none, the rate is steady.
     level
-        The log rate where the terms are 0. By default Normal(log of the data's mean rate, 2.5).
+        The log rate where the terms are 0. By default the log rate at the covariates' means is
+        Normal(log of the data's mean rate, 2.5).
     dispersion
         d makes counts negative binomial, with variance μ + dμ². Give None or a prior to estimate
         it; the default prior is the square of a standard normal.
@@ -44,7 +45,7 @@ class Poisson(KnownRate[Level]):
     _path_type = Level
 
     terms: Sequence[Term] = ()
-    level: Parameter = parameter()
+    level: Parameter = scaling(is_log=True)
     dispersion: Parameter = option(kw_only=False)
 
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
@@ -57,4 +58,4 @@ class Poisson(KnownRate[Level]):
         return jnp.exp(self.level) * jnp.diff(edges, axis=0)
 
     def _path(self) -> Level:
-        return Level(jnp.exp(self.level))
+        return Level(jnp.exp(self.level - self._shift({})))

@@ -6,7 +6,8 @@ from typing import Self
 
 from numpyro.distributions import constraints
 
-from coxjax.core import Parameter, Plan, parameter
+from coxjax.core import Parameter, Plan
+from coxjax.core._parts import scaling
 from coxjax.data import Counts, Data
 from coxjax.numerics._arrays import Numeric
 from coxjax.poisson_driven._drivers import Driver, Polynomial
@@ -40,8 +41,8 @@ class JumpModel(TermModel[Data, JumpPlan, JumpPath]):
     """A driver, a baseline, a weight and terms; `PoissonDriven` adds the operations."""
 
     driver: Driver = dataclasses.field(default_factory=Polynomial)
-    baseline: Parameter = parameter(constraints.nonnegative)
-    weight: Parameter = parameter(constraints.positive)
+    baseline: Parameter = scaling(constraints.nonnegative)
+    weight: Parameter = scaling(constraints.positive)
     terms: Sequence[Term] = dataclasses.field(default=(), kw_only=True)
     _duration: Numeric | None = dataclasses.field(default=None, init=False)  # for `_transforms`
     _times: Numeric | None = dataclasses.field(default=None, init=False)  # of counted events

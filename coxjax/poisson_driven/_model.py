@@ -48,6 +48,7 @@ from coxjax.poisson_driven._quadrature import cut
 from coxjax.poisson_driven._recursion import log_sum
 from coxjax.terms import _absorption
 from coxjax.terms._absorption import absorbed, as_regressed
+from coxjax.terms._model import at_means
 
 _LARGEST_ERROR = 1e-10  # beyond which a capped log-likelihood is NaN
 _ROUGH_ERROR = 1e-4
@@ -134,6 +135,7 @@ class PoissonDriven(JumpModel):
             transforms["coefficients"] = PositivePolynomial(self._duration)
         return transforms
 
+    @at_means
     def _guess(self, data: Data) -> Params:
         """Return the priors' middles, with a driver that is not negative."""
         if self.terms:

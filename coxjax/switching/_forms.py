@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from coxjax.core._parts import Part, parameter
+from coxjax.core._parts import Part, parameter, scaling
 from coxjax.core._priors import Parameter, Scale, is_traced, show
 from coxjax.switching._priors import gamma_parameters, shape_of, sorted_if_exchangeable
 
@@ -41,7 +41,7 @@ class Varying(Part):
     Line(start=Varying(values=[1, 2, 3]), slope=-0.1)
     """
 
-    values: Parameter = parameter(constraints.nonnegative, ndim=1)
+    values: Parameter = scaling(constraints.nonnegative, ndim=1)
     weights: ArrayLike | Sequence[float] | None = None
     gamma: jax.Array | np.ndarray | None = dataclasses.field(default=None, init=False)
 
@@ -97,7 +97,7 @@ class Form(Part):
         The intensity just after a jump into this form: a number, a prior, or `Varying`.
     """
 
-    start: Parameter = parameter(constraints.nonnegative)
+    start: Parameter = scaling(constraints.nonnegative)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -154,7 +154,7 @@ class Constant(Form):
 class Line(Form):
     """The intensity is ``start + slope * s`` at a time s after the jump."""
 
-    slope: Parameter = parameter()
+    slope: Parameter = scaling()
 
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
         slope = dist.StudentT(3.0, 0.0, 5 * scale.rate / scale.duration)

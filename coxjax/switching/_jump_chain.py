@@ -28,7 +28,13 @@ from coxjax.switching._prior_paths import (
     until_valid,
 )
 from coxjax.switching._priors import DirichletRows, allowed_jumps, middle, per_form
-from coxjax.switching._trajectory import Trajectory, integral_between, integral_within, rate_at
+from coxjax.switching._trajectory import (
+    Trajectory,
+    integral_between,
+    integral_within,
+    rate_at,
+    restarted,
+)
 from coxjax.terms import _absorption
 from coxjax.terms._model import TermModel
 
@@ -172,14 +178,22 @@ class ChainModel(TermModel[Data, PlanT, Trajectory]):
 
     # Paths
 
+    def _along(self, path: Trajectory) -> Trajectory:
+        """Look the starts up again, as the path may be that of a model centred otherwise."""
+        path = _on_device(path)
+        if not self._covariates:
+            return path
+        return path._replace(starts=restarted(self, path).starts + 0 * path.starts)
+
     def _own_rate(self, key: jax.Array, path: Trajectory, times: jax.Array) -> jax.Array:
-        return rate_at(self, _on_device(path), times)
+        return rate_at(self, self._along(path), times)
 
     def integrated(
         self, key: jax.Array, params: Params, path: Trajectory, edges: jax.Array
     ) -> jax.Array:
         require_float64()
-        model, path = self._at(params), _on_device(path)
+        model = self._at(params)
+        path = model._along(path)
         own = (functools.partial(f, model, path) for f in (rate_at, integral_between))
         return _absorption.integrated(model, jnp.asarray(edges), path.edges, *own)
 
@@ -229,7 +243,8 @@ class ChainModel(TermModel[Data, PlanT, Trajectory]):
         capacity: int,
     ) -> Simulation:
         require_float64()
-        model, past, room = self._at(params), _on_device(path), _visits(capacity)
+        model = self._at(params)
+        past, room = model._along(path), _visits(capacity)
         path_key, data_key = jax.random.split(key)
         _, future, overflow = until_valid(
             path_key, lambda key: (None, attempt_after(key, model, past, like.duration, room))
@@ -246,7 +261,8 @@ class ChainModel(TermModel[Data, PlanT, Trajectory]):
         capacity: int,
     ) -> Simulation:
         require_float64()
-        return self._at(params)._observed(key, _on_device(path), like, capacity, False)
+        model = self._at(params)
+        return model._observed(key, model._along(path), like, capacity, False)
 
     def _observed(
         self, key: jax.Array, path: Trajectory, like: Data, capacity: int, overflow: Flag

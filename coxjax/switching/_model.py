@@ -25,6 +25,7 @@ from coxjax.switching._priors import middle
 from coxjax.switching.sweep import _coefficients, _sweep
 from coxjax.terms import Term
 from coxjax.terms._absorption import regressed
+from coxjax.terms._model import at_means
 
 
 class Switching(ChainModel[SwitchingPlan]):
@@ -95,6 +96,7 @@ class Switching(ChainModel[SwitchingPlan]):
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
         return {**super().default_priors(scale), "rates": dist.Gamma(0.5, scale.duration / 20)}
 
+    @at_means
     def _guess(self, data: Data) -> Params:
         return middle(self, data, self._slow_rates(data) | regressed(self, data))
 

@@ -36,7 +36,7 @@ class Trajectory(NamedTuple):
     choices : (capacity,)
         The index of its start among the values of a `Varying`; otherwise 0.
     starts : (capacity,)
-        Its start value.
+        Its start value; under default priors, at the means of any covariates.
     """
 
     edges: jax.Array

@@ -33,8 +33,12 @@ _SCORING_STEPS = 8
 
 
 def known(bins: Bins) -> Bins:
-    """Put 0 for the covariates that gaps lack."""
-    return bins._replace(covariates=jax.tree.map(jnp.nan_to_num, dict(bins.covariates)))
+    """Put a typical value for the covariates that gaps lack, as 0 could overflow the factor."""
+
+    def filled(values: jax.Array) -> jax.Array:
+        return jnp.where(jnp.isnan(values), jnp.nan_to_num(jnp.nanmean(values)), values)
+
+    return bins._replace(covariates=jax.tree.map(filled, dict(bins.covariates)))
 
 
 def steps(model: TermModel, data: Data) -> tuple[jax.Array, jax.Array]:
@@ -105,7 +109,8 @@ def regressed(model: TermModel, data: Data) -> Params:
     names = model._coefficients
     if not names:
         return {}
-    alone = model._on(data)._mapped(lambda s: 1.0 if s.is_free and s.name not in names else s.value)
+    alone = model._centred()._on(data)
+    alone = alone._mapped(lambda s: 1.0 if s.is_free and s.name not in names else s.value)
     coordinates = Coordinates(alone)
     start = coordinates.to_vector({name: middle(prior) for name, prior in alone.priors.items()})
     scale = typical_scale(lambda vector: coordinates.from_vector(vector)[1], start)
@@ -140,7 +145,7 @@ def regressed(model: TermModel, data: Data) -> Params:
 def as_regressed(model: TermModel, data: Data) -> tuple[Params, Data]:
     """Return `regressed`, and the data with those terms absorbed."""
     params = regressed(model, data)
-    return params, absorbed(model._on(data)._terms_at(params), data)
+    return params, absorbed(model._centred()._on(data)._terms_at(params), data)
 
 
 def observed(

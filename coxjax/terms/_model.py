@@ -4,29 +4,48 @@ rate(t) = background + m(t) × the family's own rate,    m = exp(Σ terms).
 """
 
 import dataclasses
+import functools
 import math
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, ClassVar, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from blackjax.base import SamplingAlgorithm
 
-from coxjax.core._method import Record
+from coxjax.core._method import Info, Kernel, Record, State
 from coxjax.core._model import Curve, DataT, Model, PathT, PlanT
-from coxjax.core._parts import OFF, is_on
+from coxjax.core._parts import OFF, Part, is_on
 from coxjax.core._priors import Parameter, Params, Scale, is_traced, show
 from coxjax.data import Data, Events, unstack
 from coxjax.data._padding import round_up
 from coxjax.data._windows import merged
-from coxjax.numerics._arrays import Numeric, interior
+from coxjax.inference._kernels import as_algorithm
+from coxjax.numerics._arrays import Index, Numeric, interior
 from coxjax.numerics._discrete import poisson
 from coxjax.numerics._precision import in_float64, require_float64
+from coxjax.terms import _centring
 from coxjax.terms._frame import NO_DAYS, Bins, Frame, days_of
-from coxjax.terms._terms import Design, Term, Weekday
+from coxjax.terms._terms import Covariate, Design, Term, Weekday
 
 _FEWEST_PANELS, _PANELS_A_CYCLE, _MOST_PANELS = 64, 3, 2**21
+_WITH_PATHS = ("joint", "gibbs", "ffbs", "regenerate", "metropolis")
+"""The samplers that hold a path. They move the parameters in blocks, so they run centred."""
+
+_ModelT = TypeVar("_ModelT", bound="TermModel")
+_Guess = Callable[[_ModelT, DataT], Params]
+
+
+def at_means(guess: _Guess[_ModelT, DataT]) -> _Guess[_ModelT, DataT]:
+    """Make a method that guesses parameters from the priors and the data do so when centred."""
+
+    @functools.wraps(guess)
+    def carried(model: _ModelT, data: DataT) -> Params:
+        return model._recentred(guess(model._centred(), data), -1)[0]
+
+    return carried
 
 
 class TermModel(Model[DataT, PlanT, PathT]):
@@ -95,7 +114,114 @@ class TermModel(Model[DataT, PlanT, PathT]):
         return self._replace(terms=tuple(map(Term._at, self.terms, own)))
 
     def _without_terms(self) -> Self:
-        return self._replace(terms=(), _frame=None, _panels=0)
+        return _centring.without_means(self._replace(terms=(), _frame=None, _panels=0))
+
+    # Priors that hold at the covariates' means; see `_centring`
+
+    @property
+    def _covariates(self) -> list[Covariate]:
+        return [cast(Covariate, term) for term in self.terms if term._is_like(Covariate)]
+
+    def _centred(self) -> Self:
+        """Return the model with the same likelihood whose covariates count from their means."""
+        if not (means := _centring.means_of(self)):
+            return self
+        moved = {x: x._replace(_origin=means.get(x.name)) for x in self._covariates}
+        terms = tuple(moved.get(cast(Covariate, term), term) for term in self.terms)
+        return _centring.without_means(self._replace(terms=terms))
+
+    def _shift(self, params: Params) -> jax.Array:
+        """Return what the covariates add to the log rate where a centred model has their origin."""
+        terms = (term for term in self._covariates if term._origin is not None)
+        return jnp.asarray(sum(params.get(x.name, x.coefficient) * x._origin for x in terms), float)
+
+    def _recentred(self, params: Params, sign: int) -> tuple[Params, jax.Array]:
+        """Take parameters to those of `_centred`, or with -1 back; add the log Jacobian."""
+        if (centred := self._centred()) is self:
+            return params, jnp.zeros(())
+        return _centring.shifted(self, params, sign * centred._shift(params))
+
+    def _at_zero(self, rate: jax.Array) -> jax.Array:
+        """Return the family's own rate where the covariates are 0. With every parameter fixed."""
+        return rate * jnp.exp(-self._shift({}))
+
+    def _at(self, params: Params) -> Self:
+        fixed, centred = super()._at(params), self._centred()
+        return fixed if centred is self else Part._at(centred, self._recentred(params, 1)[0])
+
+    def fix(self, params: Params) -> Self:
+        model = super().fix(params)
+        is_pinned = not _centring.can_centre(model._mapped(lambda s: params.get(s.name)))
+        return _centring.without_means(model) if is_pinned else model
+
+    def log_prior(self, params: Params) -> jax.Array:
+        require_float64()
+        Part._at(self, params)
+        params, log_jacobian = self._recentred(params, 1)
+        return super(TermModel, self._centred()).log_prior(params) + log_jacobian
+
+    def sample_prior(self, key: jax.Array) -> Params:
+        return self._recentred(super(TermModel, self._centred()).sample_prior(key), -1)[0]
+
+    @at_means
+    def _guess(self, data: DataT) -> Params:
+        return super()._guess(data)
+
+    def _doubts(self, draws: Params, data: DataT) -> list[str]:
+        if (centred := self._centred()) is self:
+            return []
+        return _centring.beyond_floats(self, np.asarray(centred._shift(draws)))
+
+    def _sampled(self, plan: PlanT) -> tuple[Model, Callable[[State, int], State]]:
+        """Return the model that a sampler works in, and what takes a state to it, or back."""
+        if plan.method not in _WITH_PATHS or (centred := self._centred()) is self:
+            return cast(Model, super()), lambda state, _: state
+        return centred, lambda state, sign: cast(Any, state)._replace(
+            position=self._recentred(state.position, sign)[0]
+        )
+
+    def initialise(self, key: jax.Array, data: DataT, plan: PlanT) -> tuple[State, Record]:
+        model, moved = self._sampled(plan)
+        state, tuning = model.initialise(key, data, plan)
+        return moved(state, -1), tuning
+
+    def sampler(
+        self, data: DataT, plan: PlanT, tuning: Record, kernel: Kernel | None = None
+    ) -> SamplingAlgorithm:
+        model, moved = self._sampled(plan)
+        inner = model.sampler(data, plan, tuning, kernel)
+        if not isinstance(model, TermModel):
+            return inner
+
+        def init(key: jax.Array, position: Params) -> State:
+            return moved(inner.init(self._recentred(position, 1)[0], key), -1)
+
+        def step(key: jax.Array, state: State) -> tuple[State, Info]:
+            state, info = inner.step(key, moved(state, 1))
+            return moved(state, -1), info
+
+        return as_algorithm(init, step)
+
+    def adapt(
+        self,
+        key: jax.Array,
+        state: State,
+        info: Info,
+        tuning: Record,
+        data: DataT,
+        plan: PlanT,
+        index: Index,
+        num_steps: Index,
+    ) -> tuple[State, Record]:
+        model, moved = self._sampled(plan)
+        state, tuning = model.adapt(
+            key, moved(state, 1), info, tuning, data, plan, index, num_steps
+        )
+        return moved(state, -1), tuning
+
+    def path(self, state: State, data: DataT, plan: PlanT, tuning: Record) -> Record | None:
+        model, moved = self._sampled(plan)
+        return model.path(moved(state, 1), data, plan, tuning)
 
     # Binding
 
@@ -106,6 +232,11 @@ class TermModel(Model[DataT, PlanT, PathT]):
             self._check(member)
         model = self._replace(terms=tuple(term._bound(members) for term in self.terms))
         model = super(TermModel, model).bind(data)
+        if not _centring.can_centre(self):
+            model = _centring.without_means(model)
+        else:
+            means = {term.name: term._mean(members) for term in self._covariates}
+            model = _centring.with_means(model, _centring.means_of(self) or means)
         if not data._is_batch:
             return model._moved_to(data)
         if model._needs_days(members[0]):
@@ -239,7 +370,7 @@ class TermModel(Model[DataT, PlanT, PathT]):
             def factor(
                 model: TermModel, params: Params, _: Record, times: jax.Array, index: int = index
             ) -> jax.Array:
-                model = model._at(params)
+                model = Part._at(model, params)
                 return jnp.exp(model._replace(terms=[model.terms[index]])._log_factor_at(times))
 
             curves[_name(term, index)] = Curve(f"Factor of {_name(term, index)}", factor)
@@ -255,7 +386,7 @@ def _without(model: TermModel, params: Params, path: Record, times: jax.Array) -
     total = sum(jnp.nan_to_num(leaf * 1.0, posinf=0.0).sum() for leaf in jax.tree.leaves(path))
     key = jax.random.key(jax.lax.bitcast_convert_type(jnp.float64(total), jnp.int64))
     model = model._at(params)
-    return model._with_background(model._own_rate(key, path, jnp.asarray(times)))
+    return model._with_background(model._at_zero(model._own_rate(key, path, jnp.asarray(times))))
 
 
 def _unbound() -> ValueError:

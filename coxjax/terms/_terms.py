@@ -287,12 +287,13 @@ class Covariate(Term):
         A column of the data's `covariates`.
     coefficient
         By default Normal(0, 1 / the covariate's standard deviation), so its units do not matter.
-        Centre a covariate that lies far from 0, or `level` must make up for that.
+        Nor does its origin, as the default prior of the rate's size holds at its mean.
     """
 
     name: str = static()
     coefficient: Parameter = parameter()
     _spread: Numeric | None = dataclasses.field(default=None, init=False)
+    _origin: Numeric | None = dataclasses.field(default=None, init=False)  # in a centred model
 
     def __post_init__(self) -> None:
         if not (isinstance(self.name, str) and self.name):
@@ -311,6 +312,7 @@ class Covariate(Term):
         if self.name not in bins.covariates:
             raise self._absent(bins.covariates)
         values = bins.covariates[self.name]
+        values = values if self._origin is None else values - self._origin
         # Added apart, a NaN that the caller masks leaves the gradient finite.
         return self.coefficient * jnp.nan_to_num(values) + 0 * values
 
@@ -335,9 +337,17 @@ class Covariate(Term):
                 "future values as forecast(end, covariates=...), and those in gaps with the data."
             )
 
-    def _bound(self, datasets: Sequence[Data]) -> Self:
+    def _observed(self, datasets: Sequence[Data]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the covariate's values where the series were observed, and how long each held."""
         _, lengths, values = np.hstack([data._covariate_rows(self.name) for data in datasets])
-        lengths, values = lengths[lengths > 0], values[lengths > 0]
+        return values[lengths > 0], lengths[lengths > 0]
+
+    def _mean(self, datasets: Sequence[Data]) -> float:
+        values, lengths = self._observed(datasets)
+        return float(np.average(values, weights=lengths)) if values.size else 0.0
+
+    def _bound(self, datasets: Sequence[Data]) -> Self:
+        values, lengths = self._observed(datasets)
         spread = (
             np.cov(values, aweights=lengths, ddof=0) ** 0.5 if np.unique(values).size > 1 else 0
         )

@@ -26,7 +26,7 @@ from numpyro.distributions import constraints
 
 from coxjax.core import _priors
 from coxjax.core._model import Curve, Plan
-from coxjax.core._parts import is_on, option, parameter
+from coxjax.core._parts import is_on, option, parameter, scaling
 from coxjax.core._priors import Parameter, Params, Scale, is_traced, show
 from coxjax.data import Counts, Data
 from coxjax.inference._ladder import RUNGS
@@ -35,6 +35,7 @@ from coxjax.switching._observe import rough_rates
 from coxjax.switching._priors import middle
 from coxjax.terms import Term
 from coxjax.terms._known import KnownRate
+from coxjax.terms._model import at_means
 
 _CELLS = 64
 _LEAST_ARGUMENT = -30.0  # Φ underflows soon after.
@@ -79,13 +80,13 @@ class Epidemic(KnownRate[Turn]):
     _path_type = Turn
     _has_cheap_gradient = False
 
-    b1: Parameter = parameter(constraints.nonnegative)
-    a: Parameter = parameter(constraints.positive)
+    b1: Parameter = scaling(constraints.nonnegative)
+    a: Parameter = scaling(constraints.positive)
     d1: Parameter = parameter()
     c1: Parameter = parameter(constraints.positive)
     d2: Parameter = parameter(constraints.less_than(3.0))
     c2: Parameter = parameter(constraints.positive)
-    b2: Parameter = parameter(constraints.nonnegative)
+    b2: Parameter = scaling(constraints.nonnegative)
     change_time: Parameter = parameter(constraints.nonnegative)
     terms: Sequence[Term] = dataclasses.field(default=(), kw_only=True)
     dispersion: Parameter = option()
@@ -143,6 +144,7 @@ class Epidemic(KnownRate[Turn]):
         shift("c2", jnp.log(_cdf(plateau) / _cdf_integral(plateau)))
         return free
 
+    @at_means
     def _guess(self, data: Data) -> Params:
         """Match the height of the binned rates, and the areas before and after their peak."""
         width = data.duration / _CELLS
@@ -183,13 +185,15 @@ class Epidemic(KnownRate[Turn]):
     def _corners(self) -> jax.Array:
         return jnp.atleast_1d(self.change_time)
 
+    def _top(self) -> jax.Array:
+        return self.b1 + self.a * _cdf(self.d1 + self.c1 * self.change_time)
+
     def _path(self) -> Turn:
-        rate = self.b1 + self.a * _cdf(self.d1 + self.c1 * self.change_time)
-        return Turn(self.change_time, rate)
+        return Turn(self.change_time, self._at_zero(self._top()))
 
     def _rate(self, times: jax.Array) -> jax.Array:
         is_rising = times < self.change_time
-        height = (self._path().rate - self.b2) / _cdf(self.d2)
+        height = (self._top() - self.b2) / _cdf(self.d2)
         rise, fall = self.d1 + self.c1 * times, self.d2 - self.c2 * (times - self.change_time)
         share = _cdf(jnp.where(is_rising, rise, fall))
         return jnp.where(is_rising, self.b1 + self.a * share, self.b2 + height * share)
@@ -198,7 +202,7 @@ class Epidemic(KnownRate[Turn]):
         """Return pairs whose products add up to an antiderivative of the rate."""
         before = jnp.minimum(edges, self.change_time)
         after, is_rising = edges - before, edges < self.change_time
-        height = (self._path().rate - self.b2) / _cdf(self.d2)
+        height = (self._top() - self.b2) / _cdf(self.d2)
         areas = _cdf_integral(
             jnp.where(is_rising, self.d1 + self.c1 * edges, self.d2 - self.c2 * after)
         )

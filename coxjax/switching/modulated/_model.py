@@ -12,7 +12,7 @@ from numpyro.distributions import constraints
 
 from coxjax.core._method import Method
 from coxjax.core._model import LikelihoodInfo
-from coxjax.core._parts import parameter, static
+from coxjax.core._parts import parameter, scaling, static
 from coxjax.core._priors import Parameter, Params, Scale
 from coxjax.data import Counts, Data, Events
 from coxjax.data._padding import round_up
@@ -30,6 +30,7 @@ from coxjax.switching.modulated._cells import Chain
 from coxjax.switching.sweep import _coefficients, _sweep
 from coxjax.terms import Term
 from coxjax.terms._absorption import absorbed, as_regressed
+from coxjax.terms._model import at_means
 
 _MOST_WORK = 2**22
 _DEAR, _DEAREST = 1.5e-3, 2e-2
@@ -87,7 +88,7 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
     _has_cheap_gradient = False
 
     states: int = static(None)
-    levels: Parameter = parameter(constraints.nonnegative, ndim=1)
+    levels: Parameter = scaling(constraints.nonnegative, ndim=1)
     rates: Parameter = parameter(constraints.nonnegative, ndim=1)
     transitions: Parameter = parameter(constraints.unit_interval, ndim=2)
     initial: Parameter = parameter(constraints.unit_interval, ndim=1)
@@ -128,6 +129,7 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
         rates = dist.LogNormal(np.log(3 / scale.duration), 1.5)
         return {**super().default_priors(scale), "levels": level_prior(scale), "rates": rates}
 
+    @at_means
     def _starts(self, data: Data) -> Params:
         """Take levels from the rates in even bins of several widths, and rates to match."""
         coefficients, data = as_regressed(self, data)
@@ -143,6 +145,7 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
 
         return jax.lax.map(from_bins, jnp.array(_RESOLUTIONS))
 
+    @at_means
     def _guess(self, data: Data) -> Params:
         """Take the best of the starts for events, and the first for counts."""
         starts = self._starts(data)
@@ -173,7 +176,7 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
             rows = before * jnp.exp(jnp.outer(is_moved, to_normal(uniforms[5:])))
             params["transitions"] = after = rows / rows.sum(axis=1, keepdims=True)
             log_ratio += jnp.log(after / before)[~np.eye(self.states, dtype=bool)].sum()
-        is_sorted = isinstance(self.levels, Sorted)
+        is_sorted = isinstance(self._centred().levels, Sorted)
         order = jnp.argsort(params["levels"]) if is_sorted else jnp.arange(self.states)
         own = {name: x for name, x in params.items() if name not in self._coefficients}
         return params | {k: x[jnp.ix_(*x.ndim * [order])] for k, x in own.items()}, log_ratio, order

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from coxjax.core._coordinates import centred, recentred
 from coxjax.core._priors import Params, show
 from coxjax.data import unstack
 from coxjax.inference._hierarchy import Hierarchy
@@ -28,7 +29,10 @@ _MOST_LABELS = 40
 
 @program(is_brief=True)
 def _own(hierarchy: Hierarchy, posterior: Params, values: jax.Array) -> Params:
-    return jax.vmap(jax.vmap(hierarchy.own))(posterior, values)
+    """Return a series' parameters. They vary about the shared ones in the centred model."""
+    model = hierarchy.model
+    own = jax.vmap(jax.vmap(hierarchy._replace(model=centred(model)).own))
+    return recentred(model, own(recentred(model, posterior, 1)[0], values), -1)[0]
 
 
 class SharedFit(Displayed, Mapping[Hashable, Fit]):

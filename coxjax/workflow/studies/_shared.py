@@ -3,10 +3,12 @@
 from collections.abc import Hashable, Iterable, Mapping
 from typing import cast
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from coxjax.core import Model, Parameter, Scale
+from coxjax.core._coordinates import centred, recentred
 from coxjax.data import Counts, Data, Events, stack, unstack
 from coxjax.inference._hierarchy import Hierarchy, HierarchyPlan, Spread
 from coxjax.numerics._precision import in_float64
@@ -76,7 +78,7 @@ def fit_shared(
     within, mesh = (None, mesh) if spans_hosts(flat_mesh(mesh)) else (flat_mesh(mesh), None)
     with collecting([]):
         whole = fit(
-            Hierarchy(bound, spreads, series, bound._shared_plan(series), within),
+            Hierarchy(centred(bound), spreads, series, bound._shared_plan(series), within),
             Events([], window=(0, 1)),
             seed,
             chains=chains,
@@ -93,7 +95,8 @@ def fit_shared(
         messages.append(f"The log-likelihood of some series is off by up to {errors.max():.2g}.")
     if messages:
         warn("\n".join(messages))
-    found = whole.posterior, whole.stats, own
+    posterior = jax.device_get(recentred(bound, whole.posterior, -1)[0])
+    found = {name: posterior[name] for name in whole.posterior}, whole.stats, own
     return SharedFit(
         SharedDraws(hierarchy, list(named), defaults_of(model), *found, seed, warmup, messages)
     )
