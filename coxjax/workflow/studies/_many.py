@@ -5,8 +5,8 @@ import functools
 import itertools
 import math
 import os
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple, overload
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, cast, overload
 
 import numpy as np
 import pandas as pd
@@ -41,40 +41,74 @@ _FAILURES = (ValueError, TypeError, RuntimeError, MemoryError)
 class Fits(Sequence[Fit | None]):
     """The result of `fit_many`: a `Fit` for each data set in order, or None for one that failed.
 
+    A data set is known by its key if they came in a dict, and otherwise by its index.
+
     Attributes
     ----------
     failures
-        Why each of those failed, by index.
+        Why each of those failed.
     """
 
-    def __init__(self, fits: Iterable[Fit | None], failures: Mapping[int, str]) -> None:
-        self._fits, self.failures = list(fits), dict(sorted(failures.items()))
+    def __init__(
+        self,
+        fits: Iterable[Fit | None],
+        failures: Mapping[int, str],
+        keys: Sequence[Hashable] | None = None,
+    ) -> None:
+        self._fits = list(fits)
+        self._named = None if keys is None else dict(zip(keys, self._fits, strict=True))
+        names = self.keys()
+        self.failures = {names[index]: failures[index] for index in sorted(failures)}
 
     def __len__(self) -> int:
         return len(self._fits)
 
+    def __iter__(self) -> Iterator[Fit | None]:
+        return iter(self._fits)
+
+    def __reversed__(self) -> Iterator[Fit | None]:
+        return reversed(self._fits)
+
+    def __contains__(self, item: object) -> bool:
+        return item in (self._named or ()) or item in self._fits
+
     @overload
-    def __getitem__(self, index: int) -> Fit | None: ...
+    def __getitem__(self, key: int) -> Fit | None: ...
     @overload
-    def __getitem__(self, index: slice) -> list[Fit | None]: ...
-    def __getitem__(self, index: int | slice) -> Fit | list[Fit | None] | None:
-        return self._fits[index]
+    def __getitem__(self, key: slice) -> list[Fit | None]: ...
+    @overload
+    def __getitem__(self, key: Any) -> Any: ...
+    def __getitem__(self, key: Any) -> Fit | list[Fit | None] | None:
+        is_position = self._named is None or isinstance(key, slice)
+        return self._fits[key] if is_position else cast(dict, self._named)[key]
 
     def __repr__(self) -> str:
         return "\n".join([f"Fits to {len(self):,} data sets", *self._report()])
 
-    def _fitted(self) -> Iterator[tuple[int, Fit]]:
-        return ((index, fit) for index, fit in enumerate(self._fits) if fit is not None)
+    def keys(self) -> list[Any]:
+        """Return the keys of the data sets, or their indices."""
+        return list(self._named or range(len(self)))
+
+    def values(self) -> list[Fit | None]:
+        """Return the fits."""
+        return list(self._fits)
+
+    def items(self) -> list[tuple[Any, Fit | None]]:
+        """Return the pairs of `keys` and fits."""
+        return list(zip(self.keys(), self._fits, strict=True))
+
+    def _fitted(self) -> Iterator[tuple[Any, Fit]]:
+        return ((key, fit) for key, fit in self.items() if fit is not None)
 
     @property
-    def warnings(self) -> dict[int, list[str]]:
-        """The messages of each fit that has any, by index."""
-        return {index: fit.warnings for index, fit in self._fitted() if fit.warnings}
+    def warnings(self) -> dict[Any, list[str]]:
+        """The messages of each fit that has any."""
+        return {key: fit.warnings for key, fit in self._fitted() if fit.warnings}
 
     @property
-    def empty(self) -> list[int]:
-        """The indices of the data sets with no events. They are fitted like the others."""
-        return [index for index, fit in self._fitted() if fit.data.total == 0]
+    def empty(self) -> list[Any]:
+        """The data sets with no events. They are fitted like the others."""
+        return [key for key, fit in self._fitted() if fit.data.total == 0]
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Join the fits' summaries, indexed by data set and parameter; failures have no rows."""
@@ -89,8 +123,8 @@ class Fits(Sequence[Fit | None]):
         )
 
     def _report(self) -> list[str]:
-        def counted(indices: Iterable[int], what: str, attribute: str) -> str:
-            listed = [str(index) for index in indices]
+        def counted(keys: Iterable[object], what: str, attribute: str) -> str:
+            listed = [str(key) for key in keys]
             some = ", ".join(listed[:5]) + ", ..." * (len(listed) > 5)
             return f"{len(listed):,} of {len(self):,} data sets {what} ({some}); see .{attribute}."
 
@@ -112,7 +146,7 @@ class Fits(Sequence[Fit | None]):
 
 def fit_many(
     model: Model,
-    datasets: Iterable[Data] | Data,
+    datasets: Mapping[Any, Data] | Iterable[Data] | Data,
     seed: int = 0,
     *,
     chains: int = 4,
@@ -135,7 +169,7 @@ def fit_many(
     model, seed, chains, draws, warmup, method, progress
         As in `fit`.
     datasets
-        Data sets, or a stack of them.
+        A list, a stack, or a dict such as that of `from_tables`, whose keys the result keeps.
     paths
         Latent paths to keep for each chain. The default is low, as paths take most of the memory.
     batch_size
@@ -180,13 +214,16 @@ class Options(NamedTuple):
 @in_float64
 def run_study(
     model: Model,
-    datasets: Iterable[Data | None] | Data,
+    datasets: Mapping[Any, Data] | Iterable[Data | None] | Data,
     seed: int,
     settings: Settings,
     options: Options,
 ) -> Fits:
     """Do the work of `fit_many`, without its warning; raise only if every data set fails."""
     check_model(model)
+    keys = None
+    if isinstance(datasets, Mapping):
+        keys, datasets = list(datasets), datasets.values()
     datasets = unstack(datasets) if isinstance(datasets, Events | Counts) else list(datasets)
     if not datasets:
         raise ValueError("There are no data sets to fit. Give at least one.")
@@ -200,7 +237,7 @@ def run_study(
     if not study.fits:
         raise study.errors[min(study.errors)]
     failures = {index: str(error) for index, error in study.errors.items()}
-    return Fits(map(study.fits.get, range(len(datasets))), failures)
+    return Fits(map(study.fits.get, range(len(datasets))), failures, keys)
 
 
 class _Study:

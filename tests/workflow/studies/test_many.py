@@ -194,3 +194,13 @@ def test_another_study_s_folder_is_refused(fits, tmp_path):
     (tmp_path / "study.json").unlink()
     with pytest.raises(ValueError, match="no study's folder"):
         cx.fit_many(MODEL, study(), checkpoint=tmp_path)
+
+
+def test_a_dict_keeps_its_keys():
+    datasets = {7: events(30), "refused": events(13), 0: events(0)}
+    fits = run(datasets=datasets, batch_size=None)
+    assert (len(fits[7].data), fits["refused"], len(fits[0].data)) == (30, None, 0)
+    assert (list(fits.failures), fits.empty) == (["refused"], [0])
+    assert fits.summary().index.get_level_values("dataset").tolist() == [7, 0]
+    assert list(dict(fits)) == list(datasets)
+    assert list(fits) == [fits[key] for key in datasets]
