@@ -63,6 +63,7 @@ def test_the_reference_values_on_coal():
 
 
 @slow
+@pytest.mark.reference
 def test_counts_against_refits_by_quadrature_and_against_arviz():
     data = coal_with_gap().binned(np.arange(1851, 1964))
     fit, levels = steady(data), np.linspace(-1, 2, 601)
@@ -78,7 +79,9 @@ def test_counts_against_refits_by_quadrature_and_against_arviz():
         fit.held_out(2)
     with pytest.raises(ValueError, match="only on the same data"):
         cx.compare({"counts": fit, "events": steady(coal_with_gap())})
-    arviz, tree = pytest.importorskip("arviz"), fit.to_datatree(20)
+    import arviz
+
+    tree = fit.to_datatree(20)
     theirs = arviz.loo(arviz.from_datatree(tree) if arviz.__version__ < "1" else tree, reff=1.0)
     value = theirs.elpd if hasattr(theirs, "elpd") else theirs.elpd_loo
     assert value == pytest.approx(score.value, abs=0.01)
