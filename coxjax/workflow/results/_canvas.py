@@ -28,6 +28,11 @@ def new_axes(rows: int = 1, columns: int = 1, size: tuple[float, float] = (8, 4)
     return pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1]
 
 
+def literal(name: object) -> str:
+    """Return a user's name as a label, in which Matplotlib then finds no mathematics."""
+    return str(name).replace("$", r"\$")
+
+
 def quantiles(draws: np.ndarray, prob: float) -> np.ndarray:
     """Return the band and the median. A censored draw, NaN, counts as above all the others."""
     draws = draws.reshape(-1, draws.shape[-1])

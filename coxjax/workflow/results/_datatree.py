@@ -1,5 +1,6 @@
 """A fit in ArviZ's layout."""
 
+import itertools
 from collections.abc import Mapping
 
 import numpy as np
@@ -13,6 +14,8 @@ from coxjax.workflow.results._posterior import Posterior
 from coxjax.workflow.results._scores import HeldOut
 
 ARVIZ_NAMES = {"logdensity": "lp", "is_divergent": "diverging"}
+_HIDDEN = "_nc4_non_coord_"
+"""NetCDF removes this from names."""
 
 
 def as_dataset(arrays: Mapping[str, ArrayLike], coords: Mapping[str, np.ndarray]) -> xarray.Dataset:
@@ -24,6 +27,30 @@ def as_dataset(arrays: Mapping[str, ArrayLike], coords: Mapping[str, np.ndarray]
         variables[name] = ((*coords, *own), array)
         all_coords |= own
     return xarray.Dataset(variables, all_coords)
+
+
+def aliases(posterior: Mapping[str, ArrayLike]) -> dict[str, str]:
+    """Return other names for the parameters whose own a tree or a NetCDF file cannot hold."""
+    axes = (f"{name}_dim_{n}" for name, x in posterior.items() for n in range(np.ndim(x) - 2))
+    reserved, found = {"chain", "draw", ".", "..", *axes}, dict[str, str]()
+    for name in posterior:
+        plain = "".join(x if x.isprintable() and x != "/" else "_" for x in name)
+        plain = plain.replace(_HIDDEN, "_")
+        if plain != name or name in reserved:
+            taken = {*reserved, *posterior, *found.values()}
+            found[name] = next(x for n in itertools.count() if (x := plain + "_" * n) not in taken)
+    return found
+
+
+def posterior_group(
+    posterior: Mapping[str, ArrayLike], coords: Mapping[str, np.ndarray]
+) -> xarray.Dataset:
+    """Return the draws of the parameters. One that needs an alias has its name as `long_name`."""
+    names = aliases(posterior)
+    group = as_dataset({names.get(name, name): x for name, x in posterior.items()}, coords)
+    for name, alias in names.items():
+        group[alias].attrs["long_name"] = name if name.isprintable() else repr(name)
+    return group
 
 
 def _plain(times: np.ndarray | pd.DatetimeIndex) -> np.ndarray:
@@ -53,7 +80,7 @@ def to_datatree(fit: Posterior, score: HeldOut | None = None) -> xarray.DataTree
     attrs = {"inference_library": "coxjax", "inference_library_version": VERSION}
     observed, constant = _observed(fit.data)
     groups = {
-        "posterior": as_dataset(fit.posterior, coords),
+        "posterior": posterior_group(fit.posterior, coords),
         "sample_stats": as_dataset(stats, coords),
     }
     if score is not None and fit.posterior:

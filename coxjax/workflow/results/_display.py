@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import pandas as pd
 
 _FORMATS = {"mcse": "{:.2g}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
+_NO_MATHEMATICS = '<div class="tex2jax_ignore mathjax_ignore">'
+"""A notebook would otherwise typeset what lies between the dollar signs of two names."""
 
 
 def _formats(table: pd.DataFrame) -> dict:
@@ -30,4 +32,5 @@ class Displayed:
         rows = table.to_html(formatters=_formats(table), na_rep="-", index_names=False)
         before, after = (f"<p>{'<br>'.join(map(html.escape, x))}</p>" for x in (heading, notes))
         alerts = (f"<p><strong>Warning:</strong> {html.escape(text)}</p>" for text in warnings)
-        return "".join(["<div>", before, "" if table.empty else rows, after, *alerts, "</div>"])
+        parts = before, "" if table.empty else rows, after, *alerts
+        return "".join([_NO_MATHEMATICS, *parts, "</div>"])

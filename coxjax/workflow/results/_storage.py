@@ -18,7 +18,13 @@ from coxjax.data._axis import Axis
 from coxjax.data._rounding import Rounding
 from coxjax.data._steps import Steps
 from coxjax.inference._hierarchy import Hierarchy, Spread
-from coxjax.workflow.results._datatree import ARVIZ_NAMES, as_dataset, to_datatree
+from coxjax.workflow.results._datatree import (
+    ARVIZ_NAMES,
+    aliases,
+    as_dataset,
+    posterior_group,
+    to_datatree,
+)
 from coxjax.workflow.results._description import (
     OtherModelError,
     describe,
@@ -54,6 +60,7 @@ def write_fit(fit: Posterior, path: str | os.PathLike[str]) -> None:
         "entries": names,
         "warnings": fit.warnings,
         "run": fit._run,
+        "aliases": aliases(fit.posterior),
     }
     _write(tree, fit.data, record, path)
 
@@ -65,11 +72,11 @@ def write_shared(draws: SharedDraws, path: str | os.PathLike[str]) -> None:
         raise ValueError(f"The key {key!r} cannot be saved. Name the series by strings or numbers.")
     coords = dict(zip(("chain", "draw"), map(np.arange, draws.values.shape), strict=False))
     groups = {
-        "posterior": draws.posterior,
-        "sample_stats": draws.stats,
-        "varying": {"values": draws.values},
+        "posterior": posterior_group(draws.posterior, coords),
+        "sample_stats": as_dataset(draws.stats, coords),
+        "varying": as_dataset({"values": draws.values}, coords),
     }
-    tree = xarray.DataTree.from_dict({name: as_dataset(x, coords) for name, x in groups.items()})
+    tree = xarray.DataTree.from_dict(groups)
     record = {
         "model": describe_bound(hierarchy.model, draws.defaults),
         "plan": describe(hierarchy.inner_plan),
@@ -78,6 +85,7 @@ def write_shared(draws: SharedDraws, path: str | os.PathLike[str]) -> None:
         "seed": draws.seed,
         "warmup": draws.warmup,
         "warnings": draws.warnings,
+        "aliases": aliases(draws.posterior),
     }
     _write(tree, hierarchy.series, record, path)
 
@@ -107,7 +115,8 @@ def _write(
         "record": json.dumps({**record, "data": kind}),
     }
     with replacing(Path(path).expanduser()) as partial:
-        tree.to_netcdf(partial, engine="h5netcdf")
+        # HDF5 cannot recover from a failed write, and kills the process; so it writes to memory.
+        partial.write_bytes(tree.to_netcdf(engine="h5netcdf"))
 
 
 def read_fit(path: str | os.PathLike[str], model: Model) -> dict[str, Any] | SharedDraws:
@@ -125,6 +134,8 @@ def read_fit(path: str | os.PathLike[str], model: Model) -> dict[str, Any] | Sha
         path_draws = tree["paths"]["draw"].to_numpy() if "paths" in groups else None
     if version == 1:
         _migrate_from_1(record, groups)
+    for name, alias in record.get("aliases", {}).items():
+        groups["posterior"][name] = groups["posterior"].pop(alias)
     data = _data(groups["clock_data"], groups.get("steps"), **record["data"])
     try:
         bound = restore(model, data, record["model"])

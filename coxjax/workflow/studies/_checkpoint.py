@@ -12,6 +12,7 @@ import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote, unquote
 
 import jax
 import numpy as np
@@ -114,7 +115,8 @@ class Checkpoint:
                 "flagged": outcome.flagged,
             }
             for part, named in parts.items():
-                arrays |= {f"{index}/{part}/{k}": x for k, x in named.items() if x is not None}
+                kept = {quote(name): x for name, x in named.items() if x is not None}
+                arrays |= {f"{index}/{part}/{name}": x for name, x in kept.items()}
         path = self._folder / f"batch-{turn}-{min(outcomes):06d}.npz"
         with replacing(path) as partial, partial.open("wb") as file:
             np.savez(file, **arrays)
@@ -127,8 +129,8 @@ def _contents(path: Path | None) -> bytes:
 def _outcomes(arrays: Mapping[str, np.ndarray], model: Model) -> dict[int, Outcome]:
     members: dict[int, dict[str, dict[str, np.ndarray]]] = {}
     for key, array in arrays.items():
-        index, part, name = key.split("/")
-        members.setdefault(int(index), {}).setdefault(part, {})[name] = array
+        index, part, name = key.split("/", 2)
+        members.setdefault(int(index), {}).setdefault(part, {})[unquote(name)] = array
     return {index: _outcome(parts, model) for index, parts in members.items()}
 
 

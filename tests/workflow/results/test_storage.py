@@ -129,12 +129,11 @@ def test_a_newer_format_is_refused(saved, tmp_path):
 
 
 def test_an_interrupted_save_leaves_the_earlier_file(fit, tmp_path, monkeypatch):
-    def interrupted(tree, path, **options):
-        path.write_bytes(b"half")
+    def interrupted(descriptor):
         raise KeyboardInterrupt
 
     (path := tmp_path / "fit.nc").write_bytes(b"earlier")
-    monkeypatch.setattr(xarray.DataTree, "to_netcdf", interrupted)
+    monkeypatch.setattr("os.fsync", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fit.save(path)
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"earlier"]
