@@ -13,9 +13,17 @@ from jax.typing import ArrayLike
 from coxjax.data._axis import Axis
 from coxjax.data._bins import Bins, read_bins
 from coxjax.data._calendar import calendar_of
+from coxjax.data._future import last_exposure
 from coxjax.data._intervals import is_inside, merge_gaps, read_gaps
 from coxjax.data._padding import pad, round_up
-from coxjax.data._steps import Steps, continued, read_columns, read_covariates, read_exposure
+from coxjax.data._steps import (
+    Steps,
+    continued,
+    read_columns,
+    read_covariates,
+    read_exposure,
+    through_gaps,
+)
 from coxjax.data._text import DAY
 from coxjax.data._times import as_column, columns_of, day_order, is_nested
 from coxjax.data._windows import DataWarning, Observations
@@ -177,10 +185,9 @@ class Counts(Observations):
     def _covariate_names(self) -> tuple[str, ...]:
         return tuple(self._covariates)
 
-    def _covariate_rows(self, name: str) -> np.ndarray:
+    def _rows(self) -> Steps:
         data = self.trimmed()
-        lengths = np.diff(data.edge_clock) * data.is_observed
-        return np.stack([data.edge_clock[:-1], lengths, data._covariates[name]])
+        return Steps(data.edge_clock[:-1], data.exposure, data._covariates)
 
     @property
     def total(self) -> Any:
@@ -227,7 +234,7 @@ class Counts(Observations):
     def _gap_array(self) -> np.ndarray:
         data = self.trimmed()
         bins = np.stack([data.edge_clock[:-1], data.edge_clock[1:]], axis=1)
-        return merge_gaps(bins[~data.is_observed])
+        return merge_gaps(bins[~data.is_observed | (data.exposure == 0)])
 
     def _following(self, end: object, exposure: object = None, covariates: object = None) -> Self:
         """Return these bins as missing, then empty ones up to `end`, the last cut short there.
@@ -244,7 +251,7 @@ class Counts(Observations):
         future = data.duration + width * steps if future is None else future
         future = np.append(future[future < stop - 1e-9 * width], stop)
         if exposure is None:
-            exposure = np.append(1.0, data.exposure[data.is_observed])[-1]
+            exposure = last_exposure(data)
         counts, edges = np.zeros(future.size), np.append(data.duration, future)
         if _is_stepwise(exposure, counts.size):
             exposure = _averaged(exposure, data._axis, edges)
@@ -274,9 +281,13 @@ class Counts(Observations):
         ]
 
     def _complement(self) -> Self:
-        """Return empty counts in these bins that observe only the missing ones."""
+        """Return empty counts in these bins that observe only the gaps."""
         data = self.trimmed()
-        return data._replace(values=np.zeros(len(data)), is_observed=~data.is_observed)
+        return data._replace(
+            values=np.zeros(len(data)),
+            exposure=through_gaps(data.exposure),
+            is_observed=~data.is_observed | (data.exposure == 0),
+        )
 
 
 def _next_edges(clock: np.ndarray, axis: Axis, steps: np.ndarray) -> np.ndarray | None:

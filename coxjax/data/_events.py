@@ -14,6 +14,7 @@ from coxjax.data._axis import Axis
 from coxjax.data._bins import MOST_BINS, check_increasing
 from coxjax.data._calendar import edges_of_width
 from coxjax.data._counts import Counts
+from coxjax.data._future import last_exposure
 from coxjax.data._intervals import (
     between,
     is_inside,
@@ -33,7 +34,15 @@ from coxjax.data._rounding import (
     spread,
     within_rows,
 )
-from coxjax.data._steps import Steps, continued, read_covariates, read_exposure, settled, unexposed
+from coxjax.data._steps import (
+    Steps,
+    continued,
+    read_covariates,
+    read_exposure,
+    settled,
+    through_gaps,
+    unexposed,
+)
 from coxjax.data._text import seconds_of
 from coxjax.data._times import Times, as_column, day_order, is_dated, is_nested, read_times
 from coxjax.data._windows import DataWarning, Observations, merged, piece_at
@@ -241,21 +250,9 @@ class Events(Observations):
     def _rows(self) -> Steps:
         return self.trimmed()._steps or Steps(np.zeros(1), None, {})
 
-    def _observed_rows(self) -> Steps:
-        """Return rows that start at the ends of gaps too, with an exposure of 0 in those."""
-        gaps, rows = self._gap_array(), self._rows()
-        cuts = np.union1d(np.append(rows.clock, self.duration), gaps)
-        rows, is_seen = rows.at(cuts[:-1]), ~is_inside((cuts[1:] + cuts[:-1]) / 2, gaps)
-        return rows._replace(exposure=is_seen * (1.0 if rows.exposure is None else rows.exposure))
-
     def _exposed_between(self, edges: np.ndarray) -> np.ndarray:
         """Integrate the exposure over the observed time between sorted `edges`, on the host."""
         return self._observed_rows().exposed(edges)
-
-    def _covariate_rows(self, name: str) -> np.ndarray:
-        clock, exposure, columns = self._observed_rows()
-        lengths = np.diff(clock, append=self.duration) * (np.asarray(exposure) > 0)
-        return np.stack([clock, lengths, columns[name]])
 
     def _exposure_from(self, clock: ArrayLike) -> jax.Array:
         """Return the exposure of the row that holds at each time, gap or not. Traceable."""
@@ -360,6 +357,8 @@ class Events(Observations):
     def _following(self, end: object, exposure: object = None, covariates: object = None) -> Self:
         """Return an empty data set on this clock that observes only the time up to `end`."""
         stop, past, axis = self._clock_after(end), np.array([[0.0, self.duration]]), self._axis
+        if exposure is None and self._has_exposure:
+            exposure = last_exposure(self)
         future = Steps.joined(
             read_exposure(exposure, axis, stop), read_covariates(covariates, axis, stop)
         )
@@ -372,7 +371,10 @@ class Events(Observations):
     def _complement(self) -> Self:
         """Return an empty data set on this clock that observes only the gaps."""
         edges = np.concatenate([[0.0], self._gap_array().ravel(), [self.duration]])
-        return self._emptied(self.duration, edges.reshape(-1, 2))
+        like = self._emptied(self.duration, edges.reshape(-1, 2))
+        if (steps := like._steps) is None or steps.exposure is None:
+            return like
+        return like._replace(_steps=steps._replace(exposure=through_gaps(steps.exposure)))
 
     def _without_blocks(self, number: int) -> list[Self]:
         """Cut the observed time into equal blocks, and return the data with each as a gap."""

@@ -1,9 +1,10 @@
 """Windows, gaps and watched stretches: reading them, and sets of them on the clock."""
 
-from collections.abc import Container, Iterable
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from coxjax.data._axis import Axis
 from coxjax.data._text import is_day_first
@@ -79,15 +80,14 @@ def read_gaps(gaps: object, axis: Axis, duration: float, day_first: bool | None)
     return clock
 
 
-def merge_gaps(gaps: np.ndarray, keep: Container[float] = ()) -> np.ndarray:
+def merge_gaps(gaps: np.ndarray, keep: ArrayLike = ()) -> np.ndarray:
     """Sort gaps and join those that overlap or touch, unless they touch at a time in `keep`."""
-    merged: list[list[float]] = []
-    for start, end in sorted(gaps[gaps[:, 1] > gaps[:, 0]].tolist()):
-        if merged and (start < merged[-1][1] or (start == merged[-1][1] and start not in keep)):
-            merged[-1][1] = max(merged[-1][1], end)
-        else:
-            merged.append([start, end])
-    return np.array(merged, dtype=np.float64).reshape(-1, 2)
+    gaps = np.asarray(gaps[gaps[:, 1] > gaps[:, 0]], dtype=np.float64)
+    starts, ends = gaps[np.argsort(gaps[:, 0], kind="stable")].T
+    ends = np.maximum.accumulate(ends)
+    reached = np.append(-np.inf, ends)[:-1]
+    is_first = (starts > reached) | ((starts == reached) & np.isin(starts, keep))
+    return np.stack([starts[is_first], ends[np.roll(is_first, -1)]], axis=1)
 
 
 def between(intervals: np.ndarray) -> np.ndarray:

@@ -145,21 +145,27 @@ def unexposed(steps: Steps | None, duration: float) -> np.ndarray:
     return rows[steps.exposure == 0]
 
 
+def through_gaps(exposure: np.ndarray) -> np.ndarray:
+    """Replace each 0 by the last exposure that was not, or else by the first; see `Fit.impute`."""
+    return _filled(np.where(exposure > 0, exposure, np.nan))
+
+
+def _filled(exposure: np.ndarray) -> np.ndarray:
+    return pd.Series(exposure).ffill().bfill().fillna(1.0).to_numpy()
+
+
 def settled(steps: Steps | None) -> Steps | None:
     """Give gaps that have no exposure the one before, and drop an exposure that only marks gaps."""
     if steps is None or steps.exposure is None:
         return steps
-    exposure = pd.Series(steps.exposure).ffill().bfill().fillna(1.0).to_numpy()
+    exposure = _filled(steps.exposure)
     if not np.isin(exposure, (0, 1)).all():
         return steps._replace(exposure=exposure)
     return steps._replace(exposure=None) if steps.covariates else None
 
 
 def continued(past: Steps, future: Steps | None, end: float) -> Steps:
-    """Return `past` up to `end` and then `future`, which may lack columns.
-
-    The exposure then stays as it was last seen, and a covariate is missing.
-    """
+    """Return `past` up to `end` and then `future`, in which a covariate that it lacks is NaN."""
     future = future or Steps(np.zeros(1), None, {})
     future = future.at(np.union1d(end, future.clock[future.clock > end]))
     if unknown := sorted(future.covariates.keys() - past.covariates.keys()):
@@ -168,12 +174,9 @@ def continued(past: Steps, future: Steps | None, end: float) -> Steps:
             f"{', '.join(past.covariates) or 'none'}."
         )
     exposure, size = None, future.clock.size
-    if past.exposure is not None or future.exposure is not None:
+    if future.exposure is not None:
         before = np.ones(past.clock.size) if past.exposure is None else past.exposure
-        last = np.append(1.0, before[before > 0])[-1]
-        exposure = np.append(
-            before, np.full(size, last) if future.exposure is None else future.exposure
-        )
+        exposure = np.append(before, future.exposure)
     columns = {
         name: np.append(values, future.covariates.get(name, np.full(size, np.nan)))
         for name, values in past.covariates.items()

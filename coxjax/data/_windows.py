@@ -10,6 +10,8 @@ import pandas as pd
 from jax.typing import ArrayLike
 
 from coxjax.data._axis import Axis
+from coxjax.data._intervals import is_inside
+from coxjax.data._steps import Steps
 
 Time: TypeAlias = float | pd.Timestamp
 """One time on the user's axis."""
@@ -79,9 +81,22 @@ class Observations:
         """
         raise NotImplementedError
 
+    def _rows(self) -> Steps:
+        """Return the exposure and the covariates as given, without padding."""
+        raise NotImplementedError
+
+    def _observed_rows(self) -> Steps:
+        """Return rows that start at the ends of gaps too, with an exposure of 0 in those."""
+        gaps, rows = self._gap_array(), self._rows()
+        cuts = np.union1d(np.append(rows.clock, self.duration), gaps)
+        rows, is_seen = rows.at(cuts[:-1]), ~is_inside((cuts[1:] + cuts[:-1]) / 2, gaps)
+        return rows._replace(exposure=is_seen * (1.0 if rows.exposure is None else rows.exposure))
+
     def _covariate_rows(self, name: str) -> np.ndarray:
         """Stack the starts of stretches, their observed lengths, and a covariate's values."""
-        raise NotImplementedError
+        clock, exposure, columns = self._observed_rows()
+        lengths = np.diff(clock, append=self.duration) * (np.asarray(exposure) > 0)
+        return np.stack([clock, lengths, columns[name]])
 
     def _exposed_time(self, clock: ArrayLike) -> jax.Array:
         """Integrate the exposure from 0 to `clock`: for events, the time observed. Traceable."""

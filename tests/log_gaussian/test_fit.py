@@ -57,7 +57,8 @@ def test_posterior_imputation_and_forecast_match_importance_sampling():
         scaled = np.log if name in ("sigma2", "beta") else np.asarray
         for power in 1, 2:
             assert_weighted(scaled(fit.posterior[name]) ** power, scaled(values) ** power, weights)
-    forecast = fit.forecast(7)
+    with pytest.warns(cx.FitWarning, match="assumes an exposure of 1,"):
+        forecast = fit.forecast(7)
     rates = np.concatenate([fit.intensity(EDGES[:5]), forecast.intensity(EDGES[5:7] + 0.1)], axis=2)
     for power in 1, 2:
         assert_weighted(np.log(rates) ** power, logs**power, weights)

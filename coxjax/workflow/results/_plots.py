@@ -7,11 +7,11 @@ import numpy as np
 
 from coxjax.data import Counts, Data
 from coxjax.data._axis import Axis
-from coxjax.workflow.results._canvas import draw_band, new_axes, quantiles, rug, time_axis
+from coxjax.workflow.results._canvas import draw_band, literal, new_axes, quantiles, rug, time_axis
 from coxjax.workflow.results._diagnostics import scalars
 from coxjax.workflow.results._paths import PathDraws
 from coxjax.workflow.results._posterior import Posterior
-from coxjax.workflow.results._prediction import Prediction, predict
+from coxjax.workflow.results._prediction import Prediction, predict_ahead
 from coxjax.workflow.results._residuals import Residuals
 from coxjax.workflow.running._messages import tails
 
@@ -103,7 +103,7 @@ def _intensity(ax: "Axes", fit: Posterior, forecast: object, impute: object, pro
         if not isinstance(forecast, Prediction):
             fit.model._require("forecast", "forecast")
             few = fit._queries.thinned(_MOST_VALUES // _POINTS)
-            forecast = predict("forecast", few, data, data._following(forecast), 0, None)
+            forecast = predict_ahead(few, data, forecast)
         ahead = _checked(forecast, fit, "forecast")
         clock = _times(fit, *ahead._paths.reach[1:3], periods)
         band, end = quantiles(_some(ahead._paths, data, clock).intensity(clock), prob), clock[-1]
@@ -192,12 +192,12 @@ def _curve(ax: "Axes", fit: Posterior, name: str, prob: float) -> None:
             ax.set_ylim(min(band[0].min(), 0), 3 * usual)
     else:
         for means, label in zip(draws.mean(axis=(0, 1)).T, curve.names, strict=True):
-            ax.plot(times, means, label=label)
+            ax.plot(times, means, label=literal(label))
         ax.set_ylim(-0.03, 1.03)
     if not (isinstance(data, Counts) or own):
         rug(ax, data._axis, data._as_given().clock, "0.2", "Events")
     time_axis(ax, data, end)
-    ax.set_ylabel(curve.label)
+    ax.set_ylabel(literal(curve.label))
 
 
 def _traces(fit: Posterior, axes: "Axes | np.ndarray | None") -> np.ndarray:
@@ -219,8 +219,8 @@ def _traces(fit: Posterior, axes: "Axes | np.ndarray | None") -> np.ndarray:
         for chain in draws:
             trace.plot(chain, linewidth=0.4, alpha=0.7)
             density.stairs(np.histogram(chain, bins)[0], bins)
-        trace.set(xlabel="Draw", ylabel=name, xlim=(0, draws.shape[1]))
-        density.set(xlabel=name, ylabel="Draws")
+        trace.set(xlabel="Draw", ylabel=literal(name), xlim=(0, draws.shape[1]))
+        density.set(xlabel=literal(name), ylabel="Draws")
     return axes
 
 
@@ -283,6 +283,6 @@ def plot_ranks(
         low, high = binom.interval(0.99, values.size, np.diff(edges) / (max_rank + 1))
         ax.stairs(high, edges, baseline=low, fill=True, color="0.88")
         ax.stairs(np.histogram(values, edges)[0], edges, color="C0", linewidth=1.5)
-        ax.set(xlabel=f"Rank of {name}", ylabel="Replicates", xlim=(0, max_rank + 1))
+        ax.set(xlabel=f"Rank of {literal(name)}", ylabel="Replicates", xlim=(0, max_rank + 1))
         ax.set_title(f"p = {pvalues[name]:.2g}", fontsize="medium")
     return axes

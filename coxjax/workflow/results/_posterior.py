@@ -15,7 +15,7 @@ from coxjax.numerics._precision import in_float64
 from coxjax.workflow.results._diagnostics import Convergence, summary_columns
 from coxjax.workflow.results._display import Displayed
 from coxjax.workflow.results._paths import PathDraws, Reach, draw_paths
-from coxjax.workflow.results._prediction import Prediction, predict
+from coxjax.workflow.results._prediction import Prediction, predict, predict_ahead
 from coxjax.workflow.results._residuals import Residuals, residuals
 from coxjax.workflow.results._scores import Evidence, HeldOut, evidence, held_out
 from coxjax.workflow.running._draws import Settings
@@ -167,8 +167,8 @@ class Posterior(Displayed):
         seed
             Another seed gives other draws from the same paths.
         exposure
-            One number, a Series indexed by time, or for counts a value for each new bin. By
-            default the last observed.
+            In the forms that the data take; nothing is observed where it is 0. By default the last
+            observed, with a warning if it varied or if gaps recur.
         covariates
             Their future values, in the forms that the data take. Those in the model are required.
         max_events
@@ -177,12 +177,14 @@ class Posterior(Displayed):
             ``.censored``, with a warning.
         """
         self.model._require("forecast", "forecast")
-        like = self.data._following(end, exposure, covariates)
-        return predict("forecast", self._queries, self.data, like, seed, max_events)
+        return predict_ahead(self._queries, self.data, end, seed, exposure, covariates, max_events)
 
     @in_float64
     def impute(self, seed: int = 0, *, max_events: int | None = None) -> Prediction:
-        """Draw what fell in the gaps, or in the missing bins; see `forecast` for the arguments."""
+        """Draw what fell in the gaps, or in the missing bins; see `forecast` for the arguments.
+
+        A gap of zero exposure is filled at the last exposure that was not 0.
+        """
         self.model._require("impute", "impute")
         if not self.data.gaps:
             raise ValueError(

@@ -12,6 +12,7 @@ from coxjax.core import Model, Scale, Simulation
 from coxjax.core._method import Record
 from coxjax.core._priors import Params
 from coxjax.data import Counts, Data
+from coxjax.data._future import assumption
 from coxjax.data._padding import round_up
 from coxjax.numerics._compilation import program
 from coxjax.numerics._precision import in_float64
@@ -146,6 +147,23 @@ class _Collector:
             self.size += self.clocks[row].nbytes
             if self._edges is not None and self.binned is not None:
                 self.binned[row] = np.histogram(clock[:size], self._edges[self._first_bin :])[0]
+
+
+def predict_ahead(
+    source: PathDraws,
+    data: Data,
+    end: object,
+    seed: int = 0,
+    exposure: object = None,
+    covariates: object = None,
+    max_events: int | None = None,
+) -> Prediction:
+    """Forecast from every path, and warn of what that takes for granted; see `Fit.forecast`."""
+    like = data._following(end, exposure, covariates)
+    prediction = predict("forecast", source, data, like, seed, max_events)
+    if exposure is None and (message := assumption(data)):
+        warn(message)
+    return prediction
 
 
 def predict(
