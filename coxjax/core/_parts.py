@@ -163,7 +163,7 @@ class Part:
         """Check the arguments. A subclass that adds checks calls this first."""
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if "support" in field.metadata and not isinstance(value, Part):
+            if "support" in field.metadata:
                 value = self._checked(field, value)
                 is_off = field.default is OFF and isinstance(value, np.ndarray) and not value
                 self._set(field.name, OFF if is_off else value)
@@ -248,6 +248,13 @@ class Part:
 
     def _checked(self, field: dataclasses.Field, value: Parameter) -> Parameter:
         name = f"{type(self).__name__}'s {field.name}"
+        if any(
+            isinstance(x, Part) for x in (value if isinstance(value, list | tuple) else [value])
+        ):
+            raise TypeError(
+                f"{name}={show(value)}, but it is a parameter. Give a number or a prior; what "
+                "varies in time belongs in a model's terms=."
+            )
         return checked(name, value, field.metadata["support"], field.metadata["ndim"])
 
     def _name_of(self, field: dataclasses.Field) -> str:

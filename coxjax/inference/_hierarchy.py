@@ -32,7 +32,7 @@ from coxjax.inference import _marginal
 from coxjax.inference._kernels import as_algorithm
 from coxjax.inference._marginal import MarginalInfo, MarginalState
 from coxjax.inference._marginal_tuning import MarginalTuning
-from coxjax.numerics._arrays import Index, Tree, when
+from coxjax.numerics._arrays import Index, Numeric, Tree, when
 from coxjax.numerics._random import as_splitmix, normal, uniform
 
 _AT_ONCE = 64  # series
@@ -41,7 +41,8 @@ _MOST_GROWTH = 3.0
 _WALKS, _WIDE_SHARE, _WIDENING = 0.15, 0.15, 2.5  # of the proposals for the noise
 
 
-_Pair = tuple[jax.Array, Data]
+_Rows = tuple[jax.Array, Data, dict[str, jax.Array]]
+"""The values, the data and the phases of some series."""
 
 
 class Spread(Part):
@@ -78,7 +79,8 @@ class HierarchyPlan(Plan):
 class Hierarchy(Model[Data, HierarchyPlan, Values]):
     """A bound `model`, the `spreads`, and the stack of the series; it reads no other data.
 
-    A run starts with `inner_plan` and `mesh`, and enlarges the first if it must.
+    A run starts with `inner_plan` and `mesh`, and enlarges the first if it must. For a parameter
+    that weighs cosines and sines in turn, `phases` holds their angles at each series' start.
     """
 
     model: Model
@@ -86,6 +88,7 @@ class Hierarchy(Model[Data, HierarchyPlan, Values]):
     series: Data
     inner_plan: Plan = static()
     mesh: Mesh | None = static(default=None)
+    phases: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     methods = ("gibbs",)
     _path_type = Values
@@ -158,23 +161,38 @@ class Hierarchy(Model[Data, HierarchyPlan, Values]):
     def for_each(self, method: Callable[..., Tree], params: Params, values: jax.Array) -> Tree:
         """Stack ``method(model, params, data, plan)`` over the series."""
 
-        def each(hierarchy: Hierarchy, params: Params, pairs: _Pair) -> Tree:
-            def one(pair: _Pair) -> Tree:
-                own = hierarchy.own(params, pair[0])
-                return method(hierarchy.model, own, pair[1], hierarchy.inner_plan)
+        def each(hierarchy: Hierarchy, params: Params, rows: _Rows) -> Tree:
+            def one(row: _Rows) -> Tree:
+                model, own = entered(hierarchy.model, hierarchy.own(params, row[0]), row[2])
+                return method(model, own, row[1], hierarchy.inner_plan)
 
-            size = math.gcd(len(pairs[0]), _AT_ONCE)  # A remainder would be compiled apart.
-            return jax.lax.map(one, pairs, batch_size=size if size > 1 else None)
+            size = math.gcd(len(rows[0]), _AT_ONCE)  # A remainder would be compiled apart.
+            return jax.lax.map(one, rows, batch_size=size if size > 1 else None)
 
+        phases = {name: jnp.asarray(angles) for name, angles in self.phases.items()}
         if self.mesh is None:
-            return each(self, params, (values, self.series))
+            return each(self, params, (values, self.series, phases))
         number, whole, split = len(values), PartitionSpec(), PartitionSpec(self.mesh.axis_names)
         rows = np.arange(number + -number % self.mesh.size) % number
-        pairs = jax.tree.map(lambda leaf: leaf[rows], (values, self.series))
+        padded = jax.tree.map(lambda leaf: leaf[rows], (values, self.series, phases))
         spread = jax.shard_map(
             each, mesh=self.mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False
         )
-        return jax.tree.map(lambda leaf: leaf[:number], spread(self, params, pairs))
+        return jax.tree.map(lambda leaf: leaf[:number], spread(self, params, padded))
+
+
+def entered(model: Model, params: Params, phases: Mapping[str, Numeric]) -> tuple[Model, Params]:
+    """Count the cycles, free or fixed, from the start of a series that enters them at `phases`."""
+
+    def turned(name: str, value: Parameter) -> Parameter:
+        if name not in phases:
+            return value
+        a, b = jnp.asarray(value)[..., ::2], jnp.asarray(value)[..., 1::2]
+        cos, sin = (jnp.broadcast_to(f(phases[name]), a.shape) for f in (jnp.cos, jnp.sin))
+        return jnp.stack([a * cos + b * sin, b * cos - a * sin], axis=-1).reshape(value.shape)
+
+    model = model._mapped(lambda s: s.value if s.is_free else turned(s.name, s.value))
+    return model, {name: turned(name, value) for name, value in params.items()}
 
 
 class Imitation(NamedTuple):

@@ -110,6 +110,10 @@ class Form(Part):
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
         return {"start": level_prior(scale)}
 
+    def _checked(self, field: dataclasses.Field, value: Parameter) -> Parameter:
+        is_varying = field.name == "start" and isinstance(value, Varying)
+        return value if is_varying else super()._checked(field, value)
+
     def rate(self, start: jax.Array, elapsed: jax.Array) -> jax.Array:
         """Return the intensity a time `elapsed` after the jump."""
         raise NotImplementedError(f"{type(self).__name__} needs a method rate(start, elapsed).")

@@ -7,13 +7,11 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
 from coxjax.data import Counts, Data
-from coxjax.data._padding import pad, round_up
-from coxjax.data._times import wall_clock
 from coxjax.data._windows import merged, piece_at
 from coxjax.numerics._arrays import Numeric
+from coxjax.terms._calendar import Calendar, on_clock
 
 
 class _Binned(Protocol):
@@ -33,8 +31,7 @@ class Bins(NamedTuple):
     time, width : (bins,)
         Each bin's middle, counted from the window's start, and its width, in the data's unit.
     weekday : (bins,)
-        The day of the week there; Monday is 0. It is -1 without dates, and for events unless the
-        model has a `Weekday`.
+        The day of the week there; Monday is 0. It is -1 without dates.
     covariates
         The data's, by name, each ``(bins,)``; NaN where one is missing.
     seconds
@@ -65,8 +62,8 @@ class Frame:
 
     Attributes
     ----------
-    midnights, first_weekday
-        For events, if a term needs them: when the local days begin, padded with infinity.
+    calendar
+        What terms need of it, with its instants on the data's clock.
     exposure
         For events that have one, that of each stretch, gap or not.
     is_binned
@@ -77,21 +74,25 @@ class Frame:
     weekday: Numeric
     covariates: dict[str, Numeric]
     seconds: Numeric
-    midnights: Numeric
-    first_weekday: Numeric
+    calendar: Calendar
     exposure: Numeric | None
     is_binned: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, data: Data, days: tuple[Numeric, Numeric]) -> "Frame":
-        """Copy what terms need of padded data; `days` are from `days_of`. Traceable."""
+    def of(cls, data: Data, calendar: Calendar) -> "Frame":
+        """Copy what terms need of padded data. Traceable."""
         seconds = data._axis.seconds
+        calendar = calendar._replace(
+            midnights=on_clock(calendar.midnights, data), changes=on_clock(calendar.changes, data)
+        )
         if isinstance(data, Counts):
-            return cls(data.edge_clock, data.weekday, data._covariates, seconds, *days, None, True)
+            return cls(
+                data.edge_clock, data.weekday, data._covariates, seconds, calendar, None, True
+            )
         xp = np if isinstance(data.clock, np.ndarray) else jnp
         clock, exposure, columns = data._steps or (np.zeros(1), None, {})
         edges = xp.append(clock, data.duration)
-        return cls(edges, np.zeros(0, int), dict(columns), seconds, *days, exposure, False)
+        return cls(edges, np.zeros(0, int), dict(columns), seconds, calendar, exposure, False)
 
     def row(self, times: jax.Array) -> jax.Array:
         """Return the stretch that holds each time; the window's end is in the last real one."""
@@ -106,23 +107,21 @@ class Frame:
         if self.is_binned:
             low, high, weekday = edges[row], edges[row + 1], jnp.asarray(self.weekday, int)[row]
             return Bins((low + high) / 2, high - low, weekday, columns, self.seconds)
-        weekday = jnp.full(times.shape, -1)
-        if jnp.size(self.midnights):
-            weekday = (self.first_weekday + jnp.searchsorted(self.midnights, times, "right")) % 7
+        weekday, (midnights, first, *_) = jnp.full(times.shape, -1), self.calendar
+        if jnp.size(midnights):
+            weekday = (first + jnp.searchsorted(midnights, times, "right")) % 7
         return Bins(times, jnp.zeros_like(times), weekday, columns, self.seconds)
+
+    def local(self, times: jax.Array) -> jax.Array:
+        """Return how far the local clocks have moved on since the window's start."""
+        changes, offsets = self.calendar.changes, jnp.asarray(self.calendar.offsets)
+        first, now = (offsets[jnp.searchsorted(changes, x, "right")] for x in (0.0, times))
+        return times + (now - first) / self.seconds
 
     def breaks(self) -> jax.Array:
         """Return the times at which a term may jump, sorted, from 0 to the window's end."""
         edges = jnp.asarray(self.edges)
-        return merged(edges, jnp.minimum(self.midnights, edges[-1]))
-
-
-NO_DAYS = np.zeros(0), np.asarray(-1)
-
-
-def days_of(data: Data) -> tuple[np.ndarray, np.ndarray]:
-    """Return the local midnights in a dated window, padded, and the weekday before the first."""
-    start, end = wall_clock(data._axis.dates([0.0, float(data.duration)]))
-    dates = pd.date_range(start.normalize() + pd.Timedelta(days=1), end)
-    midnights = data._axis.local_to_clock(dates)
-    return pad(midnights, round_up(midnights.size), np.inf), np.asarray(start.day_of_week)
+        edges = merged(edges, jnp.clip(self.calendar.midnights, 0, edges[-1]))
+        if self.is_binned or not jnp.size(self.calendar.changes):
+            return edges
+        return merged(edges, jnp.clip(self.calendar.changes, 0, edges[-1]))

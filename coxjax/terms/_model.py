@@ -6,6 +6,7 @@ rate(t) = background + m(t) × the family's own rate,    m = exp(Σ terms).
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, cast
 
@@ -23,14 +24,15 @@ from coxjax.data import Data, Events, unstack
 from coxjax.data._padding import round_up
 from coxjax.data._windows import merged
 from coxjax.inference._kernels import as_algorithm
-from coxjax.numerics._arrays import Index, Numeric, interior
+from coxjax.numerics._arrays import Index, interior
 from coxjax.numerics._discrete import poisson
 from coxjax.numerics._precision import in_float64, require_float64
 from coxjax.terms import _centring
-from coxjax.terms._frame import NO_DAYS, Bins, Frame, days_of
-from coxjax.terms._terms import Covariate, Design, Term, Weekday
+from coxjax.terms._calendar import Calendar
+from coxjax.terms._frame import Bins, Frame
+from coxjax.terms._terms import Covariate, Design, Term
 
-_FEWEST_PANELS, _PANELS_A_CYCLE, _MOST_PANELS = 64, 3, 2**21
+_FEWEST_PANELS, _PANELS_A_CYCLE, _MOST_PANELS = 64, 3, 2**19
 _WITH_PATHS = ("joint", "gibbs", "ffbs", "regenerate", "metropolis")
 """The samplers that hold a path. They move the parameters in blocks, so they run centred."""
 
@@ -56,6 +58,7 @@ class TermModel(Model[DataT, PlanT, PathT]):
     """Whether the latent process feels the terms where nothing is observed."""
 
     _frame: Frame | None = dataclasses.field(default=None, init=False, kw_only=True)
+    _calendar: Calendar | None = dataclasses.field(default=None, init=False, kw_only=True)
     _panels: int = dataclasses.field(default=0, init=False, kw_only=True, metadata={"static": True})
 
     if TYPE_CHECKING:
@@ -114,7 +117,9 @@ class TermModel(Model[DataT, PlanT, PathT]):
         return self._replace(terms=tuple(map(Term._at, self.terms, own)))
 
     def _without_terms(self) -> Self:
-        return _centring.without_means(self._replace(terms=(), _frame=None, _panels=0))
+        return _centring.without_means(
+            self._replace(terms=(), _frame=None, _calendar=None, _panels=0)
+        )
 
     # Priors that hold at the covariates' means; see `_centring`
 
@@ -168,9 +173,9 @@ class TermModel(Model[DataT, PlanT, PathT]):
         return super()._guess(data)
 
     def _doubts(self, draws: Params, data: DataT) -> list[str]:
-        if (centred := self._centred()) is self:
-            return []
-        return _centring.beyond_floats(self, np.asarray(centred._shift(draws)))
+        shift = np.asarray(self._centred()._shift(draws)) if self._covariates else np.zeros(())
+        doubts = [doubt for term in self.terms for doubt in term._doubts(data)]
+        return doubts + _centring.beyond_floats(self, shift)
 
     def _sampled(self, plan: PlanT) -> tuple[Model, Callable[[State, int], State]]:
         """Return the model that a sampler works in, and what takes a state to it, or back."""
@@ -239,15 +244,22 @@ class TermModel(Model[DataT, PlanT, PathT]):
             model = _centring.with_means(model, _centring.means_of(self) or means)
         if not data._is_batch:
             return model._moved_to(data)
-        if model._needs_days(members[0]):
-            raise ValueError("Weekday on Events cannot be bound to a stack. Use cx.fit_many.")
-        return model._replace(_panels=max(map(model._panels_for, members)))
+        panels = max(map(model._panels_for, members))
+        return model._replace(_calendar=model._calendar_for(members), _panels=panels)
 
     def _needs_frame(self, data: Data) -> bool:
         return bool(self.terms)
 
-    def _needs_days(self, data: Data) -> bool:
-        return isinstance(data, Events) and any(isinstance(term, Weekday) for term in self.terms)
+    def _calendar_needs(self, data: Data) -> tuple[bool, bool]:
+        """Say whether some term needs the local days of events, and the changes of the clocks."""
+        has_days = isinstance(data, Events) and any(x._reads_weekday(data) for x in self.terms)
+        return has_days, any(term._is_local for term in self.terms)
+
+    def _calendar_for(self, datasets: Sequence[Data]) -> Calendar:
+        """Return what the terms need of the calendar in these windows, on the host."""
+        if not datasets[0]._axis.is_dated:
+            return Calendar()
+        return Calendar.of(datasets, *self._calendar_needs(datasets[0]))
 
     def _panels_for(self, data: Data) -> int:
         """Return the number of even panels that follow the fastest cycle, on the host."""
@@ -258,7 +270,7 @@ class TermModel(Model[DataT, PlanT, PathT]):
         if _PANELS_A_CYCLE * cycles > _MOST_PANELS:
             raise ValueError(
                 f"The terms have {cycles:.3g} cycles in the window, too many to integrate. "
-                "Check the period against the data's unit, or shorten the window."
+                "Check the period against the data's unit, lower the order, or shorten the window."
             )
         return round_up(_PANELS_A_CYCLE * cycles, _FEWEST_PANELS)
 
@@ -267,22 +279,24 @@ class TermModel(Model[DataT, PlanT, PathT]):
             return self
         for term in self.terms:
             term._check_reach(data, self._has_terms_in_gaps)
-        days = days_of(data) if self._needs_days(data) else NO_DAYS
-        return self._replace(_frame=Frame.of(data.padded(), days), _panels=self._panels_for(data))
+            if self._frame is not None:  # A forecast may cross what the fit did not.
+                for doubt in term._doubts(data, float(np.asarray(self._frame.edges)[-1])):
+                    warnings.warn(doubt, stacklevel=2)
+        calendar = self._calendar_for([data])
+        frame = Frame.of(data.padded(), calendar)
+        return self._replace(_frame=frame, _calendar=calendar, _panels=self._panels_for(data))
 
     def _on(self, data: DataT) -> Self:
         if not self._needs_frame(data):
             return self if self._frame is None else self._replace(_frame=None)
-        days: tuple[Numeric, Numeric] = NO_DAYS
-        panels = self._panels
+        calendar, panels = self._calendar, self._panels
         if not is_traced(data):
-            days = days_of(data) if self._needs_days(data) else NO_DAYS
-            panels = max(panels, self._panels_for(data))
-        elif self._needs_days(data):
-            days = self._known_frame().midnights, self._known_frame().first_weekday
-        if isinstance(data, Events) and self._is_smooth and not panels:
+            calendar, panels = self._calendar_for([data]), max(panels, self._panels_for(data))
+        lacks_calendar = calendar is None and any(self._calendar_needs(data))
+        if lacks_calendar or (isinstance(data, Events) and self._is_smooth and not panels):
             raise _unbound()
-        return self._replace(_frame=Frame.of(data, days), _panels=panels)
+        frame = Frame.of(data, calendar or Calendar())
+        return self._replace(_frame=frame, _calendar=calendar, _panels=panels)
 
     def _known_frame(self) -> Frame:
         if self._frame is None:
@@ -311,7 +325,12 @@ class TermModel(Model[DataT, PlanT, PathT]):
     # The terms, with every parameter fixed
 
     def _designs(self, bins: Bins) -> tuple[Design, ...]:
-        return tuple(term._design(bins) for term in self.terms)
+        def seen(term: Term) -> Bins:
+            if not term._is_local:
+                return bins
+            return bins._replace(time=self._known_frame().local(bins.time))
+
+        return tuple(term._design(seen(term)) for term in self.terms)
 
     def _log_factor_of(self, designs: Sequence[Design]) -> jax.Array:
         pairs = zip(self.terms, designs, strict=True)

@@ -16,10 +16,13 @@ from coxjax.core._priors import is_traced
 from coxjax.data import Counts, Data
 from coxjax.data._text import DAY, seconds_in
 from coxjax.numerics._arrays import Numeric
+from coxjax.terms._calendar import clock_changes, delays
 from coxjax.terms._frame import Bins
 
 _LONGEST_DAY = 25 * 3600.0  # seconds, when the clocks go back
 _PROBES = np.linspace(-1, 1, 5)
+_MOST_HARMONICS = 500  # Samplers factorise matrices with a row for each cosine and sine.
+_MOST_UNROLLED = 16  # harmonics; more would take longer to compile than a product takes to run
 
 Design: TypeAlias = Any
 """A pytree of all that a term's effect needs in some bins, but for its parameters."""
@@ -76,6 +79,38 @@ class Term(Part):
     @property
     def _is_stepwise(self) -> bool:
         return self._is_like(Weekday) or self._is_like(Covariate)
+
+    @property
+    def _is_local(self) -> bool:
+        """Whether this term is given the time by the local clocks."""
+        return False
+
+    def _reads_weekday(self, data: Data) -> bool:
+        """Say whether the effect depends on the day of the week, from a trace of a user's own."""
+        if self._is_like(Weekday) or type(self).effect.__module__ == __name__:
+            return self._is_like(Weekday)
+
+        def effect(weekday: jax.Array) -> jax.Array:
+            term, one = self._with_defaults(Scale(1.0, 1.0)) if is_open else self, jnp.ones(1)
+            term = term._mapped(lambda s: jnp.ones(s.value.shape()) if s.is_free else s.value)
+            columns = dict.fromkeys(data._covariate_names, one)
+            return term._at({}).effect(Bins(one, one, weekday, columns, 1.0))
+
+        is_open = any(slot.value is None for slot in self._slots())
+        try:
+            jaxpr = jax.make_jaxpr(effect)(np.zeros(1, int)).jaxpr
+        except (ValueError, TypeError):  # Its real use will say what is wrong, if anything is.
+            return True
+        used = [*jaxpr.outvars, *(x for equation in jaxpr.eqns for x in equation.invars)]
+        return any(x is jaxpr.invars[0] for x in used)
+
+    def _doubts(self, data: Data, since: float = 0.0) -> list[str]:
+        """Return warnings about this term's meaning in the window from `since` on, on the host."""
+        return []
+
+    def _phases(self, datasets: Sequence[Data]) -> dict[str, np.ndarray]:
+        """Return the angles ``(series, pairs)`` at which series enter the cycles of a parameter."""
+        return {}
 
     def _check_reach(self, data: Data, in_gaps: bool) -> None:
         """Raise if this term has no value somewhere that the data observe, or in their gaps."""
@@ -145,6 +180,10 @@ class Weekday(Term):
             )
 
 
+def _is_whole(cycles: np.ndarray) -> np.ndarray:
+    return np.abs(cycles - np.round(cycles)) < 1e-9 * np.minimum(np.abs(cycles), 1) + 1e-300
+
+
 class _Waves(NamedTuple):
     speeds: jax.Array
     cosines: jax.Array
@@ -163,11 +202,16 @@ class Harmonics(Term):
         The number of harmonics: one number, or one for each period.
     harmonics : (2 * order,)
         a₁, b₁, a₂, b₂ and so on, one period after another. By default standard normal.
+    local
+        For data with a time zone: True if t is read from the local clocks, as people's habits are,
+        and False if it is the time elapsed, as for the sun. None is False, but warns where a daily
+        or weekly cycle crosses a change of the clocks.
     """
 
     period: float | str | Sequence[float | str] = static()
     order: int | Sequence[int] = static(1)
     harmonics: Parameter = parameter(ndim=1)
+    local: bool | None = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -187,6 +231,13 @@ class Harmonics(Term):
             raise ValueError(
                 f"order={self.order!r}. Give a whole number of 1 or more, or one for each period."
             )
+        if (total := np.broadcast_to(orders, periods.shape).sum(dtype=float)) > _MOST_HARMONICS:
+            raise ValueError(
+                f"order={self.order!r} gives {2 * total:,.0f} parameters, too many to fit. Keep it "
+                f"to {_MOST_HARMONICS} in all; 2 or 3 suit most cycles. The period comes first."
+            )
+        if not isinstance(self.local, bool | np.bool_ | None):
+            raise ValueError(f"local={self.local!r}. Give True or False; the data hold the zone.")
         for name, array in ("period", periods), ("order", orders):
             self._set(name, tuple(array.tolist()) if array.ndim else array.item())
         self._expect("harmonics", 2 * np.size(self._frequencies()), "a cosine and a sine for each")
@@ -205,6 +256,33 @@ class Harmonics(Term):
     def _periods(self, data: Data) -> list[float]:
         return (1 / np.asarray(self._frequencies(data._axis.seconds))).tolist()
 
+    @property
+    def _is_local(self) -> bool:
+        return bool(self.local)
+
+    def _doubts(self, data: Data, since: float = 0.0) -> list[str]:
+        if self.local is not None or data._axis.zone is None:
+            return []
+        a_second = np.asarray(self._replace(order=1)._frequencies(data._axis.seconds))
+        a_second = a_second / data._axis.seconds
+        weekly = a_second[_is_whole(7 * DAY * a_second)]
+        changes = zip(*clock_changes(data), strict=True) if weekly.size else ()
+        return [
+            f"The clocks change at {data._axis.show(time)}, which shifts the cycle of "
+            f"Harmonics({self.period!r}) against them. Give it local=True if it follows the local "
+            "clocks, as people do, or local=False if it does not."
+            for time, step in changes
+            if time >= since and not _is_whole(step * weekly).all()
+        ][:1]
+
+    def _phases(self, datasets: Sequence[Data]) -> dict[str, np.ndarray]:
+        axis = datasets[0]._axis
+        if not (axis.is_dated and self._is_like(Harmonics)):
+            return {}
+        lags = delays(datasets, self._is_local) / axis.seconds
+        cycles = np.outer(lags, self._frequencies(axis.seconds))
+        return {} if _is_whole(cycles).all() else {"harmonics": 2 * math.pi * (cycles % 1)}
+
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
         """Return the prior of the amplitudes."""
         size = 2 * np.size(self._frequencies())
@@ -220,6 +298,8 @@ class Harmonics(Term):
         return _Waves(speeds, jnp.cos(angles), jnp.sin(angles))
 
     def _sum(self, waves: "_Waves") -> jax.Array:
+        if waves.speeds.size > _MOST_UNROLLED:
+            return self.harmonics[::2] @ waves.cosines + self.harmonics[1::2] @ waves.sines
         rows = zip(self.harmonics.reshape(-1, 2), waves.cosines, waves.sines, strict=True)
         return sum((a * cosine + b * sine for (a, b), cosine, sine in rows), jnp.zeros(()))
 
@@ -241,6 +321,8 @@ class Harmonics(Term):
         frequencies = np.asarray(self._frequencies(data._axis.seconds))
         if not frequencies.all():
             raise ValueError(f"{self!r} has a unit, but the times are numbers. Give a number.")
+        if self.local and not data._axis.is_dated:
+            raise ValueError(f"{self!r} needs dates, but the times are numbers. Leave local out.")
         if not isinstance(data, Counts):
             return
         shortest, width = 1 / frequencies.max(), np.median(np.diff(data.edge_clock))

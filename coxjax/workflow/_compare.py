@@ -38,6 +38,13 @@ def compare(fits: Mapping[str, Fit], blocks: int = 20) -> pd.DataFrame:
                 f"{name!r} is a fit to {fit.data!r}, and {first!r} to {data!r}. "
                 "Scores compare only on the same data; fit every model to one of them."
             )
+        if _takes_first_as_given(fit) != _takes_first_as_given(fits[first]):
+            given, other = (name, first) if _takes_first_as_given(fit) else (first, name)
+            raise ValueError(
+                f"With no window, {given!r} takes the first event as given, but {other!r} must "
+                "explain it, so their scores differ by the unit of time. Give the Events the "
+                "window=(start, end) in which they were watched, and fit again."
+            )
     if isinstance(data, Counts):
         blocks = min(blocks, max(int(data.is_observed.sum()), 2))
     evidences = {name: fit.evidence() for name, fit in fits.items()}
@@ -56,6 +63,11 @@ def compare(fits: Mapping[str, Fit], blocks: int = 20) -> pd.DataFrame:
         "held_out_difference_error": [summed_error(row - pointwise[0]) for row in pointwise],
     }
     return pd.DataFrame(columns, pd.Index(names, name="model"))
+
+
+def _takes_first_as_given(fit: Fit) -> bool:
+    """A process that is defined point by point starts at its first event, if it has no window."""
+    return hasattr(fit.model, "papangelou") and bool(getattr(fit.data, "is_window_inferred", False))
 
 
 def _is_same(first: Data, second: Data) -> bool:

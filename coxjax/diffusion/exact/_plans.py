@@ -16,7 +16,6 @@ from coxjax.diffusion._base import DiffusionModel
 from coxjax.diffusion._pilot import Pilot, pilot
 from coxjax.diffusion.exact._weights import HEADROOM
 from coxjax.diffusion.spectral._plan import SpectralPlan, rough_plan
-from coxjax.terms._frame import days_of
 
 _MOST_KNOTS = 2**22
 _MOST_COUNTED = 2**21
@@ -90,7 +89,8 @@ def fewest_knots(model: DiffusionModel, data: Data) -> int:
         # Capacities would waste up to half of each, and a step costs in proportion.
         fixed = len(data) + np.union1d(data._rows().clock, data._gap_array()).size
         fixed = round_up(fixed, 64) // 8 * -(-8 * fixed // round_up(fixed, 64))
-    fixed += days_of(data)[0].size if model._needs_days(data) else 0
+    calendar = model._calendar_for([data])
+    fixed += np.size(calendar.midnights) + np.size(calendar.changes)
     return fixed + max(fixed // 4, 128)
 
 

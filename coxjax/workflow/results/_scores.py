@@ -20,6 +20,7 @@ from coxjax.data import Data, stack
 from coxjax.inference._evidence import bridge, proposals, smoothed
 from coxjax.numerics._compilation import program
 from coxjax.numerics._machine import cores
+from coxjax.numerics._pareto import pareto_limit
 from coxjax.numerics._random import as_splitmix
 from coxjax.workflow.results._convergence import effective_size, split
 from coxjax.workflow.results._paths import params_at
@@ -32,7 +33,6 @@ _BRIDGED, _WEIGHED, _FEWEST = 1500, 1000, 100
 """The most posterior draws that each score uses, and the fewest that it needs."""
 _CHECKED = 8
 _TOLERANCE = 0.01
-_HIGHEST_K = 0.7
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +52,8 @@ class HeldOut:
     value, error
         Σ log p(block | the other blocks), and its standard error from the spread over blocks.
     pointwise, pareto_k : (blocks,)
-        The terms of that sum, and the shape of each one's weights; above 0.7 it is unreliable.
+        The terms of that sum, and the shape of each one's weights. From S draws a term is
+        unreliable if that is above 1 - 1 / log₁₀ S, or above 0.7.
     log_likelihood : (chain, draw, blocks)
         log p(block | the other blocks, θ) at some of the posterior's draws.
     draws
@@ -172,9 +173,10 @@ def held_out(model: Model, data: Data, posterior: Params, blocks: int) -> HeldOu
         )
     weights, shapes = map(np.array, zip(*map(smoothed, -logs), strict=True))
     pointwise = special.logsumexp(weights + logs, axis=1) - special.logsumexp(weights, axis=1)
-    if (is_high := shapes > _HIGHEST_K).any():
+    limit = pareto_limit(number)
+    if (is_high := shapes > limit).any():
         warn(
-            f"The Pareto k is up to {shapes.max():.2g}, above {_HIGHEST_K}, in {is_high.sum()} of "
+            f"The Pareto k is up to {shapes.max():.2g}, above {limit:.2g}, in {is_high.sum()} of "
             f"{shapes.size} blocks: hiding one of those changes the posterior too much for its "
             "score to be trusted. Give more blocks, or refit with that block as a gap."
         )

@@ -8,16 +8,17 @@ import jax
 import numpy as np
 import pandas as pd
 
+from coxjax.core import Model
 from coxjax.core._coordinates import centred, recentred
 from coxjax.core._priors import Params, show
 from coxjax.data import unstack
-from coxjax.inference._hierarchy import Hierarchy
+from coxjax.inference._hierarchy import Hierarchy, entered
 from coxjax.numerics._compilation import program
 from coxjax.numerics._precision import in_float64
 from coxjax.workflow.results._diagnostics import convergence, scalars, summary_columns
 from coxjax.workflow.results._display import Displayed
 from coxjax.workflow.results._result import Fit
-from coxjax.workflow.results._shared_draws import SharedDraws
+from coxjax.workflow.results._shared_draws import SharedDraws, phases_of
 from coxjax.workflow.running._messages import tails
 from coxjax.workflow.running._seeds import Use
 
@@ -56,6 +57,7 @@ class SharedFit(Displayed, Mapping[Hashable, Fit]):
             {key: n for n, key in enumerate(draws.keys)},
         )
         self._fits: dict[int, Fit] = {}
+        self._phases = phases_of(self.model, self._datasets) if draws.has_one_calendar else {}
 
     def __len__(self) -> int:
         return len(self._places)
@@ -69,15 +71,24 @@ class SharedFit(Displayed, Mapping[Hashable, Fit]):
         found = jax.device_get(_own(self._draws.hierarchy, self.posterior, values))
         return {name: found[name] for name in self.model.free}
 
+    def _member(self, index: int) -> tuple[Model, dict[str, np.ndarray]]:
+        """Return a series' model and draws, whose cycles count from its own start as any fit's."""
+        model, posterior = self.model._moved_to(self._datasets[index]), self._parameters(index)
+        if not self._phases:
+            return model, posterior
+        phases = {name: angles[index] for name, angles in self._phases.items()}
+        model, turned = jax.device_get(entered(model, posterior, phases))
+        return model, {name: turned[name] for name in posterior}
+
     @in_float64
     def __getitem__(self, key: Hashable) -> Fit:
         index, draws = self._places[key], self._draws
         if index not in self._fits:
-            data, posterior = self._datasets[index], self._parameters(index)
+            model, posterior = self._member(index)
             self._fits[index] = Fit(
-                model=self.model._moved_to(data),
+                model=model,
                 defaults=draws.defaults,
-                data=data,
+                data=self._datasets[index],
                 posterior=posterior,
                 stats=self.stats,
                 plan=draws.hierarchy.inner_plan,

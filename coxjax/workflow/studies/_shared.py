@@ -1,6 +1,6 @@
 """`fit_shared`: one posterior for many series."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import cast
 
 import jax
@@ -12,10 +12,11 @@ from coxjax.core._coordinates import centred, recentred
 from coxjax.data import Counts, Data, Events, stack, unstack
 from coxjax.inference._hierarchy import Hierarchy, HierarchyPlan, Spread
 from coxjax.numerics._precision import in_float64
+from coxjax.terms._model import TermModel
 from coxjax.workflow._fit import fit
 from coxjax.workflow.results._description import defaults_of
 from coxjax.workflow.results._shared import SharedFit
-from coxjax.workflow.results._shared_draws import SharedDraws
+from coxjax.workflow.results._shared_draws import SharedDraws, phases_of
 from coxjax.workflow.running._devices import flat_mesh, spans_hosts
 from coxjax.workflow.running._draws import DEFAULT_DRAWS
 from coxjax.workflow.running._messages import check_model, collecting, warn
@@ -35,6 +36,37 @@ def _spreads(model: Model, varying: object, scale: Scale) -> tuple[Spread, ...]:
                 f"{', '.join(model.free) or 'none'}."
             )
     return tuple(Spread(name, prior)._with_defaults(scale) for name, prior in priors.items())
+
+
+def _check_axes(model: Model, named: Mapping[Hashable, Data]) -> None:
+    """Raise unless a parameter can mean the same in every series."""
+    (first, ours), *others = ((key, data._axis) for key, data in named.items())
+    needs_zone = isinstance(model, TermModel) and any(model._calendar_needs(named[first]))
+    for key, axis in others:
+        if (axis.seconds, axis.is_dated) != (ours.seconds, ours.is_dated):
+            kinds = [
+                f"{'dates' if x.is_dated else 'durations'} in the unit {x.unit_name!r}"
+                if x.seconds
+                else "numbers with no unit"
+                for x in (ours, axis)
+            ]
+            raise ValueError(
+                f"The series {first!r} has {kinds[0]}, and {key!r} has {kinds[1]}, so they cannot "
+                "share a rate. Give all one kind of times, and one unit=."
+            )
+        if needs_zone and axis.zone != ours.zone:
+            raise ValueError(
+                f"The terms follow the local clocks, but the series {first!r} is in the time zone "
+                f"{ours.zone} and {key!r} in {axis.zone}. Give each its local times with no zone, "
+                "from tz_localize(None)."
+            )
+
+
+def _doubts(model: Model, datasets: Sequence[Data]) -> list[str]:
+    """Return each term's first warning about any series."""
+    terms = model.terms if isinstance(model, TermModel) else ()
+    firsts = (next((x for data in datasets for x in term._doubts(data)), "") for term in terms)
+    return [doubt for doubt in firsts if doubt]
 
 
 @in_float64
@@ -57,7 +89,8 @@ def fit_shared(
     model
         One that has a likelihood. Default priors follow the average series.
     datasets
-        A dict, a list or a stack of data sets of one kind; sizes and windows may differ.
+        A dict, a list or a stack of data sets of one kind; sizes and windows may differ, but not
+        units. Dated series share one calendar: `Harmonics` count from the earliest start.
     varying
         The parameters that differ between series: on their unconstrained scale, by a spread times
         a standard normal. A dict gives each spread's prior or value; names alone, HalfNormal(1).
@@ -68,17 +101,19 @@ def fit_shared(
     """
     check_model(model)
     model._require("_log_likelihood", "likelihood, which fit_shared needs")
-    members = unstack(datasets) if isinstance(datasets, Events | Counts) else datasets
-    named = dict(members) if isinstance(members, Mapping) else dict(enumerate(members))
+    given = unstack(datasets) if isinstance(datasets, Events | Counts) else datasets
+    named = dict(given) if isinstance(given, Mapping) else dict(enumerate(given))
     series = stack(named.values())
-    bound = model.bind(series)
+    _check_axes(model, named)
+    bound, members = model.bind(series), unstack(series)
+    phases = phases_of(bound, members)
     spreads = _spreads(bound, varying, Scale._of(series))
     if not bound.free:
         raise ValueError(f"{model!r} has no free parameter to share. Use cx.fit_many.")
     within, mesh = (None, mesh) if spans_hosts(flat_mesh(mesh)) else (flat_mesh(mesh), None)
     with collecting([]):
         whole = fit(
-            Hierarchy(centred(bound), spreads, series, bound._shared_plan(series), within),
+            Hierarchy(centred(bound), spreads, series, bound._shared_plan(series), within, phases),
             Events([], window=(0, 1)),
             seed,
             chains=chains,
@@ -89,7 +124,7 @@ def fit_shared(
             mesh=mesh,
         )
     hierarchy = Hierarchy(bound, spreads, series, cast(HierarchyPlan, whole.plan).inner)
-    messages, errors = list(whole.warnings), whole.stats["likelihood_error"]
+    messages, errors = [*whole.warnings, *_doubts(bound, members)], whole.stats["likelihood_error"]
     own = whole.paths.values if spreads else np.zeros((*errors.shape, len(named), 0))
     if errors.max() > _TOLERANCE:
         messages.append(f"The log-likelihood of some series is off by up to {errors.max():.2g}.")
