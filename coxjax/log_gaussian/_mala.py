@@ -74,14 +74,15 @@ def as_top_level_api(
 
         def update(inner: Any, key: jax.Array) -> tuple[Any, Any]:
             inner, info = algorithm.step(key, inner)
-            return inner, getattr(info, "acceptance_rate", 1.0)
+            rate = getattr(info, "acceptance_rate", 1.0)
+            return inner, (rate, getattr(info, "is_divergent", False))
 
         as_key = as_splitmix if kernel is None else as_threefry
         keys = jax.random.split(as_key(rng_key), UPDATES + 2)
         noise = field.whiten(state.log_rate, normal(keys[0], state.log_rate.shape))
-        inner, rates = jax.lax.scan(update, algorithm.init(noise, keys[1]), keys[2:])
-        no = jnp.asarray(False)
-        info = MalaInfo(rates.mean(), inner.logdensity, no, jnp.isnan(inner.logdensity), no)
+        inner, (rates, diverged) = jax.lax.scan(update, algorithm.init(noise, keys[1]), keys[2:])
+        value = inner.logdensity
+        info = MalaInfo(rates.mean(), value, diverged.any(), jnp.isnan(value), jnp.asarray(False))
         return FieldState({}, field.colour(inner.position)[0]), info
 
     return as_algorithm(lambda _, position: init(position, model, data), step)

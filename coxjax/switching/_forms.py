@@ -13,7 +13,7 @@ from numpyro.distributions import constraints
 
 from coxjax.core._parts import Part, parameter, scaling
 from coxjax.core._priors import Parameter, Scale, is_traced, show
-from coxjax.switching._priors import gamma_parameters, shape_of, sorted_if_exchangeable
+from coxjax.switching._priors import gamma_parameters, is_alike, shape_of, sorted_if_exchangeable
 
 _DEFAULT_POINTS = 4
 
@@ -30,8 +30,8 @@ class Varying(Part):
     ----------
     values
         A list of values to draw from. Or a prior of shape ``(points,)``, to estimate them; they
-        are kept in increasing order if it is the same for all. Or, in a `Constant` only, a single
-        ``Gamma`` to draw from. By default, four points are estimated.
+        are kept in increasing order if it and the weights are the same for all. Or, in a `Constant`
+        only, a single ``Gamma`` to draw from. By default, four points are estimated.
     weights
         The probabilities of the points, up to a factor; equal by default.
 
@@ -81,7 +81,7 @@ class Varying(Part):
                 "prior such as LogNormal(0, 1).expand([5]) to estimate five of them, or a Gamma "
                 "for a Constant."
             )
-        return sorted_if_exchangeable(value)
+        return sorted_if_exchangeable(value) if is_alike(self.weights) else value
 
 
 class Form(Part):

@@ -47,9 +47,27 @@ def sorted_if_exchangeable(prior: Parameter) -> Parameter:
     base = unwrapped(prior)
     if not isinstance(base, dist.Distribution) or base.event_shape or prior.shape() in ((), (1,)):
         return prior
-    if base.shape() and (is_traced(base) or any(np.ptp(1.0 * x) for x in jax.tree.leaves(base))):
-        return prior
-    return Sorted(base, prior.shape()[0])
+    return Sorted(base, prior.shape()[0]) if is_alike(base) else prior
+
+
+def is_alike(value: Parameter) -> bool:
+    """Say whether a fixed value or a prior is known to treat all states the same.
+
+    A matrix of transitions does so if it has one value on its diagonal and one off it.
+    """
+    value = unwrapped(value)
+    if value is None or shape_of(value) == ():
+        return True
+    if is_traced(value):
+        return False
+    if isinstance(value, dist.Dirichlet | DirichletRows):
+        value = value.concentration
+    if isinstance(value, dist.Distribution):
+        return not (value.event_shape or any(np.ptp(1.0 * x) for x in jax.tree.leaves(value)))
+    value = np.asarray(value, dtype=np.float64)
+    is_square = value.shape == 2 * value.shape[:1]
+    is_diagonal = np.eye(len(value), dtype=bool) if is_square else np.zeros(value.shape, bool)
+    return all(np.unique(x).size <= 1 for x in (value[is_diagonal], value[~is_diagonal]))
 
 
 def middle(model: Model, data: Data, proposed: Params) -> Params:

@@ -88,7 +88,11 @@ def _dates(instants: np.ndarray, zone: str | None) -> pd.DatetimeIndex:
 
 
 def _seconds(dates: pd.DatetimeIndex) -> np.ndarray:
-    return dates.values.astype("datetime64[s]").astype(np.float64)
+    return (
+        (dates.tz_convert(None) if dates.tz else dates)
+        .values.astype("datetime64[s]")
+        .astype(np.float64)
+    )
 
 
 def _offsets(instants: np.ndarray, zone: str | None) -> np.ndarray:

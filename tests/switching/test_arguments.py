@@ -9,6 +9,7 @@ from scipy import stats
 import coxjax as cx
 from coxjax.core._coordinates import Coordinates
 from coxjax.switching import Constant, Exponential, Line, Varying
+from coxjax.switching._priors import Sorted
 
 PAIR = [Constant(1.0), Constant(2.0)]
 FLAT = np.full((2, 2), 0.5)
@@ -69,9 +70,38 @@ def test_only_exchangeable_levels_are_sorted():
     assert np.isfinite(log_prior(dist.Exponential(np.array([1.0, 2])))).all()
 
 
+@pytest.mark.parametrize(
+    ("given", "is_sorted"),
+    [
+        ({"rates": [0.1, 0.1, 0.1], "initial": dist.Dirichlet(np.ones(3))}, True),
+        ({"transitions": np.full((3, 3), 0.25) + np.eye(3) / 4}, True),
+        ({"transitions": dist.Dirichlet(np.ones((3, 2)))}, True),
+        ({"rates": [0.1, 0.1, 0.0]}, False),
+        ({"rates": dist.Exponential(np.array([1.0, 1, 5]))}, False),
+        ({"initial": [1.0, 0, 0]}, False),
+        ({"initial": dist.Dirichlet(np.array([9.0, 1, 1]))}, False),
+        ({"transitions": np.roll(np.eye(3), 1, axis=1)}, False),
+        ({"transitions": dist.Dirichlet(np.array([9.0, 1, 1]))}, False),
+    ],
+)
+@pytest.mark.parametrize("levels", [None, dist.Exponential(1.0)])
+def test_levels_are_not_sorted_where_anything_tells_the_states_apart(levels, given, is_sorted):
+    model = cx.MarkovModulated(3, levels, **given).bind(cx.Events([1.0], (0, 2)))
+    assert model.priors["levels"].support(np.array([3.0, 1, 2])).all() != is_sorted
+
+
+def test_fixing_rates_and_weighing_points_also_tell_them_apart():
+    falling, prior = np.array([2.0, 1]), dist.Exponential(np.ones(2))
+    model = cx.MarkovModulated(2, prior)
+    assert model.fix({"rates": [0.1, 0.0]}).priors["levels"].support(falling).all()
+    assert not model.fix({"rates": [0.1, 0.1]}).priors["levels"].support(falling)
+    assert Varying(prior, weights=[9, 1]).values.support(falling).all()
+    assert not Varying(prior, weights=[2, 2]).values.support(falling)
+
+
 def test_coordinates_carry_the_priors_densities():
     shapes = np.array([2.0, 1.5, 3.0])
-    model = cx.MarkovModulated(3, dist.Uniform(0, 5), 1.0, dist.Dirichlet(shapes))
+    model = cx.MarkovModulated(3, Sorted(dist.Uniform(0, 5), 3), 1.0, dist.Dirichlet(shapes))
     coordinates, vector = Coordinates(model), np.array([0.3, -1.0, 0.2, 0.7, -0.4, 1.1])
 
     def free_entries(vector):

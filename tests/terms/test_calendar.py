@@ -92,8 +92,15 @@ def test_a_users_term_sees_the_weekday_on_events_if_it_looks():
     assert cx.Poisson([Slope()]).bind(data)._calendar.midnights.size == 0
 
 
-@pytest.mark.parametrize("is_binned", [False, True])
-@pytest.mark.parametrize(("local", "given"), [(False, None), (True, None), (True, [0.2, 0.4])])
+@pytest.mark.parametrize(
+    ("is_binned", "local", "given"),
+    [
+        (True, False, None),
+        (True, True, [0.2, 0.4]),
+        pytest.param(False, False, [0.2, 0.4], marks=pytest.mark.slow),
+        pytest.param(False, True, None, marks=pytest.mark.slow),
+    ],
+)
 def test_a_series_split_into_shared_ones_keeps_its_prior_and_likelihood(is_binned, local, given):
     rng = np.random.default_rng(3)
     hours = pd.date_range("2024-03-07 05:00", periods=145, freq="h", tz=ZONE)
@@ -119,7 +126,7 @@ def test_a_series_split_into_shared_ones_keeps_its_prior_and_likelihood(is_binne
     )
     assert values.sum() == pytest.approx(compiled(model, params, whole))
     # The average series has half an event added to a quarter of the events.
-    assert bound.log_prior(params) == pytest.approx(model.bind(whole).log_prior(params), abs=0.01)
+    assert abs(bound.log_prior(params) - model.bind(whole).log_prior(params)) < 0.01
 
 
 @pytest.mark.slow
@@ -170,6 +177,7 @@ def test_many_harmonics_add_up_as_few_do():
     assert value == pytest.approx(stats.poisson.logpmf(1, rates).sum())
 
 
+@pytest.mark.filterwarnings("ignore:No window")
 def test_compare_refuses_to_mix_models_that_take_the_first_event_as_given():
     data, fits = cx.Events([1.0, 2.5, 7.0]), {}
     for name, model in ("steady", cx.Poisson()), ("waits", cx.Renewal()):

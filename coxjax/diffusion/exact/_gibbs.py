@@ -56,6 +56,7 @@ class GibbsInfo(NamedTuple):
     logdensity: jax.Array
     demand: jax.Array
     is_nonfinite: jax.Array
+    is_divergent: jax.Array
     is_violation: jax.Array
     overflow: jax.Array
 
@@ -104,7 +105,7 @@ def _walks(
     tuning: GibbsTuning,
     kernel: Kernel | None,
 ) -> tuple[GibbsState, jax.Array]:
-    """Move the parameters; also return whether a proposal was NaN."""
+    """Move the parameters; also flag a proposal of NaN, and a divergence of the user's kernel."""
     coordinates, skeleton = Coordinates(model), tuning.skeleton
     is_free = jnp.append(model.diffusion._fixed_start is None, jnp.ones(skeleton.rates.size, bool))
     is_distinct = is_free & jnp.append(True, skeleton.knots.lengths > 0)
@@ -140,15 +141,15 @@ def _walks(
             algorithm = kernel(logdensity, coordinates.size)
         result, info, rate = one_step(jax.random.fold_in(key, index), algorithm, vector / scale)
         proposed = getattr(getattr(info, "proposal", result), "logdensity", result.logdensity)
-        report = rate, jnp.isnan(proposed)
+        report = rate, jnp.append(jnp.isnan(proposed), getattr(info, "is_divergent", False))
         return (result.position * scale, unpack(result.position)[1]), report
 
     carry = coordinates.to_vector(state.position), state.values
-    (vector, values), (rates, is_nan) = jax.lax.scan(walk, carry, jnp.arange(2 * moves))
+    (vector, values), (rates, flags) = jax.lax.scan(walk, carry, jnp.arange(2 * moves))
     acceptance = jnp.broadcast_to(rates.reshape(2, moves), state.acceptance.shape)
     return GibbsState(
         coordinates.from_vector(vector)[0], values, state.bridges, acceptance
-    ), is_nan.any()
+    ), flags.any(axis=0)
 
 
 def step(
@@ -169,14 +170,14 @@ def step(
         values, bridges, info = _blocks.sweep(
             block_key, current, data, skeleton, tuning.block_size, state.values, state.bridges
         )
-        state, is_nan = state._replace(values=values, bridges=bridges), jnp.asarray(False)
+        state, flags = state._replace(values=values, bridges=bridges), jnp.zeros(2, bool)
         if state.position:
-            state, is_nan = _walks(walk_key, state, model, tuning, kernel)
-        return state, (info, state.acceptance, is_nan)
+            state, flags = _walks(walk_key, state, model, tuning, kernel)
+        return state, (info, state.acceptance, flags)
 
     keys = jax.random.split(_random.as_splitmix(key), _SWEEPS)
     state, reports = jax.lax.scan(sweep, state, keys)
-    blocks, acceptance, is_nan = reports
+    blocks, acceptance, flags = reports
     density = _log_posterior(
         model._at(state.position), tuning.skeleton, state.values, state.bridges
     )
@@ -187,7 +188,8 @@ def step(
         demand=_weights.demand(
             model._at(state.position), *tuning.skeleton[:2], Lines.of(state.values)
         ),
-        is_nonfinite=is_nan.any(),
+        is_nonfinite=flags[:, 0].any(),
+        is_divergent=flags[:, 1].any(),
         is_violation=blocks.is_violation.any(),
         overflow=blocks.overflow.any(),
     )
@@ -202,6 +204,7 @@ def as_top_level_api(
     kernel: Kernel | None = None,
 ) -> blackjax.base.SamplingAlgorithm:
     """Bind the sampler. `kernel` moves all parameters, once in each parametrisation."""
+    tuning = tuning._replace(skeleton=tuning.skeleton.on(model, data))
     as_state = partial(_state, size=tuning.scales.shape[1])
     advance = partial(step, model=model, data=data, tuning=tuning, kernel=kernel)
     return _skeleton.sampler(model, data, plan, tuning.skeleton, as_state, advance)

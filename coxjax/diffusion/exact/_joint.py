@@ -140,6 +140,7 @@ def as_top_level_api(
     kernel: Kernel | None = None,
 ) -> blackjax.base.SamplingAlgorithm:
     """Bind the sampler. `kernel` moves the parameters and the whitened knots, as one vector."""
+    tuning = tuning._replace(skeleton=tuning.skeleton.on(model, data))
     as_state = partial(
         JointState, gradient=jnp.zeros_like(tuning.hmc.centre), adaptation_rate=jnp.ones(())
     )

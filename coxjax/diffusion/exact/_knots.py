@@ -67,6 +67,16 @@ def required(model: DiffusionModel, data: Data) -> jax.Array:
     return jnp.sort(jnp.append(edges, data.clock)) if isinstance(data, Events) else edges
 
 
+def can_hold(model: DiffusionModel, data: Data, knots: Knots) -> jax.Array:
+    """Say whether knots, perhaps placed for other data, include all the times that these need."""
+    # Where terms step is computed anew, and may round otherwise; the data's own times are exact.
+    cuts, slack = steps(model, data)[0], 1e-13 * data.duration
+    own = jnp.append(data._pieces()[0], data.clock if isinstance(data, Events) else cuts[:0])
+    near, same = (knots.times[jnp.searchsorted(knots.times, x)] for x in (cuts - slack, own))
+    is_near = jnp.all(jnp.abs(near - cuts) <= slack)
+    return is_near & jnp.all(same == own) & (knots.times[-1] == data.duration)
+
+
 def place(
     model: DiffusionModel, data: Data, capacity: int, times: jax.Array, need: jax.Array
 ) -> Knots:

@@ -51,6 +51,10 @@ class Skeleton(NamedTuple):
     demand: jax.Array
     overflow: jax.Array
 
+    def on(self, model: DiffusionModel, data: Data) -> "Skeleton":
+        """Read the events, the exposure and the covariates from the data in hand."""
+        return self._replace(knots=_knots.at_times(model, data, self.knots.times))
+
 
 class ExactState(State, Protocol):
     """What the states of both exact samplers hold: X at the knots, and the bridges between."""
@@ -228,7 +232,9 @@ def path(
 ) -> Path:
     """Return the path in a sampler's state: at the knots and the latent events."""
     knots, values, bridges = tuning.skeleton.knots, state.values, state.bridges
-    path = Path(knots.times, values, knots.exposure, jnp.asarray(True))
+    path = Path(
+        knots.times, values, tuning.skeleton.on(model, data).knots.exposure, jnp.asarray(True)
+    )
     events = bridges.events
     if events.segment.size == 0:
         return path
@@ -248,16 +254,29 @@ def sampler(
     as_state: Callable[[Params, jax.Array, Bridges], _State],
     step: Callable[[jax.Array, _State], tuple[_State, Any]],
 ) -> blackjax.base.SamplingAlgorithm:
-    """Make an algorithm of a step; it starts from `restart`, and flags a plan that is too small."""
+    """Make an algorithm of a step; it starts from `restart`.
+
+    It flags an overflow if the plan, the knots or the state were made for data unlike these.
+    """
 
     def init_fn(rng_key: jax.Array, position: Params) -> _State:
         return as_state(*restart(rng_key, position, model, data, plan, skeleton))
 
     def step_fn(rng_key: jax.Array, state: _State) -> tuple[_State, Info]:
         state, info = step(rng_key, state)
-        return state, info._replace(overflow=info.overflow | _is_cramped(model, data, plan))
+        is_unfit = _is_cramped(model, data, plan) | ~_knots.can_hold(model, data, skeleton.knots)
+        is_unfit |= _has_other_counts(data, skeleton.knots, state.bridges)
+        return state, info._replace(overflow=info.overflow | is_unfit)
 
     return as_algorithm(init_fn, step_fn)
+
+
+def _has_other_counts(data: Data, knots: Knots, bridges: Bridges) -> jax.Array:
+    """Say whether the latent events were started from other counts than these."""
+    if not isinstance(data, Counts):
+        return jnp.asarray(False)
+    bins = jnp.append(knots.piece, data.values.size)[bridges.events.segment]
+    return jnp.any(jnp.zeros(data.values.size).at[bins].add(1, mode="drop") != data.values)
 
 
 def _is_cramped(model: DiffusionModel, data: Data, plan: ExactPlan) -> jax.Array:

@@ -43,6 +43,13 @@ _LEAST_PLATEAU = -35.0  # Further down γ overflows.
 _MOST_CANCELLATION = 1e12
 
 
+@dataclasses.dataclass(frozen=True)
+class EpidemicPlan(Plan):
+    """The curve is never 0, so a likelihood of -inf is one that could not be computed."""
+
+    _can_be_incomputable = True
+
+
 class Turn(NamedTuple):
     """An epidemic's path, which its parameters determine: the change time and the rate there."""
 
@@ -168,6 +175,9 @@ class Epidemic(KnownRate[Turn]):
         }
         return middle(self, data, proposed)
 
+    def _plan(self, data: Data, method: str) -> Plan:
+        return EpidemicPlan(method)
+
     def _thoroughness(self, data: Data, plan: Plan) -> int:
         return int(np.clip(1e-4 / (1e-5 + _cost(self, data)), 2, 6))
 
@@ -225,7 +235,7 @@ class Epidemic(KnownRate[Turn]):
         """Return -inf where the curve's area is lost in rounding, which could make it negative.
 
         That takes parameters many orders of magnitude from the data's scale, but a search for
-        modes goes there, and would find a likelihood without bound.
+        modes goes there, and would find a likelihood without bound. A sampler counts such points.
         """
         window = jnp.array([0.0, data.duration])
         *sizes, fall = (jnp.abs(factor * x).max() for factor, x in self._areas(window))

@@ -3,6 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Mapping, Sequence
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from numpyro.distributions import constraints
 from coxjax.core._method import Method
 from coxjax.core._model import LikelihoodInfo
 from coxjax.core._parts import parameter, scaling, static
-from coxjax.core._priors import Parameter, Params, Scale
+from coxjax.core._priors import AtMeans, Parameter, Params, Scale, is_traced
 from coxjax.data import Counts, Data, Events
 from coxjax.data._padding import round_up
 from coxjax.inference import _marginal
@@ -23,7 +24,7 @@ from coxjax.numerics._random import to_normal, uniform
 from coxjax.switching._forms import Constant, level_prior
 from coxjax.switching._jump_chain import BAND, ChainModel, SwitchingPlan
 from coxjax.switching._observe import rough_rates
-from coxjax.switching._priors import Sorted, middle, shape_of, sorted_if_exchangeable
+from coxjax.switching._priors import Sorted, is_alike, middle, shape_of, sorted_if_exchangeable
 from coxjax.switching._trajectory import Trajectory
 from coxjax.switching.modulated import _transfer
 from coxjax.switching.modulated._cells import Chain
@@ -36,6 +37,7 @@ _MOST_WORK = 2**22
 _DEAR, _DEAREST = 1.5e-3, 2e-2
 """Seconds for a likelihood of counts, beyond which it is not the default, nor even a fallback."""
 _RESOLUTIONS = (32, 8, 128, 512)
+_TRADES = 0.4  # of the leaps; with two states half of these pair a state with itself
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,8 +68,8 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
     states
         Their number; by default the length of the other arguments, or 2.
     levels : () or (states,)
-        The intensity in each state. One prior for all states is that of the levels before they
-        are sorted, so state 0 is the lowest. Distinct priors and fixed values keep their order.
+        The intensity in each state. If no prior or fixed value, here or below, tells the states
+        apart, the levels are sorted, so state 0 is the lowest.
     rates : () or (states,)
         Of leaving each state, per unit of time; 0 for a state that is never left.
     transitions : (states, states)
@@ -99,7 +101,33 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
         if not isinstance(states, numbers.Integral) or states < 1:
             raise ValueError(f"states={states!r}. Give the number of states, such as 2.")
         self._set("states", int(states))
+        given = self.rates, self.transitions, self.initial
         super().__post_init__()
+        # A traced number is seen to be one for all states only before it is repeated.
+        if all(map(is_alike, given)) or self._has_like_states:
+            self._set("levels", sorted_if_exchangeable(self.levels))
+
+    @property
+    def _has_like_states(self) -> bool:
+        """Whether nothing but their levels can tell the states apart."""
+        return all(map(is_alike, (self.rates, self.transitions, self.initial)))
+
+    def _with_defaults(self, scale: Scale) -> Self:
+        model = super()._with_defaults(scale)
+        if self.levels is None and self._has_like_states:
+            return model._replace(levels=sorted_if_exchangeable(model.levels))
+        return model
+
+    def fix(self, params: Params) -> Self:
+        model = super().fix(params)
+        levels = model._centred().levels
+        is_told_apart = self._has_like_states and not (is_traced(params) or model._has_like_states)
+        if not (is_told_apart and isinstance(levels, Sorted)):
+            return model
+        levels = levels.base.expand((self.states,))
+        if isinstance(model.levels, AtMeans):
+            levels = AtMeans(levels, model.levels.names, model.levels.means)
+        return model._replace(levels=levels)
 
     def _implied_states(self) -> int:
         for value in (self.levels, self.rates, self.initial, self.transitions):
@@ -121,13 +149,14 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
     def _names(self) -> tuple[str, ...]:
         return tuple(f"State {index}" for index in range(self.states))
 
-    def _checked(self, field: dataclasses.Field, value: Parameter) -> Parameter:
-        value = super()._checked(field, value)
-        return sorted_if_exchangeable(value) if field.name == "levels" else value
-
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
         rates = dist.LogNormal(np.log(3 / scale.duration), 1.5)
         return {**super().default_priors(scale), "levels": level_prior(scale), "rates": rates}
+
+    @property
+    def _may_trade_levels(self) -> bool:
+        """Whether the levels share one prior, and are not sorted."""
+        return "levels" in self.free and is_alike(self._centred().levels)
 
     @at_means
     def _starts(self, data: Data) -> Params:
@@ -136,14 +165,17 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
         centre = middle(self, data, self._slow_rates(data) | coefficients)
         shares = (jnp.arange(self.states) + 0.5) / self.states
 
-        def from_bins(bins: Index) -> Params:
+        def from_bins(bins: Index, turn: Index) -> Params:
             edges = data.duration * jnp.minimum(jnp.arange(max(_RESOLUTIONS) + 1) / bins, 1.0)
             levels = jnp.nanquantile(rough_rates(data, edges), shares) * (0.8 + 0.4 * shares)
             places = jnp.argsort(jnp.argsort(centre.get("levels", shares)))
+            places = (jnp.where(turn % 2, places[::-1], places) + turn // 2) % self.states
             rates = jnp.full(self.states, bins / (4 * data.duration))
             return middle(self, data, centre | {"levels": levels[places], "rates": rates})
 
-        return jax.lax.map(from_bins, jnp.array(_RESOLUTIONS))
+        # Unsorted levels may lie in any order, so the starts go through several.
+        turns = np.arange(len(_RESOLUTIONS)) * self._may_trade_levels
+        return jax.lax.map(lambda pair: from_bins(*pair), (np.array(_RESOLUTIONS), turns))
 
     @at_means
     def _guess(self, data: Data) -> Params:
@@ -163,7 +195,10 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
         return self._relabelled(key, params)[:2]
 
     def _relabelled(self, key: jax.Array, params: Params) -> tuple[Params, jax.Array, jax.Array]:
-        """Rescale one state's level, rate and transitions, and sort the states if they must be."""
+        """Rescale one state's level, rate and transitions, and sort the states if they must be.
+
+        Where they share a prior and are not sorted, two levels sometimes trade places.
+        """
         uniforms, params = uniform(key, (5 + self.states,)), dict(params)
         is_moved = jnp.arange(self.states) == jnp.floor(self.states * uniforms[0])
         sizes = 3.0 * np.array([0.03, 0.1]) ** uniforms[1:3] * to_normal(uniforms[3:5])
@@ -176,8 +211,14 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
             rows = before * jnp.exp(jnp.outer(is_moved, to_normal(uniforms[5:])))
             params["transitions"] = after = rows / rows.sum(axis=1, keepdims=True)
             log_ratio += jnp.log(after / before)[~np.eye(self.states, dtype=bool)].sum()
-        is_sorted = isinstance(self._centred().levels, Sorted)
-        order = jnp.argsort(params["levels"]) if is_sorted else jnp.arange(self.states)
+        order = jnp.arange(self.states)
+        if self._may_trade_levels:
+            coin, first, second = uniform(jax.random.fold_in(key, 1), (3,))
+            pair = (self.states * jnp.stack([first, second])).astype(int)
+            order = jnp.where(coin < _TRADES, order.at[pair].set(pair[::-1]), order)
+            return params | {"levels": params["levels"][order]}, log_ratio, order
+        if isinstance(self._centred().levels, Sorted):
+            order = jnp.argsort(params["levels"])
         own = {name: x for name, x in params.items() if name not in self._coefficients}
         return params | {k: x[jnp.ix_(*x.ndim * [order])] for k, x in own.items()}, log_ratio, order
 

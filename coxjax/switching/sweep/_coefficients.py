@@ -26,7 +26,7 @@ from coxjax.switching._intervals import Intervals, visit_terms
 from coxjax.switching._jump_chain import ChainModel, SwitchingPlan
 from coxjax.switching._trajectory import Trajectory, integral_between, restarted
 from coxjax.switching.sweep import _sweep
-from coxjax.switching.sweep._parameters import CHAIN, move_smooth
+from coxjax.switching.sweep._parameters import CHAIN, SmoothMove, halved, move_smooth
 from coxjax.switching.sweep._sweep import SweepInfo, SweepState, SweepTuning
 from coxjax.switching.sweep._sweep import path as path
 from coxjax.terms._absorption import absorbed, as_regressed, log_at_events
@@ -47,6 +47,7 @@ class TermInfo(NamedTuple):
     num_jumps: jax.Array
     is_held: jax.Array
     is_nonfinite: jax.Array
+    is_divergent: jax.Array
     overflow: jax.Array
     terms_acceptance_rate: jax.Array
     likelihood_error: jax.Array
@@ -64,6 +65,10 @@ class TermTuning(NamedTuple):
     def overflow(self) -> jax.Array:
         """Whether the plan is too small."""
         return self.sweep.overflow
+
+    def cautious(self) -> "TermTuning":
+        """Return the tuning to go on with after a divergence."""
+        return self._replace(sweep=self.sweep.cautious(), step_size=halved(self.step_size))
 
 
 class _Block:
@@ -123,7 +128,7 @@ def as_top_level_api(
         exposed = absorbed(model._terms_at(state.position), data, _REFINE)
         own = state._replace(position=_own(model, state.position))
         (position, path), info = sweep(sweep_key, own, plain, exposed, plan, tuning.sweep)
-        position, rate, is_nonfinite = state.position | position, jnp.ones(()), jnp.asarray(False)
+        position, move = state.position | position, SmoothMove.none(jnp.zeros(0), jnp.ones(()))
         log_rest = info.logdensity - heat * info.fit - plain.log_prior(_own(model, position))
         if model._coefficients:
             block = _Block(model, position)
@@ -134,10 +139,10 @@ def as_top_level_api(
 
             root = _root(block, tuning, path, data)
             white = (block.vector - tuning.reference) @ lower_inverse(root.T)
-            vector, rate, is_nonfinite = move_smooth(
+            move = move_smooth(
                 move_key, logdensity, block.vector, root, white, tuning.step_size.value, kernel
             )
-            position |= block.coordinates.from_vector(vector)[0]
+            position |= block.coordinates.from_vector(move.vector)[0]
         fixed = model._at(position)
         fit = finer = _log_likelihood(fixed, path, data, _REFINE)
         if not model._is_stepwise:
@@ -145,10 +150,12 @@ def as_top_level_api(
         info = info._replace(
             logdensity=log_rest + model.log_prior(position) + heat * fit,
             fit=fit,
-            is_nonfinite=info.is_nonfinite | is_nonfinite,
+            is_nonfinite=info.is_nonfinite | move.is_nonfinite,
+            is_divergent=info.is_divergent | move.is_divergent,
         )
         error = jnp.nan_to_num(jnp.abs(finer - fit))
-        return SweepState(position, restarted(fixed, path)), TermInfo(*info, rate, error)
+        state = SweepState(position, restarted(fixed, path))
+        return state, TermInfo(*info, move.acceptance_rate, error)
 
     return as_algorithm(lambda key, position: _sweep.init(key, position, model, data, plan), step)
 

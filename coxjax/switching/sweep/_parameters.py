@@ -9,6 +9,7 @@ trajectory.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import blackjax
 import jax
@@ -21,6 +22,7 @@ from jax.scipy.special import gammaln
 from coxjax.core._coordinates import Coordinates
 from coxjax.core._method import Kernel
 from coxjax.core._priors import Parameter, Params, unwrapped
+from coxjax.inference._adaptation import StepSize
 from coxjax.inference._kernels import one_step
 from coxjax.numerics._arrays import times_log
 from coxjax.numerics._random import uniform
@@ -33,6 +35,11 @@ _LONGEST_LEAP = 0.9
 _MOST_LEAPS = 6
 _FAR = 30.0  # standard deviations
 CHAIN = ("rates", "transitions", "initial")
+
+
+def halved(step_size: StepSize) -> StepSize:
+    """Return a step half as long as the one that `move_smooth` takes."""
+    return StepSize.start(jnp.minimum(step_size.value, _LONGEST_LEAP) / 2)
 
 
 def conjugate_priors(model: ChainModel) -> dict[str, Parameter]:
@@ -124,6 +131,20 @@ class Smooth:
         return order
 
 
+class SmoothMove(NamedTuple):
+    """Where a move ended, and whether its proposal had a density of NaN or lost its energy."""
+
+    vector: jax.Array
+    acceptance_rate: jax.Array
+    is_nonfinite: jax.Array
+    is_divergent: jax.Array
+
+    @classmethod
+    def none(cls, vector: jax.Array, acceptance_rate: jax.Array) -> "SmoothMove":
+        """Stay, for want of a parameter to move."""
+        return cls(vector, acceptance_rate, jnp.asarray(False), jnp.asarray(False))
+
+
 def move_smooth(
     key: jax.Array,
     logdensity_fn: Callable[[jax.Array], jax.Array],
@@ -132,8 +153,8 @@ def move_smooth(
     white: jax.Array,
     step_size: jax.Array,
     kernel: Kernel | None,
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Move by HMC, or by `kernel`; return the vector, the acceptance rate and a flag for NaN.
+) -> SmoothMove:
+    """Move by HMC, or by `kernel`.
 
     The kernel sees `vector` as `white`, and a change of that moves it by `root` times as much.
     """
@@ -151,7 +172,10 @@ def move_smooth(
         state, info, rate = one_step(step_key, kernel(density, vector.size), white)
     moved = vector + root @ (state.position - white)
     is_nonfinite = jnp.isnan(getattr(info, "energy", 0.0))
+    is_divergent = jnp.asarray(getattr(info, "is_divergent", False))
     if kernel is None:
         # A leap that bounces off that wall can fly so far that the parameters overflow.
         is_nonfinite &= jnp.abs(info.proposal.position - white).max() < _FAR
-    return moved, rate, is_nonfinite
+        # One that ends behind it, where the density is zero, is an ordinary rejection.
+        is_divergent &= jnp.isfinite(info.energy)
+    return SmoothMove(moved, rate, is_nonfinite, is_divergent)

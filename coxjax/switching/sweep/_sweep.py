@@ -35,7 +35,13 @@ from coxjax.switching.sweep._ffbs import draw_trajectory
 from coxjax.switching.sweep._gibbs import propose_trajectory
 from coxjax.switching.sweep._labels import relabel
 from coxjax.switching.sweep._laplace import approximate
-from coxjax.switching.sweep._parameters import Smooth, draw_conjugate, move_smooth
+from coxjax.switching.sweep._parameters import (
+    Smooth,
+    SmoothMove,
+    draw_conjugate,
+    halved,
+    move_smooth,
+)
 from coxjax.switching.sweep._refits import refit_moves, room_for
 from coxjax.switching.sweep._shifts import shift_jumps
 
@@ -74,8 +80,8 @@ class SweepInfo(NamedTuple):
         The number of jumps; the second name is the one that all families share.
     is_held
         Whether a visit was held fixed.
-    is_nonfinite
-        Whether a proposal was rejected for a density of NaN.
+    is_nonfinite, is_divergent
+        Whether a proposal was rejected for a density of NaN, and whether HMC lost its energy.
     overflow
         Whether the candidates did not fit, so that the step must be repeated.
     """
@@ -88,6 +94,7 @@ class SweepInfo(NamedTuple):
     num_jumps: jax.Array
     is_held: jax.Array
     is_nonfinite: jax.Array
+    is_divergent: jax.Array
     overflow: jax.Array
 
 
@@ -132,6 +139,10 @@ class SweepTuning(NamedTuple):
     is_crowded: jax.Array
     is_narrow: jax.Array
     overflow: jax.Array
+
+    def cautious(self) -> "SweepTuning":
+        """Return the tuning to go on with after a divergence."""
+        return self._replace(step_size=halved(self.step_size))
 
 
 def init(
@@ -182,29 +193,30 @@ def build_kernel(kernel: Kernel | None = None) -> Callable[..., tuple[SweepState
             log_prior = model.log_prior(params) + Tally.of(path, count).log_density(fixed)
             return log_prior + heat * log_likelihood(fixed, path)
 
-        rate, is_nonfinite = update.acceptance_rate, jnp.asarray(False)
+        move = SmoothMove.none(vector, update.acceptance_rate)
         if smooth.size:
             cells = Cells.counter(data, heat)(trajectory.edges)
             near = approximate(smooth, tuning.reference, tuning.scale, trajectory, cells, False)
-            vector, rate, is_nonfinite = move_smooth(
+            move = move_smooth(
                 keys[4], logdensity_fn, vector, near.root, near.white(vector),
                 tuning.step_size.value, kernel,
             )  # fmt: skip
-            position = smooth.position(vector)
+            position = smooth.position(move.vector)
         position, trajectory = relabel(keys[5], model, position, trajectory, log_joint)
         fixed, tally = model._at(position), Tally.of(trajectory, count)
         trajectory = restarted(fixed, trajectory)
         fit = log_likelihood(fixed, trajectory)
         logdensity = model.log_prior(position) + log_start_density(fixed, trajectory)
         return SweepState(position, trajectory), SweepInfo(
-            rate,
+            move.acceptance_rate,
             update.acceptance_rate,
             logdensity + tally.log_density(fixed) + heat * fit,
             fit,
             trajectory.size - 1,
             trajectory.size - 1,
             update.is_held,
-            update.is_nonfinite | is_nonfinite,
+            update.is_nonfinite | move.is_nonfinite,
+            move.is_divergent,
             overflow,
         )
 

@@ -82,12 +82,18 @@ def _infos(plan: Plan, model: Model, data: Data, draws: Params, rows: np.ndarray
 
 
 def _likelihoods(
-    model: Model, datasets: Sequence[Data], draws: Params, number: int, typical: int
+    model: Model,
+    datasets: Sequence[Data],
+    draws: Params,
+    number: int,
+    typical: int,
+    stride: int = 1,
 ) -> tuple[np.ndarray, float]:
-    """Return the values ``(data set, draw)``, and their error among the first `typical` draws."""
-    plans = [
-        model._likelihood_plan({}, data, None) for data in datasets[:: max(len(datasets) // 2, 1)]
-    ]
+    """Return the values ``(data set, draw)``, and their error among the first `typical` draws.
+
+    The plan has room for every `stride`-th data set.
+    """
+    plans = [model._likelihood_plan({}, data, None) for data in datasets[::stride]]
     plan, batch = (
         functools.reduce(lambda a, b: a._merged(b), plans),
         stack(datasets)._without_zone(),
@@ -164,7 +170,12 @@ def held_out(model: Model, data: Data, posterior: Params, blocks: int) -> HeldOu
     hidden = data._without_blocks(whole("blocks", blocks, 2))
     kept, chains = _thinned(posterior, 0, _WEIGHED)
     number = chains * kept.size
-    values, _ = _likelihoods(model, [data, *hidden], params_at(posterior, kept), number, number)
+    draws = params_at(posterior, kept)
+    # Plans can be dear, and three usually serve all; a likelihood that lacks room is not finite.
+    for stride in (max(len(hidden) // 2, 1), 1):
+        values, _ = _likelihoods(model, [data, *hidden], draws, number, number, stride)
+        if np.isfinite(values).all():
+            break
     logs = values[0] - values[1:]
     if not np.isfinite(logs).all():
         raise RuntimeError(

@@ -170,15 +170,34 @@ def test_far_out_parameters_never_beat_the_maximum(log_rho, log_sigma, level):
     assert model.log_likelihood(params, data) < -342.5
 
 
-@pytest.mark.parametrize("sigma", [0.3, 0.1, 0.05, 0.02])
-def test_a_surprising_jump_gives_the_right_value_or_none(sigma):
-    """Rounding errors would let the path jump for free."""
-    times = np.append(np.linspace(1, 39, 11), np.linspace(40, 50, 460))
-    data, x = cx.Events(times, window=(0, 50)), np.arange(-3 / sigma - 10, 5 / sigma, 0.3)
+def jump(size, sigma):
+    """Return data whose rate leaps, some parameters, and their log-likelihood on a fine grid."""
+    data = cx.Events(np.append(np.linspace(1, 39, 11), np.linspace(40, 50, size)), window=(0, 50))
+    x = np.arange(-3 / sigma - 10, 5 / sigma + 5, 0.3)
     exact = dense.ou_log_likelihood(0.01, sigma, 0.0, data, x, steps=400)
-    model, params = cx.DiffusionCox(), {"rho": 0.01, "sigma": sigma, "level": 0.0}
-    value = model.log_likelihood(params, data, model.plan(exp_ou(), "marginal"))
-    assert value == -np.inf or value == pytest.approx(exact, abs=1.0)
+    return data, {"rho": 0.01, "sigma": sigma, "level": 0.0}, exact
+
+
+@pytest.mark.parametrize(
+    ("size", "sigma", "must_compute"),
+    [
+        *((30, 0.02, True), (60, 0.3, True), (120, 0.3, True)),
+        *((60, 0.1, False), (120, 0.1, False), (460, 0.3, False), (460, 0.02, False)),
+    ],
+)
+def test_a_surprising_jump_gives_the_right_value_or_none(size, sigma, must_compute):
+    """Rounding errors would let the path jump for free. The cases lie about the plan's limit."""
+    data, params, exact = jump(size, sigma)
+    value = float(cx.DiffusionCox().log_likelihood(params, data.padded((512, 0)), PLAN))
+    assert value == pytest.approx(exact, abs=0.25) or (value == -np.inf and not must_compute)
+
+
+@slow
+@pytest.mark.parametrize(("size", "sigma"), [(120, 0.1), (460, 0.3)])
+def test_a_plan_made_for_a_surprising_jump_computes_it(size, sigma):
+    data, params, exact = jump(size, sigma)
+    value = cx.DiffusionCox().fix(params).log_likelihood({}, data)
+    assert float(value) == pytest.approx(exact, abs=1.0)  # The grid's time steps cost that much.
 
 
 def test_a_plan_is_checked_and_grows():

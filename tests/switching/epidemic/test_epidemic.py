@@ -140,3 +140,12 @@ def test_a_change_time_on_the_users_axis_is_refused(change_time):
 def test_a_wave_that_is_still_rising_converges():
     counts = np.random.default_rng(5).poisson(3 * np.exp(0.11 * np.arange(36)))
     assert not cx.fit(cx.Epidemic(), cx.Counts(counts, np.arange(37))).warnings
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*not mixed well")
+def test_a_posterior_that_the_guard_cuts_off_is_reported():
+    """The data end before the fall, so d2 keeps its prior, half of which is beyond the guard."""
+    model = cx.Epidemic(0.5, 3.0, -1.0, 1.0, dist.Uniform(-40, -30), 1.0, 0.0, 9.0)
+    with pytest.warns(cx.FitWarning, match="could not be computed"):
+        cx.fit(model, cx.Counts([1, 2, 3], range(4)), method="marginal", chains=1, draws=200)

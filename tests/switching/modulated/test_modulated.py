@@ -244,3 +244,13 @@ def test_maximum_likelihood_recovers_a_simulated_chain():
     assert estimate.converged
     for name, values in truth.items():
         assert np.all(np.abs(estimate.params[name] - values) < 4 * estimate.stderr[name])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["marginal", "ffbs"])
+def test_one_change_may_go_down(method):
+    counts = np.random.default_rng(2).poisson(np.where(np.arange(40) < 15, 6.0, 1.0))
+    model = cx.MarkovModulated(2, dist.Exponential(1.0), [1 / 40, 0.0], initial=[1.0, 0.0])
+    fit = cx.fit(model, cx.Counts(counts, range(41)), method=method, chains=2, draws=400)
+    means = [(1 + part.sum()) / (1 + part.size) for part in np.split(counts, [15])]
+    np.testing.assert_allclose(fit.posterior["levels"].mean((0, 1)), means, atol=0.25)

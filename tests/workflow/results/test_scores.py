@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -12,6 +13,7 @@ import coxjax as cx
 from coxjax.diffusion import OU, Exp
 from coxjax.inference._evidence import bridge, smoothed
 from coxjax.poisson_driven import Polynomial
+from coxjax.workflow.results._scores import held_out
 from tests.support import FEW, coal_with_gap
 
 COAL = cx.datasets.coal()
@@ -104,3 +106,14 @@ def test_priors_are_normalised(model):
     found = fit.evidence()
     assert found.value == pytest.approx(np.log(np.exp(logs[logs > -np.inf]).mean()), abs=0.05)
     assert found.error < 0.03
+
+
+@pytest.mark.slow
+def test_hidden_months_add_kinds_of_bins_that_the_plan_has_room_for():
+    counts = np.random.default_rng(5).poisson(np.repeat([2, 6, 2], 12))
+    data = cx.Counts(counts, pd.period_range("2021-01", periods=36, freq="M"))
+    model = cx.MarkovModulated(2, [2 / 30, 6 / 30], 1 / 365).bind(data)
+    whole = model.log_likelihood({}, data)
+    hidden = data._without_blocks(20)[1]
+    found = held_out(model, data, {}, 20).pointwise[1]
+    assert found == pytest.approx(float(whole - model.log_likelihood({}, hidden)))
