@@ -29,7 +29,7 @@ from coxjax.log_gaussian._base import FieldModel, FieldPath, FieldState
 from coxjax.log_gaussian._field import Field, Pseudo, exposed, mean_counts, shrunk
 from coxjax.log_gaussian._regression import linearised, score
 from coxjax.log_gaussian._whitening import Imitation, Posterior, Whitening, field_part, mean_part
-from coxjax.numerics._arrays import Index
+from coxjax.numerics._arrays import Index, select
 from coxjax.numerics._optimise import typical_scale
 from coxjax.numerics._random import as_splitmix, normal
 
@@ -83,12 +83,23 @@ class Pace(NamedTuple):
 
 
 class JointTuning(NamedTuple):
-    """The coordinates, the tuning of each move, and the number of sweeps."""
+    """The coordinates, the tuning of each move, the number of sweeps, and the data they suit."""
 
     imitation: Imitation
     ellipses: Ellipses
     hmc: _hmc.Tuning
     pace: Pace
+    seen: jax.Array
+
+    def on(self, data: Counts) -> "JointTuning":
+        """Move the pseudo-observations to other counts, at which the old ones would stall HMC."""
+        old = self.imitation
+        means = mean_counts(old.log_rate, data)
+        scale = (data.total + 0.5) / (means.sum() + 0.5)
+        ratio = scale * (data.values + 1) / (scale * means + 1)
+        new = old._replace(log_rate=old.log_rate + jnp.log(ratio), mean=means * ratio)
+        is_same = jnp.allclose(self.seen, jnp.stack([data.values, exposed(data)]), 1e-12, 0)
+        return self._replace(imitation=select(is_same, old, new))
 
     def cautious(self) -> "JointTuning":
         """Return the tuning to go on with after a divergence."""
@@ -114,6 +125,7 @@ def as_top_level_api(
     model: FieldModel, data: Counts, plan: Plan, tuning: JointTuning, kernel: Kernel | None = None
 ) -> blackjax.base.SamplingAlgorithm:
     """Bind the sampler to a model, its data and a tuning; `kernel` replaces HMC."""
+    tuning = tuning.on(data)
     posterior, sweeps = Posterior(model, data, tuning.imitation), tuning.pace.sweeps
     # Noise inflates the tuned length, and the more so the more coefficients there are.
     length = tuning.hmc.length / (1.4 + (posterior.coefficients.size / _DRAWS) ** 0.5 / 2)
@@ -208,7 +220,9 @@ def initial(
         normal(keys[2], log_rate.shape),
     )
     hmc, pace = _hmc.start(0 * guess, 1.0), Pace.start(1, jnp.concatenate([own, origin]))
-    return FieldState(params, log_rate), JointTuning(imitation, Ellipses.start(own), hmc, pace)
+    seen = jnp.stack([data.values, exposed(data)])
+    tuning = JointTuning(imitation, Ellipses.start(own), hmc, pace, seen)
+    return FieldState(params, log_rate), tuning
 
 
 def adapt(
@@ -242,7 +256,7 @@ def adapt(
         lambda: (ellipses.refitted(), pace.refitted()),
         lambda: (ellipses, pace),
     )
-    return state, JointTuning(imitation, ellipses, hmc, pace)
+    return state, JointTuning(imitation, ellipses, hmc, pace, tuning.seen)
 
 
 def path(

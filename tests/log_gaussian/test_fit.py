@@ -159,3 +159,24 @@ def test_mala_preserves_the_joint_law():
     assert_mean(np.asarray(before).reshape(4, -1, 5), exact.mean(axis=0), slack=0.005)
     for change in after - before, after**2 - before**2, counts * (after - before):
         assert np.all(np.abs(change.mean(axis=0)) <= 4 * change.std(axis=0) / np.sqrt(len(change)))
+
+
+@pytest.mark.slow
+def test_a_tuned_sampler_follows_new_counts():
+    rng, model = np.random.default_rng(0), cx.LogGaussian((), 0.05, 0.2, dist.Normal(0, 3))
+    old, *others = (cx.Counts(rng.poisson(x, 50), range(51)).padded() for x in (30, 0.3, 1000))
+    plan = model.plan(old, "joint")
+    state, tuning = jax.jit(lambda key: model.warmup(key, old, plan, 200))(jax.random.key(0))
+
+    @jax.jit
+    def levels(data):
+        sampler = model.sampler(data, plan, tuning)
+
+        def step(state, key):
+            return sampler.step(key, state)[0], state.position["level"]
+
+        keys = jax.random.split(jax.random.key(1), 600)
+        return jax.lax.scan(step, sampler.init(state.position), keys)[1]
+
+    for data in others:
+        assert abs(levels(data)[200:].mean() - np.log(data.total / 50)) < 0.1

@@ -216,10 +216,10 @@ def test_spare_states_against_weighted_draws_from_the_prior(method):
 
 
 def grid_posterior(data):
-    """Sorted levels with Gamma(2, 1) priors, by quadrature; return their means."""
+    """Levels with Gamma(2, 1) priors, in either order, by quadrature; return their means."""
     model = cx.MarkovModulated(levels=dist.Gamma(2.0, 1.0), rates=[0.01, 0.02])
     grid = np.stack(np.meshgrid(np.linspace(0.3, 1.7, 36), np.linspace(1.8, 5.2, 36)), -1)
-    grid, plan = grid.reshape(-1, 2), model.plan(data, "marginal")
+    grid, plan = np.stack([grid, grid[..., ::-1]]).reshape(-1, 2), model.plan(data, "marginal")
     logs = jax.jit(jax.vmap(lambda x: model.log_likelihood({"levels": x}, data, plan)))(grid)
     return model, special.softmax(logs + stats.gamma.logpdf(grid, 2).sum(axis=1)) @ grid
 
@@ -232,7 +232,8 @@ def test_fit_matches_quadrature(method, is_binned):
     model, expected = grid_posterior(data)
     fit = cx.fit(model, data, method=method)
     assert_mean(fit.posterior["levels"], expected, slack=1e-3)
-    high = fit.curve("form", [1860, 1920]).mean(axis=(0, 1))[:, 1]
+    levels = fit.posterior["levels"][:, fit.path_draws]
+    high = (fit.intensity([1860, 1920]) > levels.mean(axis=2, keepdims=True)).mean(axis=(0, 1))
     assert high[0] > 0.95
     assert high[1] < 0.05
 
