@@ -1,11 +1,15 @@
-"""A chain, the cells that the data cut its window into, and its matrix over a short step."""
+"""A chain, the cells that the data cut its window into, and arithmetic on their matrices."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from scipy import special
 
 from coxjax.data import Counts, Data
+from coxjax.numerics._arrays import safe_log
 from coxjax.switching._intervals import Spans
 from coxjax.switching._trajectory import Law
 
@@ -13,6 +17,7 @@ NEVER = -1e200  # The log of zero, kept finite so that no derivative is NaN.
 TERMS = 19
 PLAIN_SQUARINGS = 9  # These cannot overflow.
 MOST_SQUARINGS = 44
+_FEW = np.arange(64)  # For larger counts, Stirling's series is right to 1e-12.
 
 
 class Chain(NamedTuple):
@@ -55,17 +60,53 @@ class Cells(NamedTuple):
         """Return at most `size` widths, their exposures, and each cell's index among them."""
         if size >= self.low.size:
             return self.high - self.low, self.exposure, jnp.arange(self.low.size)
-        pairs = jnp.stack([self.high - self.low, self.exposure], axis=1)
-        # Padding takes the first bin's kind.
-        pairs = jnp.where(pairs[:, :1] > 0, pairs, pairs[:1])
-        distinct, kind = jnp.unique(pairs, axis=0, size=size, return_inverse=True)
-        return distinct[:, 0], distinct[:, 1], kind.ravel()
+        pairs = jnp.stack([self.high - self.low, self.exposure])
+
+        def claim(kind: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
+            pair = pairs[:, jnp.argmax(kind)]
+            is_alike = (pairs == pair[:, None]).all(axis=0) & (kind == size)
+            return jnp.where(is_alike, index, kind), pair
+
+        # Padding takes the first kind. A cell that finds no room keeps the index `size`.
+        kind, distinct = jax.lax.scan(claim, size * (pairs[0] > 0), jnp.arange(size))
+        return distinct[:, 0], distinct[:, 1], kind
+
+    def openings(self, chain: Chain) -> jax.Array:
+        """Return the log of the factor that an opening event puts on each state, ``(K, cells)``."""
+        return jnp.where(self.has_event[None], safe_log(chain.levels, NEVER)[:, None], 0.0)
+
+
+def relative_fit(count: jax.Array, mean: jax.Array) -> jax.Array:
+    """Return a count's Poisson log probability less `best_fit`; large ones lose no digits."""
+    return count * safe_log(mean / jnp.maximum(count, 1), NEVER) - (mean - count)
+
+
+def best_fit(count: jax.Array) -> jax.Array:
+    """Return a count's Poisson log probability at the mean that equals it."""
+    many = jnp.maximum(count, 1.0)
+    stirling = -jnp.log(2 * np.pi * many) / 2 - (1 - 1 / (30 * many**2)) / (12 * many)
+    table = special.xlogy(_FEW, _FEW) - _FEW - special.gammaln(_FEW + 1)
+    return jnp.where(many < _FEW.size, jnp.take(table, count.astype(int), mode="clip"), stirling)
 
 
 def product(left: jax.Array, right: jax.Array) -> jax.Array:
     """Multiply matrices ``(..., K, K, cells)``."""
     # XLA does not fuse past a sum, so a tree of products is not copied into all that uses it.
     return jnp.sum(left[..., None, :] * right[..., None, :, :, :], axis=-3)
+
+
+def log_product(left: jax.Array, right: jax.Array) -> jax.Array:
+    """Multiply log matrices ``(K, K, cells)``."""
+    return log_sum(left[:, :, None] + right[None], 1)
+
+
+def log_sum(logs: jax.Array, axis: int) -> jax.Array:
+    """Return log Σ exp; a short axis is written out, so that it fuses into one loop."""
+    if logs.shape[axis] > 8:
+        return jax.nn.logsumexp(logs, axis=axis)
+    rows = jnp.unstack(logs, axis=axis)
+    top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, rows))
+    return top + jnp.log(sum(jnp.exp(row - top) for row in rows))
 
 
 def first_step(

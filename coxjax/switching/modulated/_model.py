@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Self
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ from coxjax.switching._jump_chain import BAND, ChainModel, SwitchingPlan
 from coxjax.switching._observe import rough_rates
 from coxjax.switching._priors import Sorted, is_alike, middle, shape_of, sorted_if_exchangeable
 from coxjax.switching._trajectory import Trajectory
-from coxjax.switching.modulated import _transfer
+from coxjax.switching.modulated import _paths, _transfer
 from coxjax.switching.modulated._cells import Chain
 from coxjax.switching.sweep import _coefficients, _sweep
 from coxjax.terms import Term
@@ -34,6 +34,7 @@ from coxjax.terms._absorption import absorbed, as_regressed
 from coxjax.terms._model import at_means
 
 _MOST_WORK = 2**22
+_NO_TABLE = 2**30
 _DEAR, _DEAREST = 1.5e-3, 2e-2
 """Seconds for a likelihood of counts, beyond which it is not the default, nor even a fallback."""
 _RESOLUTIONS = (32, 8, 128, 512)
@@ -47,7 +48,7 @@ class ModulatedPlan(SwitchingPlan):
     Attributes
     ----------
     terms
-        More than the largest count.
+        More than the largest count; huge if no table of counts is made.
     kinds
         Room for distinct pairs of bin width and exposure; 0 for events.
     """
@@ -60,8 +61,8 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
     """An intensity that takes one level in each state of a Markov chain.
 
     The likelihood is exact, or with smooth terms accurate to a reported error, so `coxjax.mle`
-    applies. A fit takes ``"marginal"``, except for large counts, where it takes ``"ffbs"``, whose
-    cost does not grow with their size.
+    applies. With two states it takes counts of any size. With more, large counts need ``"ffbs"``,
+    whose cost does not grow with their size.
 
     Parameters
     ----------
@@ -232,10 +233,14 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
     def _fallback_method(self, data: Data, method: str) -> str | None:
         if method == "marginal":
             return "ffbs"
-        is_dear = (
-            isinstance(data, Counts) and self._cost(data, *_table_sizes(self, data)) > _DEAREST
-        )
-        return None if is_dear else "marginal"
+        return "marginal" if self._is_affordable(data) else None
+
+    def _is_affordable(self, data: Data) -> bool:
+        """Say whether thousands of likelihoods are within reach, on the host."""
+        if isinstance(data, Events) or self.states == 2:
+            return True
+        sizes = _table_sizes(self, data)
+        return self._can_afford(*sizes) and self._cost(data, *sizes) <= _DEAREST
 
     def _cost(self, data: Data, terms: int, kinds: int) -> float:
         """Estimate the seconds that one likelihood takes on one core."""
@@ -243,7 +248,9 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
         if isinstance(data, Events) and (self.terms or data._has_exposure):
             steps = 0 if data._steps is None else data._steps.clock.size
             cells = 2 * (cells + steps) + self._is_smooth * 4 * (cells + steps + 2 * self._panels)
-        return 3e-5 + 1e-8 * self.states**3 * (cells + kinds * terms**2)
+        if self.states == 2:
+            return 3e-5 + 8e-8 * cells + 2e-6 * min(cells, kinds * terms)
+        return 3e-5 + self.states**3 * (1e-8 * cells + 3e-9 * kinds * terms * (terms + 20))
 
     def _step_cost(self, data: Data, plan: ModulatedPlan) -> float:
         if plan.method != "marginal":
@@ -266,12 +273,16 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
         if isinstance(data, Events):
             return ModulatedPlan(method, candidates, BAND, 1, 1, 0)
         terms, kinds = _table_sizes(self, data)
-        if method == "ffbs" and not self._can_afford(terms, kinds):
-            terms, kinds = 1, 1  # They go unused, so let such data sets share a compilation.
+        is_worthwhile = self.states != 2 or terms * kinds < data._capacities()[0]
+        if not (is_worthwhile and self._can_afford(terms, kinds)):
+            terms, kinds = _NO_TABLE, 1  # Such data sets then share a compilation.
         return ModulatedPlan(method, candidates, BAND, 1, terms, kinds)
 
     def _can_afford(self, terms: int, kinds: int) -> bool:
-        return kinds * terms**2 * self.states**3 <= _MOST_WORK
+        """Say whether there is a likelihood for a plan of these sizes."""
+        if self.states == 2 or not kinds:
+            return True
+        return terms > 1 and kinds * terms**2 * self.states**3 <= _MOST_WORK
 
     def _method(self, plan: ModulatedPlan) -> Method:
         if plan.method == "marginal":
@@ -279,11 +290,11 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
         return _coefficients if self.terms else _sweep
 
     def _sizes(self, plan: ModulatedPlan) -> tuple[int, int]:
-        if plan.kinds and (plan.terms == 1 or not self._can_afford(plan.terms, plan.kinds)):
+        if not self._can_afford(plan.terms, plan.kinds):
             raise ValueError(
                 "The likelihood of counts costs the square of the largest count for each distinct "
-                "bin width and exposure, and these are too large or too many. Use cx.fit with "
-                'method="ffbs", which is exact for counts of any size, or give the event times.'
+                "bin width and exposure, and these are too large or too many. Use two states or "
+                'cx.fit with method="ffbs", which take counts of any size, or give the event times.'
             )
         return plan.terms, plan.kinds
 
@@ -299,13 +310,24 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
             error = jax.lax.stop_gradient(jnp.nan_to_num(jnp.abs(finer - value)))
         return value, LikelihoodInfo(error, jnp.asarray(False))
 
+    def _smoothed(
+        self, data: Events, times: jax.Array, plan: ModulatedPlan
+    ) -> tuple[jax.Array, jax.Array]:
+        """Return each state's rate and its probability given the events, ``(times, states)``.
+
+        Called with every parameter fixed. Within a bin of counts, paths are quicker than this.
+        """
+        chain, factors = Chain.of(self), jnp.exp(self._log_factor_at(times))
+        shares = _transfer.smoothed(chain, cast(Events, absorbed(self, data, 4)), times)
+        return jnp.outer(factors, chain.levels), shares
+
     def draw_path(
         self, key: jax.Array, params: Params, data: Data, plan: ModulatedPlan
     ) -> tuple[Trajectory, Flag]:
         require_float64()
         model = self._on(data)._at(params)
         chain, data = Chain.of(model), absorbed(model, data, 4)
-        return _transfer.draw_path(key, chain, data, *self._sizes(plan), plan.candidates)
+        return _paths.draw_path(key, chain, data, *self._sizes(plan), plan.candidates)
 
 
 def _table_sizes(model: MarkovModulated, data: Counts) -> tuple[int, int]:

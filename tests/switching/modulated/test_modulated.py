@@ -1,5 +1,6 @@
 """The Markov-modulated likelihood and path, against SciPy's matrix exponential."""
 
+import dataclasses
 import functools
 
 import jax
@@ -12,10 +13,11 @@ from hypothesis import strategies as st
 from scipy import linalg, special, stats
 
 import coxjax as cx
-from coxjax.switching.modulated import _scaled
+from coxjax.switching.modulated import _scaled, _transfer
 from coxjax.switching.modulated._cells import Cells, Chain
 from tests.support import FEW, assert_mean, coal_with_gap
 
+SLOW = pytest.mark.slow
 TWO = cx.MarkovModulated(2)
 PLAN = TWO.plan(cx.datasets.coal())
 THREE = {
@@ -131,11 +133,13 @@ def test_likelihood_and_gradient_with_three_states(data):
 
 
 @pytest.mark.parametrize(
-    "data", [EVENTS, pytest.param(COUNTS, marks=pytest.mark.slow)], ids=["events", "counts"]
+    ("data", "room", "draws"),
+    [(EVENTS, 128, 2000), (COUNTS, 128, 20_000), pytest.param(COUNTS, 2048, 2000, marks=SLOW)],
+    ids=["events", "counts", "counts jump by jump"],
 )
-def test_paths_follow_the_smoothed_probabilities(data):
-    model, times, draws = cx.MarkovModulated(**THREE), np.array([0.3, 1.3, 2.2, 3.1, 4.8]), 2000
-    plan = model.plan(data)
+def test_paths_follow_the_smoothed_probabilities(data, room, draws):
+    model, times = cx.MarkovModulated(**THREE), np.array([0.3, 1.3, 2.2, 3.1, 4.8])
+    plan = dataclasses.replace(model.plan(data), candidates=room)
 
     def states(key):
         path, overflow = model.draw_path(key, {}, data, plan)
@@ -174,12 +178,22 @@ def test_zero_rates_give_a_mixture_of_two_poisson_processes():
     assert np.abs(found - expected).max() < 1.95 / draws**0.5
 
 
-def test_large_counts_name_the_method_that_takes_them():
-    data = cx.Counts([5000, 9000], [0, 1, 2])
-    assert TWO.plan(data).method == TWO._default_method(data) == "ffbs"
+def test_large_counts_of_three_states_name_the_method_that_takes_them():
+    data, model = cx.Counts([5000, 9000], [0, 1, 2]), cx.MarkovModulated(3)
+    assert model.plan(data).method == model._default_method(data) == "ffbs"
     assert TWO._default_method(COUNTS) == TWO._default_method(EVENTS) == "marginal"
+    assert TWO._is_affordable(data)
+    assert not model._is_affordable(data)
     with pytest.raises(ValueError, match='method="ffbs"'):
-        TWO.log_likelihood({"levels": jnp.ones(2), "rates": jnp.ones(2)}, data)
+        model.log_likelihood(THREE, data)
+
+
+def test_smoother_with_three_states():
+    model, times = cx.MarkovModulated(**THREE), np.array([0, 0.3, 0.7, 2.5, 3.1, 4.45, 4.8, 5])
+    rates, shares = jax.jit(lambda: model._at({})._smoothed(EVENTS.padded(), times, PLAN))()
+    expected = np.array([[dense(EVENTS, t, state) for state in range(3)] for t in times])
+    np.testing.assert_allclose(shares, expected / dense(EVENTS), atol=1e-11)
+    np.testing.assert_array_equal(rates, np.tile(THREE["levels"], (times.size, 1)))
 
 
 @pytest.mark.parametrize("data", [EVENTS, COUNTS], ids=["events", "counts"])
@@ -189,6 +203,22 @@ def test_plain_arithmetic_matches_the_matrix_exponential(data):
     route = jax.jit(_scaled.log_likelihood, static_argnums=(2, 3))
     value = route(chain, jax.jit(Cells.of)(data.padded()), plan.terms, plan.kinds)
     assert value == pytest.approx(np.log(dense(data)), abs=1e-11)
+
+
+@SLOW
+def test_long_steps_match_the_tables_in_logs_over_many_orders_of_magnitude():
+    random = np.random.default_rng(0)
+    cells = Cells.of(cx.Counts([0, 1, 7, 39, 20, 0], np.arange(7), exposure=[1, 1, 1, 1, 3, 0]))
+
+    @jax.jit
+    def both(chain):
+        matrices, scales = _scaled.in_bins(chain, cells, 40, 4)
+        return jnp.log(matrices) + scales[None, None], _transfer.transfers(chain, cells, 40, 4)
+
+    for _ in range(100):
+        jumps = 10 ** random.uniform(-6, 3, (3, 3)) * (1 - np.eye(3))
+        found, expected = both(Chain(jumps, 10 ** random.uniform(-4, 5, 3), np.ones(3)))
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9)
 
 
 def summaries(params):
