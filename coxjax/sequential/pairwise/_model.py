@@ -41,6 +41,7 @@ _BATCHES = 8
 _BURN_IN = 20
 _LIFETIMES = 256  # of the dominating points, in a plan
 _NEAR_LIMIT = 0.9
+_STEPS_A_RADIUS = 10  # Rounding then moves about one close pair in thirty across the radius.
 _REMEDY = "Use cx.mle, shorten the radius, or describe such regular events with cx.Renewal."
 
 
@@ -187,6 +188,15 @@ class Pairwise(SequentialModel):
                 f"draws are out of reach, and {share:.0%} of the draws are near that. {_REMEDY}"
             )
         return messages
+
+    def _doubts(self, draws: Params, data: Events) -> list[str]:
+        if _STEPS_A_RADIUS * data.resolution <= self.radius:
+            return []
+        return [
+            f"The times are rounded to {data.resolution:.3g}, which is coarse for radius="
+            f"{self.radius:.3g}: spreading them over their steps moves pairs across it, so the "
+            "events seem to repel less than they do. Use finer times."
+        ]
 
     def _check_simulated(self, draws: Params) -> None:
         if (crowding := np.asarray(_crowdings(self, draws)).max()) > MOST_CROWDING:

@@ -45,6 +45,8 @@ from coxjax.terms._absorption import complaints, log_at_events, regressed
 from coxjax.terms._model import TermModel
 
 _IMPLAUSIBLE = 1e-3
+_LEAST_NOISE, _MOST_SHORT = 0.01, 0.2
+"""Rounding is harmless below these shares: of the waits' variance, and of waits within a step."""
 
 
 class Renewal(SequentialModel, TermModel[Events, SequentialPlan, Path]):
@@ -414,7 +416,34 @@ class Renewal(SequentialModel, TermModel[Events, SequentialPlan, Path]):
 
     def _doubts(self, draws: Params, data: Events) -> list[str]:
         rough = [] if self._is_stepwise else complaints(np.asarray(_time_errors(self, draws, data)))
-        return rough + self._doubts_of_start(draws, data)
+        return rough + self._doubts_of_start(draws, data) + self._doubts_of_rounding(draws, data)
+
+    def _doubts_of_rounding(self, draws: Params, data: Events) -> list[str]:
+        """Warn if spreading rounded times over their steps distorts the waits.
+
+        That adds step²/3 to their variance, which matters for regular events, and it decides the
+        waits that are shorter than a step, which matter in bursts. Exponential waits are immune.
+        """
+        if not data.resolution or (isinstance(self.law, Erlang) and self.law.shape == 1):
+            return []
+        times = np.stack([data.clock, np.minimum(data.clock + data.resolution, data.duration)])
+        if self._needs_frame(data):
+            times = np.asarray(_own_times(self, draws, times))
+        is_whole = np.diff(np.searchsorted(data.gap_clock[:, 0], data.clock)) == 0
+        waits, steps = np.diff(times[0])[is_whole], (times[1] - times[0])[:-1][is_whole]
+        if waits.size < 2:
+            return []
+        noise, short = np.mean(steps**2) / 3 / waits.var(), np.mean(waits < steps)
+        # Half the relative standard error of a variance.
+        if noise < max(np.sqrt(0.5 / waits.size), _LEAST_NOISE) and short < _MOST_SHORT:
+            return []
+        return [
+            f"The times are rounded to {data.resolution:.3g}, which is coarse for these waits: "
+            f"spreading them over their steps causes about {min(noise, 1):.0%} of the waits' "
+            f"variance, and {short:.0%} of the waits are shorter than a step. So the law's shape "
+            "is pulled toward that of a Poisson process, though its mean is sound. Use finer "
+            "times, or fix the shape."
+        ]
 
     def _doubts_of_start(self, draws: Params, data: Events) -> list[str]:
         """Test the first wait, if it is seen whole, against the waits' own law."""
@@ -438,6 +467,11 @@ def _share_longer(model: Renewal, draws: Params, wait: jax.Array) -> jax.Array:
     return jnp.exp(
         model._at_each(draws, lambda at: at.law.log_survival(OwnTime(at).of(wait)))
     ).mean()
+
+
+@program(is_brief=True)
+def _own_times(model: Renewal, draws: Params, times: jax.Array) -> jax.Array:
+    return model._at_each(draws, lambda at: OwnTime(at).of(times)).mean(axis=0)
 
 
 @program(is_brief=True)
