@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from coxjax.data._floats import is_single
 from coxjax.data._text import in_words, seconds_in, seconds_of, unit_seconds
 from coxjax.data._times import Times, in_zone, is_dated, read_times, seconds_since, zone_name
+from coxjax.data._units import has_unit, in_units
 
 
 @jax.tree_util.register_dataclass
@@ -51,9 +52,9 @@ class Axis:
     def starting(cls, ends: Times, unit: str, times: Times | None = None) -> Self:
         """Return the axis whose clock starts at the first of `ends`, in the zone of `times`."""
         times = ends if times is None else times
-        has_unit = isinstance(ends, pd.Index) or isinstance(times, pd.TimedeltaIndex)
+        is_timed = isinstance(ends, pd.Index) or isinstance(times, pd.TimedeltaIndex)
         zone = zone_name(times if len(times) or (is_dated(ends) and zone_name(times)) else ends)
-        seconds = np.float64(unit_seconds(unit) * has_unit)
+        seconds = np.float64(unit_seconds(unit) * is_timed)
         axis = cls(np.float64(0), np.int64(0), seconds, np.bool_(is_dated(ends)), zone)
         if axis.is_dated:
             start = axis._instants(ends[:1], "window").astype("datetime64[s]")
@@ -70,13 +71,21 @@ class Axis:
         """The unit in words, to follow "per"."""
         return in_words(float(self.seconds)).removeprefix("1 ") if self.seconds else "unit of time"
 
+    def counting(self, seconds: float) -> Self:
+        """Return the axis with a unit of this length for its numbers; 0 leaves it as it is."""
+        return dataclasses.replace(self, seconds=np.float64(seconds or self.seconds))
+
+    def plain(self, times: object, what: str) -> Any:
+        """Turn times that carry a unit into the axis's numbers, and leave others as they are."""
+        return in_units(times, 0.0 if self.is_dated else float(self.seconds), what)
+
     def to_clock(self, times: object, what: str = "times") -> np.ndarray:
         """Convert one time or many from the user's axis to a flat array on the clock.
 
         Datetimes without a zone are read in the axis's zone. A period stands for its start, unless
         it is the argument called "end".
         """
-        read = read_times(times, what, is_end=what == "end")
+        read = read_times(self.plain(times, what), what, is_end=what == "end")
         if len(read) == 0:
             return np.zeros(0)
         is_duration = isinstance(read, pd.TimedeltaIndex)
@@ -108,6 +117,8 @@ class Axis:
 
     def length(self, length: object, what: str) -> float:
         """Convert a number of units, a duration or a string such as ``"5min"`` to the clock."""
+        if has_unit(length) and np.ndim(length) == 0:  # type: ignore[arg-type]
+            return float(in_units(length, float(self.seconds), what))
         seconds: float | None = None
         if isinstance(length, pd.offsets.BaseOffset):
             seconds = seconds_of(length)

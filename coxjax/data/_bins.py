@@ -15,7 +15,7 @@ from coxjax.data._calendar import (
     last_days_of,
     noise_in,
 )
-from coxjax.data._text import DAY, seconds_of
+from coxjax.data._text import DAY, MONTH, seconds_of
 from coxjax.data._times import (
     Column,
     Times,
@@ -28,6 +28,8 @@ from coxjax.data._times import (
 )
 
 MOST_BINS = 10_000_000
+LABELS = (None, "start", "middle", "end")
+"""Saved fits hold a label by its place here."""
 _ONE_DAY = pd.Timedelta(1, "D")
 _ONE_COLUMN = "Pass a single column of times, or intervals as a pandas IntervalIndex."
 
@@ -44,10 +46,12 @@ class Bins(NamedTuple):
 
 def read_bins(edges: object, number: int, label: object, unit: str) -> Bins:
     """Read the edges of `number` bins, or one label for each of them."""
-    if not (label is None or (isinstance(label, str) and label in ("start", "end"))):
-        raise ValueError(f"label={label!r} names no end of a bin. Give 'start' or 'end'.")
+    if not (label is None or (isinstance(label, str) and label in LABELS)):
+        raise ValueError(
+            f"label={label!r} names no part of a bin. Give 'middle', 'start' or 'end'."
+        )
     column = as_column(edges, "edges", _ONE_COLUMN)
-    if len(column) == number and (intervals := _intervals(column)) is not None:
+    if len(column) == number and (intervals := intervals_of(column)) is not None:
         return _between(*intervals, unit)
     times = read_times(column, "edges")
     if len(times) == number + 1:
@@ -68,10 +72,14 @@ def read_bins(edges: object, number: int, label: object, unit: str) -> Bins:
         )
     order = times.argsort()
     labels = check_increasing(times[order])
+    frequency = getattr(edges, "freq", None)
+    if label == "middle":
+        bins = _around(labels, unit, frequency)
+        return bins._replace(places=bins.places[np.argsort(order)])
     closed = _after_last_instants(labels) if label != "start" and is_dated(labels) else None
     if closed is not None:
         labels, label = closed, "end"
-    bins = _labelled(labels, label, unit, getattr(edges, "freq", None), may_be_dates=closed is None)
+    bins = _labelled(labels, label, unit, frequency, may_be_dates=closed is None)
     doubt = _weekly_doubt(edges, labels) if label is None else None
     return bins._replace(places=bins.places[np.argsort(order)], doubt=doubt)
 
@@ -86,11 +94,15 @@ def check_increasing(edges: Times) -> Times:
     return edges
 
 
-def _intervals(column: Column) -> tuple[Times, Times] | None:
+def intervals_of(column: Column) -> tuple[Times, Times] | None:
     """Return the starts and the ends of periods or of pandas' intervals, or None."""
     if isinstance(column, pd.PeriodIndex):
         return read_times(column, "edges"), read_times(period_ends(column), "edges")
-    if column.dtype.kind == "O" and all(isinstance(item, pd.Interval) for item in column):
+    if (
+        column.dtype.kind == "O"
+        and len(column)
+        and all(isinstance(item, pd.Interval) for item in column)
+    ):
         index = pd.IntervalIndex(column)
         return read_times(index.left, "edges"), read_times(index.right, "edges")
     return None
@@ -109,6 +121,46 @@ def _between(starts: Times, ends: Times, unit: str) -> Bins:
             "the counts of bins that repeat."
         )
     return Bins(axis, clock, places)
+
+
+def may_close_periods(labels: pd.DatetimeIndex) -> bool:
+    """Say whether `read_bins` might take these labels for ends without being told."""
+    is_late = (labels.days_in_month - labels.day <= 2).all()  # A last business day, at least.
+    is_monthly = is_late and (labels.year * 12 + labels.month).is_unique
+    return bool(is_monthly) or _after_last_instants(labels) is not None
+
+
+def _around(labels: Times, unit: str, frequency: object) -> Bins:
+    """Return the bins of sorted labels that name their middles."""
+    if is_dated(labels) and (months := _months_around(labels)) is not None:
+        return _labelled(months, "start", unit, None, may_be_dates=False)
+    found = (
+        calendar_of(labels) if isinstance(labels, pd.DatetimeIndex) and len(labels) > 1 else None
+    )
+    if found is not None and not found[0].months:
+        dates = pd.DatetimeIndex(labels)
+        starts = in_zone(wall_clock(dates) - pd.Timedelta(found[0].seconds / 2, "s"), dates.tz)
+        return _labelled(starts, "start", unit, frequency, may_be_dates=False)
+    bins = _labelled(labels, "start", unit, frequency, may_be_dates=False)
+    half = np.median(np.diff(bins.clock)) / 2
+    if np.ptp(np.diff(bins.clock)) > 1e-3 * half:
+        raise ValueError(
+            f"Times such as {labels[0]} are not the middles of even bins, or of calendar months. "
+            f"Give all {len(labels) + 1} edges."
+        )
+    return bins._replace(axis=dataclasses.replace(bins.axis, origin=bins.axis.origin - half))
+
+
+def _months_around(labels: pd.DatetimeIndex) -> pd.DatetimeIndex | None:
+    """Return the starts of the months, quarters or years whose middles these are, or None."""
+    local = wall_clock(labels)
+    spacing = np.diff(local).min() / np.timedelta64(1, "s") / MONTH if len(local) > 1 else 0.0
+    if round(spacing) < 1 or abs(spacing - round(spacing)) > 0.1:
+        return None
+    rough = (local - pd.Timedelta(round(spacing) * MONTH / 2, "s")).to_numpy()
+    starts = (rough + np.timedelta64(15, "D")).astype("datetime64[M]").astype("datetime64[s]")
+    is_central = np.abs(rough - starts).max() < np.timedelta64(3, "D")
+    return in_zone(pd.DatetimeIndex(starts).as_unit("us"), labels.tz) if is_central else None
 
 
 def _after_last_instants(labels: pd.DatetimeIndex) -> pd.DatetimeIndex | None:

@@ -1,7 +1,6 @@
 """Counts of events in bins, some of which may be missing."""
 
 import dataclasses
-import warnings
 from typing import Any, Self
 
 import jax
@@ -10,23 +9,18 @@ import numpy as np
 import pandas as pd
 from jax.typing import ArrayLike
 
+from coxjax.data._alignment import Target, covariate_steps, exposure_steps
 from coxjax.data._axis import Axis
-from coxjax.data._bins import Bins, read_bins
+from coxjax.data._bins import LABELS, Bins, read_bins
 from coxjax.data._calendar import calendar_of
 from coxjax.data._future import last_exposure
 from coxjax.data._intervals import is_inside, merge_gaps, read_gaps
 from coxjax.data._padding import pad, round_up
-from coxjax.data._steps import (
-    Steps,
-    continued,
-    read_columns,
-    read_covariates,
-    read_exposure,
-    through_gaps,
-)
+from coxjax.data._steps import Steps, continued, through_gaps
 from coxjax.data._text import DAY
-from coxjax.data._times import as_column, columns_of, day_order, is_nested
-from coxjax.data._windows import DataWarning, Observations
+from coxjax.data._times import as_column, columns_of, day_order, is_foreign, is_nested
+from coxjax.data._units import DAYS, chosen_unit, in_units
+from coxjax.data._windows import Observations, caution
 
 _MOST_FUTURE_BINS = 1_000_000
 _ONE_SERIES = (
@@ -51,17 +45,19 @@ class Counts(Observations):
     gaps
         Pairs ``(start, end)`` in which nothing was recorded; their bins must hold 0 or NaN. A gap
         that covers one end of a bin splits it, and the count goes to the observed part.
-    exposure : (n,) or ()
-        A factor on the rate in each bin, such as the population at risk; 1 by default. A Series
-        of another length is read as steps in time, and averaged over each bin.
+    exposure
+        A factor on the rate, such as the population at risk: a number or a column, 1 by default.
+        Zero exposure is a gap. Rows go by the index of `counts` if they share it, in order if they
+        have no labels, and otherwise by time, with labels read as those of the counts are. A bin
+        then takes their mean.
     covariates
-        A DataFrame for ``cx.terms.Covariate``: a row for each bin, or rows indexed by time, of
-        which a bin takes the one at its middle.
+        A table or a dict for ``cx.terms.Covariate``, aligned as `exposure` is. Of rows by time, a
+        bin takes the one at its middle.
     unit
         What datetimes and durations count in; see `Events`.
     label
-        ``"start"`` or ``"end"``: which end of its bin each of n times names. A date that ends a
-        bin belongs to it. By default the start, unless all the times are the ends of months.
+        ``"start"``, ``"middle"`` or ``"end"``: where in its bin each of n times lies. A date that
+        ends a bin belongs to it. By default the start, unless all are the ends of months.
 
     Attributes
     ----------
@@ -92,6 +88,7 @@ class Counts(Observations):
         "size",
         "duration",
         "_covariates",
+        "_label",
         "_axis",
     )
     values: Any
@@ -101,6 +98,8 @@ class Counts(Observations):
     edge_clock: Any
     size: Any
     _covariates: dict[str, Any]
+    _label: Any = np.int64(0)
+    """The place in `LABELS` of the argument `label`, by which a forecast reads its rows too."""
 
     def __init__(
         self,
@@ -108,21 +107,26 @@ class Counts(Observations):
         edges: object = None,
         gaps: object = (),
         exposure: object = None,
-        unit: str = "D",
+        unit: str = DAYS,
         *,
         covariates: object = None,
         label: str | None = None,
     ) -> None:
         counts = _only_column(counts, "counts")
         edges = _index_of(counts) if edges is None else edges
+        is_indexed = isinstance(counts, pd.Series) and edges is counts.index
         values = _read_counts(counts)
-        exposure = _aligned(_only_column(exposure, "exposure"), edges)
+        indices = tuple(x.index for x in (counts, edges) if isinstance(x, pd.Series))
+        unit, seconds = chosen_unit(unit, edges=edges)
+        edges = in_units(edges, seconds, "edges")
         bins = read_bins(edges, values.size, label, unit)
-        axis, clock = bins.axis, bins.clock
-        steps = _covariate_steps(covariates, edges, bins)
-        if _is_stepwise(exposure, values.size):
-            exposure = _averaged(exposure, axis, clock)[bins.places]
-        values, factors, is_absent = _in_bins(bins, values, _read_exposure(exposure, values))
+        axis, clock = bins.axis.counting(seconds), bins.clock
+        indices = tuple(index for index in indices if len(index) == values.size)
+        target = Target(axis, 0.0, clock[-1], bins, label, indices, is_indexed)
+        steps = covariate_steps(covariates, target) or Steps(np.zeros(1), None, {})
+        factors = _exposure(exposure, target, values)
+        is_absent = np.bincount(bins.places, minlength=factors.size) == 0
+        values = pd.Series(values, bins.places).reindex(range(factors.size)).to_numpy()
         day_first = day_order(as_column(edges, "edges"), "edges")
         gap_clock = merge_gaps(axis.snapped(read_gaps(gaps, axis, clock[-1], day_first), clock))
         is_absent &= ~is_inside((clock[1:] + clock[:-1]) / 2, gap_clock)
@@ -130,9 +134,10 @@ class Counts(Observations):
         values, clock, factors = _cut_out(gap_clock, values, clock, factors, axis)
         columns = steps.at((clock[1:] + clock[:-1]) / 2).covariates
         self.__dict__.update(self._on_axis(values, clock, axis, factors, columns).__dict__)
+        self._label = np.int64(LABELS.index(label))
         Steps(clock[:-1], None, columns).check(axis, self._gap_array(), clock[-1])
         for doubt in filter(None, doubts):
-            warnings.warn(doubt, DataWarning, stacklevel=2)
+            caution(doubt)
 
     @classmethod
     def _on_axis(
@@ -253,20 +258,16 @@ class Counts(Observations):
         if exposure is None:
             exposure = last_exposure(data)
         counts, edges = np.zeros(future.size), np.append(data.duration, future)
-        if _is_stepwise(exposure, counts.size):
-            exposure = _averaged(exposure, data._axis, edges)
-        table = None if covariates is None else read_columns(covariates, "covariates")
-        if table is not None and _is_by_row(table, counts.size):
-            later: Steps | None = Steps(np.append(0.0, future[:-1]), None, _columns(table))
-        else:
-            later = read_covariates(table, data._axis, stop)
+        bins = Bins(data._axis, edges, np.arange(counts.size))
+        target = Target(data._axis, edges[0], stop, bins, LABELS[data._label])
+        later = covariate_steps(covariates, target)
         rows = continued(Steps(data.edge_clock[:-1], None, data._covariates), later, data.duration)
         middles = np.append(data.edge_clock[:-1], (edges[1:] + edges[:-1]) / 2)
         return self._on_axis(
             np.concatenate([np.full(len(data), np.nan), counts]),
             np.concatenate([data.edge_clock, future]),
             data._axis,
-            np.concatenate([data.exposure, _read_exposure(exposure, counts)]),
+            np.concatenate([data.exposure, _exposure(exposure, target, counts)]),
             rows.at(middles).covariates,
         )
 
@@ -311,7 +312,9 @@ def _only_column(values: object, what: str) -> object:
             f"{what} is a table of {len(columns)} columns. Pass a single column, as in "
             "cx.Counts(table['count'], table['date']); for trials of one rate, see cx.pooled."
         )
-    return values if columns is None else columns[0]
+    if columns is None:
+        return values
+    return columns[0].to_numpy() if is_foreign(values) else columns[0]
 
 
 def _index_of(counts: object) -> pd.Index:
@@ -324,63 +327,6 @@ def _index_of(counts: object) -> pd.Index:
         "The counts have no times of their own. Give edges, or a pandas Series with the bins' "
         "times as its index; for bins of width 1, edges=range(len(counts) + 1)."
     )
-
-
-def _aligned(exposure: object, edges: object) -> object:
-    """Put a Series of exposures in the order of the bins, if it is indexed by their times."""
-    if isinstance(exposure, pd.Series) and isinstance(edges, pd.Index | pd.Series):
-        index, labels = exposure.index, pd.Index(edges)
-        is_timed = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
-        if (
-            is_timed
-            and type(labels) is type(index)
-            and index.is_unique
-            and labels.isin(index).all()
-        ):
-            return exposure.loc[labels]
-    return exposure
-
-
-def _is_stepwise(exposure: object, size: int) -> bool:
-    return isinstance(exposure, pd.Series) and len(exposure) != size and not _is_by_row(exposure)
-
-
-def _is_by_row(table: pd.Series | pd.DataFrame, size: int | None = None) -> bool:
-    """Say whether a table has no times of its own, and `size` rows if that is given."""
-    return table.index.equals(pd.RangeIndex(len(table))) and size in (None, len(table))
-
-
-def _columns(table: pd.DataFrame) -> dict[str, np.ndarray]:
-    return {name: table[name].to_numpy() for name in table.columns}
-
-
-def _averaged(exposure: object, axis: Axis, edges: np.ndarray) -> np.ndarray:
-    steps = read_exposure(exposure, axis, edges[-1])
-    assert steps is not None
-    return steps.exposed(edges) / np.diff(edges)
-
-
-def _covariate_steps(covariates: object, edges: object, bins: Bins) -> Steps:
-    """Read covariates with a row for each count, or else with times of their own."""
-    table = read_columns({} if covariates is None else covariates, "covariates")
-    size, labels = bins.places.size, edges.index if isinstance(edges, pd.Series) else edges
-    if isinstance(labels, pd.Index) and labels.is_unique and len(labels) == len(table) == size:
-        table = (
-            table.loc[labels].reset_index(drop=True) if labels.isin(table.index).all() else table
-        )
-    if not _is_by_row(table, size):
-        return read_covariates(table, bins.axis, bins.clock[-1]) or Steps(np.zeros(1), None, {})
-    placed = table.set_axis(bins.places).reindex(range(bins.clock.size - 1))
-    return Steps(bins.clock[:-1], None, _columns(placed))
-
-
-def _in_bins(bins: Bins, counts: np.ndarray, exposure: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return each bin's count and exposure, and whether it is absent and so like the one before."""
-    row = np.full(bins.clock.size - 1, -1)
-    row[bins.places] = np.arange(counts.size)
-    is_absent = row < 0
-    row = row[np.maximum.accumulate(np.where(is_absent, 0, np.arange(row.size)))]
-    return np.where(is_absent, np.nan, counts[row]), exposure[row], is_absent
 
 
 def _absence(is_absent: np.ndarray, bins: Bins) -> str | None:
@@ -442,19 +388,24 @@ def _read_counts(given: object) -> np.ndarray:
     return counts
 
 
-def _read_exposure(given: object, counts: np.ndarray) -> np.ndarray:
-    exposure = _read_numbers(1.0 if given is None else given, "exposure")
-    if exposure.shape not in ((), counts.shape):
-        raise ValueError(f"exposure has shape {exposure.shape}. Give one value, or {counts.size}.")
-    exposure = np.broadcast_to(exposure, counts.shape).copy()
-    bad = np.flatnonzero(~np.isfinite(exposure) | (exposure < 0) | ((exposure == 0) & (counts > 0)))
-    if bad.size:
+def _exposure(given: object, target: Target, counts: np.ndarray) -> np.ndarray:
+    """Return the mean exposure in each bin; an absent one that has none is like the one before."""
+    assert target.bins is not None
+    edges, places, show = target.bins.clock, target.bins.places, target.axis.show
+    steps = exposure_steps(given, target) or Steps(np.zeros(1), None, {})
+    means = steps.averaged(edges)
+    exposure = means[places]
+    for row in np.flatnonzero(np.isnan(exposure))[:1]:
         raise ValueError(
-            f"The exposure in bin {bad[0]} is {exposure[bad[0]]:g}, with a count of "
-            f"{counts[bad[0]]:g}. Give a finite exposure that is not negative, in missing bins "
-            "too, and positive wherever there are events."
+            f"The exposure has no value for the bin from {show(edges[places[row]])}. Check the "
+            "index of its rows, and give it for missing bins too."
         )
-    return exposure
+    for row in np.flatnonzero((exposure == 0) & (counts > 0))[:1]:
+        raise ValueError(
+            f"The exposure in bin {row} is 0, with a count of {counts[row]:g}. Give a positive "
+            "exposure wherever there are events."
+        )
+    return pd.Series(means).ffill().to_numpy()
 
 
 def _cut_out(

@@ -1,6 +1,5 @@
 """Event times in a window with gaps."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any, Self, cast
 
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jax.typing import ArrayLike
 
+from coxjax.data._alignment import Target, covariate_steps, exposure_steps
 from coxjax.data._axis import Axis
 from coxjax.data._bins import MOST_BINS, check_increasing
 from coxjax.data._calendar import edges_of_width
@@ -30,22 +30,24 @@ from coxjax.data._rounding import (
     Rounding,
     cells,
     inferred_resolution,
+    offsets,
     place_in_cell,
     spread,
     within_rows,
 )
-from coxjax.data._steps import (
-    Steps,
-    continued,
-    read_covariates,
-    read_exposure,
-    settled,
-    through_gaps,
-    unexposed,
+from coxjax.data._steps import Steps, continued, settled, through_gaps, unexposed
+from coxjax.data._text import in_words, seconds_of, unit_seconds
+from coxjax.data._times import (
+    Times,
+    as_column,
+    day_order,
+    is_dated,
+    is_foreign,
+    is_nested,
+    read_times,
 )
-from coxjax.data._text import seconds_of
-from coxjax.data._times import Times, as_column, day_order, is_dated, is_nested, read_times
-from coxjax.data._windows import DataWarning, Observations, merged, piece_at
+from coxjax.data._units import DAYS, carried, chosen_unit, in_units
+from coxjax.data._windows import Observations, caution, merged, piece_at
 
 
 class Events(Observations):
@@ -54,8 +56,8 @@ class Events(Observations):
     Parameters
     ----------
     times
-        Numbers, datetimes, durations or periods (Python, NumPy, pandas or Polars), or dates as
-        text, in any order.
+        Numbers, datetimes, durations or periods (Python, NumPy, pandas, Polars or pyarrow), dates
+        as text, or an array with a unit (neo, astropy, pint), in any order.
     window
         ``(start, end)`` of the observation. Left out, it is first to last event, with a warning.
     gaps
@@ -64,13 +66,15 @@ class Events(Observations):
     unit
         What datetimes and durations count in, and rates are per: ``"Y"``, ``"M"``, ``"W"``,
         ``"D"``, ``"h"``, ``"min"``, ``"s"``, ``"ms"``, ``"us"``, ``"ns"``, or ``"10D"`` etc.
+        Left out, it is the unit that the times carry, if they carry one.
     watched
         Pairs ``(start, end)`` in which events were recorded, in place of `window` and `gaps`.
     exposure
         A factor on the rate: one number, or a Series indexed by time. A row holds from its time
         until the next. Zero exposure is a gap.
     covariates
-        A DataFrame indexed by time, for ``cx.terms.Covariate``; or a dict of constants.
+        For ``cx.terms.Covariate``: a DataFrame indexed by time, a table of Polars or pyarrow with
+        a column of times, or a dict of constants.
     resolution
         The step to which the times were rounded: a number of units, or for datetimes a timedelta
         or a string such as ``"5min"``. Models then see each time spread evenly over its step.
@@ -120,19 +124,23 @@ class Events(Observations):
         times: object,
         window: object = None,
         gaps: object = (),
-        unit: str = "D",
+        unit: str = DAYS,
         *,
         watched: object = None,
         exposure: object = None,
         covariates: object = None,
         resolution: object = None,
     ) -> None:
-        column = as_column(times, "times")
+        unit, seconds = chosen_unit(unit, times=times, window=window, watched=watched)
+        is_converted = carried(times, "times") not in (0, seconds) and not carried(window, "window")
+        window, watched = in_units(window, seconds, "window"), in_units(watched, seconds, "watched")
+        column = as_column(in_units(times, seconds, "times"), "times")
         read, day_first = read_times(column, "times"), day_order(column, "times")
         is_inferred = window is None and watched is None
         if watched is None:
             ends = _extent(read) if is_inferred else read_pair(window, "window", day_first)
-            axis, duration = _window(read, ends, unit)
+            axis, duration = _window(read, ends, unit, is_converted)
+            axis = axis.counting(seconds)
             gap_clock = read_gaps(gaps, axis, duration, day_first)
         elif window is not None or read_pairs(gaps, "gaps", day_first):
             raise ValueError("watched stands in for window and gaps. Give it, or them.")
@@ -140,11 +148,13 @@ class Events(Observations):
             axis, duration, gap_clock = _watched(
                 read, read_pairs(watched, "watched", day_first), unit
             )
-        steps = read_exposure(exposure, axis, duration)
+            axis = axis.counting(seconds)
+        target = Target(axis, 0.0, duration)
+        steps = exposure_steps(exposure, target)
         _check_exposed(read, axis, steps)
         gap_clock = np.concatenate([gap_clock, unexposed(steps, duration)])
         given, gap_clock = _placed(read, axis, duration, gap_clock, watched is not None)
-        steps = Steps.joined(steps, read_covariates(covariates, axis, duration))
+        steps = Steps.joined(steps, covariate_steps(covariates, target))
         if steps is not None:
             steps.check(axis, gap_clock, duration)
         self._steps = settled(steps)
@@ -165,7 +175,7 @@ class Events(Observations):
             duration = stops[-1] if is_inferred else duration
             if steps is not None:
                 starts, stops = within_rows(starts, stops, given, steps.clock)
-            self.clock = spread(starts, stops, gap_clock, duration, given)
+            self.clock = spread(starts, stops, gap_clock, duration, given, offsets(given.size))
         self.size = np.int64(given.size)
         self.duration = np.float64(duration)
         self.gap_clock = gap_clock
@@ -175,21 +185,11 @@ class Events(Observations):
         )
         self._axis = axis
         if is_inferred:
-            warnings.warn(
+            caution(
                 f"No window was given, so it runs from the first event to the last, {axis.show(0)} "
-                f"to {axis.show(duration)}, which overstates the rate. Pass window=(start, end).",
-                DataWarning,
-                stacklevel=2,
+                f"to {axis.show(duration)}, which overstates the rate. Pass window=(start, end)."
             )
-        if ties := self._many_ties():
-            warnings.warn(
-                f"{ties} of {given.size} events are ties with an earlier one, which a model reads "
-                "as bursts. If the times are rounded, pass resolution=step, or use "
-                "data.binned(edges) or data.jittered(step); if the ties are real, pass "
-                "resolution=0; if they are counts, use cx.Counts.",
-                DataWarning,
-                stacklevel=2,
-            )
+        self._caution_of_ties()
 
     @classmethod
     def _within(cls, like: Observations) -> "Events":
@@ -341,6 +341,15 @@ class Events(Observations):
         data = self.trimmed()
         return 0 if data._rounding.is_stated and not data.resolution else many_ties(data.clock)
 
+    def _caution_of_ties(self) -> None:
+        if ties := self._many_ties():
+            caution(
+                f"{ties} of {len(self)} events are ties with an earlier one, which a model reads "
+                "as bursts. If the times are rounded, pass resolution=step, or use "
+                "data.binned(edges) or data.jittered(step); if the ties are real, pass "
+                "resolution=0; if they are counts, use cx.Counts."
+            )
+
     def _gap_array(self) -> np.ndarray:
         gaps = self._on_host().gap_clock
         return gaps[gaps[:, 1] > gaps[:, 0]]
@@ -359,9 +368,8 @@ class Events(Observations):
         stop, past, axis = self._clock_after(end), np.array([[0.0, self.duration]]), self._axis
         if exposure is None and self._has_exposure:
             exposure = last_exposure(self)
-        future = Steps.joined(
-            read_exposure(exposure, axis, stop), read_covariates(covariates, axis, stop)
-        )
+        target = Target(axis, float(self.duration), stop)
+        future = Steps.joined(exposure_steps(exposure, target), covariate_steps(covariates, target))
         steps = continued(self._rows(), future, float(self.duration))
         steps._replace(covariates={}).check(axis, past, stop)
         like = self._emptied(stop, np.concatenate([past, unexposed(steps, stop)]))
@@ -434,7 +442,7 @@ class Events(Observations):
             )
         counts = np.where(observed, np.bincount(index, minlength=observed.size), np.nan)
         rows = data._rows()
-        exposure = None if rows.exposure is None else rows.exposed(cuts) / np.diff(cuts)
+        exposure = None if rows.exposure is None else rows.averaged(cuts)
         covariates = rows.at((cuts[1:] + cuts[:-1]) / 2).covariates
         return Counts._on_axis(counts, cuts, data._axis, exposure, covariates)
 
@@ -465,7 +473,7 @@ def _extent(times: Times) -> Times:
     return times[[times.argmin(), times.argmax()]]
 
 
-def _window(times: Times, ends: Times, unit: str) -> tuple[Axis, float]:
+def _window(times: Times, ends: Times, unit: str, is_converted: bool = False) -> tuple[Axis, float]:
     """Return the axis that starts at the first of two `ends`, and the second on its clock."""
     if len(times) and is_dated(times) != is_dated(ends):
         raise ValueError(
@@ -476,13 +484,14 @@ def _window(times: Times, ends: Times, unit: str) -> tuple[Axis, float]:
     duration = axis.to_clock(ends, "window")[1]
     if not duration > 0:
         raise ValueError(f"window=({ends[0]}, {ends[1]}) is empty. Put its end after its start.")
-    is_mixed = isinstance(times, pd.TimedeltaIndex) and isinstance(ends, np.ndarray)
-    if is_mixed and unit == "D" and len(times) and axis.to_clock(times).max() < duration / 20:
-        warnings.warn(
-            f"The times are durations, up to {times.max()}, and window=({ends[0]}, {ends[1]}) is "
-            "read in days. If it is in another unit, pass that as unit=, or give it as durations.",
-            DataWarning,
-            stacklevel=3,
+    is_in_days = isinstance(times, pd.TimedeltaIndex) and unit == "D"
+    is_mixed = (is_in_days or is_converted) and isinstance(ends, np.ndarray)
+    if is_mixed and len(times) and (last := axis.to_clock(times).max()) < duration / 20:
+        name = in_words(unit_seconds(unit)).removeprefix("1 ").removesuffix("s")
+        caution(
+            f"The times are durations, up to {axis.show(last)} {name}s, and window=({ends[0]}, "
+            f"{ends[1]}) is read in {name}s. If it is in another unit, pass that as unit=, or give "
+            "it as durations."
         )
     return axis, duration
 
@@ -539,7 +548,7 @@ def _positive_length(length: object, axis: Axis, what: str) -> float:
 
 def _cuts(edges: object, axis: Axis, duration: float) -> np.ndarray:
     """Return the edges of bins on the clock, from the edges themselves or from one width."""
-    if not (is_nested(edges) or isinstance(edges, Iterator)):
+    if not (is_nested(edges) or is_foreign(edges) or isinstance(edges, Iterator)):
         width = _positive_length(edges, axis, "width")
         if getattr(edges, "freqstr", "").partition("-")[2] not in ("", "JAN", "DEC"):
             raise ValueError(
@@ -549,7 +558,9 @@ def _cuts(edges: object, axis: Axis, duration: float) -> np.ndarray:
         if duration / width > MOST_BINS:
             raise ValueError(f"width={edges!r} makes {duration / width:.3g} bins. Widen them.")
         return edges_of_width(width, axis, duration)
-    column = as_column(edges, "edges", "Pass a single column of edges, or one width.")
+    column = as_column(
+        axis.plain(edges, "edges"), "edges", "Pass a single column of edges, or one width."
+    )
     cuts = axis.to_clock(check_increasing(read_times(column, "edges")), "edges")
     if isinstance(column, pd.PeriodIndex):
         cuts = np.union1d(cuts, axis.to_clock(column, "end"))

@@ -70,7 +70,7 @@ def on_clock(pairs: list[Times], axis: Axis, what: str) -> np.ndarray:
 
 def read_gaps(gaps: object, axis: Axis, duration: float, day_first: bool | None) -> np.ndarray:
     """Return gaps on the clock, ``(gaps, 2)``, in the order given."""
-    clock = on_clock(read_pairs(gaps, "gaps", day_first), axis, "gap")
+    clock = on_clock(read_pairs(axis.plain(gaps, "gaps"), "gaps", day_first), axis, "gap")
     clock = axis.snapped(clock, [0.0, duration])
     for start, end in clock[(clock[:, 0] < 0) | (clock[:, 1] > duration)]:
         raise ValueError(

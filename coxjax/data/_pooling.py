@@ -5,9 +5,19 @@ from typing import cast
 
 import numpy as np
 
+from coxjax.data._axis import Axis
 from coxjax.data._counts import Counts
 from coxjax.data._events import Events
 from coxjax.data._intervals import merge_gaps
+from coxjax.data._lattice import many_ties
+from coxjax.data._rounding import (
+    cells,
+    inferred_resolution,
+    offsets,
+    place_in_cell,
+    spread,
+    within_rows,
+)
 from coxjax.data._stacks import Data, check_data, unstack
 from coxjax.data._steps import Steps, settled, unexposed
 
@@ -33,6 +43,8 @@ def pooled(datasets: Iterable[Data] | Mapping[object, Data]) -> Data:
 def _pooled_events(members: list[Events]) -> Events:
     shifts = np.array([members[0]._axis.to_clock(data.window[:1])[0] for data in members])
     first, shifts = members[shifts.argmin()], shifts - shifts.min()
+    members = _spread_together(members, shifts, first._axis)
+    rounding = max((data._rounding for data in members), key=lambda x: (x.resolution, x.is_stated))
     trials = [(data, data._observed_rows(), x) for data, x in zip(members, shifts, strict=True)]
     cuts = np.unique(
         np.concatenate([x + np.append(rows.clock, data.duration) for data, rows, x in trials])
@@ -47,15 +59,56 @@ def _pooled_events(members: list[Events]) -> Events:
     )
     steps = Steps(cuts[:-1], exposure, {})
     # In a gap, an imputation is of the trials that were watched just before.
-    return first._replace(
+    whole = first._replace(
         clock=clock,
         size=np.int64(clock.size),
         duration=cuts[-1],
         gap_clock=merge_gaps(unexposed(steps, cuts[-1])),
         is_window_inferred=np.False_,
-        _rounding=first._rounding._replace(given_clock=given),
+        _rounding=rounding._replace(given_clock=given),
         _steps=settled(steps._replace(exposure=np.where(exposure > 0, exposure, np.nan))),
     )
+    whole._caution_of_ties()
+    return whole
+
+
+def _spread_together(members: list[Events], shifts: np.ndarray, axis: Axis) -> list[Events]:
+    """Spread the rounded times of all trials anew, as if they were one data set.
+
+    Each was spread by the same seed, which would tie them again; and a step that one trial's few
+    events hide may be evident in them all.
+    """
+    given = [data._rounding.given_clock for data in members]
+    shifted = [clock + shift for clock, shift in zip(given, shifts, strict=True)]
+    steps = np.array([data.resolution for data in members])
+    unstated = [n for n, data in enumerate(members) if not data._rounding.is_stated]
+    if unstated and many_ties(clock := np.sort(np.concatenate([shifted[n] for n in unstated]))):
+        steps[unstated] = inferred_resolution(axis.from_clock(clock), axis) or steps[unstated]
+    members = list(members)
+    # The order in which the trials are given changes nothing.
+    order = sorted(
+        np.flatnonzero(steps),
+        key=lambda n: (shifts[n], members[n].duration, members[n].gap_clock.tolist()),
+    )
+    if not order:
+        return members
+    ranks = np.argsort(np.argsort(np.concatenate([shifted[n] for n in order]), kind="stable"))
+    shares = np.split(offsets(ranks.size)[ranks], np.cumsum([given[n].size for n in order]))
+    places = {}
+    for step in set(steps[order]):
+        alike = [n for n in order if steps[n] == step]
+        ends = np.concatenate([np.full(given[n].size, members[n].duration) for n in alike])
+        places[step] = place_in_cell(np.concatenate([given[n] for n in alike]), step, ends, axis)
+    for n, own in zip(order, shares, strict=False):
+        data, step, place = members[n], steps[n], np.float64(places[steps[n]])
+        starts, stops = cells(given[n], step, place, data._axis)
+        if data._steps is not None:
+            starts, stops = within_rows(starts, stops, given[n], data._steps.clock)
+        members[n] = data._replace(
+            clock=spread(starts, stops, data.gap_clock, data.duration, given[n], own),
+            _rounding=data._rounding._replace(resolution=step, place=place),
+        )
+    return members
 
 
 def _pooled_counts(members: list[Counts]) -> Counts:
@@ -80,7 +133,9 @@ def _pooled_counts(members: list[Counts]) -> Counts:
         observers[observed] += 1
         unobserved[places[0] : places[-1]] += np.repeat(data.exposure, np.diff(places))
     exposure = np.where(observers > 0, exposure, np.where(unobserved > 0, unobserved, 1.0))
-    return Counts._on_axis(np.where(observers > 0, counts, np.nan), edges, axis, exposure)
+    whole = Counts._on_axis(np.where(observers > 0, counts, np.nan), edges, axis, exposure)
+    is_alike = all(data._label == members[0]._label for data in members)
+    return whole._replace(_label=members[0]._label) if is_alike else whole
 
 
 def _members(datasets: Iterable[Data] | Mapping[object, Data]) -> list[Data]:

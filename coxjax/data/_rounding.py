@@ -74,7 +74,9 @@ def inferred_resolution(times: Times, axis: Axis) -> float:
     return step / float(axis.seconds)
 
 
-def place_in_cell(clock: np.ndarray, step: float, duration: float, axis: Axis) -> float:
+def place_in_cell(
+    clock: np.ndarray, step: float, duration: float | np.ndarray, axis: Axis
+) -> float:
     """Say where in their cells the times lie: at the start, unless the window shows otherwise."""
     phases = clock / step % 1
     if clock.size and (np.abs(phases - 0.5) < 0.01).all():
@@ -116,10 +118,20 @@ def within_rows(
     return np.where(is_cut, low, starts), np.where(is_cut, high, ends)
 
 
+def offsets(size: int) -> np.ndarray:
+    """Draw how far into its cell each of some sorted times is put, by a fixed seed."""
+    return np.random.default_rng(_SEED).random(size)
+
+
 def spread(
-    starts: np.ndarray, ends: np.ndarray, gaps: np.ndarray, duration: float, given: np.ndarray
+    starts: np.ndarray,
+    ends: np.ndarray,
+    gaps: np.ndarray,
+    duration: float,
+    given: np.ndarray,
+    shares: np.ndarray,
 ) -> np.ndarray:
-    """Draw a time evenly from the observed part of each cell, by a fixed seed, and sort them.
+    """Put each time its share of the way through the observed part of its cell, and sort them.
 
     A time whose cell has no observed part, as on the window's end, takes the step before it.
     """
@@ -138,6 +150,6 @@ def spread(
     low, high = observed_until(starts), observed_until(ends)
     is_hidden = high - low < 1e-6 * widths
     low = np.where(is_hidden, np.maximum(high - widths, totals[own]), low)
-    drawn = low + (high - low) * np.random.default_rng(_SEED).random(given.size)
+    drawn = low + (high - low) * shares
     piece = np.where(is_hidden, own, np.searchsorted(totals[1:-1], drawn, "right"))
     return np.sort(np.clip(opens[piece] + drawn - totals[piece], opens[piece], closes[piece]))

@@ -1,12 +1,12 @@
 """Exposure and covariates that change in steps: a row holds from its time until the next row."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from coxjax.data._axis import Axis
+from coxjax.data._columns import TIME
 from coxjax.data._intervals import is_inside
 from coxjax.data._padding import pad
 
@@ -57,6 +57,16 @@ class Steps(NamedTuple):
         first, last = np.searchsorted(cuts, edges[[0, -1]])
         return np.add.reduceat(areas[first:last], np.searchsorted(cuts, edges[:-1]) - first)
 
+    def averaged(self, edges: np.ndarray) -> np.ndarray:
+        """Return the mean exposure between sorted `edges`; exactly, where one row holds."""
+        is_plain = np.searchsorted(self.clock, edges[:-1], "right") == np.searchsorted(
+            self.clock, edges[1:]
+        )
+        first = self.at(edges[:-1]).exposure
+        return np.where(
+            is_plain, 1.0 if first is None else first, self.exposed(edges) / np.diff(edges)
+        )
+
     def check(self, axis: Axis, gaps: np.ndarray, duration: float) -> None:
         """Raise if a value is missing at an observed time."""
         cuts = np.union1d(np.append(self.clock, duration), gaps)
@@ -68,73 +78,8 @@ class Steps(NamedTuple):
             for start in starts[np.isnan(values)][:1]:
                 raise ValueError(
                     f"{what} has no value at {axis.show(start)}, where the series was observed. "
-                    "Start it earlier or fill it in, or declare that time a gap."
+                    "Check the index of its rows, fill it in, or declare that time a gap."
                 )
-
-
-def read_columns(table: object, what: str) -> pd.DataFrame:
-    """Return a table of floats; a mapping of single numbers gives one row."""
-    if isinstance(table, pd.Series) and isinstance(table.name, str):
-        table = table.to_frame()
-    elif isinstance(table, Mapping):
-        is_constant = all(np.ndim(value) == 0 for value in table.values())
-        table = pd.DataFrame([dict(table)] if is_constant else dict(table))
-    is_named = isinstance(table, pd.DataFrame) and table.columns.is_unique
-    if not (is_named and all(isinstance(name, str) and name for name in table.columns)):  # type: ignore[attr-defined]
-        raise ValueError(
-            f"{what} has type {type(table).__name__}, or lacks distinct names. Give a pandas "
-            "DataFrame with a named column for each, and times as its index."
-        )
-    assert isinstance(table, pd.DataFrame)
-    for name, column in table.items():
-        if not pd.api.types.is_numeric_dtype(column) or np.isinf(column.astype(float)).any():
-            raise ValueError(
-                f"The column {name!r} of {what} holds {column.dtype} values or an infinity. Give "
-                "finite numbers; pandas.get_dummies makes them of categories."
-            )
-    return table.astype(np.float64)
-
-
-def _read(table: pd.DataFrame, what: str, axis: Axis, duration: float) -> Steps:
-    """Put a table on the clock, with NaN before its first row; a lone unindexed row is constant."""
-    is_constant = len(table) == 1 and isinstance(table.index, pd.RangeIndex)
-    clock = np.zeros(1) if is_constant else axis.to_clock(table.index, f"The index of {what}")
-    clock = axis.snapped(clock, [0.0, duration])
-    order = np.argsort(clock, kind="stable")
-    for twice in clock[order][1:][np.diff(clock[order]) == 0][:1]:
-        raise ValueError(f"{what} has two rows at {axis.show(twice)}. Keep one.")
-    columns = {name: np.append(np.nan, table[name].to_numpy()[order]) for name in table.columns}
-    rows = Steps(np.append(-np.inf, clock[order]), None, columns)
-    return rows.at(np.union1d(0.0, clock[(clock > 0) & (clock < duration)]))
-
-
-def read_covariates(table: object, axis: Axis, duration: float) -> Steps | None:
-    """Read covariates that are indexed by time."""
-    if table is None:
-        return None
-    columns = read_columns(table, "covariates")
-    return _read(columns, "covariates", axis, duration) if columns.columns.size else None
-
-
-def read_exposure(series: object, axis: Axis, duration: float) -> Steps | None:
-    """Read one number, or a Series that is indexed by time."""
-    if series is None:
-        return None
-    if isinstance(series, pd.DataFrame) and series.shape[1] == 1:
-        series = series.iloc[:, 0]
-    if not (isinstance(series, pd.Series) or np.ndim(series) == 0):  # type: ignore[arg-type]
-        raise ValueError(
-            f"exposure has type {type(series).__name__}. Give one number, or a pandas Series with "
-            "times as its index."
-        )
-    rows = _read(read_columns({"exposure": series}, "exposure"), "exposure", axis, duration)
-    exposure = rows.covariates["exposure"]
-    for row in np.flatnonzero(exposure < 0)[:1]:
-        raise ValueError(
-            f"The exposure is {exposure[row]:g} at {axis.show(rows.clock[row])}. It cannot be "
-            "negative; correct it."
-        )
-    return Steps(rows.clock, exposure, {})
 
 
 def unexposed(steps: Steps | None, duration: float) -> np.ndarray:
@@ -168,7 +113,7 @@ def continued(past: Steps, future: Steps | None, end: float) -> Steps:
     """Return `past` up to `end` and then `future`, in which a covariate that it lacks is NaN."""
     future = future or Steps(np.zeros(1), None, {})
     future = future.at(np.union1d(end, future.clock[future.clock > end]))
-    if unknown := sorted(future.covariates.keys() - past.covariates.keys()):
+    if unknown := sorted(future.covariates.keys() - past.covariates.keys() - {TIME}):
         raise ValueError(
             f"covariates has {unknown[0]!r}, which the data lack. They have: "
             f"{', '.join(past.covariates) or 'none'}."

@@ -3,13 +3,14 @@
 import datetime
 import decimal
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Iterable, Mapping, Sequence, Sized
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from coxjax.data._text import is_day_first, parsed
+from coxjax.data._units import has_unit
 
 Times: TypeAlias = np.ndarray | pd.DatetimeIndex | pd.TimedeltaIndex
 """A flat array of floats, or an index of datetimes or of durations."""
@@ -22,11 +23,36 @@ _TRIALS = (
 )
 
 
-def columns_of(table: object) -> list[object] | None:
-    """Return the columns of a DataFrame of pandas or Polars, or None for anything else."""
+def is_foreign(values: object) -> bool:
+    """Say whether a table or a column is from Polars or pyarrow, and so has no index."""
+    return type(values).__module__.partition(".")[0] in ("polars", "pyarrow")
+
+
+def as_frame(table: Any) -> pd.DataFrame | None:
+    """Return a table of pandas, Polars or pyarrow as one of pandas, or None for anything else."""
     if isinstance(table, pd.DataFrame):
-        return [column for _, column in table.items()]
-    return table.get_columns() if hasattr(table, "get_columns") else None
+        return table
+    if not (is_foreign(table) and len(getattr(table, "shape", ())) == 2):
+        return None
+    names = getattr(table, "column_names", None) or table.columns
+    return pd.DataFrame({name: as_series(table[name]) for name in names})
+
+
+def as_series(values: Any) -> pd.Series:
+    """Return a flat column of any library as one of pandas, with its zone and its blanks."""
+    if zone := getattr(getattr(values, "dtype", None), "time_zone", None):
+        # Polars gives NumPy instants without their zone.
+        return pd.Series(pd.DatetimeIndex(np.asarray(values), tz="UTC").tz_convert(zone))
+    if is_foreign(values) and not hasattr(values, "dtype"):
+        return values.to_pandas()
+    is_kept = isinstance(values, list | pd.Index | pd.api.extensions.ExtensionArray)
+    return pd.Series(values if is_kept or np.ma.is_masked(values) else np.asarray(values))
+
+
+def columns_of(table: object) -> list[pd.Series] | None:
+    """Return the columns of a table, or None for anything else."""
+    frame = as_frame(table)
+    return None if frame is None else [column for _, column in frame.items()]
 
 
 def is_nested(item: object) -> bool:
@@ -40,9 +66,9 @@ def as_column(values: object, what: str, advice: str = _TRIALS) -> Column:
         if len(columns) != 1:
             raise ValueError(f"{what} is a table of {len(columns)} columns. Pass a single column.")
         values = columns[0]
+    _refuse_unit(values, what)
+    values = as_series(values) if is_foreign(values) and isinstance(values, Sized) else values
     dtype = getattr(values, "dtype", None)
-    if zone := getattr(dtype, "time_zone", None):  # Polars gives NumPy instants without their zone.
-        return pd.DatetimeIndex(np.asarray(values), tz="UTC").tz_convert(zone)
     if isinstance(dtype, pd.DatetimeTZDtype | pd.PeriodDtype):
         return pd.Index(values)
     if np.ma.is_masked(values):
@@ -60,6 +86,14 @@ def as_column(values: object, what: str, advice: str = _TRIALS) -> Column:
         raise ValueError(f"{what} holds {len(array)} series, not one. {advice}")
     is_periods = array.dtype.kind == "O" and all(isinstance(item, pd.Period) for item in array)
     return pd.PeriodIndex(array) if is_periods and len({p.freq for p in array}) == 1 else array
+
+
+def _refuse_unit(value: object, what: str) -> None:
+    if has_unit(value):
+        raise ValueError(
+            f"{what} carries a unit in a form that is not converted. Give one array with a unit, "
+            "a list, or plain numbers."
+        )
 
 
 def day_order(values: Column, what: str) -> bool | None:
@@ -88,7 +122,7 @@ def read_times(
     day_first = day_first if own_order is None else own_order
     items = []
     for index, item in enumerate(column.tolist()):
-        if pd.isna(item):
+        if not has_unit(item) and pd.isna(item):
             raise _missing(what, item, index)
         items.append(_scalar(item, what, day_first, is_end))
     return _finite(_joined(items, what), what)
@@ -114,6 +148,7 @@ def _widest(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
 
 
 def _scalar(item: object, what: str, day_first: bool | None, is_end: bool) -> object:
+    _refuse_unit(item, what)
     if isinstance(item, np.ndarray) or hasattr(item, "__dlpack__"):
         item = np.asarray(item)[()]
     if isinstance(item, str):

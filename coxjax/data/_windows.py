@@ -1,6 +1,10 @@
 """What both kinds of data do with their window and gaps."""
 
 import dataclasses
+import inspect
+import os
+import warnings
+from pathlib import Path
 from typing import Any, Self, TypeAlias
 
 import jax
@@ -13,12 +17,22 @@ from coxjax.data._axis import Axis
 from coxjax.data._intervals import is_inside
 from coxjax.data._steps import Steps
 
+_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
+
 Time: TypeAlias = float | pd.Timestamp
 """One time on the user's axis."""
 
 
 class DataWarning(UserWarning):
     """The data are valid, but probably not described as their owner intends."""
+
+
+def caution(message: str, category: type[Warning] = DataWarning) -> None:
+    """Give a warning that points at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 class Observations:

@@ -57,7 +57,8 @@ def test_tables_keep_a_unit_with_no_event():
     units = pd.DataFrame(
         {"id": [7, 8], "start": 0, "end": [5, 9], "dose": [1, 3], "sex": ["f", "m"]}
     )
-    found = cx.from_tables(pd.DataFrame({"id": [8, 8], "time": [6.0, 2.0]}), units)
+    with pytest.warns(cx.DataWarning, match="left out: 'sex' of units"):
+        found = cx.from_tables(pd.DataFrame({"id": [8, 8], "time": [6.0, 2.0]}), units)
     assert [(key, data.times.tolist(), data.window) for key, data in found.items()] == [
         (7, [], (0, 5)),
         (8, [2, 6], (0, 9)),

@@ -109,10 +109,11 @@ def _write(
         "zone": data._axis.zone,
         "covariates": data._covariate_names,
     }
+    labels = {"label": np.asarray(data._label).tolist()} if isinstance(data, Counts) else {}
     tree.attrs = {
         "format": "coxjax fit",
         "format_version": FORMAT_VERSION,
-        "record": json.dumps({**record, "data": kind}),
+        "record": json.dumps({**record, **labels, "data": kind}),
     }
     with replacing(Path(path).expanduser()) as partial:
         # HDF5 cannot recover from a failed write, and kills the process; so it writes to memory.
@@ -137,6 +138,8 @@ def read_fit(path: str | os.PathLike[str], model: Model) -> dict[str, Any] | Sha
     for name, alias in record.get("aliases", {}).items():
         groups["posterior"][name] = groups["posterior"].pop(alias)
     data = _data(groups["clock_data"], groups.get("steps"), **record["data"])
+    if isinstance(data, Counts):
+        data = data._replace(_label=np.zeros_like(data.size) + record.get("label", 0))
     try:
         bound = restore(model, data, record["model"])
     except OtherModelError as error:

@@ -54,6 +54,14 @@ def test_rounded_durations_survive_fitting_and_saving_and_are_not_simulated(tmp_
     np.testing.assert_array_equal(simulated.times, simulated.clock)
 
 
+def test_a_saved_fit_reads_future_rows_as_its_counts_were_read(tmp_path):
+    exposure = pd.Series(np.arange(1.0, 23), 5.0 * np.arange(1, 23))
+    data = cx.Counts(pd.Series(3, exposure.index[:20]), label="end")
+    cx.fit(Toy(), data, **SHORT).save(tmp_path / "fit.nc")
+    like = cx.load(tmp_path / "fit.nc", Toy()).data._following(110, exposure)
+    assert like.exposure[20:].tolist() == [21, 22]
+
+
 def test_lazy_paths_warnings_and_no_events_are_saved(tmp_path):
     model = Toy(prior(), trouble=0.1)
     with pytest.warns(cx.FitWarning):
