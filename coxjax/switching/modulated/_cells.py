@@ -76,6 +76,35 @@ class Cells(NamedTuple):
         return jnp.where(self.has_event[None], safe_log(chain.levels, NEVER)[:, None], 0.0)
 
 
+class Wide(NamedTuple):
+    """Matrices ``(K, K, cells)`` of `values` × exp(`logs`), of any range.
+
+    They multiply with no logarithm, which a CPU does not vectorise.
+    """
+
+    values: jax.Array
+    logs: jax.Array
+
+    def log(self) -> jax.Array:
+        """Return the logs of the entries."""
+        return safe_log(self.values, NEVER) + self.logs
+
+    def times(self, other: "Wide") -> "Wide":
+        """Multiply, and move the values' powers of two to the logs."""
+        left, right = (jnp.where(x.values > 0, x.logs, NEVER) for x in (self, other))
+        inner = range(len(left))
+        logs = [left[:, k, None] + right[None, k] for k in inner]
+        top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, logs))
+        values = sum(
+            self.values[:, k, None] * other.values[None, k] * jnp.exp(logs[k] - top) for k in inner
+        )
+        # `jnp.frexp` and `jnp.ldexp` would do, but are several times as slow.
+        biased = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(values), jnp.int64) >> 52
+        biased = jnp.clip(biased.astype(jnp.int32), 1, 2045)
+        factor = jax.lax.bitcast_convert_type((2046 - biased).astype(jnp.int64) << 52, jnp.float64)
+        return Wide(values * factor, top + np.log(2) * (biased - 1023))
+
+
 def relative_fit(count: jax.Array, mean: jax.Array) -> jax.Array:
     """Return a count's Poisson log probability less `best_fit`; large ones lose no digits."""
     return count * safe_log(mean / jnp.maximum(count, 1), NEVER) - (mean - count)

@@ -18,6 +18,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from coxjax.data import Data, Events
@@ -29,6 +30,7 @@ from coxjax.switching.modulated._cells import (
     PLAIN_SQUARINGS,
     Cells,
     Chain,
+    Wide,
     first_step,
     log_product,
     log_sum,
@@ -51,18 +53,25 @@ def log_likelihood(model: ChainModel, data: Data, terms: int, kinds: int) -> jax
 
 
 def _total(chain: Chain, cells: Cells, terms: int, kinds: int) -> jax.Array:
-    """Multiply about √cells runs of matrices side by side, then apply their products in turn."""
-    matrices = transfers(chain, cells, terms, kinds)
-    size, _, count = matrices.shape
-    runs = math.isqrt(count - 1) + 1
-    identity = safe_log(jnp.eye(size), NEVER)[..., None]
-    matrices = jnp.concatenate([matrices, jnp.tile(identity, -count % runs)], axis=-1)
-    products, _ = jax.lax.scan(
-        lambda so_far, factor: (log_product(so_far, factor), None),
-        jnp.tile(identity, runs),
-        matrices.reshape(size, size, runs, -1).transpose(3, 0, 1, 2),
-    )
-    return log_sum(weights(products, safe_log(chain.initial, NEVER))[-1], 0)
+    """Multiply short runs of matrices side by side, then apply their products in turn."""
+    size, length = chain.levels.size, math.isqrt(cells.low.size // 8) + 1
+    # Empty cells fill the last run. In this order, each step's factors are next to each other.
+    order = np.arange(length * -(-cells.low.size // length)).reshape(-1, length).T.ravel()
+    cells = jax.tree.map(lambda x: jnp.pad(x, (0, order.size - x.size))[order], cells)
+    if size == 2 and not kinds:
+        values, logs = _two_states.without_events(chain, cells.high - cells.low, cells.exposure)
+        matrices = Wide(values, logs + cells.openings(chain)[:, None])
+    else:
+        logs = transfers(chain, cells, terms, kinds)
+        matrices = Wide(jnp.ones_like(logs), logs)
+    runs = Wide(*(x.reshape(size, size, length, -1) for x in matrices))
+
+    def extend(so_far: Wide, step: jax.Array) -> tuple[Wide, None]:
+        return so_far.times(Wide(*(x[:, :, step] for x in runs))), None
+
+    identity = jnp.tile(jnp.eye(size)[..., None], order.size // length)
+    products = jax.lax.scan(extend, Wide(identity, 0 * identity), jnp.arange(length))[0]
+    return log_sum(weights(products.log(), safe_log(chain.initial, NEVER))[-1], 0)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
@@ -160,7 +169,7 @@ def exponential(chain: Chain, widths: jax.Array, exposure: jax.Array, terms: int
     """Return the logs of the first `terms` coefficients in z, ``(terms, K, K, cells)``."""
     if chain.levels.size == 2:
         if terms == 1:
-            return _two_states.without_events(chain, widths, exposure)[None]
+            return _two_states.without_events(chain, widths, exposure).log()[None]
         counts = jnp.repeat(jnp.arange(terms), widths.size)
         bins = Occupation.of(chain, jnp.tile(widths, terms), jnp.tile(exposure, terms), counts)
         return _two_states.in_bins(bins).reshape(2, 2, terms, -1).transpose(2, 0, 1, 3)

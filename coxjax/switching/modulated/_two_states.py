@@ -22,7 +22,7 @@ from numpy.polynomial import chebyshev
 from scipy import special
 
 from coxjax.numerics._arrays import safe_log
-from coxjax.switching.modulated._cells import NEVER, Chain, best_fit, log_sum, relative_fit
+from coxjax.switching.modulated._cells import NEVER, Chain, Wide, best_fit, log_sum, relative_fit
 
 _DROP = 24.0  # The window ends where the integrand has fallen by this many nats.
 _NODES = 24  # They integrate a normal density over such a window to 1e-10.
@@ -152,24 +152,25 @@ def in_bins(bins: Occupation) -> jax.Array:
     return (entries + best_fit(bins.count)).reshape(2, 2, -1)
 
 
-def without_events(chain: Chain, widths: jax.Array, exposure: jax.Array) -> jax.Array:
-    """Return the log of exp(Δ(Q - eΛ)), ``(2, 2, cells)``, in a form that has no cancellation."""
-    a, b, first, second, _ = (x[0] for x in Occupation.of(chain, widths, exposure, 0 * widths))
+def without_events(chain: Chain, widths: jax.Array, exposure: jax.Array) -> Wide:
+    """Return exp(Δ(Q - eΛ)), in a form that has no cancellation."""
+    a, b, first, second, _ = Occupation.of(chain, widths, exposure, 0 * widths)
     half = (a + first - b - second) / 2
     lead = jnp.where(half < 0, -half, half) + 1e-30
     # The eigenvalues are `slow` and `slow` - 2 × `spread`.
     spread = jnp.sqrt(lead**2 + a * b)
     slow = -(a * second + b * first + first * second) / ((a + first + b + second) / 2 + spread)
-    series = 1 - spread * (1 - spread * (2 - spread) / 3)
-    mixed = jnp.where(spread < 1e-4, series, -jnp.expm1(-2 * spread) / (2 * spread))
+    decay, series = jnp.exp(-2 * spread), jnp.ones_like(spread)
+    for order in range(7, 1, -1):
+        series = 1 - jnp.minimum(spread, 1.0) * (2 / order) * series
+    mixed = jnp.where(spread < 0.01, series, (1 - decay) / (2 * spread))
 
-    def same(is_better: jax.Array, loss: jax.Array) -> jax.Array:
-        gain = jnp.where(is_better, spread + lead, a * b / (spread + lead))
-        value = jnp.exp(-2 * spread) + gain * mixed
-        # It underflows only where the chain cannot return, so that it must have stayed.
-        return jnp.where(value > 1e-290, slow + jnp.log(jnp.maximum(value, 1e-290)), -loss)
-
-    across, rates = slow + safe_log(mixed * widths, NEVER), safe_log(chain.jumps, NEVER)
-    stays = same(half < 0, a + first), same(half >= 0, b + second)
-    entries = [stays[0], across + rates[0, 1], across + rates[1, 0], stays[1]]
-    return jnp.stack(entries).reshape(2, 2, -1)
+    is_better, is_same = (half < 0) == np.array([[True], [False]]), np.eye(2, dtype=bool)[..., None]
+    same = decay + mixed * jnp.where(is_better, spread + lead, a * b / (spread + lead))
+    # That underflows only where the chain cannot return, so that it must have stayed.
+    has_stayed = is_same & (same < 1e-250)[:, None]
+    values = jnp.where(
+        is_same, same[:, None], chain.jumps[..., None] * (mixed * widths[None])[None]
+    )
+    logs = jnp.where(has_stayed, (slow - 2 * spread)[None], slow[None])
+    return Wide(jnp.where(has_stayed, 1.0, values), logs)

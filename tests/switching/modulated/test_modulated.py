@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from scipy import linalg, special, stats
 
 import coxjax as cx
+from coxjax.switching._trajectory import Tally, integral_between, restarted
 from coxjax.switching.modulated import _scaled, _transfer
 from coxjax.switching.modulated._cells import Cells, Chain
 from tests.support import FEW, assert_mean, coal_with_gap
@@ -285,3 +286,45 @@ def test_one_change_may_go_down(method):
     fit = cx.fit(model, cx.Counts(counts, range(41)), method=method, chains=2, draws=400)
     means = [(1 + part.sum()) / (1 + part.size) for part in np.split(counts, [15])]
     np.testing.assert_allclose(fit.posterior["levels"].mean((0, 1)), means, atol=0.25)
+
+
+@SLOW
+@pytest.mark.parametrize(
+    ("params", "counts"),
+    [
+        ({"levels": [3.0, 2500], "rates": [0.3, 4]}, [2, 4, 999, 1, 2400, 2600, 40]),
+        ({"levels": [700.0, 1500], "rates": [9, 14]}, [1000, 800, 1350]),
+        (THREE | {"levels": [90.0, 2, 30], "rates": [0.2, 1e-4, 0.1]}, [1, 3, 25, 2, 80, 50, 28]),
+        (THREE | {"levels": [90.0, 2, 30], "rates": [0.2, 0.5, 0]}, [1, 3, 60, 95, 50, 28]),
+    ],
+    ids=["bursts", "many jumps", "a rare jump", "absorbed"],
+)
+def test_paths_in_large_counts_give_the_likelihoods_gradient(params, counts):
+    """By Fisher's identity, it is the mean gradient of the log density with the path known."""
+    params = {name: np.array(values, float) for name, values in params.items()}
+    model = cx.MarkovModulated(params["levels"].size)
+    data = cx.Counts(counts, np.arange(len(counts) + 1))
+    plan, edges = dataclasses.replace(model.plan(data), candidates=256), jnp.array(data.edge_clock)
+
+    def scaled(logs):
+        return params | {
+            "levels": params["levels"] * jnp.exp(logs[0]),
+            "rates": params["rates"] * jnp.exp(logs[1]),
+        }
+
+    def known(logs, path):
+        fixed = model._at(scaled(logs))
+        means = integral_between(fixed, restarted(fixed, path), edges)
+        chain = Tally.of(path, model.states).log_density(fixed)
+        return chain + jnp.sum(data.values * jnp.log(means) - means)
+
+    def score(key):
+        path, overflow = model.draw_path(key, params, data, plan)
+        return jax.grad(known)(origin, path).ravel(), overflow
+
+    origin = jnp.zeros((2, model.states))
+    found, overflow = jax.jit(jax.vmap(score))(jax.random.split(jax.random.key(0), 4000))
+    expected = jax.jit(jax.grad(lambda x: model.log_likelihood(scaled(x), data, plan)))(origin)
+    assert not overflow.any()
+    limit = 4 * found.std(axis=0) / len(found) ** 0.5 + 1e-6
+    np.testing.assert_array_less(np.abs(found.mean(axis=0) - expected.ravel()), limit)

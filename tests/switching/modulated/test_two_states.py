@@ -64,7 +64,7 @@ def test_every_entry_matches_the_tables_over_many_orders_of_magnitude():
         two, one = chain(levels, rates), jnp.ones(1)
         three = Chain(jnp.pad(two.jumps, (0, 1)), jnp.pad(two.levels, (0, 1)), jnp.ones(3))
         table = _transfer.exponential(three, one, one, counts.size)[:, :2, :2, 0]
-        return table.transpose(1, 2, 0), _two_states.without_events(two, one, one)
+        return table.transpose(1, 2, 0), _two_states.without_events(two, one, one).log()
 
     for _ in range(300):
         levels, rates = 10 ** random.uniform(-6, 6, (2, 2)) * (random.random((2, 2)) > 0.1)
