@@ -37,6 +37,11 @@ class Bridges(NamedTuple):
     size: jax.Array
     first: jax.Array
 
+    def at(self, index: jax.Array) -> "Bridges":
+        """Select one cell, or some."""
+        cells = jax.tree.map(lambda leaf: leaf[index], self.cells)
+        return self._replace(cells=cells, begin=self.begin[index], end=self.end[index])
+
 
 def draw_bridges(
     key: jax.Array, chain: Chain, cells: Cells, matrices: jax.Array, ahead: jax.Array, room: int
@@ -54,7 +59,7 @@ def draw_bridges(
     can_return = leaving * chain.jumps.sum(axis=0)[begin] * widths > 0
     has_jump = (begin != end) | (can_return & (shares[1:, 1] > jnp.exp(stays)))
     chosen, size = compact(has_jump, min(every.size, room))
-    return Bridges(*jax.tree.map(lambda x: x[chosen], (cells, begin, end)), size, first)
+    return Bridges(cells, begin, end, size, first).at(chosen)
 
 
 class _Tries(NamedTuple):
@@ -119,9 +124,8 @@ def draw_visits(key: jax.Array, chain: Chain, bridges: Bridges, capacity: int) -
         def advance(carry: tuple) -> tuple:
             """Make a round. If it has a winner that was not noted, make it again."""
             index, turn, noted, visits = carry
-            bridge = Bridges(*jax.tree.map(lambda x: x[index], bridges[:3]), *bridges[3:])
             round_key = jax.random.fold_in(key, turn)
-            is_kept, longer, is_full = _propose(round_key, chain, bridge, visits, noted)
+            is_kept, longer, is_full = _propose(round_key, chain, bridges.at(index), visits, noted)
             winner = jnp.argmax(is_kept)
             is_done, is_again = (
                 is_kept[noted] & (winner == noted),

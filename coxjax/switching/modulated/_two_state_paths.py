@@ -75,7 +75,7 @@ def _pairs(
 ) -> jax.Array:
     """Draw the term k of F₀ or F₁ by inversion."""
 
-    def add(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def add(carry: tuple) -> tuple:
         pairs, left, log_term, k = carry
         left = jnp.where((k < root) | (log_term > -40), left - jnp.exp(log_term), 0.0)
         log_term += jnp.log(root**2 / ((k + 1) * (k + 1 + is_even)))

@@ -55,7 +55,7 @@ class Occupation(NamedTuple):
     b: jax.Array
     first: jax.Array
     second: jax.Array
-    count: jax.Array
+    counts: jax.Array
 
     @classmethod
     def of(
@@ -69,12 +69,12 @@ class Occupation(NamedTuple):
     def log_stays(self) -> jax.Array:
         """Return the log probability of the count and no jump from each state, less `best_fit`."""
         means, rates = jnp.vstack([self.first, self.second]), jnp.vstack([self.a, self.b])
-        return relative_fit(self.count, means) - rates
+        return relative_fit(self.counts, means) - rates
 
     def exponent(self, u: jax.Array, v: jax.Array) -> jax.Array:
         """Return the log integrand but for `bessels` and the factors before them; it is concave."""
         return (
-            relative_fit(self.count, self.first * u + self.second * v)
+            relative_fit(self.counts, self.first * u + self.second * v)
             - (_root(self.a * u) - _root(self.b * v)) ** 2
         )
 
@@ -108,7 +108,7 @@ class Occupation(NamedTuple):
             slope = pull + b - a + jnp.sqrt(a * b) * (1 / ratio - ratio)
             return ratio * jnp.where(slope > 0, factor, 1 / factor), None
 
-        factors = np.exp(_REACH / 4 / 2.0 ** np.arange(_PEAK_STEPS))
+        factors = jnp.exp(_REACH / 4 / 2.0 ** np.arange(_PEAK_STEPS))
         u, v = shares(jax.lax.scan(to_peak, jnp.ones_like(a), factors)[0])
         top, room = fixed.exponent(u, v), jnp.vstack([-u, v])
 
@@ -117,7 +117,7 @@ class Occupation(NamedTuple):
             is_beyond = fixed.exponent(u + move, v - move) < top - _DROP
             return jnp.where(is_beyond, part * factor, part), None
 
-        factors = np.exp(-_REACH / 2 / 2.0 ** np.arange(_END_STEPS))
+        factors = jnp.exp(-_REACH / 2 / 2.0 ** np.arange(_END_STEPS))
         down, up = jnp.split(jax.lax.scan(to_ends, jnp.ones_like(room), factors)[0], 2)
         return Window(u * (1 - down), v * (1 - up), u * down + v * up, top)
 
@@ -149,7 +149,7 @@ def in_bins(bins: Occupation) -> jax.Array:
     log_a, log_b = safe_log(bins.a[0], NEVER), safe_log(bins.b[0], NEVER)
     same = log_sum(jnp.stack([bins.log_stays(), logs[::2] + (log_a + log_b)[None]]), 0)
     entries = jnp.stack([same[0], logs[1] + log_a, logs[1] + log_b, same[1]])
-    return (entries + best_fit(bins.count)).reshape(2, 2, -1)
+    return (entries + best_fit(bins.counts)).reshape(2, 2, -1)
 
 
 def without_events(chain: Chain, widths: jax.Array, exposure: jax.Array) -> Wide:
