@@ -17,7 +17,7 @@ from coxjax.numerics._random import uniform
 from coxjax.switching.modulated._cells import Cells, Chain, best_fit, relative_fit
 
 _TRIES = 64  # In one round; a typical bin needs a few dozen.
-_ROUNDS_A_VISIT = 128  # The limit on a path's rounds follows its capacity, and so can be raised.
+_ROUNDS_A_VISIT = 512  # The limit on a path's rounds follows its capacity, and so can be raised.
 
 
 class Visits(NamedTuple):

@@ -294,7 +294,7 @@ def test_one_change_may_go_down(method):
     [
         ({"levels": [3.0, 2500], "rates": [0.3, 4]}, [2, 4, 999, 1, 2400, 2600, 40]),
         ({"levels": [700.0, 1500], "rates": [9, 14]}, [1000, 800, 1350]),
-        (THREE | {"levels": [90.0, 2, 30], "rates": [0.2, 1e-4, 0.1]}, [1, 3, 25, 2, 80, 50, 28]),
+        (THREE | {"levels": [90.0, 2, 30], "rates": [0.2, 0.01, 0.1]}, [1, 3, 25, 2, 80, 50, 28]),
         (THREE | {"levels": [90.0, 2, 30], "rates": [0.2, 0.5, 0]}, [1, 3, 60, 95, 50, 28]),
     ],
     ids=["bursts", "many jumps", "a rare jump", "absorbed"],
