@@ -19,6 +19,7 @@ import numpy as np
 
 from coxjax.core._parts import Part, Slot
 from coxjax.core._priors import AtMeans, Parameter, Params, is_traced
+from coxjax.numerics._arrays import Numeric
 
 PartT = TypeVar("PartT", bound=Part)
 
@@ -57,12 +58,14 @@ def can_centre(model: Part) -> bool:
     return all(map(is_open, filter(_scales, model._slots()))) and all(map(is_known, _parts(model)))
 
 
-def with_means(bound: PartT, means: Mapping[str, float]) -> PartT:
+def with_means(bound: PartT, means: Mapping[str, Numeric]) -> PartT:
     """Let the priors that set the size of the rate hold at these means of the covariates."""
 
     def moved(slot: Slot) -> Parameter:
         is_due = _scales(slot) and slot.is_free and not isinstance(slot.value, AtMeans)
-        return AtMeans(slot.value, list(means), list(means.values())) if is_due else slot.value
+        return (
+            AtMeans(slot.value, list(means), np.array([*means.values()])) if is_due else slot.value
+        )
 
     return bound._mapped(moved) if means else bound
 

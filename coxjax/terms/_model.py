@@ -137,8 +137,11 @@ class TermModel(Model[DataT, PlanT, PathT]):
 
     def _shift(self, params: Params) -> jax.Array:
         """Return what the covariates add to the log rate where a centred model has their origin."""
-        terms = (term for term in self._covariates if term._origin is not None)
-        return jnp.asarray(sum(params.get(x.name, x.coefficient) * x._origin for x in terms), float)
+        shift = jnp.zeros(())
+        for term in self._covariates:
+            if term._origin is not None:
+                shift += params.get(term.name, term.coefficient) * term._origin
+        return shift
 
     def _recentred(self, params: Params, sign: int) -> tuple[Params, jax.Array]:
         """Take parameters to those of `_centred`, or with -1 back; add the log Jacobian."""

@@ -102,7 +102,9 @@ def fit_shared(
     check_model(model)
     model._require("_log_likelihood", "likelihood, which fit_shared needs")
     given = unstack(datasets) if isinstance(datasets, Events | Counts) else datasets
-    named = dict(given) if isinstance(given, Mapping) else dict(enumerate(given))
+    named: dict[Hashable, Data] = dict(
+        given.items() if isinstance(given, Mapping) else enumerate(given)
+    )
     series = stack(named.values())
     _check_axes(model, named)
     bound, members = model.bind(series), unstack(series)
