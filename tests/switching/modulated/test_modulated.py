@@ -284,8 +284,12 @@ def test_one_change_may_go_down(method):
     counts = np.random.default_rng(2).poisson(np.where(np.arange(40) < 15, 6.0, 1.0))
     model = cx.MarkovModulated(2, dist.Exponential(1.0), [1 / 40, 0.0], initial=[1.0, 0.0])
     fit = cx.fit(model, cx.Counts(counts, range(41)), method=method, chains=2, draws=400)
-    means = [(1 + part.sum()) / (1 + part.size) for part in np.split(counts, [15])]
-    np.testing.assert_allclose(fit.posterior["levels"].mean((0, 1)), means, atol=0.25)
+    times, (high, low) = np.arange(5.025, 25, 0.05), np.mgrid[2:11:60j, 0.2:2.6:60j].reshape(2, -1)
+    early = np.clip(times[:, None] - np.arange(40), 0, 1)[..., None]
+    means = early * high + (1 - early) * low
+    logs = (counts[:, None] * np.log(means) - means).sum(axis=1) - times[:, None] / 40 - high - low
+    expected = np.stack([high, low]) @ special.softmax(logs).sum(axis=0)
+    assert_mean(fit.posterior["levels"], expected)
 
 
 @SLOW
