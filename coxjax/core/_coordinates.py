@@ -1,11 +1,12 @@
 """A model's free parameters as one unconstrained vector."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from numpyro.distributions import ImproperUniform, constraints
 
 from coxjax.core._model import Model, Standards
@@ -59,6 +60,11 @@ class Coordinates:
         """Standardise by `Model._given_the_rest`."""
         plain = centred(model)
         return cls(model, lambda params: plain._given_the_rest(params, data))
+
+    def indices(self, names: Container[str]) -> np.ndarray:
+        """Return the entries of the vector that belong to these parameters."""
+        sizes = [math.prod(shape) for shape in self._shapes.values()]
+        return np.flatnonzero(np.repeat(np.array([x in names for x in self._shapes], bool), sizes))
 
     def to_vector(self, params: Params) -> jax.Array:
         """Return the vector of `params`."""

@@ -224,34 +224,6 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
             plans = [self._plan(member, method or self.methods[0]) for member in unstack(data)]
         return functools.reduce(lambda first, second: first._merged(second), plans)
 
-    def _default_method(self, data: DataT) -> str:
-        """Return the method that a fit takes if the user names none, on the host."""
-        return self.methods[0]
-
-    def _default_reason(self, data: DataT) -> str:
-        """Say in a clause why `_default_method` is not the first of `methods`, on the host."""
-        return f"{self.methods[0]!r} would be slow"
-
-    def _fallback_method(self, data: DataT, method: str) -> str | None:
-        """Return the method to try if the user named none and `method` failed, on the host."""
-        return None
-
-    def _is_unfit(self, stats: Mapping[str, np.ndarray]) -> bool:
-        """Say whether the steps so far, each statistic ``(chain, step)``, call for the fallback."""
-        return False
-
-    def _step_cost(self, data: DataT, plan: PlanT) -> float:
-        """Estimate from sizes, not the clock, the seconds of one chain's step on one core.
-
-        That bounds how far a fit is lengthened. It is needed only where a step costs far more than
-        the size of its state suggests.
-        """
-        return 0.0
-
-    def _has_long_start(self, data: DataT, plan: PlanT) -> bool:
-        """Say whether `initialise` does enough work to be worth optimising, on the host."""
-        return plan.method == "marginal" and len(data) > 256
-
     def _thoroughness(self, data: DataT, plan: PlanT) -> int:
         """Return a factor on the moves of ``method="marginal"``, from static sizes alone."""
         return 1

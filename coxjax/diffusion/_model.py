@@ -13,7 +13,7 @@ from coxjax.core._method import Method, Record
 from coxjax.core._model import LikelihoodInfo, Plan, Simulation, Standards
 from coxjax.core._priors import Params
 from coxjax.data import Counts, Data, Events, unstack
-from coxjax.diffusion import _killing, _path, _simulation
+from coxjax.diffusion import _killing, _path, _simulation, _weighed
 from coxjax.diffusion._base import DiffusionModel, Path
 from coxjax.diffusion._links import Exp
 from coxjax.diffusion._pilot import pilot
@@ -24,6 +24,7 @@ from coxjax.diffusion.spectral._counts import is_even
 from coxjax.diffusion.spectral._plan import SpectralPlan
 from coxjax.diffusion.spectral._splitting import is_split
 from coxjax.inference import _marginal
+from coxjax.inference.importance import _sampler
 from coxjax.numerics._compilation import on_host
 from coxjax.numerics._precision import require_float64
 from coxjax.terms._absorption import absorbed, regressed
@@ -55,8 +56,9 @@ class DiffusionCox(DiffusionModel):
 
     Notes
     -----
-    The methods are ``"joint"`` (the default; exact), ``"gibbs"`` (the paper's; exact and slower)
-    and ``"marginal"`` (the fastest; accurate to a reported tolerance).
+    A fit takes ``"importance"``, which is accurate to a reported error, unless its weights fail.
+    The chains are ``"joint"`` (exact), ``"gibbs"`` (the paper's; exact and slower) and
+    ``"marginal"``. ``"laplace"`` is an approximation, for `OU` with `Exp`.
 
     Examples
     --------
@@ -65,37 +67,28 @@ class DiffusionCox(DiffusionModel):
     ('rho', 'level')
     """
 
-    methods: ClassVar[tuple[str, ...]] = ("joint", "gibbs", "marginal")
+    methods: ClassVar[tuple[str, ...]] = ("joint", "gibbs", "marginal", "importance", "laplace")
     _path_type = Path
     _follows_any_curve = True
     _has_cheap_gradient = False
 
-    def _default_method(self, data: Data) -> str:
-        """Take "marginal" where the exact sampler would be slow."""
-        look = pilot(self._centred(), data)
-        if look is None:
-            return "joint"
-        is_rough = _plans.knots_wanted(look) > 1.25 * len(data) + 256
-        if not self._is_plain or is_split(self, data):
-            return "joint"
-        if isinstance(data, Counts):
-            # The likelihood of counts is cheap only for even bins and a path that needs few states.
-            is_faint = np.ptp(look.y) < _FAINT * np.sqrt(look.variance.mean())
-            is_slow = is_rough and is_faint and np.ptp(look.y) < 2 and is_even(data)
-        else:
-            is_slow = is_rough or (len(data) > _MANY_EVENTS and look.surprise < _plan.SURPRISING)
-        return "marginal" if is_slow else "joint"
-
-    def _default_reason(self, data: Data) -> str:
-        return "the exact sampler would need very many knots"
-
-    def _fallback_method(self, data: Data, method: str) -> str | None:
-        if method != "joint":
-            return None
+    def _chains_for(self, data: Data) -> tuple[str, ...]:
+        """Take "marginal" where the exact sampler would be slow, and after it if affordable."""
         is_dear = isinstance(data, Counts) or is_split(self, data)
+        look = pilot(self._centred(), data)
+        if look is not None and self._is_plain and not is_split(self, data):
+            is_slow = _plans.knots_wanted(look) > 1.25 * len(data) + 256
+            if isinstance(data, Counts):
+                # The likelihood of counts is cheap only for even bins and a path of few states.
+                is_faint = np.ptp(look.y) < _FAINT * np.sqrt(look.variance.mean())
+                is_slow = is_slow and is_faint and np.ptp(look.y) < 2 and bool(is_even(data))
+            else:
+                is_slow |= len(data) > _MANY_EVENTS and look.surprise < _plan.SURPRISING
+            if is_slow:
+                return ("marginal",)
         if is_dear and _plan.cost(self, data, self._plan(data, "marginal")) > _DEAREST:
-            return None
-        return "marginal"
+            return ("joint",)
+        return "joint", "marginal"
 
     def _is_unfit(self, stats: Mapping[str, np.ndarray]) -> bool:
         """Say whether an exact sampler lacked Poisson points."""
@@ -105,13 +98,7 @@ class DiffusionCox(DiffusionModel):
     def _step_cost(self, data: Data, plan: Plan) -> float:
         if isinstance(plan, _plans.ExactPlan):
             return 1.2e-6 * (plan.knots + plan.room + plan.counted)
-        return 1.5 * _plan.cost(self, data, cast(SpectralPlan, plan))
-
-    def _has_long_start(self, data: Data, plan: Plan) -> bool:
-        """With eigenvectors the work is in library calls, which need no optimiser."""
-        return isinstance(plan, SpectralPlan) and (
-            isinstance(data, Counts) or is_split(self, data) or plan.digits > 0 or len(data) > 1024
-        )
+        return _plan.cost(self, data, cast(SpectralPlan, plan))
 
     @at_means
     def _guess(self, data: Data) -> Params:
@@ -146,11 +133,28 @@ class DiffusionCox(DiffusionModel):
         join = np.vectorize(np.interp, signature="(t),(k),(k)->(t)")
         return np.asarray(_rates(self, params, join(times, paths.times, paths.values)))
 
+    def _for_queries(self, paths: Path) -> Path:
+        """Drop an exposure of 0, which leaves bridges of `OU` that have a closed form."""
+        is_free = type(self.diffusion) is OU and not np.any(paths.exposure)
+        return paths._replace(exposure=None) if is_free else paths
+
+    def _has_smoother(self, data: Data, plan: Plan) -> bool:
+        return (
+            isinstance(plan, SpectralPlan) and isinstance(data, Events) and not is_split(self, data)
+        )
+
+    def _smoothed(
+        self, data: Events, times: jax.Array, plan: SpectralPlan
+    ) -> tuple[jax.Array, jax.Array]:
+        return _likelihood.smoothed(self, data, times, plan)
+
     def _plan_for_paths(self, plan: Plan, data: Data, posterior: Mapping[str, np.ndarray]) -> Plan:
         return _plan.for_paths(self, data, self._likelihood_plan({}, data, plan), posterior)
 
     def _plan(self, data: Data, method: str) -> Plan:
         model = self._centred()
+        if method in ("importance", "laplace"):
+            return _weighed.plan(model, data, method)
         return _plan.plan(model, data) if method == "marginal" else _plans.plan(model, data, method)
 
     def _shared_plan(self, series: Data) -> Plan:
@@ -160,7 +164,7 @@ class DiffusionCox(DiffusionModel):
 
     def _likelihood_plan(self, params: Params, data: Data, plan: Plan | None) -> SpectralPlan:
         plan = super()._likelihood_plan(params, data, plan)
-        return plan.spectral if isinstance(plan, _plans.ExactPlan) else cast(SpectralPlan, plan)
+        return cast(SpectralPlan, getattr(plan, "spectral", plan))
 
     def _log_likelihood(self, data: Data, plan: Plan) -> jax.Array:
         return _likelihood.log_likelihood(self, data, plan)
@@ -175,20 +179,22 @@ class DiffusionCox(DiffusionModel):
         return _paths.draw_path(key, self._on(data)._at(params), data, plan)
 
     def enlarged(self, plan: Plan, tuning: Record | None = None) -> Plan:
+        if isinstance(plan, _weighed.KnotPlan):
+            return _weighed.enlarged(plan, tuning)
         return (
             _plans.enlarged(plan, tuning) if isinstance(plan, _plans.ExactPlan) else plan._grown()
         )
 
     def _method(self, plan: Plan) -> Method:
         methods: dict[str, Method] = {"joint": _joint, "gibbs": _gibbs, "marginal": _marginal}
-        return methods[plan.method]
+        return methods.get(plan.method, _sampler)
 
     def _diagnose(
         self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Data
     ) -> list[str]:
         if np.any(stats.get("is_violation", False)):
             raise _killing.bound_error(self)
-        messages = [] if "is_violation" in stats else _likelihood.diagnose(stats)
+        messages = _likelihood.diagnose(stats)
         if self._is_unfit(stats):
             messages.append(
                 "The intensity varies too fast for the knots: the sampler wanted "

@@ -4,7 +4,7 @@ Every event is a knot. So, given the knots, the pieces between them are independ
 bridges tilted by exp(-∫φ), whether the path came from a posterior, a forecast or a simulation.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,10 @@ import jax.numpy as jnp
 from coxjax.data._windows import piece_at
 from coxjax.diffusion import _killing, _thinning
 from coxjax.diffusion._base import DiffusionModel, Path
+from coxjax.diffusion._processes import OU
 from coxjax.numerics import _random
 from coxjax.numerics._arrays import Numeric, compact, select
+from coxjax.numerics._gauss_markov import recurrence
 
 _STEPS_A_QUERY = 4096
 
@@ -49,8 +51,10 @@ class _Interpolation(NamedTuple):
 def interpolate(key: jax.Array, model: DiffusionModel, path: Path, times: jax.Array) -> jax.Array:
     """Draw X at sorted `times`; NaN outside the path, or if a bound or the work limit failed.
 
-    Entries that coincide with knots may stand anywhere in the order.
+    Entries that coincide with knots may stand anywhere in the order, if the path has an exposure.
     """
+    if path.exposure is None:
+        return _bridged(key, cast(OU, model.diffusion), path, times)
     size = times.size
     knot = jnp.clip(jnp.searchsorted(path.times, times, side="right") - 1, 0, path.times.size - 1)
     is_inside = (times >= path.times[0]) & (times <= path.times[-1])
@@ -85,6 +89,27 @@ def interpolate(key: jax.Array, model: DiffusionModel, path: Path, times: jax.Ar
     return values.at[jnp.where(rank < count, order, size)].set(drawn, mode="drop")
 
 
+def _bridged(key: jax.Array, process: OU, path: Path, times: jax.Array) -> jax.Array:
+    """Draw each of sorted `times` given the one before it, or a knot, and the knot after it."""
+    piece = piece_at(path.times, times)
+    follows = jnp.pad(jnp.diff(piece) == 0, (1, 0))
+    since = times - jnp.where(follows, jnp.roll(times, 1), path.times[piece])
+    until = path.times[piece + 1] - times
+    before, after, whole = (-jnp.expm1(-2 * process.rho * x) for x in (since, until, since + until))
+    share = jnp.where(whole > 0, after / whole, 1.0)
+    left = jnp.exp(-process.rho * since) * share
+    right = jnp.exp(-process.rho * until) * jnp.where(whole > 0, before / whole, 0.0)
+    noise = jnp.sqrt(jnp.maximum(before * share, 0.0) / (2 * process.rho)) * _random.normal(
+        key, times.shape
+    )
+    known = right * path.values[piece + 1] + jnp.where(follows, 0.0, left * path.values[piece])
+    is_inside = (times >= path.times[0]) & (times <= path.times[-1])
+    values = recurrence(
+        jnp.where(follows & is_inside, left, 0.0), jnp.where(is_inside, known + noise, 0.0)
+    )
+    return jnp.where(is_inside, values, jnp.nan)
+
+
 def integrate(key: jax.Array, model: DiffusionModel, path: Path, edges: jax.Array) -> jax.Array:
     """Estimate the intensity's integral between sorted `edges`, without bias.
 
@@ -95,7 +120,8 @@ def integrate(key: jax.Array, model: DiffusionModel, path: Path, edges: jax.Arra
     cuts = jnp.sort(jnp.concatenate([jnp.clip(path.times, edges[0], edges[-1]), edges]))
     widths = jnp.diff(cuts)
     times = cuts[:-1] + widths * _random.uniform(place_key, widths.shape)
-    values = interpolate(value_key, model, path, jnp.where(widths > 0, times, path.times[0]))
+    is_asked = (widths > 0) | (path.exposure is None)
+    values = interpolate(value_key, model, path, jnp.where(is_asked, times, path.times[0]))
     interval = jnp.searchsorted(edges, cuts[:-1], side="right") - 1
     log_factor = model._log_factor_at(times) if model.terms else None
     areas = _killing.exposed(widths, _killing.rate(model, values, log_factor))

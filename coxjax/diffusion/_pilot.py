@@ -1,35 +1,37 @@
 """A first look at the posterior of the exp-OU model, on the host, with which to size a plan.
 
-Laplace's approximation on a few hundred nodes takes a banded Cholesky factor for each value of the
-parameters, so the mode is found in about a tenth of a second. For a rough path it is biased, either
-way. It therefore only chooses a method and its sizes, which the samplers check as they run.
+It is Laplace's approximation of the Gaussian proposal, on nodes that follow the events, with the
+terms as a regression has them. For a rough path that is biased, either way. It therefore only
+chooses a chain and its sizes, which the samplers check as they run.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from scipy import interpolate, linalg, optimize
 
-from coxjax.core._coordinates import Coordinates
 from coxjax.core._parts import OFF
-from coxjax.core._priors import Params, Scale, is_traced, middle
+from coxjax.core._priors import Params, Scale, is_traced
 from coxjax.data import Counts, Data
+from coxjax.data._padding import pad, round_up
 from coxjax.diffusion._base import DiffusionModel
 from coxjax.diffusion._links import Exp
 from coxjax.diffusion._processes import OU
+from coxjax.inference.importance._target import Point
+from coxjax.inference.importance._weigher import Weigher
 from coxjax.numerics._compilation import on_host, program
 from coxjax.terms._absorption import absorbed
+from coxjax.terms._counted import Counted
+from coxjax.terms._gaussian import Conditional, GaussianPlan
+from coxjax.terms._knots import Knots
+from coxjax.terms._laplace import Regression
 
 _EVEN_NODES, _EVENT_NODES = 128, 4096
 _STEEPEST = 3.0
 """The most that a cell may be longer than its neighbour."""
-_CORNERS = (1, 1), (1, -1), (-1, 1), (-1, -1)
-_OFFSETS = np.linspace(-14, 14, 113)
-"""Where the priors are tabulated, around their middles on the unconstrained scale."""
+_CLIMBS = 2
+_WIDEST = 2.0  # of the posterior along an axis, on the unconstrained scale
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,59 +86,34 @@ def _nodes(data: Data) -> tuple[np.ndarray, ...]:
     return times, np.diff(cuts), np.histogram(places, cuts, weights=counts)[0], np.diff(exposed)
 
 
-class _Laplace:
-    """The likelihood of rho, sigma and level. Each call starts from the last one's path."""
-
-    def __init__(self, data: Data) -> None:
-        self.times, self.lengths, self.counts, self.exposed = _nodes(data)
-        self.log_rate = np.full(self.times.size, np.log(Scale._of(data).rate))
-
-    def __call__(self, rho: float, sigma: float, level: float) -> float:
-        steps = rho * np.append(np.inf, np.diff(self.times))
-        decay, spread = np.exp(-steps), -np.expm1(-2 * steps) * sigma**2 / (2 * rho)
-        self.decay, self.spread, self.level = decay, spread, level
-
-        def log_joint(log_rate: np.ndarray) -> tuple[float, np.ndarray]:
-            y, expected = log_rate - level, self.exposed * np.exp(log_rate)
-            pull = (y - decay * np.roll(y, 1)) / spread
-            value = self.counts @ log_rate - expected.sum() - pull**2 @ spread / 2
-            return value, self.counts - expected - pull + np.roll(decay * pull, -1)
-
-        diagonal = 1 / spread + np.roll(decay**2 / spread, -1)
-        value, slope = log_joint(self.log_rate)
-        for _ in range(100):
-            bands = [-decay / spread, diagonal + self.exposed * np.exp(self.log_rate)]
-            factor = linalg.cholesky_banded(bands, check_finite=False)
-            step = linalg.cho_solve_banded((factor, False), slope, check_finite=False)
-            if not step @ slope > 1e-7:
-                break
-            self.log_rate = self.log_rate + step / max(np.abs(step).max(), 1.0)
-            value, slope = log_joint(self.log_rate)
-        return value - np.log(spread).sum() / 2 - np.log(factor[1]).sum()
-
-    def filtered(self, order: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the precision and shift of Y at each node, from the data before or after it."""
-        weight, y = self.exposed * np.exp(self.log_rate), self.log_rate - self.level
-        score, (precision, shift) = self.counts - weight * (1 - y), np.zeros((2, y.size))
-        decay, spread = (x if order > 0 else np.roll(x, -1) for x in (self.decay, self.spread))
-        mean = variance = 0.0
-        for i in range(y.size)[::order]:
-            precision[i] = 1 / (decay[i] ** 2 * variance + spread[i])
-            shift[i] = decay[i] * mean * precision[i]
-            variance = 1 / (precision[i] + weight[i])
-            mean = variance * (shift[i] + score[i])
-        return precision, shift
+def _target(model: DiffusionModel, data: Data, nodes: tuple[np.ndarray, ...]) -> Conditional:
+    """Return the approximate posterior of all the parameters, for a plain model."""
+    size = round_up(nodes[0].size, 4 * _EVEN_NODES)
+    times, counts, exposed = (
+        pad(nodes[0], size, nodes[0][-1]),
+        *(pad(x, size, 0) for x in nodes[2:]),
+    )
+    offset = np.log(np.where(exposed > 0, exposed / np.maximum(counts, 1), 1.0))
+    zeros, none = np.zeros(size), np.zeros((0, size))
+    knots = Knots(times, Counted(counts, exposed, offset), np.zeros(()), none, None)
+    reference = Point(np.zeros(len(model.free)), np.zeros(0), zeros)
+    regression = Regression(zeros, none, np.zeros(0), np.zeros((0, 0)))
+    start = zeros + np.log(Scale._of(data).rate)
+    padded, plan = data.padded()._without_zone(), GaussianPlan("laplace")
+    return Conditional(model, padded, knots, reference, regression, zeros, start, plan, ())
 
 
-@program(is_brief=True)
-def _tabulated(model: DiffusionModel) -> tuple[Params, jax.Array]:
-    """Return the parameters and the log prior along each axis, ``(axis, offset)``."""
-    coordinates = Coordinates(model)
-    offsets = _OFFSETS[None, :, None] * jnp.eye(coordinates.size)[:, None, :]
-    centre = coordinates.to_vector({name: middle(prior) for name, prior in model.priors.items()})[
-        None, None
-    ]
-    return jax.vmap(jax.vmap(coordinates.from_vector))(centre + offsets)
+def _filtered(
+    decay: np.ndarray, spread: np.ndarray, weight: np.ndarray, score: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the precision and shift of Y at each node, from the data before it."""
+    (precision, shift), mean, variance = np.zeros((2, decay.size)), 0.0, 0.0
+    for i in range(decay.size):
+        precision[i] = 1 / (decay[i] ** 2 * variance + spread[i])
+        shift[i] = decay[i] * mean * precision[i]
+        variance = 1 / (precision[i] + weight[i])
+        mean = variance * (shift[i] + score[i])
+    return precision, shift
 
 
 @program(is_brief=True)
@@ -145,24 +122,6 @@ def _offsets(model: DiffusionModel, data: Data) -> tuple[Params, Data]:
     guess = model._guess(data)
     names = {*model._coefficients, "background"} & guess.keys()
     return {name: guess[name] for name in names}, absorbed(model._on(data)._at(guess), data)
-
-
-def _posterior_axes(density: Callable[[np.ndarray], float], size: int) -> np.ndarray:
-    """Return the mode, and points three standard deviations from it along each principal axis."""
-    if size == 0:
-        return np.zeros((1, 0))
-    simplex, limits = np.eye(size + 1, size, -1), [(_OFFSETS[4], _OFFSETS[-5])] * size
-    options = {"initial_simplex": simplex, "xatol": 0.05, "fatol": 0.02}
-    mode = optimize.minimize(
-        lambda u: -density(u), simplex[0], method="Nelder-Mead", bounds=limits, options=options
-    ).x
-    steps, curvature = 0.1 * np.eye(size), np.zeros((size, size))
-    for i, j in zip(*np.tril_indices(size), strict=True):
-        corners = [a * b * density(mode + a * steps[i] + b * steps[j]) for a, b in _CORNERS]
-        curvature[i, j] = -sum(corners) / 0.04
-    values, vectors = np.linalg.eigh(np.nan_to_num(curvature, posinf=0.0, neginf=0.0))
-    axes = 3 * (vectors / np.sqrt(np.maximum(values, 0.25))).T
-    return np.concatenate([mode[None], mode + axes, mode - axes]).clip(*limits[0])
 
 
 def pilot(model: DiffusionModel, data: Data) -> Pilot | None:
@@ -194,45 +153,29 @@ def _looked(problem: _Problem) -> Pilot:
         with on_host():
             held, data = jax.device_get(_offsets(model._on(data), data.padded()._without_zone()))
         model, data = model._without_terms()._replace(background=OFF), data.trimmed()
-    laplace = _Laplace(data)
-    fixed = {slot.name: float(slot.value) for slot in model._slots() if not slot.is_free}
+    model, nodes = model._replace(diffusion=model.diffusion._replace(start=None)), _nodes(data)
+    times, lengths, counts, exposed = nodes
     with on_host():
-        tables, log_priors = jax.device_get(_tabulated(model))
-    columns = [tables[name][axis] for axis, name in enumerate(model.free)]
-    log_priors = np.nan_to_num(log_priors, nan=-1e6).clip(-1e6)
-    curves = [
-        interpolate.PchipInterpolator(_OFFSETS, np.stack(pair, axis=1))
-        for pair in zip(columns, log_priors, strict=True)
-    ]
-
-    def unpacked(u: np.ndarray) -> tuple[dict[str, float], float]:
-        rows = [curve(x) for curve, x in zip(curves, u, strict=True)]
-        free = {name: row[0] for name, row in zip(model.free, rows, strict=True)}
-        return fixed | free, sum(row[1] for row in rows)
-
-    def density(u: np.ndarray) -> float:
-        params, log_prior = unpacked(u)
-        try:
-            return log_prior + laplace(**params)
-        except linalg.LinAlgError:
-            return -np.inf
-
+        weigher = Weigher(_target(model, data, nodes), is_brief=True)
+        modes = weigher.search(np.random.default_rng(0), _CLIMBS)
+        variances, axes = np.linalg.eigh(modes.covariances[0])
+        axes = 3 * (axes * np.sqrt(variances.clip(0, _WIDEST**2))).T
+        points = modes.positions[0] + np.concatenate([np.zeros((1, len(axes))), axes, -axes])
+        params = weigher.weigh(points).params
+        y = weigher.mode_at(points[0]).point.field[: times.size]
+    values = {
+        slot.name: np.atleast_1d(params.get(slot.name, slot.value)) for slot in model._slots()
+    }
+    rho, sigma, level = (values[name][0] for name in ("rho", "sigma", "level"))
     with np.errstate(all="ignore"):
-        points = _posterior_axes(density, len(curves))
-        density(points[0])
-        (before, ahead), (after, behind) = laplace.filtered(1), laplace.filtered(-1)
-        expected = laplace.exposed * np.exp(laplace.log_rate)
-        variance = 1 / (before + after - 1 / laplace.spread[0] + expected)
+        expected, steps = exposed * np.exp(level + y), rho * np.append(np.inf, np.diff(times))
+        decay, spread = np.exp(-steps), -np.expm1(-2 * steps) * sigma**2 / (2 * rho)
+        rows = decay, spread, expected, counts - expected * (1 - y)
+        later = np.roll(decay, -1), np.roll(spread, -1), *rows[2:]
+        before, ahead = _filtered(*rows)
+        after, behind = (x[::-1] for x in _filtered(*(row[::-1] for row in later)))
+        variance = 1 / (before + after - 1 / spread[0] + expected)
         surprise = np.max((ahead / before - behind / after) ** 2 / (2 / before + 2 / after))
-    params = {n: np.array([unpacked(u)[0][n] for u in points]) for n in (*fixed, *model.free)}
-    return Pilot(
-        {name: params[name] for name in model.free}
-        | {name: np.stack(len(points) * [value]) for name, value in held.items()},
-        params["rho"].max(),
-        params["sigma"].max(),
-        laplace.log_rate - laplace.level,
-        variance,
-        laplace.lengths,
-        expected,
-        float(surprise),
-    )
+    params |= {name: np.stack(len(points) * [value]) for name, value in held.items()}
+    highest = values["rho"].max(), values["sigma"].max()
+    return Pilot(params, *highest, y, variance, lengths, expected, float(surprise))

@@ -35,11 +35,11 @@ from coxjax.data import Data
 from coxjax.inference import _ladder
 from coxjax.inference._kernels import as_algorithm, one_step
 from coxjax.inference._marginal_tuning import TRACED, Effort, MarginalTuning, Trace
-from coxjax.inference._modes import Modes, find_modes
 from coxjax.inference._proposals import Proposal, walk
 from coxjax.inference._trajectory import Flight, follow
+from coxjax.inference.importance._modes import Modes
+from coxjax.inference.importance._target import Marginal, search
 from coxjax.numerics._arrays import Index, select, when
-from coxjax.numerics._optimise import typical_scale
 from coxjax.numerics._random import as_splitmix, uniform
 
 CHECK_INTERVAL = 32
@@ -132,16 +132,17 @@ def initial(
     key: jax.Array, model: Model, data: Data, plan: Plan
 ) -> tuple[MarginalState, MarginalTuning]:
     """Start at the weightiest mode found from the model's guess and from points around it."""
-    coordinates, effort = Coordinates.given(model, data), Effort.of(model, data, plan)
     search_key, mixture_key = jax.random.split(as_splitmix(key))
-    modes = Modes(jnp.zeros((1, 0)), jnp.zeros((1, 0, 0)), jnp.zeros(1), jnp.ones(1))
-    if coordinates.size:
-        posterior = _log_posterior(model, data, plan)
-        starts = jax.vmap(coordinates.to_vector)(model._starts(data))
-        scale = typical_scale(lambda vector: coordinates.from_vector(vector)[1], starts[0])
-        modes = find_modes(search_key, lambda x: posterior(x)[0], starts, scale, effort.components)
-    position = coordinates.from_vector(modes.positions[0])[0]
-    tuning = MarginalTuning.start(mixture_key, modes, effort)
+    modes = search(search_key, Marginal(model, data, plan), Effort.of(model, data, plan).components)
+    return resumed(mixture_key, model, data, plan, modes)
+
+
+def resumed(
+    key: jax.Array, model: Model, data: Data, plan: Plan, modes: Modes
+) -> tuple[MarginalState, MarginalTuning]:
+    """Start at the weightiest of some modes that are known already."""
+    position = Coordinates.given(model, data).from_vector(modes.positions[0])[0]
+    tuning = MarginalTuning.start(key, modes, Effort.of(model, data, plan))
     return state_at(position, tuning), tuning
 
 

@@ -10,10 +10,10 @@ from coxjax.core._model import Model, Plan
 from coxjax.data import Data
 from coxjax.inference._adaptation import StepSize
 from coxjax.inference._ladder import Archive
-from coxjax.inference._mixture import Mixture
-from coxjax.inference._modes import REAL_SHARE, Modes
 from coxjax.inference._proposals import MOST_FITTED, Surrogate, log_ratios
 from coxjax.inference._trajectory import LONGEST_LEAP
+from coxjax.inference.importance._mixture import Mixture
+from coxjax.inference.importance._modes import REAL_SHARE, Modes
 from coxjax.numerics._arrays import Index, select
 
 TRACED = 4

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from coxjax.inference._mixture import Mixture
+from coxjax.inference.importance._mixture import Mixture
 from coxjax.numerics._arrays import Numeric, pick
 from coxjax.numerics._matrices import cholesky, lower_inverse
 from coxjax.numerics._random import to_normal, uniform

@@ -13,6 +13,7 @@ from coxjax.core._priors import Params
 from coxjax.data import Counts
 from coxjax.terms import Term
 from coxjax.terms._frame import Bins
+from coxjax.terms._laplace import Field
 from coxjax.terms._model import TermModel
 
 
@@ -67,6 +68,16 @@ class FieldModel(TermModel[Counts, Plan, FieldPath]):
     def _is_poisson(self) -> bool:
         """Whether a count is Poisson with the field's own rate."""
         return not (is_on(self.background) or is_on(self.dispersion))
+
+    def _field(self, times: jax.Array) -> Field:
+        """Return the law of S at sorted times. Called with every parameter fixed."""
+        mean = jnp.full(times.size, -self.sigma2 / 2)
+        return Field.of(times, self.beta, self.sigma2, self.sigma2, mean)
+
+    def _path_of(
+        self, data: Counts, times: jax.Array, log_mean: jax.Array, y: jax.Array
+    ) -> FieldPath:
+        return FieldPath.on(log_mean + y, data)
 
     def _log_mean(self, bins: Bins) -> jax.Array:
         """Return log μ in each bin. Called with every parameter fixed."""

@@ -22,6 +22,7 @@ from coxjax.core._method import Method
 from coxjax.core._model import Curve
 from coxjax.core._priors import Params, is_traced
 from coxjax.data import Counts
+from coxjax.inference.importance import _sampler
 from coxjax.log_gaussian import _joint, _likelihood, _mala
 from coxjax.log_gaussian._base import FieldModel, FieldPath
 from coxjax.log_gaussian._field import Field, Pseudo, exposed, mean_counts
@@ -29,6 +30,7 @@ from coxjax.log_gaussian._likelihood import FieldPlan
 from coxjax.numerics._gauss_markov import recurrence
 from coxjax.numerics._random import as_splitmix, normal
 from coxjax.terms._frame import Bins
+from coxjax.terms._gaussian import GaussianPlan
 
 
 class LogGaussian(FieldModel):
@@ -58,7 +60,7 @@ class LogGaussian(FieldModel):
     ('weekday', 'trend', 'sigma2', 'level')
     """
 
-    methods = ("joint", "mala")
+    methods = ("joint", "mala", "importance", "laplace")
     _takes = (Counts,)
     _path_type = FieldPath
     _is_constant_in_bins = True
@@ -83,7 +85,7 @@ class LogGaussian(FieldModel):
                 "them with model.fix(params), from cx.log_gaussian.regression and "
                 "minimum_contrast, or use method='joint'."
             )
-        return FieldPlan(method)
+        return FieldPlan(method) if method in ("joint", "mala") else GaussianPlan(method)
 
     def _likelihood_plan(self, params: Params, data: Counts, plan: Plan | None) -> FieldPlan:
         plan = super()._likelihood_plan(params, data, plan or FieldPlan("joint"))
@@ -98,7 +100,8 @@ class LogGaussian(FieldModel):
         return _likelihood.log_likelihood_with_info(self, data, cast(FieldPlan, plan))
 
     def _method(self, plan: Plan) -> Method:
-        return _mala if plan.method == "mala" else _joint
+        methods: dict[str, Method] = {"joint": _joint, "mala": _mala}
+        return methods.get(plan.method, _sampler)
 
     # Paths
 

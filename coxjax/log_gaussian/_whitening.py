@@ -21,7 +21,7 @@ from coxjax.core._priors import Params
 from coxjax.data import Counts
 from coxjax.log_gaussian._base import FieldModel
 from coxjax.log_gaussian._field import Field, Pseudo, log_fits, log_ways, steps
-from coxjax.numerics._gauss_markov import _information
+from coxjax.numerics._gauss_markov import information
 from coxjax.numerics._matrices import cholesky, lower_inverse
 from coxjax.numerics._platforms import one_kernel
 
@@ -143,7 +143,7 @@ def _innovations(model: FieldModel, data: Counts, weights: jax.Array, rows: jax.
     decay, added = steps(model, data)
     # The variances before each observation obey the backward filter's recurrence, run forward.
     inputs = jnp.pad(decay**2, (1, 0)), jnp.roll(weights, 1), jnp.append(model.sigma2, added)
-    variances = _information(*(values[::-1] for values in inputs))[::-1]
+    variances = information(*(values[::-1] for values in inputs))[::-1]
     decay = jnp.pad(decay, (0, 1))
     kept = 1 / (1 + weights * variances)
     gains = decay * weights * variances * kept

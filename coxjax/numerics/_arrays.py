@@ -21,6 +21,11 @@ def select(condition: Flag, chosen: Tree, other: Tree) -> Tree:
     return jax.tree.map(lambda first, second: jnp.where(condition, first, second), chosen, other)
 
 
+def take(tree: Tree, index: int | slice | np.ndarray) -> Tree:
+    """Index the first axis of every array."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
 def when(is_due: jax.Array, work: Callable[[Input], Tree], operand: Input, otherwise: Tree) -> Tree:
     """Return ``work(operand)`` if it is due. Unlike a branch, it is skipped under vmap too."""
 

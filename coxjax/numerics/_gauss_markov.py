@@ -112,7 +112,7 @@ def _information_at_once(square: jax.Array, variance: jax.Array, precision: jax.
 
 
 @jax.custom_vjp
-def _information(square: jax.Array, variance: jax.Array, precision: jax.Array) -> jax.Array:
+def information(square: jax.Array, variance: jax.Array, precision: jax.Array) -> jax.Array:
     """Solve J[i] = precision[i] + square[i] J[i+1] / (1 + variance[i] J[i+1]) backwards."""
     return by_platform(_information_in_turn, _information_at_once, square, variance, precision)
 
@@ -120,27 +120,27 @@ def _information(square: jax.Array, variance: jax.Array, precision: jax.Array) -
 def _information_forward(
     square: jax.Array, variance: jax.Array, precision: jax.Array
 ) -> tuple[jax.Array, tuple[jax.Array, ...]]:
-    information = _information(square, variance, precision)
-    return information, (square, variance, information)
+    values = information(square, variance, precision)
+    return values, (square, variance, values)
 
 
 def _information_backward(
     saved: tuple[jax.Array, ...], cotangent: jax.Array
 ) -> tuple[jax.Array, ...]:
-    square, variance, information = saved
-    later = _before(information, True)
+    square, variance, values = saved
+    later = _before(values, True)
     shrink = 1 / (1 + variance * later)
     adjoint = _scan(_before(square * shrink**2, False), cotangent, False)
     return adjoint * later * shrink, -adjoint * square * (later * shrink) ** 2, adjoint
 
 
-_information.defvjp(_information_forward, _information_backward)
+information.defvjp(_information_forward, _information_backward)
 
 
 def _filtered(chain: GaussMarkov) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Return each point's precision and shift from itself onward, and each step's shrink."""
     decay, variance = jnp.pad(chain.decay, (0, 1)), jnp.pad(chain.variance, (0, 1))
-    precision = _information(decay**2, variance, chain.precision)
+    precision = information(decay**2, variance, chain.precision)
     shrink = 1 / (1 + chain.variance * precision[1:])
     shift = recurrence(decay * jnp.pad(shrink, (0, 1)), chain.shift, reverse=True)
     return precision, shift, shrink

@@ -4,7 +4,7 @@ Derivatives are differences, of gradients or of values alone. All are taken in o
 compiled program holds a single copy of the density. In d dimensions an iteration costs 2d + 1
 gradients, or (d + 1)(d + 2)/2 values, and a rejected one costs one. The method is affine-invariant
 near the mode, which the narrow ridges of large data sets call for, and it backs away from points of
-zero or NaN density.
+zero or NaN density. An `Ascent` by values runs in NumPy too.
 """
 
 from collections.abc import Callable
@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from coxjax.numerics._arrays import Flag, Index, Numeric, select
-from coxjax.numerics._matrices import eigh
+from coxjax.numerics._arrays import Index, Numeric
+from coxjax.numerics._namespace import Array, eigh, namespace
 
 Density = Callable[[jax.Array], jax.Array]
 
@@ -25,28 +25,89 @@ _SPACING = 0.1  # of values, in standard deviations; it tolerates errors of 1e-3
 class Peak(NamedTuple):
     """A point ``(d,)``, and the log density, its gradient and minus its Hessian there."""
 
-    position: jax.Array
-    value: jax.Array
-    gradient: jax.Array
-    curvature: jax.Array
+    position: Array
+    value: Array
+    gradient: Array
+    curvature: Array
+
+
+def slope_and_scale(log_prior: Density, position: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return the gradient of `log_prior`, and its `typical_scale`."""
+    gradient, slope_of_gradient = jax.linearize(jax.grad(log_prior), position)
+    hessian = jax.vmap(slope_of_gradient)(jnp.eye(position.size))
+    scale = (jnp.abs(jnp.diag(hessian)) + gradient**2) ** -0.5
+    is_known = jnp.isfinite(scale) & (scale > 0)
+    return gradient, jnp.where(is_known, scale, jnp.maximum(jnp.abs(position), 1.0))
 
 
 def typical_scale(log_prior: Density, position: jax.Array) -> jax.Array:
     """Return the distance along each axis over which `log_prior` changes by about one."""
-    gradient, slope_of_gradient = jax.linearize(jax.grad(log_prior), position)
-    hessian = jax.vmap(slope_of_gradient)(jnp.eye(position.size))
-    scale = (jnp.abs(jnp.diag(hessian)) + gradient**2) ** -0.5
-    return jnp.where(jnp.isfinite(scale) & (scale > 0), scale, jnp.maximum(jnp.abs(position), 1.0))
+    return slope_and_scale(log_prior, position)[1]
 
 
-class _Ascent(NamedTuple):
+class Ascent(NamedTuple):
     """The best point so far, the step to try next, and the gain that it promises."""
 
     peak: Peak
-    step: jax.Array
-    promise: jax.Array
-    radius: jax.Array
-    steps: jax.Array
+    step: Array
+    promise: Array
+    radius: Array
+    steps: Array
+
+    @classmethod
+    def at_rest(cls, start: Array, curvature: float, radius: float) -> "Ascent":
+        """Begin at `start`, with a guess at the curvature, and a limit on the first step."""
+        xp = namespace(start)
+        zeros, nothing = xp.zeros(start.size), xp.full((), -xp.inf, float)
+        nowhere = Peak(start, nothing, zeros, curvature * xp.eye(start.size))
+        return cls(nowhere, zeros, xp.ones(()), xp.full((), radius, float), xp.zeros((), int))
+
+    def after(self, trial: Peak) -> "Ascent":
+        """Learn from the expansion at the end of the step, and choose the next."""
+        xp, (peak, step, promise, radius, steps) = namespace(self.step), self
+        ratio, is_higher = (trial.value - peak.value) / promise, trial.value > peak.value
+        peak = Peak._make(xp.where(is_higher, *pair) for pair in zip(trial, peak, strict=True))
+        radius = xp.where(
+            ratio > 0.25,
+            xp.minimum(radius * xp.where(ratio > 0.6, 2.0, 1.0), 2.0),
+            xp.linalg.norm(step) / (3 * step.size**0.5),
+        )
+        # Absolute eigenvalues make this a direction of ascent near a saddle too.
+        values, vectors = eigh(peak.curvature)
+        slopes, values = vectors.T @ peak.gradient, xp.abs(values) + 1e-300
+        lengths = xp.clip(slopes / values, -radius, radius)
+        promise = slopes @ lengths - values @ lengths**2 / 2
+        return Ascent(peak, vectors @ lengths, promise, radius, steps + 1)
+
+    def stencil(self) -> Array:
+        """Return the end of the step, then the points whose values give the derivatives there."""
+        size, (axes, spacing) = self.step.size, self._frame()
+        eye, (first, second) = np.eye(size), np.triu_indices(size, 1)
+        offsets = np.concatenate([np.zeros((1, size)), eye, -eye, eye[first] + eye[second]])
+        return (self.peak.position + self.step)[None] + (offsets * spacing[None]) @ axes.T
+
+    def after_values(self, values: Array) -> "Ascent":
+        """Do as `after`, from the density at the `stencil`."""
+        xp, size, (axes, spacing) = namespace(values), self.step.size, self._frame()
+        eye, (first, second) = np.eye(size), np.triu_indices(size, 1)
+        ahead, behind, pairs = xp.split(values[1:] - values[0], [size, 2 * size])
+        # Beside a region of zero density the slope is one-sided, and the curvature is guessed.
+        sides = xp.stack([ahead, -behind])
+        is_inside = xp.isfinite(sides)
+        slopes = xp.where(is_inside, sides, 0.0).sum(axis=0) / xp.maximum(is_inside.sum(axis=0), 1)
+        guessed = xp.where(is_inside.any(axis=0), _SPACING**2 / 4, 1.0)
+        bends = xp.where(is_inside.all(axis=0), -ahead - behind, guessed)
+        twists = ahead[first] + ahead[second] - pairs
+        upper = eye[first].T @ (xp.where(xp.isfinite(twists), twists, 0)[:, None] * eye[second])
+        frame = axes / spacing[None]
+        curvature = frame @ (xp.diag(bends) + upper + upper.T) @ frame.T
+        position = self.peak.position + self.step
+        return self.after(Peak(position, values[0], frame @ slopes, curvature))
+
+    def _frame(self) -> tuple[Array, Array]:
+        """Return the axes of the last curvature, and the spacing of differences along each."""
+        xp, (stiffness, axes) = namespace(self.step), eigh(self.peak.curvature)
+        return axes, _SPACING / xp.sqrt(xp.maximum(xp.abs(stiffness), 1.0))
 
 
 def climb(density: Density, start: jax.Array, tolerance: Numeric, max_steps: Index) -> Peak:
@@ -54,94 +115,42 @@ def climb(density: Density, start: jax.Array, tolerance: Numeric, max_steps: Ind
 
     The axes should have a scale of about one. The value is -inf if the start has no density.
     """
-    return _ascend(
-        lambda position, last: _from_gradients(density, position, last),
-        _at_rest(start, 1e6, 0.25),
-        lambda ascent: (ascent.promise > tolerance) & (ascent.steps <= max_steps),
+    return jax.lax.while_loop(
+        lambda now: (now.steps == 0) | (now.promise > tolerance) & (now.steps <= max_steps),
+        lambda now: now.after(_from_gradients(density, now.peak.position + now.step, now.peak)),
+        Ascent.at_rest(jnp.asarray(start), 1e6, 0.25),
     ).peak
 
 
-def climb_by_values(
-    density: Density,
-    start: jax.Array,
-    tolerance: Numeric,
-    max_steps: Index,
-    is_known: Callable[[jax.Array], Flag],
-) -> tuple[Peak, jax.Array]:
-    """Climb as `climb` does, with no gradient; return the number of steps too.
+def in_turn(function: Density, width: int, points: Array, number: Index, floor: Array) -> jax.Array:
+    """Return a row for each of the first `number` points, but stop if the first is at most `floor`.
 
-    It stops early at a point that `is_known`. With no steps it costs one value, and only the
-    peak's position and value have a meaning.
+    A row that is not reached, or not finite, starts with -inf.
     """
-
-    def expand(position: jax.Array, last: Peak) -> Peak:
-        floor = jnp.where(max_steps > 0, last.value, jnp.inf)
-        return _from_values(density, position, last._replace(value=floor))
-
-    def goes_on(ascent: _Ascent) -> jax.Array:
-        is_open = (ascent.promise > tolerance) & (ascent.steps <= max_steps)
-        return is_open & ~jnp.asarray(is_known(ascent.peak.position))
-
-    end = _ascend(expand, _at_rest(start, 25.0, 1.0), goes_on)
-    return end.peak, end.steps
-
-
-def _at_rest(start: jax.Array, curvature: float, radius: float) -> _Ascent:
-    zeros = jnp.zeros(start.size)
-    nowhere = Peak(start, jnp.full((), -jnp.inf, float), zeros, curvature * jnp.eye(start.size))
-    return _Ascent(nowhere, zeros, jnp.ones(()), jnp.full((), radius, float), jnp.zeros((), int))
-
-
-def _ascend(
-    expand: Callable[[jax.Array, Peak], Peak],
-    start: _Ascent,
-    goes_on: Callable[[_Ascent], jax.Array],
-) -> _Ascent:
-    def advance(ascent: _Ascent) -> _Ascent:
-        peak, step, promise, radius, steps = ascent
-        trial = expand(peak.position + step, peak)
-        ratio = (trial.value - peak.value) / promise
-        peak = select(trial.value > peak.value, trial, peak)
-        radius = jnp.where(
-            ratio > 0.25,
-            jnp.minimum(radius * jnp.where(ratio > 0.6, 2.0, 1.0), 2.0),
-            jnp.linalg.norm(step) / (3 * step.size**0.5),
-        )
-        # Absolute eigenvalues make this a direction of ascent near a saddle too.
-        values, vectors = eigh(peak.curvature)
-        slopes, values = vectors.T @ peak.gradient, jnp.abs(values) + 1e-300
-        lengths = jnp.clip(slopes / values, -radius, radius)
-        promise = slopes @ lengths - values @ lengths**2 / 2
-        return _Ascent(peak, vectors @ lengths, promise, radius, steps + 1)
-
-    return jax.lax.while_loop(lambda ascent: (ascent.steps == 0) | goes_on(ascent), advance, start)
-
-
-def _around(function: Density, points: jax.Array, width: int, floor: jax.Array) -> jax.Array:
-    """Return a row for each point; stop at the first unless its row starts above `floor`."""
+    void = jnp.zeros(width).at[0].set(-jnp.inf)
 
     def evaluate(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         rows, index = carry
-        row = function(points[index])
-        void = jnp.zeros(width).at[0].set(-jnp.inf)
+        row = function(jnp.asarray(points)[index])
         return rows.at[index].set(jnp.where(jnp.isfinite(row).all(), row, void)), index + 1
 
     return jax.lax.while_loop(
-        lambda carry: (carry[1] == 0) | ((carry[1] < len(points)) & (carry[0][0, 0] > floor)),
+        lambda carry: (carry[1] == 0) | ((carry[1] < number) & ~(carry[0][0, 0] <= floor)),
         evaluate,
-        (jnp.zeros((len(points), width)), jnp.zeros((), int)),
+        (jnp.tile(void, (len(points), 1)), jnp.zeros((), int)),
     )[0]
 
 
-def _from_gradients(density: Density, position: jax.Array, last: Peak) -> Peak:
+def _from_gradients(density: Density, position: Array, last: Peak) -> Peak:
     """Expand `density` to second order, if it is higher at `position` than at the `last` peak."""
     size = position.size
     spacing = jnp.minimum(1e-2 / jnp.sqrt(jnp.abs(jnp.diag(last.curvature))), 1e-3)
     offsets = jnp.concatenate([jnp.zeros((1, size)), jnp.diag(spacing), -jnp.diag(spacing)])
-    table = _around(
+    table = in_turn(
         lambda point: jnp.append(*jax.value_and_grad(density)(point)),
-        position[None] + offsets,
         size + 1,
+        position[None] + offsets,
+        len(offsets),
         last.value,
     )
     values, gradients = table[:, 0], table[:, 1:]
@@ -152,28 +161,3 @@ def _from_gradients(density: Density, position: jax.Array, last: Peak) -> Peak:
     )
     rows = (sides[1] - sides[0]) / (spacing * jnp.maximum(is_inside.sum(axis=0), 1))[:, None]
     return Peak(position, values[0], gradients[0], (rows + rows.T) / 2)
-
-
-def _from_values(density: Density, position: jax.Array, last: Peak) -> Peak:
-    """Do as `_from_gradients`, with differences along the axes of the `last` curvature."""
-    size, eye = position.size, np.eye(position.size)
-    first, second = np.triu_indices(size, 1)
-    offsets = np.concatenate([np.zeros((1, size)), eye, -eye, eye[first] + eye[second]])
-    stiffness, axes = eigh(last.curvature)
-    spacing = _SPACING / jnp.sqrt(jnp.maximum(jnp.abs(stiffness), 1.0))
-    points = position[None] + (offsets * spacing[None]) @ axes.T
-    values = _around(lambda point: density(point)[None], points, 1, last.value)[:, 0]
-    ahead, behind, pairs = jnp.split(values[1:] - values[0], [size, 2 * size])
-    # Beside a region of zero density the slope is one-sided, and the curvature is guessed.
-    sides = jnp.stack([ahead, -behind])
-    is_inside = jnp.isfinite(sides)
-    slopes = jnp.where(is_inside, sides, 0.0).sum(axis=0) / jnp.maximum(is_inside.sum(axis=0), 1)
-    guessed = jnp.where(is_inside.any(axis=0), _SPACING**2 / 4, 1.0)
-    bends = jnp.where(is_inside.all(axis=0), -ahead - behind, guessed)
-    twists = ahead[first] + ahead[second] - pairs
-    upper = (
-        jnp.zeros((size, size)).at[first, second].set(jnp.where(jnp.isfinite(twists), twists, 0))
-    )
-    frame = axes / spacing[None]
-    curvature = frame @ (jnp.diag(bends) + upper + upper.T) @ frame.T
-    return Peak(position, values[0], frame @ slopes, curvature)

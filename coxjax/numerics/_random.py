@@ -72,6 +72,11 @@ def _rewrapped(key: jax.Array, generator: Hashable) -> jax.Array:
     return jax.random.wrap_key_data(words, impl=cast(str, generator))
 
 
+def as_key(words: jax.Array) -> jax.Array:
+    """Turn two 32-bit words, which the host can make without compiling, into a key."""
+    return jax.random.wrap_key_data(words, impl=_THREEFRY)
+
+
 def as_splitmix(key: jax.Array) -> jax.Array:
     """Turn a key into a SplitMix key, for `jax.random` (all but `poisson`) and BlackJAX."""
     require_float64()

@@ -8,10 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 
-from coxjax.core import Parameter, Scale
+from coxjax.core import Parameter, Plan, Scale
+from coxjax.core._method import Record
 from coxjax.core._parts import option, scaling
+from coxjax.data import Data, Events
 from coxjax.terms import Term
+from coxjax.terms._gaussian import GaussianPlan
 from coxjax.terms._known import KnownRate
+from coxjax.terms._laplace import Field
 
 
 class Level(NamedTuple):
@@ -41,7 +45,7 @@ class Poisson(KnownRate[Level]):
     ('trend', 'level', 'dispersion')
     """
 
-    methods = ("marginal",)
+    methods = ("marginal", "importance", "laplace")
     _path_type = Level
 
     terms: Sequence[Term] = ()
@@ -50,6 +54,23 @@ class Poisson(KnownRate[Level]):
 
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
         return {**super().default_priors(scale), "level": dist.Normal(math.log(scale.rate), 2.5)}
+
+    def _plan(self, data: Data, method: str) -> Plan:
+        """The Gaussian proposal needs no knots here, and on events takes the fewest."""
+        return (
+            Plan(method)
+            if method == "marginal"
+            else GaussianPlan(method, 2 * isinstance(data, Events))
+        )
+
+    def enlarged(self, plan: Plan, tuning: Record | None = None) -> Plan:
+        return plan
+
+    def _field(self, times: jax.Array) -> Field:
+        return Field(*3 * [jnp.zeros(times.size)])
+
+    def _path_of(self, data: Data, times: jax.Array, log_mean: jax.Array, y: jax.Array) -> Level:
+        return self._path()
 
     def _rate(self, times: jax.Array) -> jax.Array:
         return jnp.full(times.shape, jnp.exp(self.level))

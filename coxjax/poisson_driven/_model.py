@@ -82,7 +82,7 @@ class PoissonDriven(JumpModel):
     -1.235759
     """
 
-    methods = ("marginal",)
+    methods = ("marginal", "importance")
     _path_type = JumpPath
     _has_cheap_gradient = False
 
@@ -197,6 +197,11 @@ class PoissonDriven(JumpModel):
 
     def _plan(self, data: Data, method: str) -> JumpPlan:
         if isinstance(data, Counts):
+            if method == "importance":
+                raise ValueError(
+                    "method='importance' needs a likelihood, and PoissonDriven has none on counts. "
+                    "Use method='marginal', which gives each event a latent time."
+                )
             if data.total > _MOST_COUNTED:
                 raise ValueError(
                     f"The counts add up to {data.total:,.0f}, and PoissonDriven gives each event a "
@@ -220,7 +225,7 @@ class PoissonDriven(JumpModel):
             baseline = self.baseline if isinstance(self.baseline, np.ndarray) else 0.0
             jumps = min(max(rate - baseline, 0) / float(self.weight), events)
         cap = round_up(jumps + 10 * math.sqrt(jumps), 128)
-        return JumpPlan(method, min(cap, events), 2 * cap)
+        return JumpPlan(method, min(cap, events), 2 * cap, is_watched=method == "importance")
 
     def _likelihood_plan(self, params: Params, data: Data, plan: JumpPlan | None) -> JumpPlan:
         """With no plan, make one for these parameters: one that suffices, if they are concrete."""
@@ -266,7 +271,8 @@ class PoissonDriven(JumpModel):
         return int(np.clip(1e-3 / _cost(self, data, plan), 1, 4))
 
     def _step_cost(self, data: Data, plan: JumpPlan) -> float:
-        return 3 * self._thoroughness(data, plan) * _cost(self, data, plan)
+        moves = 1 if plan.method == "importance" else 3 * self._thoroughness(data, plan)
+        return moves * _cost(self, data, plan)
 
     def _diagnose(
         self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Data

@@ -1,4 +1,4 @@
-"""``method="marginal"``: the shared sampler of the parameters, set up for this family.
+"""The shared samplers of the parameters, set up for this family.
 
 A polynomial's coordinates follow the window of the data in hand, which in a stack is not the one
 that the model was bound to. The sampler reports an overflow of the cap, so it takes the capped
@@ -8,46 +8,50 @@ likelihood, a lower bound, where other callers get NaN.
 import blackjax
 import jax
 
-from coxjax.core._method import Kernel
+from coxjax.core._method import Info, Kernel, Method, Record, State
 from coxjax.data import Data
 from coxjax.inference import _marginal
-from coxjax.inference._marginal import MarginalInfo, MarginalState, MarginalTuning, path
+from coxjax.inference.importance import _sampler
 from coxjax.numerics._arrays import Index
 from coxjax.poisson_driven._base import JumpModel, JumpPlan
 
-__all__ = ["adapt", "as_top_level_api", "initial", "path"]
+
+def _shared(plan: JumpPlan) -> Method:
+    return _marginal if plan.method == "marginal" else _sampler
 
 
-def initial(
-    key: jax.Array, model: JumpModel, data: Data, plan: JumpPlan
-) -> tuple[MarginalState, MarginalTuning]:
+def initial(key: jax.Array, model: JumpModel, data: Data, plan: JumpPlan) -> tuple[State, Record]:
     """Return the state and the tuning that warm-up starts from."""
-    return _marginal.initial(key, model._over(data.duration), data, plan.watched())
+    return _shared(plan).initial(key, model._over(data.duration), data, plan.watched())
 
 
 def as_top_level_api(
     model: JumpModel,
     data: Data,
     plan: JumpPlan,
-    tuning: MarginalTuning,
+    tuning: Record,
     kernel: Kernel | None = None,
 ) -> blackjax.base.SamplingAlgorithm:
     """Bind the sampler to a model, its data, a plan and a tuning."""
     model = model._over(data.duration)
-    return _marginal.as_top_level_api(model, data, plan.watched(), tuning, kernel)
+    return _shared(plan).as_top_level_api(model, data, plan.watched(), tuning, kernel)
 
 
 def adapt(
     key: jax.Array,
     model: JumpModel,
-    state: MarginalState,
-    info: MarginalInfo,
-    tuning: MarginalTuning,
+    state: State,
+    info: Info,
+    tuning: Record,
     data: Data,
     plan: JumpPlan,
     index: Index,
     num_steps: Index,
-) -> tuple[MarginalState, MarginalTuning]:
+) -> tuple[State, Record]:
     """Return the state and the tuning after a step of warm-up."""
     model = model._over(data.duration)
-    return _marginal.adapt(key, model, state, info, tuning, data, plan, index, num_steps)
+    return _shared(plan).adapt(key, model, state, info, tuning, data, plan, index, num_steps)
+
+
+def path(model: JumpModel, state: State, data: Data, plan: JumpPlan, tuning: Record) -> None:
+    """Return None: the path is integrated out, and `Model.draw_path` draws it."""

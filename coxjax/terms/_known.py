@@ -19,6 +19,7 @@ from coxjax.core._priors import Params
 from coxjax.data import Counts, Data, Events
 from coxjax.data._windows import merged, piece_at
 from coxjax.inference import _marginal
+from coxjax.inference.importance import _sampler
 from coxjax.numerics._arrays import Flag, add_up, bisect, rank, running_total, safe_log, times_log
 from coxjax.numerics._discrete import log_negative_binomial
 from coxjax.numerics._precision import require_float64
@@ -49,7 +50,7 @@ class KnownRate(TermModel[Data, Plan, PathT]):
         raise NotImplementedError
 
     def _method(self, plan: Plan) -> Method:
-        return _marginal
+        return _marginal if plan.method == "marginal" else _sampler
 
     # Integrals, with every parameter fixed
 

@@ -5,12 +5,13 @@ import functools
 from jax.sharding import Mesh
 from tqdm import tqdm
 
-from coxjax.core import Model, Plan
+from coxjax.core import Model
 from coxjax.core._method import Kernel
 from coxjax.data import Counts, Data
 from coxjax.numerics._machine import cores
 from coxjax.numerics._precision import in_float64
-from coxjax.workflow._task import Attempt, Task, Trial
+from coxjax.workflow._choice import WEIGHED, Attempt
+from coxjax.workflow._task import Task, Trial
 from coxjax.workflow.results._result import Fit
 from coxjax.workflow.running._devices import flat_mesh, is_first_host
 from coxjax.workflow.running._draws import Draws, Settings
@@ -23,7 +24,7 @@ from coxjax.workflow.running._messages import (
     whole,
 )
 from coxjax.workflow.running._placement import Program
-from coxjax.workflow.running._runner import run_chains
+from coxjax.workflow.running._runner import Outcome, run_chains
 from coxjax.workflow.running._seeds import Use, key_words
 
 _MANY_EVENTS = 2000
@@ -55,12 +56,14 @@ def fit(
     seed
         The same seed gives the same draws.
     chains, warmup
-        The number of chains, and of steps that each spends on tuning.
+        The number of chains, and of steps that each spends on tuning. Importance sampling tunes
+        for as long as it needs, and ignores `warmup`.
     draws
-        The number of steps that each chain takes and keeps. Left out, it keeps 1,000 draws, and
-        takes up to 8 steps for each if the chains mix slowly.
+        The number of draws that each chain keeps. Left out, it keeps 1,000, and runs for as long as
+        R-hat and the ESS need, within a limit.
     method
-        One of ``model.methods``. Left out, it is chosen for the data, and changed if it fails.
+        One of ``model.methods``. Left out, it is ``"importance"`` if the model has that, and a
+        chain if its weights fail, or if `mesh` or `kernel` is given. The printed fit says which ran.
     paths
         Latent paths to keep for each chain, evenly thinned. By default up to 500, within 256 MB.
     progress
@@ -97,7 +100,7 @@ def fit(
             f"Give a multiple of {mesh.size}."
         )
     task = Task.checked(model, data, root)
-    attempt = task.first_attempt(method)
+    attempt = task.chooser(mesh is None and kernel is None).first(method)
     what = f"{settings.chains:,} chains of {settings.draws:,} draws"
     require_memory(4 * settings.draw_bytes(task.model), what, "Ask for fewer draws or chains.")
     with progress_bar(progress if is_first_host(mesh) else False, 1, "step") as bar:
@@ -113,41 +116,45 @@ def _run(task: Task, attempt: Attempt, settings: Settings, program: Program, bar
     problem = task.model, task.data.padded()._without_zone()
     notice = Notice("fit", is_first_host(program.mesh))
 
-    def report(done: int) -> None:
-        stage = "Warming up" if done < settings.warmup else "Sampling"
-        bar.total = settings.total_by(done)
+    may_weigh = program.mesh is None and program.kernel is None
+
+    def show(stage: str, done: int, total: int) -> None:
+        bar.total = total
         bar.set_description(stage, refresh=False)
         bar.update(done - bar.n)
-        notice.update(done, bar.total)
+        notice.update(done, total)
+
+    def report(done: int) -> None:
+        show("Warming up" if done < settings.warmup else "Sampling", done, settings.total_by(done))
 
     bar.set_description("Compiling", refresh=False)
     while True:
         bar.reset(settings.total_by(0))
-        program, trial = program._replace(plan=attempt.plan), Trial(task, attempt, settings)
-        notice.start(functools.partial(_quicker, task, attempt.plan))
+        program = program._replace(plan=attempt.plan)
+        trial = Trial(task, attempt, settings, may_weigh)
+        notice.start(functools.partial(_quicker, task, attempt))
+        outcome: Outcome | MemoryError
         try:
-            (outcome,) = run_chains(program, words, problem, settings, report, cores(), [trial])
+            if may_weigh and attempt.plan.method in WEIGHED:
+                outcome = trial.weighed(problem[1], functools.partial(show, "Weighing"), cores())
+            else:
+                run = program, words, problem, settings, report, cores(), [trial], attempt.found
+                (outcome,) = run_chains(*run)
         except MemoryError as error:
-            following = task.after(attempt, error)
-        else:
-            if isinstance(outcome, Draws):
-                return trial.finished(outcome)
-            following = task.after(attempt, outcome)
-        if isinstance(following, Exception):
+            outcome = error
+        if isinstance(outcome, Draws):
+            return trial.finished(outcome)
+        if isinstance(following := trial.after(outcome), Exception):
             raise following
         attempt = following
-        change = (
-            f"method={attempt.plan.method!r}" if not attempt.enlargements else "larger capacities"
-        )
+        change = "larger capacities" if attempt.enlargements else f"method={attempt.plan.method!r}"
         bar.set_description(f"Compiling with {change}", refresh=False)
 
 
-def _quicker(task: Task, plan: Plan) -> str:
+def _quicker(task: Task, attempt: Attempt) -> str:
     """Say what would make a fit quicker."""
-    other = task.model._default_method(task.data)
-    if other == plan.method:
-        other = task.model._fallback_method(task.data, plan.method) or other
-    ways = [f"method={other!r}"] * (other != plan.method)
+    is_untried = "importance" not in (attempt.plan.method, *attempt.tried)
+    ways = ["method='importance'"] * (is_untried and "importance" in task.model.methods)
     if isinstance(task.data, Counts):
         ways.append("wider bins")
     elif Counts in task.model._takes and len(task.data) > _MANY_EVENTS:

@@ -14,11 +14,12 @@ from coxjax.data import Counts, Data, Events
 from coxjax.data._stacks import Window, as_template
 from coxjax.numerics._compilation import program
 from coxjax.numerics._precision import in_float64
+from coxjax.numerics._random import as_key
 from coxjax.workflow.results._description import defaults_of
 from coxjax.workflow.running._batches import over_draws, with_room
 from coxjax.workflow.running._memory import require_memory, size_of
 from coxjax.workflow.running._messages import check_model, collecting, warn, whole
-from coxjax.workflow.running._seeds import Use, as_key, key_words
+from coxjax.workflow.running._seeds import Use, key_words
 
 MOST_EVENTS = 2**20
 _OBJECT_BYTES = 600

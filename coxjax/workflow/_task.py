@@ -1,56 +1,34 @@
-"""One data set on its way to a fit: the plans that it tries, and how each run is judged."""
+"""One data set on its way to a fit: how each run is judged, and made into the result."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from coxjax.core import Model, Plan
+from coxjax.core import Model
 from coxjax.data import Counts, Data
 from coxjax.data._stacks import check_data
+from coxjax.workflow._choice import Attempt, Chooser, Watched, cost_of
+from coxjax.workflow._weighing import Job, weigh
 from coxjax.workflow.results._description import defaults_of
 from coxjax.workflow.results._diagnostics import Mixing, complaints, mixing_of
 from coxjax.workflow.results._dispersion import is_rough, overdispersion
 from coxjax.workflow.results._paths import PathDraws, draw_paths, params_at, prepare_intensity
 from coxjax.workflow.results._result import Fit
-from coxjax.workflow.running._batches import MOST_ENLARGEMENTS, out_of_room
 from coxjax.workflow.running._draws import DEFAULT_DRAWS, Draws, Settings
 from coxjax.workflow.running._messages import collecting
-from coxjax.workflow.running._runner import Abandoned, Overflow
+from coxjax.workflow.running._runner import Abandoned, Outcome, Overflow
 from coxjax.workflow.running._seeds import Seed
 from coxjax.workflow.running._steps import Footprint
 
 _MOST_THINNING = 8
 _MOST_WORK = 180.0
-"""A run is not lengthened beyond this, in the nominal seconds of `Model._step_cost`."""
+"""A run is not lengthened beyond this, in the nominal seconds of `cost_of`."""
 _COST_PER_BYTE = 1e-8
 _TIMES, _FEWEST_PATHS = 20, 50
 """The intensity is diagnosed at this many times, if a chain keeps this many paths."""
 _DISPERSION_PATHS, _DOUBTED = 16, 32
-
-
-class Attempt(NamedTuple):
-    """A plan to run, and how it came about.
-
-    Attributes
-    ----------
-    may_change
-        Whether another method may take over.
-    choice
-        Why the method is not the model's first, if the user named none.
-    tried
-        The methods given up so far.
-    abandoned
-        The last plan that could have finished, to which the fit returns if its successor cannot.
-    """
-
-    plan: Plan
-    may_change: bool = False
-    choice: str = ""
-    enlargements: int = 0
-    tried: tuple[str, ...] = ()
-    abandoned: Plan | None = None
 
 
 class Task(NamedTuple):
@@ -71,69 +49,43 @@ class Task(NamedTuple):
         data = data.trimmed()
         return cls(model.bind(data), defaults_of(model), data, seed)
 
-    def first_attempt(self, method: str | None) -> Attempt:
-        """Plan the method that the user named, or else the one that suits the data."""
-        model, data = self.model, self.data
-        if method is not None:
-            return Attempt(model.plan(data, method))
-        method = model._default_method(data)
-        choice = "" if method == model.methods[0] else model._default_reason(data)
-        return Attempt(model.plan(data, method), may_change=True, choice=choice)
-
-    def fallback(self, attempt: Attempt) -> Plan | None:
-        """Return the plan of the method that would take over from an attempt."""
-        if not attempt.may_change:
-            return None
-        method = self.model._fallback_method(self.data, attempt.plan.method)
-        if method is None or method in (*attempt.tried, attempt.plan.method):
-            return None
-        try:
-            return self.model.plan(self.data, method)
-        except ValueError:  # That method refuses these data.
-            return None
-
-    def after(
-        self, attempt: Attempt, failure: Overflow | Abandoned | MemoryError
-    ) -> Attempt | Exception:
-        """Return what to try after a failure, or the error with which to give up."""
-        plan = attempt.plan
-        if isinstance(failure, Overflow) and attempt.enlargements < MOST_ENLARGEMENTS:
-            larger = self.model.enlarged(plan, failure.tuning)
-            if larger != plan:
-                return attempt._replace(plan=larger, enlargements=attempt.enlargements + 1)
-        if fallback := self.fallback(attempt):
-            reason = (
-                failure.reason if isinstance(failure, Abandoned) else "overflowed its capacities"
-            )
-            return Attempt(
-                fallback,
-                may_change=True,
-                choice=f"{plan.method!r} {reason}",
-                tried=(*attempt.tried, plan.method),
-                abandoned=plan if isinstance(failure, Abandoned) else attempt.abandoned,
-            )
-        if attempt.abandoned is not None:
-            return Attempt(attempt.abandoned, choice=f"{plan.method!r} overflowed its capacities")
-        return failure if isinstance(failure, MemoryError) else out_of_room("The sampler", plan)
+    def chooser(self, may_weigh: bool) -> Chooser:
+        """Return what chooses this data set's plans."""
+        return Chooser(self.model, self.data, may_weigh)
 
 
 class Trial:
     """The judge of one attempt, which also makes its draws into a fit."""
 
-    def __init__(self, task: Task, attempt: Attempt, settings: Settings) -> None:
+    def __init__(self, task: Task, attempt: Attempt, settings: Settings, may_weigh: bool) -> None:
         self._task, self._attempt, self._settings = task, attempt, settings
+        self._chooser = task.chooser(may_weigh)
         self._most_thinning = 1
         self._last: tuple[Draws, Mixing] | None = None
 
     @functools.cached_property
     def _has_fallback(self) -> bool:
-        return self._task.fallback(self._attempt) is not None
+        return self._chooser.fallback(self._attempt) is not None
+
+    @property
+    def _cost(self) -> float:
+        return cost_of(self._task.model, self._task.data, self._attempt.plan)
+
+    def weighed(self, data: Data, report: Callable[[int, int], None], threads: int) -> Outcome:
+        """Run importance sampling from the host, on the data as they are padded."""
+        task, attempt = self._task, self._attempt
+        problem = task.model, data, attempt.plan, self._settings, task.seed, self._cost
+        return weigh(Job(*problem, lambda: self._has_fallback, attempt.may_change, report, threads))
+
+    def after(self, failure: Overflow | Abandoned | MemoryError) -> Attempt | Exception:
+        """Return what to try next, or the error with which to give up."""
+        return self._chooser.after(self._attempt, failure)
 
     def prepare(self, footprint: Footprint) -> None:
         """Bound the run's length by its work, and start compiling what its diagnosis needs."""
         model, settings = self._task.model, self._settings
-        cost = model._step_cost(self._task.data, self._attempt.plan)
-        work = settings.chains * settings.draws * max(cost, _COST_PER_BYTE * footprint.state_bytes)
+        cost = max(self._cost, _COST_PER_BYTE * footprint.state_bytes)
+        work = settings.chains * settings.draws * cost
         while self._most_thinning < _MOST_THINNING and 2 * self._most_thinning * work <= _MOST_WORK:
             self._most_thinning *= 2
         paths = settings.path_draws(footprint.path_bytes).size
@@ -145,7 +97,8 @@ class Trial:
         """Give up a method that shows itself unfit, if another can take over."""
         if np.any(stats.get("is_divergent", False)) and self._has_fallback:
             return Abandoned("had divergences")
-        if self._task.model._is_unfit(stats) and self._has_fallback:
+        model = self._task.model
+        if isinstance(model, Watched) and model._is_unfit(stats) and self._has_fallback:
             return Abandoned("could not follow their posterior")
         return None
 
@@ -186,6 +139,13 @@ class Trial:
         messages += model._doubts(params_at(posterior, few), task.data)
         with collecting(messages):
             messages += self._overdispersion(draws)
+        run = {**draws.report, "thinning": draws.thinning, "choice": self._attempt.choice}
+        run["divergences"] = run.get("divergences", 0) + self._attempt.divergences
+        messages += [
+            f"Importance sampling {fault}, so part of the posterior may be missed. Compare with "
+            f"method={model.methods[0]!r}, or narrow the priors."
+            for fault in run.pop("faults", ())
+        ]
         mixing = self._mixing(draws)
         return Fit(
             **task._asdict(),
@@ -198,7 +158,7 @@ class Trial:
             most_paths=settings.paths,
             warnings=[*complaints(mixing, draws, settings.warmup), *messages],
             diagnostics=mixing.parameters,
-            run={"thinning": draws.thinning, "choice": self._attempt.choice},
+            run=run,
         )
 
     def _posterior(self, draws: Draws) -> dict[str, np.ndarray]:
@@ -213,7 +173,8 @@ class Trial:
     def _intensities(self, draws: Draws) -> dict[str, np.ndarray]:
         """Return the intensity along the kept paths at evenly spread times, by name."""
         model, _, data, seed = self._task
-        if draws.paths is None or draws.path_draws.size < _FEWEST_PATHS:
+        is_weighed = "evaluations" in draws.report  # Its paths move whenever its density does.
+        if draws.paths is None or draws.path_draws.size < _FEWEST_PATHS or is_weighed:
             return {}
         clock = (np.arange(_TIMES) + 0.5) / _TIMES * float(data.duration)
         if model._has("_rough_intensity"):

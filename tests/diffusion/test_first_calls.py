@@ -49,8 +49,8 @@ def test_the_pilot_does_not_depend_on_the_unit_of_time():
         (cx.DiffusionCox(Cauchy()), bursts, "joint"),
     ],
 )
-def test_the_default_is_exact_unless_that_would_be_slow(model, load, method):
-    assert model._default_method(load()) == method
+def test_the_first_chain_is_exact_unless_that_would_be_slow(model, load, method):
+    assert model.bind(load())._chains_for(load())[0] == method
     assert model.plan(cx.datasets.coal()).method == "joint"
 
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from coxjax.core import Plan
-from coxjax.inference._mixture import Mixture
-from coxjax.inference._modes import Modes
 from coxjax.inference._proposals import Surrogate
+from coxjax.inference.importance._mixture import Mixture
+from coxjax.inference.importance._modes import Modes
 from tests.inference.targets import NOTHING, Target, banana, ridge, skewed, target, walled
 from tests.support import assert_mean
 

@@ -7,11 +7,11 @@ import numpyro.distributions as dist
 import pytest
 
 import coxjax as cx
-from coxjax.numerics._random import as_splitmix
+from coxjax.numerics._random import as_key, as_splitmix
 from coxjax.workflow import _fit
 from coxjax.workflow.results import _diagnostics
 from coxjax.workflow.running import _draws, _messages, _runner
-from coxjax.workflow.running._seeds import Use, as_key, key_words
+from coxjax.workflow.running._seeds import Use, key_words
 from tests.support import assert_mean
 from tests.workflow.toy import SHORT, Toy, compilations, events, posterior_mean, prior
 
@@ -107,7 +107,7 @@ def test_overflow_repeats_the_same_draws_with_more_room(fit, need):
 
 
 def test_overflow_restarts_early_and_gives_up_with_a_remedy(monkeypatch):
-    monkeypatch.setattr("coxjax.workflow._task.MOST_ENLARGEMENTS", 1)
+    monkeypatch.setattr("coxjax.workflow._choice.MOST_ENLARGEMENTS", 1)
     with pytest.raises(RuntimeError, match=r"room=8.*narrow"):
         cx.fit(Toy(prior(), need=1e9), events(), draws=400, warmup=10**12)
 

@@ -99,11 +99,9 @@ class Walk(Model):
     def _method(self, plan):
         return METHOD
 
-    def _default_method(self, data):
-        return "fresh" if data.total == 99 else "walk"
-
-    def _fallback_method(self, data, method):
-        return {"walk": "fresh", "fresh": "walk"}[method] if self.has_fallback else None
+    def _chains_for(self, data):
+        methods = ("fresh", "walk") if data.total == 99 else ("walk", "fresh")
+        return methods if self.has_fallback else methods[:1]
 
     def _is_unfit(self, stats):
         return (

@@ -22,8 +22,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from coxjax.core._model import LikelihoodInfo
-from coxjax.data import Counts, Data
+from coxjax.data import Counts, Data, Events
+from coxjax.data._windows import piece_at
 from coxjax.diffusion._base import DiffusionModel
+from coxjax.diffusion._killing import own_rate
 from coxjax.diffusion.spectral import _counts, _events, _splitting, _tables
 from coxjax.diffusion.spectral._extremes import Extremes
 from coxjax.diffusion.spectral._layout import Layout
@@ -110,6 +112,28 @@ def log_likelihood_with_info(
     is_poor = (error > TOLERANCE) | (answer.roughness > 0.1)
     overflow = is_poor & ~is_hopeless & (plan.states < MOST_STATES)
     return answer.value, LikelihoodInfo(error, overflow)
+
+
+def smoothed(
+    model: DiffusionModel, data: Events, times: jax.Array, plan: SpectralPlan
+) -> tuple[jax.Array, jax.Array]:
+    """Return the rate at each state, and its probability at each time given all the events.
+
+    That law is the forward pass times the backward one. The rate must be the link's alone.
+    """
+    extremes = Extremes.of(model, data)
+    layout = Layout.of(model, extremes)
+    grid, line = layout.grid(plan.states)[0], _events.Timeline.of(data, times)
+    fields, kinetic, _ = discretise(model, grid, layout.survey, extremes.exposure, plan.digits > 0)
+    if plan.digits:
+        forward, backward = _tables.both_ways(fields, kinetic, line, plan.digits)
+    else:
+        passes = _events.sweep(fields, kinetic, line, keep_all=True)
+        forward, backward = map(passes.on_states, (passes.forward, passes.backward * passes.decay))
+    interval = piece_at(line.times, times)
+    laws = jnp.maximum(forward[interval] * backward[interval], 0.0)
+    rates = jnp.broadcast_to(own_rate(model, grid.states), laws.shape)
+    return rates, laws / laws.sum(axis=1, keepdims=True)
 
 
 def diagnose(stats: Mapping[str, np.ndarray]) -> list[str]:

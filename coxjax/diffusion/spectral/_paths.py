@@ -128,7 +128,7 @@ def _of_events(
 ) -> Path:
     line = _events.Timeline.of(data, _further_knots(data, plan.knots))
     if plan.digits:
-        backward = _tables.messages(fields, kinetic, line, plan.digits)
+        backward = _tables.both_ways(fields, kinetic, line, plan.digits)[1]
     else:
         passes = _events.sweep(fields, kinetic, line, keep_all=True)
         backward = passes.on_states(passes.backward * passes.decay)

@@ -128,16 +128,22 @@ def _backward(
     return jnp.concatenate([rows[jnp.maximum(index, 0)], everything[None]])
 
 
-def messages(fields: Fields, kinetic: jax.Array, line: Timeline, digits: int) -> jax.Array:
-    """Return, up to a factor each, the likelihood of all that follows each interval's start."""
+def both_ways(
+    fields: Fields, kinetic: jax.Array, line: Timeline, digits: int
+) -> tuple[jax.Array, jax.Array]:
+    """Return, up to a factor each, the filter at each interval's start, and what follows that."""
     products = Products.of(line, digits)
     matrices, _ = tabulated(fields, kinetic, line, products, digits)
     rate = jnp.exp(fields.log_rate - fields.log_rate.max())
+    last, _, inputs = run(matrices, rate, products, fields.start, True)
+    forward = jnp.where(
+        (products.first < products.number)[:, None], inputs[products.first], last[None]
+    )
     rows = _backward(matrices, rate, products, fields.end)
     before = products.first - 1
     is_after_event = (products.is_event[before] & (before >= 0))[:, None]
     rows = rows[before] / jnp.where(is_after_event, jnp.maximum(rate, 1e-300)[None], 1.0)
-    return rows / jnp.abs(rows).max(axis=1, keepdims=True)
+    return forward, rows / jnp.abs(rows).max(axis=1, keepdims=True)
 
 
 def evaluate(

@@ -83,7 +83,7 @@ class Epidemic(KnownRate[Turn]):
     ('a', 'd1', 'c1', 'd2', 'c2', 'change_time')
     """
 
-    methods = ("marginal",)
+    methods = ("marginal", "importance")
     _path_type = Turn
     _has_cheap_gradient = False
 
@@ -186,6 +186,8 @@ class Epidemic(KnownRate[Turn]):
         return int(min(1.5e-3 / (RUNGS * _cost(self, data)), 48))
 
     def _step_cost(self, data: Data, plan: Plan) -> float:
+        if plan.method == "importance":
+            return _cost(self, data)
         return _cost(self, data) * (
             4 * self._thoroughness(data, plan) + RUNGS * self._sweeps(data, plan)
         )

@@ -18,6 +18,7 @@ from coxjax.core._priors import AtMeans, Parameter, Params, Scale, is_traced
 from coxjax.data import Counts, Data, Events
 from coxjax.data._padding import round_up
 from coxjax.inference import _marginal
+from coxjax.inference.importance import _sampler
 from coxjax.numerics._arrays import Flag, Index
 from coxjax.numerics._precision import require_float64
 from coxjax.numerics._random import to_normal, uniform
@@ -87,7 +88,7 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
     ('levels', 'rates', 'transitions')
     """
 
-    methods = ("marginal", "ffbs")
+    methods = ("marginal", "ffbs", "importance")
     _has_cheap_gradient = False
 
     states: int = static(None)
@@ -223,17 +224,10 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
         own = {name: x for name, x in params.items() if name not in self._coefficients}
         return params | {k: x[jnp.ix_(*x.ndim * [order])] for k, x in own.items()}, log_ratio, order
 
-    def _default_method(self, data: Data) -> str:
-        is_dear = isinstance(data, Counts) and self._cost(data, *_table_sizes(self, data)) > _DEAR
-        return "ffbs" if is_dear else "marginal"
-
-    def _default_reason(self, data: Data) -> str:
-        return "the likelihood of large counts is slow"
-
-    def _fallback_method(self, data: Data, method: str) -> str | None:
-        if method == "marginal":
-            return "ffbs"
-        return "marginal" if self._is_affordable(data) else None
+    def _chains_for(self, data: Data) -> tuple[str, ...]:
+        if isinstance(data, Events) or self._cost(data, *_table_sizes(self, data)) <= _DEAR:
+            return "marginal", "ffbs"
+        return ("ffbs", "marginal") if self._is_affordable(data) else ("ffbs",)
 
     def _is_affordable(self, data: Data) -> bool:
         """Say whether thousands of likelihoods are within reach, on the host."""
@@ -253,12 +247,8 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
         return 3e-5 + self.states**3 * (1e-8 * cells + 3e-9 * kinds * terms * (terms + 20))
 
     def _step_cost(self, data: Data, plan: ModulatedPlan) -> float:
-        if plan.method != "marginal":
-            return 0.0
-        return 3 * self._thoroughness(data, plan) * self._cost(data, plan.terms, plan.kinds)
-
-    def _has_long_start(self, data: Data, plan: ModulatedPlan) -> bool:
-        return plan.method == "marginal" and self._cost(data, plan.terms, plan.kinds) > 1.2e-4
+        moves = {"marginal": 3 * self._thoroughness(data, plan), "importance": 1, "ffbs": 0}
+        return moves[plan.method] * self._cost(data, plan.terms, plan.kinds)
 
     def _thoroughness(self, data: Data, plan: ModulatedPlan) -> int:
         """Make many moves, as a state that the data do not need can play several parts."""
@@ -269,14 +259,17 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
         return super().plan(data, method or ("ffbs" if isinstance(data, Counts) else "marginal"))
 
     def _plan(self, data: Data, method: str) -> ModulatedPlan:
-        candidates = self._candidates(data, 1000 if method == "marginal" else np.inf)
+        candidates = self._candidates(data, np.inf if method == "ffbs" else 1000)
         if isinstance(data, Events):
             return ModulatedPlan(method, candidates, BAND, 1, 1, 0)
         terms, kinds = _table_sizes(self, data)
         is_worthwhile = self.states != 2 or terms * kinds < data._capacities()[0]
         if not (is_worthwhile and self._can_afford(terms, kinds)):
             terms, kinds = _NO_TABLE, 1  # Such data sets then share a compilation.
-        return ModulatedPlan(method, candidates, BAND, 1, terms, kinds)
+        plan = ModulatedPlan(method, candidates, BAND, 1, terms, kinds)
+        if method == "importance":
+            self._sizes(plan)  # Raises if there is no likelihood.
+        return plan
 
     def _can_afford(self, terms: int, kinds: int) -> bool:
         """Say whether there is a likelihood for a plan of these sizes."""
@@ -285,8 +278,8 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
         return terms > 1 and kinds * terms**2 * self.states**3 <= _MOST_WORK
 
     def _method(self, plan: ModulatedPlan) -> Method:
-        if plan.method == "marginal":
-            return _marginal
+        if plan.method != "ffbs":
+            return _marginal if plan.method == "marginal" else _sampler
         return _coefficients if self.terms else _sweep
 
     def _sizes(self, plan: ModulatedPlan) -> tuple[int, int]:
@@ -309,6 +302,9 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
             finer = self._replace(_panels=4 * self._panels)._log_likelihood(data, plan)
             error = jax.lax.stop_gradient(jnp.nan_to_num(jnp.abs(finer - value)))
         return value, LikelihoodInfo(error, jnp.asarray(False))
+
+    def _has_smoother(self, data: Data, plan: ModulatedPlan) -> bool:
+        return isinstance(data, Events) and plan.method != "ffbs"
 
     def _smoothed(
         self, data: Events, times: jax.Array, plan: ModulatedPlan

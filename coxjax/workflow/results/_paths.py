@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias, cast
+from typing import NamedTuple, Protocol, TypeAlias, cast, runtime_checkable
 
 import jax
 import numpy as np
@@ -15,19 +15,14 @@ from coxjax.core._priors import Params
 from coxjax.data import Data
 from coxjax.data._axis import Axis
 from coxjax.data._padding import pad, round_up
-from coxjax.numerics._arrays import Flag, Tree
+from coxjax.numerics._arrays import Flag, Tree, take
 from coxjax.numerics._compilation import program
-from coxjax.workflow.running._batches import (
-    MOST_ENLARGEMENTS,
-    batch_size,
-    in_batches,
-    out_of_room,
-    take,
-)
+from coxjax.numerics._random import as_key
+from coxjax.numerics._threads import in_background
+from coxjax.workflow.running._batches import MOST_ENLARGEMENTS, batch_size, in_batches, out_of_room
 from coxjax.workflow.running._draws import Settings
 from coxjax.workflow.running._memory import require_memory, size_of
-from coxjax.workflow.running._seeds import Seed, Use, as_key, key_words
-from coxjax.workflow.running._threads import in_background
+from coxjax.workflow.running._seeds import Seed, Use, key_words
 
 _ROUNDING = 1e-12
 _FEWEST_TIMES = 64
@@ -38,6 +33,13 @@ _BEYOND = "Ask within it; for later times use fit.forecast(end).intensity(times)
 _Query: TypeAlias = Callable[[Model, jax.Array, Params, Record, jax.Array], jax.Array]
 Inputs: TypeAlias = tuple[jax.Array, Params, Record]
 """The key, the parameters and the path of each of some draws."""
+
+
+@runtime_checkable
+class Simplifies(Protocol):
+    """A model that answers more quickly along some of its paths, if it is told so on the host."""
+
+    def _for_queries(self, paths: Record | None) -> Record: ...
 
 
 def flattened(tree: Tree) -> Tree:
@@ -301,6 +303,8 @@ class PathDraws:
         function = functools.partial(_evaluate, query, *jax.device_put((self.model, padded)))
         words, result = key_words(self.seed, Use.QUERIES, number), np.empty(0)
         for rows, paths in self.groups:
+            if isinstance(self.model, Simplifies):
+                paths = self.model._for_queries(paths)
             inputs = words[rows], {name: x[rows] for name, x in self.params.items()}, paths
             size = batch_size(number, size_of(paths) / rows.size + padded.nbytes)
             for batch, values in in_batches(function, inputs, np.arange(rows.size), size):

@@ -7,6 +7,7 @@ import numpy as np
 
 from coxjax.data import Counts, Data
 from coxjax.data._axis import Axis
+from coxjax.workflow.results._bands import Smooths, smoothed_band
 from coxjax.workflow.results._canvas import draw_band, literal, new_axes, quantiles, rug, time_axis
 from coxjax.workflow.results._diagnostics import scalars
 from coxjax.workflow.results._paths import PathDraws
@@ -91,9 +92,18 @@ def _intensity(ax: "Axes", fit: Posterior, forecast: object, impute: object, pro
     # Limits that another plot has set, on these axes or on shared ones, are only widened.
     limits = [] if ax.get_autoscaley_on() else [*ax.get_ylim()]
     clock = _times(fit, 0.0, end, periods)
-    paths = _some(fit._queries, data, clock)
-    band = quantiles(paths.intensity(clock), prob)
-    draw_band(ax, axis.from_clock(clock), band, "C0", "Rate", prob)
+    if isinstance(fit.model, Smooths) and fit.model._has_smoother(data, fit.plan):
+        band = smoothed_band(fit.model, data, fit.plan, fit.posterior, clock, prob)
+    else:
+        band = quantiles(_some(fit._queries, data, clock).intensity(clock), prob)
+    draw_band(
+        ax,
+        axis.from_clock(clock),
+        band,
+        "C0",
+        "Rate" + ", approximate" * (fit.plan.method == "laplace"),
+        prob,
+    )
     rates = _observations(ax, data)
     top, shown = max(_highest(band[2]), _highest(rates)), np.append(band[:2], rates)
     if impute:

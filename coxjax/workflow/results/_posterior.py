@@ -11,14 +11,16 @@ from coxjax.core import Model, Plan
 from coxjax.core._method import Record
 from coxjax.core._priors import show
 from coxjax.data import Data
+from coxjax.inference.importance._target import Expands
 from coxjax.numerics._precision import in_float64
 from coxjax.workflow.results._diagnostics import Convergence, summary_columns
 from coxjax.workflow.results._display import Displayed
 from coxjax.workflow.results._paths import PathDraws, Reach, draw_paths
 from coxjax.workflow.results._prediction import Prediction, predict, predict_ahead
 from coxjax.workflow.results._residuals import Residuals, residuals
-from coxjax.workflow.results._scores import Evidence, HeldOut, evidence, held_out
+from coxjax.workflow.results._scores import Evidence, HeldOut, evidence, from_weights, held_out
 from coxjax.workflow.running._draws import Settings
+from coxjax.workflow.running._messages import warn
 from coxjax.workflow.running._seeds import Seed
 
 
@@ -41,7 +43,7 @@ class Posterior(Displayed):
         most_paths: int | None,
         warnings: list[str],
         diagnostics: Convergence,
-        run: Mapping[str, int | str] | None = None,
+        run: Mapping[str, Any] | None = None,
     ) -> None:
         self.model, self.data, self.posterior, self.stats = model, data, posterior, stats
         self.plan, self.warmup, self.warnings = plan, warmup, warnings
@@ -61,20 +63,29 @@ class Posterior(Displayed):
         return heading, self.summary(), notes + self.data._notes(), self.warnings
 
     def _how(self) -> Iterator[str]:
-        """Describe the run, and what the user did not ask for in it."""
-        chains, draws = self.stats["logdensity"].shape
-        yield (
-            f"method={self.plan.method!r}: {chains} chain{'s' * (chains > 1)} of {draws:,} draws "
-            f"after {self.warmup:,} warm-up steps"
-        )
-        if (thinning := self._run.get("thinning", 1)) != 1:
+        """Describe the run, what is exact in it, and what the user did not ask for."""
+        run, method, (chains, draws) = self._run, self.plan.method, self.stats["logdensity"].shape
+        work = f"after {self.warmup:,} warm-up steps"
+        if "evaluations" in run:
+            work = f"from {run['evaluations']:,} weighed points; Pareto k {run['pareto_k']:.2f}"
+        yield f"method={method!r}: {chains} chain{'s' * (chains > 1)} of {draws:,} draws {work}"
+        if method == "laplace":
+            yield "APPROXIMATE: this is Laplace's approximation, uncorrected, and its error is unknown."
+        if (thinning := run.get("thinning", 1)) != 1:
             yield f"The chains mixed slowly, so they ran on: each draw took {thinning} steps."
-        if series := self._run.get("series"):
+        if series := run.get("series"):
             yield f"It is one of {series} series that were fitted together."
-        if choice := self._run.get("choice"):
+        if choice := run.get("choice"):
             yield f"The method was chosen for these data, as {choice}."
-        if error := np.max(self.stats.get("likelihood_error", 0.0)):
+        if divergences := run.get("divergences"):
+            yield f"{divergences:,} step{'s' * (divergences != 1)} diverged in earlier runs, whose draws were dropped."
+        error = np.max(self.stats.get("likelihood_error", 0.0))
+        if error and isinstance(self.plan, Expands):
+            yield f"Time is cut at knots, which move a posterior mean by at most about {error:.1g} sd."
+        elif error:
             yield f"The log-likelihood is numerical; its largest error is about {error:.1g}."
+        elif method == "importance":
+            yield "The weights correct the proposal exactly; the only error is Monte Carlo's."
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate each parameter's mean, sd, central interval, MCSE, ESS and R-hat.
@@ -214,6 +225,11 @@ class Posterior(Displayed):
         It depends on how wide the priors are, however much data there is.
         """
         self._require_alone()
+        if self._evidence is None and "evidence" in self._run:
+            if self.plan.method == "laplace":
+                warn("This evidence is Laplace's approximation, and its error leaves that out.")
+            mean = Evidence(self._run["evidence"], self._run["evidence_error"])
+            self._evidence = from_weights(self.model, self.data, mean, self._seed)
         if self._evidence is None:
             self._evidence = evidence(self.model, self.data, self.posterior, self._seed)
         return self._evidence

@@ -16,11 +16,12 @@ from coxjax.data._future import assumption
 from coxjax.data._padding import round_up
 from coxjax.numerics._compilation import program
 from coxjax.numerics._precision import in_float64
+from coxjax.numerics._random import as_key
 from coxjax.workflow.results._paths import Group, Inputs, PathDraws, Reach
 from coxjax.workflow.running._batches import over_draws, with_room
 from coxjax.workflow.running._memory import require_memory, size_of
 from coxjax.workflow.running._messages import collecting, warn, whole
-from coxjax.workflow.running._seeds import Use, as_key, generator, key_words
+from coxjax.workflow.running._seeds import Use, generator, key_words
 
 _LEAST_ROOM, _MOST_ROOM = 2**16, 2**24
 _ROOM_PER_EXPECTED_EVENT = 64

@@ -17,17 +17,19 @@ from coxjax.core import LikelihoodInfo, Model, Plan
 from coxjax.core._coordinates import Coordinates
 from coxjax.core._priors import Params
 from coxjax.data import Data, stack
-from coxjax.inference._evidence import bridge, proposals, smoothed
+from coxjax.inference.importance._evidence import bridge, proposals
+from coxjax.inference.importance._weights import smoothed
+from coxjax.numerics._arrays import take
 from coxjax.numerics._compilation import program
 from coxjax.numerics._machine import cores
 from coxjax.numerics._pareto import pareto_limit
-from coxjax.numerics._random import as_splitmix
+from coxjax.numerics._random import as_key, as_splitmix
+from coxjax.numerics._threads import each
 from coxjax.workflow.results._convergence import effective_size, split
 from coxjax.workflow.results._paths import params_at
-from coxjax.workflow.running._batches import MOST_ENLARGEMENTS, take
+from coxjax.workflow.running._batches import MOST_ENLARGEMENTS
 from coxjax.workflow.running._messages import warn, whole
-from coxjax.workflow.running._seeds import Seed, Use, as_key, key_words
-from coxjax.workflow.running._threads import each
+from coxjax.workflow.running._seeds import Seed, Use, key_words
 
 _BRIDGED, _WEIGHED, _FEWEST = 1500, 1000, 100
 """The most posterior draws that each score uses, and the fewest that it needs."""
@@ -137,10 +139,21 @@ def _bridged(
     vectors = (jax.vmap(coordinates.to_vector)(draws) for draws in (fitted, others))
     points, log_proposal = proposals(key, *vectors)
     params, log_prior = jax.vmap(coordinates.from_vector)(points)
-    log_mass = model._log_prior_mass(jax.random.fold_in(key, 2), data)
-    return params, jnp.nan_to_num(
-        log_prior - log_mass - log_proposal, nan=-jnp.inf, neginf=-jnp.inf
-    )
+    return params, jnp.nan_to_num(log_prior - log_proposal, nan=-jnp.inf, neginf=-jnp.inf)
+
+
+@program()
+def _log_prior_mass(model: Model, data: Data, words: jax.Array) -> jax.Array:
+    return model._log_prior_mass(as_splitmix(as_key(words)), data)
+
+
+def from_weights(model: Model, data: Data, mean: Evidence, seed: Seed) -> Evidence:
+    """Return the mean importance weight, over the share of the prior that the model allows."""
+    if not model._has("_log_prior_mass"):
+        return mean
+    words = key_words(seed, Use.SCORES, 1)[0]
+    log_mass = float(_log_prior_mass(model, data.padded()._without_zone(), words))
+    return Evidence(mean.value - log_mass, mean.error)
 
 
 def evidence(model: Model, data: Data, posterior: Params, seed: Seed) -> Evidence:
@@ -161,7 +174,7 @@ def evidence(model: Model, data: Data, posterior: Params, seed: Seed) -> Evidenc
     logs = np.nan_to_num(logs + values[0], nan=-np.inf, neginf=-np.inf)
     size = effective_size(split(np.maximum(logs[:number], -1e100).reshape(1, chains, -1)))[0]
     value, noise = bridge(logs[:number], logs[number:], float(np.clip(size / number, 0.01, 1)))
-    return Evidence(float(value), noise + error)
+    return from_weights(model, data, Evidence(float(value), noise + error), seed)
 
 
 def held_out(model: Model, data: Data, posterior: Params, blocks: int) -> HeldOut:

@@ -8,12 +8,12 @@ import numpy as np
 
 from coxjax.core import Plan, Simulation
 from coxjax.core._method import Record
-from coxjax.numerics._arrays import Tree
+from coxjax.numerics._arrays import Tree, take
 from coxjax.numerics._compilation import default_platform
 from coxjax.numerics._machine import cores
+from coxjax.numerics._threads import each
 from coxjax.workflow.running._memory import require_memory
 from coxjax.workflow.running._messages import collecting, progress_bar, warn
-from coxjax.workflow.running._threads import each
 
 MOST_ENLARGEMENTS = 6
 _BATCH_BYTES = 2**21
@@ -36,11 +36,6 @@ def batch_size(number: int, bytes_each: float) -> int:
     """Choose how many of `number` draws run at once: a power of two, smaller for larger draws."""
     affordable = 1 << max(int(_BATCH_BYTES / max(bytes_each, 1)).bit_length() - 1, 0)
     return min(affordable, 1 if number == 1 else 16 if number <= 64 else _MOST_LANES)
-
-
-def take(tree: Tree, index: int | slice | np.ndarray) -> Tree:
-    """Index the first axis of every array."""
-    return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
 def over_draws(function: Callable[..., _Out], *inputs: Tree) -> _Out:

@@ -73,6 +73,7 @@ class Draws(NamedTuple):
     """One data set's chains; `paths` is None if the sampler holds none.
 
     Each draw took `thinning` steps, and `flagged` counts the steps that raised each flag.
+    `report` is what else the fit should keep of the run, as JSON values.
     """
 
     posterior: dict[str, np.ndarray]
@@ -81,6 +82,7 @@ class Draws(NamedTuple):
     path_draws: np.ndarray
     thinning: int
     flagged: dict[str, int]
+    report: Mapping[str, Any] = {}
 
     @classmethod
     def thinned(

@@ -1,24 +1,21 @@
 """What the workflow tells its user: argument errors, warnings and progress."""
 
 import contextlib
-import inspect
 import numbers
-import os
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import cast
 
 from tqdm import tqdm
 
 from coxjax.core import Model
+from coxjax.data._windows import caution
 from coxjax.numerics._machine import require_own_process
 from coxjax.workflow.running._cache import ignore_cache_faults
 
 _PACE_SECONDS, _LONG_SECONDS = 5.0, 180.0
-_PACKAGE = f"{Path(__file__).parents[2]}{os.sep}"
 
 
 class FitWarning(UserWarning):
@@ -27,10 +24,7 @@ class FitWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Give a `FitWarning` that points at the user's own line."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, FitWarning, stacklevel=level)
+    caution(message, FitWarning)
 
 
 @contextlib.contextmanager

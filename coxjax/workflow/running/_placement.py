@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 
 from coxjax.core import Plan
 from coxjax.core._method import Kernel
-from coxjax.numerics._arrays import Tree
+from coxjax.numerics._arrays import Tree, take
 from coxjax.workflow.running._devices import platform, sharded, to_devices, to_host
 
 
@@ -42,9 +42,11 @@ class Program(NamedTuple):
             function = jax.vmap(function, (0, 0, None))
         return sharded(function, self.mesh, (True, self.is_batch, False))
 
-    def shares(self, words: np.ndarray) -> list[np.ndarray]:
-        """Split the chains' keys among the calls."""
-        return list(words) if self.is_chainwise else [to_devices(words, self.mesh, True)]
+    def shares(self, own: Tree) -> list[Tree]:
+        """Split what each chain has of its own, such as its key, among the calls."""
+        if not self.is_chainwise:
+            return [to_devices(own, self.mesh, True)]
+        return [take(own, chain) for chain in range(len(jax.tree.leaves(own)[0]))]
 
     def fetched(self, shares: Sequence[Tree]) -> Tree:
         """Join the calls' results on the host, with axes ``(data set, chain, ...)``."""

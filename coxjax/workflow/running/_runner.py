@@ -1,6 +1,7 @@
 """Running chains from the host, chunk after chunk, until each data set has its outcome.
 
 After a divergence, a sampler that can shorten its steps does so, and its draws so far are dropped.
+The fit says how many steps diverged in such runs.
 
 The clock decides where chunks are cut and how many cores they take. All that could change a draw
 is decided at fixed steps.
@@ -14,10 +15,11 @@ from typing import NamedTuple, Protocol, TypeAlias
 import jax
 import numpy as np
 
-from coxjax.core import Model
+from coxjax.core import Model, Plan
 from coxjax.core._method import Record, Shortens
-from coxjax.data import Data
-from coxjax.workflow.running._batches import take
+from coxjax.data import Counts, Data
+from coxjax.numerics._arrays import take
+from coxjax.numerics._threads import each
 from coxjax.workflow.running._devices import spans_hosts, to_devices
 from coxjax.workflow.running._draws import Draws, Recorder, Settings, share_of
 from coxjax.workflow.running._memory import exhaustion_explained, require_memory
@@ -26,12 +28,12 @@ from coxjax.workflow.running._steps import (
     STRIDE,
     Chain,
     Footprint,
+    Found,
     advance_chains,
     cautious_chains,
     start_chains,
     start_chains_at_length,
 )
-from coxjax.workflow.running._threads import each
 
 _CHUNK_SECONDS = 0.3
 _LONG_SECONDS = 2.0
@@ -52,6 +54,8 @@ class Abandoned(NamedTuple):
     """The method does not suit one data set; `reason` completes a sentence that names it."""
 
     reason: str
+    found: Found | None = None
+    divergences: int = 0
 
 
 Outcome: TypeAlias = Draws | Overflow | Abandoned
@@ -79,12 +83,14 @@ def run_chains(
     report: Callable[[int], None],
     cores: int = 1,
     judges: Sequence[Judge] = (),
+    found: Found | None = None,
 ) -> list[Outcome]:
     """Run every chain, and return an outcome for each data set.
 
     `words` holds a key for each chain, `problem` the bound model and the padded data. `report` is
     told the number of steps done after each chunk. Long chains may take up to `cores` cores. If
-    there are `judges`, any data sets beyond their number only fill up the batch.
+    there are `judges`, any data sets beyond their number only fill up the batch. The chains of a
+    single data set start from what was `found`, if anything.
     """
     first = take(problem, 0) if program.is_batch else problem
     footprint = Footprint.of(program.plan, first)
@@ -94,7 +100,7 @@ def run_chains(
     for judge in judges:
         judge.prepare(footprint)
     run = _Run(program, words, problem, settings, footprint.path_bytes, cores)
-    run.start(words, first[0]._has_long_start(first[1], program.plan), footprint.chain)
+    run.start(words, found, _has_long_start(program.plan, first[1]), footprint.chain)
     members = range(len(judges) or (len(words) if program.is_batch else 1))
     outcomes: dict[int, Outcome] = {}
 
@@ -105,24 +111,35 @@ def run_chains(
         if (is_look or run.index == run.total) and run.wants_shorter_steps():
             run.shorten_steps()
             return None
+        result: Outcome | None = None
         if run.index == run.total:
-            return judges[member].verdict(run.draws(member)) if judges else run.draws(member)
-        if judges and is_look:
-            return judges[member].objection(run.records.of(member)[1])
-        return None
+            result = judges[member].verdict(run.draws(member)) if judges else run.draws(member)
+        elif judges and is_look:
+            result = judges[member].objection(run.records.of(member)[1])
+        if isinstance(result, Abandoned):
+            own = np.sum(run.records.of(member)[1].get("is_divergent", 0))
+            return result._replace(divergences=run.divergences + int(own))
+        return result
 
     while True:
         if run.index % STRIDE == 0 or run.index in (settings.warmup, run.total):
             is_full = run.overflows()
             for member in members:
-                if member not in outcomes and (found := outcome(member, is_full[member])):
-                    outcomes[member] = found
+                if member not in outcomes and (result := outcome(member, is_full[member])):
+                    outcomes[member] = result
             if len(outcomes) == len(members):
                 return [outcomes[member] for member in members]
             if run.index == run.total:
                 run.lengthen()
         run.advance()
         report(run.index)
+
+
+def _has_long_start(plan: Plan, data: Data) -> bool:
+    """Say whether a search for modes does enough work to repay the optimiser."""
+    return plan.method in ("marginal", "importance", "laplace") and (
+        isinstance(data, Counts) or data.clock.size > 256
+    )
 
 
 class _Run:
@@ -142,7 +159,7 @@ class _Run:
         self.problem = to_devices(problem, program.mesh, program.is_batch)
         self.slots = max(1, min(STRIDE, _CHUNK_PATH_BYTES // max(words.size // 2 * path_bytes, 1)))
         self.chains: Sequence[Chain] = []
-        self.index, self.threads, self.shortenings = 0, 1, 0
+        self.index, self.threads, self.shortenings, self.divergences = 0, 1, 0, 0
         # Hosts must cut their chunks alike, so they cannot go by the clock.
         self.pace = STRIDE if spans_hosts(program.mesh) else 1
         self._start_records()
@@ -151,11 +168,14 @@ class _Run:
         self.thinning, self.path_steps = 1, self.settings.path_draws(self.path_bytes)
         self.records, self.paths = Recorder(self.settings.draws), Recorder(self.path_steps.size)
 
-    def start(self, words: np.ndarray, is_long: bool, shapes: Chain) -> None:
-        start = start_chains_at_length if is_long else start_chains
+    def start(self, words: np.ndarray, found: Found | None, is_long: bool, shapes: Chain) -> None:
+        start = start_chains_at_length if is_long and found is None else start_chains
         call = functools.partial(start, self.program, problem=self.problem)
-        jobs: list[Callable[[], object]]
-        jobs = [functools.partial(call, share) for share in self.program.shares(words)]
+        positions, modes = found or (None, None)
+        jobs: list[Callable[[], object]] = [
+            functools.partial(call, share, modes=modes)
+            for share in self.program.shares((words, positions))
+        ]
         if self.program.is_chainwise and self.cores > 1:  # A chunk of no steps compiles meanwhile.
             blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
             idle = np.zeros(self.slots + 1, np.int64), np.int64(0), np.int64(0)
@@ -177,7 +197,8 @@ class _Run:
     def draws(self, member: int) -> Draws:
         posterior, stats = self.records.of(member)
         paths = self.paths.of(member)
-        return Draws.thinned(posterior, stats, paths, self.path_steps, self.thinning)
+        draws = Draws.thinned(posterior, stats, paths, self.path_steps, self.thinning)
+        return draws._replace(report={"divergences": self.divergences})
 
     def wants_shorter_steps(self) -> bool:
         """Data sets in a batch keep in step, and a user's kernel has steps of its own."""
@@ -187,6 +208,7 @@ class _Run:
         return is_due and bool(np.any(self.records.of(0)[1].get("is_divergent", False)))
 
     def shorten_steps(self) -> None:
+        self.divergences += int(self.records.of(0)[1]["is_divergent"].sum())
         self.chains = [cautious_chains(self.program, chains) for chains in self.chains]
         self.index, self.shortenings = self.settings.warmup, self.shortenings + 1
         self._start_records()

@@ -7,7 +7,6 @@ travels to the device as two 32-bit words.
 import enum
 from typing import TypeAlias
 
-import jax
 import numpy as np
 
 Seed: TypeAlias = tuple[int, ...]
@@ -34,11 +33,6 @@ def _sequence(seed: Seed, use: Use) -> np.random.SeedSequence:
 def key_words(seed: Seed, use: Use, number: int) -> np.ndarray:
     """Return `number` keys, ``(number, 2)``; asking for more leaves the first unchanged."""
     return _sequence(seed, use).generate_state(2 * number).reshape(number, 2)
-
-
-def as_key(words: jax.Array) -> jax.Array:
-    """Turn one row of `key_words` into a key. Traceable."""
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def generator(seed: Seed) -> np.random.Generator:

@@ -6,7 +6,7 @@ does, so where the chunks are cut changes no draw. `_placement` shares out the h
 """
 
 import functools
-from typing import NamedTuple, TypeAlias, cast
+from typing import NamedTuple, Protocol, TypeAlias, cast, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -16,17 +16,33 @@ from coxjax.core import Model, Plan
 from coxjax.core._method import Kernel, Record, Shortens, State, trusting
 from coxjax.core._priors import Params
 from coxjax.data import Data
+from coxjax.inference.importance._modes import Modes
 from coxjax.numerics import _compilation
 from coxjax.numerics._arrays import Tree
-from coxjax.numerics._random import as_splitmix
+from coxjax.numerics._random import as_key, as_splitmix
 from coxjax.workflow.running._memory import size_of
 from coxjax.workflow.running._placement import Program
-from coxjax.workflow.running._seeds import as_key
 
 STRIDE = 50
 """Steps between checks for overflow, and the most in a chunk."""
 _WORKSPACE = 10
 """A step's working memory, as a multiple of its state's."""
+
+
+class Found(NamedTuple):
+    """A position for each chain; and the modes, if they are those of the likelihood's own target."""
+
+    positions: Params
+    modes: Modes | None
+
+
+@runtime_checkable
+class Resumes(Protocol):
+    """A `Method` that can spare its own search for modes."""
+
+    def resumed(
+        self, key: jax.Array, model: Model, data: Data, plan: Plan, modes: Modes
+    ) -> tuple[State, Record]: ...
 
 
 class Chain(NamedTuple):
@@ -59,10 +75,20 @@ def _lacks_room(tuning: Record) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _initial(plan: Plan, words: jax.Array, problem: tuple[Model, Data]) -> Chain:
-    state, tuning = problem[0].initialise(
-        jax.random.split(as_splitmix(as_key(words)))[0], problem[1], plan
-    )
+def _initial(
+    plan: Plan,
+    own: tuple[jax.Array, Params | None],
+    problem: tuple[Model, Data],
+    modes: Modes | None,
+) -> Chain:
+    (words, position), (model, data) = own, problem
+    key, method = jax.random.split(as_splitmix(as_key(words)))[0], model._method(plan)
+    if modes is not None and isinstance(method, Resumes):
+        state, tuning = method.resumed(key, model._on(data), data, plan, modes)
+    else:
+        state, tuning = model.initialise(key, data, plan)
+    if position is not None:
+        state = model.sampler(data, plan, tuning).init(position, jax.random.fold_in(key, 1))
     return _strong(Chain(words, state, trusting(tuning), _lacks_room(tuning)))
 
 
@@ -99,9 +125,13 @@ def _step(
     return Chain(chain.words, adapted, tuning, overflow), (dict(state.position), stats)
 
 
-def _start_chains(program: Program, words: jax.Array, problem: tuple[Model, Data]) -> Chain:
-    start = program.over_chains(lambda words, problem, _: _initial(program.plan, words, problem))
-    return start(words, problem, None)
+def _start_chains(
+    program: Program,
+    own: tuple[jax.Array, Params | None],
+    problem: tuple[Model, Data],
+    modes: Modes | None,
+) -> Chain:
+    return program.over_chains(functools.partial(_initial, program.plan))(own, problem, modes)
 
 
 start_chains = _compilation.program(is_brief=True, static_argnums=0)(_start_chains)
@@ -166,7 +196,7 @@ class Footprint(NamedTuple):
     @classmethod
     def of(cls, plan: Plan, problem: tuple[Model, Data]) -> "Footprint":
         """Measure a chain without compiling."""
-        chain = _initial.eval_shape(plan, np.zeros(2, np.uint32), problem)
+        chain = _initial.eval_shape(plan, (np.zeros(2, np.uint32), None), problem, None)
         return cls(size_of((chain, problem)), chain, _path.eval_shape(plan, chain, problem))
 
     @property

@@ -21,7 +21,7 @@ from jax.sharding import Mesh
 from coxjax.core import Model
 from coxjax.core._version import VERSION
 from coxjax.data import Counts, Events
-from coxjax.workflow._task import Attempt
+from coxjax.workflow._choice import Attempt
 from coxjax.workflow.results._description import describe, rebuilt
 from coxjax.workflow.results._files import PARTIAL, is_intact, replacing
 from coxjax.workflow.running._devices import from_first_host, is_first_host
@@ -112,6 +112,7 @@ class Checkpoint:
                 "stats": outcome.stats,
                 "paths": {} if outcome.paths is None else outcome.paths._asdict(),
                 "kept": {"draws": outcome.path_draws, "thinning": outcome.thinning},
+                "report": {"json": json.dumps(outcome.report)},
                 "flagged": outcome.flagged,
             }
             for part, named in parts.items():
@@ -148,5 +149,6 @@ def _outcome(parts: Mapping[str, dict[str, np.ndarray]], model: Model) -> Outcom
         path_type(*map(parts["paths"].get, path_type._fields)) if "paths" in parts else None,
         parts["kept"]["draws"],
         int(parts["kept"]["thinning"]),
-        {name: int(count) for name, count in parts["flagged"].items()},
+        {name: int(count) for name, count in parts.get("flagged", {}).items()},
+        json.loads(parts["report"]["json"].item()) if "report" in parts else {},
     )

@@ -15,12 +15,14 @@ from tqdm import tqdm
 
 from coxjax.core import Model
 from coxjax.data import Counts, Data, Events, unstack
+from coxjax.numerics._arrays import take
 from coxjax.numerics._machine import cores, memory
 from coxjax.numerics._precision import in_float64
-from coxjax.workflow._task import Attempt, Task, Trial
+from coxjax.numerics._threads import in_threads
+from coxjax.workflow._choice import WEIGHED, Attempt
+from coxjax.workflow._task import Task, Trial
 from coxjax.workflow.results._diagnostics import summary_columns
 from coxjax.workflow.results._result import Fit
-from coxjax.workflow.running._batches import take
 from coxjax.workflow.running._devices import flat_mesh, is_first_host, platform
 from coxjax.workflow.running._draws import Draws, Settings
 from coxjax.workflow.running._memory import require_memory
@@ -29,7 +31,6 @@ from coxjax.workflow.running._placement import Program
 from coxjax.workflow.running._runner import Abandoned, Overflow, run_chains
 from coxjax.workflow.running._seeds import Use, key_words
 from coxjax.workflow.running._steps import Footprint
-from coxjax.workflow.running._threads import in_threads
 from coxjax.workflow.studies._checkpoint import Checkpoint, Outcome, identity
 from coxjax.workflow.studies._grouping import Group, grouped
 
@@ -240,6 +241,11 @@ def run_study(
     return Fits(map(study.fits.get, range(len(datasets))), failures, keys)
 
 
+def _afresh(outcome: Attempt | Exception) -> Attempt | Exception:
+    """Drop what importance sampling found: a study's chains share a program that starts them."""
+    return outcome._replace(found=None) if isinstance(outcome, Attempt) else outcome
+
+
 class _Study:
     """Rounds of batches: those data sets whose plans fail in one go to the next with others."""
 
@@ -252,6 +258,9 @@ class _Study:
         options: Options,
     ) -> None:
         self.model, self.settings, self.options = model, settings, options
+        # Importance sampling from the host takes one data set at a time; a batch takes a sampler.
+        self.may_weigh = options.mesh is None and options.batch_size is None
+        self.may_weigh &= platform(None) == "cpu"
         self.tasks: dict[int, Task] = {}
         self.attempts: dict[int, Attempt] = {}
         self.trials: dict[int, Trial] = {}
@@ -260,7 +269,7 @@ class _Study:
         for index, data in enumerate(datasets):
             try:
                 task = Task.checked(model, data, (seed, int(Use.MEMBER), index))
-                self.attempts[index] = task.first_attempt(options.method)
+                self.attempts[index] = task.chooser(self.may_weigh).first(options.method)
                 self.tasks[index] = task
             except _FAILURES as error:
                 self.errors[index] = error
@@ -316,6 +325,8 @@ class _Study:
         that wait costs more than the larger arrays save, so each core takes one data set.
         """
         settings, mesh, task = self.settings, self.options.mesh, self.tasks[group.members[0]]
+        if self._is_weighed(group):
+            return 1, cores()
         footprint = Footprint.of(group.plan, take(group.problem([task]), 0))
         workspace, path_bytes = footprint.workspace, footprint.path_bytes
         result = settings.draw_bytes(task.model)
@@ -335,6 +346,9 @@ class _Study:
             most = min(_ACCELERATOR_LANES // settings.chains, _ACCELERATOR_BYTES // workspace)
         calls = math.ceil(len(group.members) / (devices * max(most, 1)))
         return devices * math.ceil(len(group.members) / (devices * calls)), threads
+
+    def _is_weighed(self, group: Group) -> bool:
+        return self.may_weigh and group.plan.method in WEIGHED
 
     def _call(
         self,
@@ -365,14 +379,15 @@ class _Study:
         trials = [self._trial(index) for index in members]
         results: Sequence[Draws | Overflow | Abandoned | MemoryError]
         try:
-            results = run_chains(program, words, problem, settings, report, 1, trials)
+            if self._is_weighed(group):
+                results = [trials[0].weighed(problem[1], lambda *_: pulse(), 1)]
+            else:
+                results = run_chains(program, words, problem, settings, report, 1, trials)
         except MemoryError as error:
             results = [error.with_traceback(None)] * len(members)
         outcomes: dict[int, Outcome] = {
-            index: result
-            if isinstance(result, Draws)
-            else self.tasks[index].after(self.attempts[index], result)
-            for index, result in zip(members, results, strict=True)
+            index: result if isinstance(result, Draws) else _afresh(trial.after(result))
+            for index, trial, result in zip(members, trials, results, strict=True)
         }
         if self.folder:
             self.folder.write(turn, outcomes)
@@ -381,7 +396,9 @@ class _Study:
 
     def _trial(self, index: int) -> Trial:
         if index not in self.trials:
-            self.trials[index] = Trial(self.tasks[index], self.attempts[index], self.settings)
+            self.trials[index] = Trial(
+                self.tasks[index], self.attempts[index], self.settings, self.may_weigh
+            )
         return self.trials[index]
 
     def _settle(self, index: int, outcome: Outcome) -> None:

@@ -11,7 +11,8 @@ from scipy import special, stats
 
 import coxjax as cx
 from coxjax.diffusion import OU, Exp
-from coxjax.inference._evidence import bridge, smoothed
+from coxjax.inference.importance._evidence import bridge
+from coxjax.inference.importance._weights import smoothed
 from coxjax.poisson_driven import Polynomial
 from coxjax.workflow.results._scores import held_out
 from tests.support import FEW, coal_with_gap

@@ -96,7 +96,7 @@ def test_the_same_call_repeats_and_compiles_nothing(fits):
 
 
 def test_a_data_set_that_never_has_room_spoils_no_other(fits, monkeypatch):
-    monkeypatch.setattr("coxjax.workflow._task.MOST_ENLARGEMENTS", 0)
+    monkeypatch.setattr("coxjax.workflow._choice.MOST_ENLARGEMENTS", 0)
     short = run()
     assert list(short.failures) == [2, 3, 6, 10]
     assert "overflows the capacities" in short.failures[3]

@@ -5,8 +5,8 @@ import jax
 import pytest
 
 from coxjax.numerics._compilation import Jitted
+from coxjax.numerics._threads import each, in_threads
 from coxjax.workflow.running._devices import platform
-from coxjax.workflow.running._threads import each, in_threads
 
 
 def test_items_run_together_in_float64_and_come_back_in_order():

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -41,11 +41,12 @@ def each(
         return list(pool.map(_as_here(call), items))
 
 
-def in_background(preparation: Callable[[], object]) -> None:
+def in_background(preparation: Callable[[], _Result]) -> Future[_Result]:
     """Start work that only saves time later. If it fails, so will the call that needs it."""
     pool = ThreadPoolExecutor(1)
-    pool.submit(_as_here(preparation))
+    future = pool.submit(_as_here(preparation))
     pool.shutdown(wait=False)
+    return future
 
 
 def in_threads(

@@ -1,0 +1,82 @@
+"""The plans of ``method="importance"`` and ``"laplace"``, from the data alone.
+
+The exp-OU model takes the Gaussian proposal, on knots that are doubled until their error is small.
+That fails where the path swings between one event and the next, which the waits show beforehand.
+There, and for other diffusions and links, the weights are on the spectral likelihood.
+"""
+
+import dataclasses
+
+import numpy as np
+from scipy import special
+
+from coxjax.core._method import Record
+from coxjax.core._model import Plan
+from coxjax.data import Counts, Data, Events
+from coxjax.data._padding import round_up
+from coxjax.diffusion._base import DiffusionModel
+from coxjax.diffusion.spectral import _plan
+from coxjax.diffusion.spectral._plan import SpectralPlan
+from coxjax.diffusion.spectral._splitting import is_split
+from coxjax.inference.importance._target import KNOTS_TOLERANCE
+from coxjax.terms._gaussian import GaussianPlan
+
+_FEWEST_KNOTS, _USUAL_KNOTS, _MOST_KNOTS = 512, 1024, 4096  # to begin with
+_KNOTS_A_SWING, _FEW_SWINGS, _EVENTS_A_KNOT = 8, 25, 256
+_MOST_CELLS = 16  # in a bin
+_BLOCKS = 4 * 2 ** np.arange(12)  # of events; shorter ones would see ties and regular waits
+_ROUGH = 120.0
+"""Of `variation`. On the benchmarks' series the Gaussian's weights pass below 40 and fail above 270."""
+_STATES = 64  # enough for a rough series, unless it has a burst too
+_MOST_FILTERED = 20_000  # events
+
+
+@dataclasses.dataclass(frozen=True)
+class KnotPlan(GaussianPlan):
+    """The knots, and the sizes that `log_likelihood` and `draw_path` use if given this plan."""
+
+    spectral: SpectralPlan = dataclasses.field(default_factory=SpectralPlan)
+
+
+def variation(data: Events) -> float:
+    """Return a lower bound on the quadratic variation of the log rate, σ² × the duration.
+
+    The log lengths of two neighbouring blocks of b events differ by a variance of 2ψ'(b) under a
+    steady rate. A Brownian log rate adds two thirds of its variation over one block.
+    """
+    times, bounds = np.concatenate([[0.0], data.clock, [data.duration]]), [0.0]
+    for block in _BLOCKS[2 * _BLOCKS < times.size]:
+        logs = np.log(np.maximum(times[block:] - times[:-block], 1e-9 * data.duration))
+        squares, noise = (logs[block:] - logs[:-block]) ** 2, 2 * special.polygamma(1, block)
+        number = squares.size / block
+        bounds.append(1.5 * ((squares.mean() - noise) * number - 2 * noise * np.sqrt(2 * number)))
+    return max(bounds)
+
+
+def plan(model: DiffusionModel, data: Data, method: str) -> Plan:
+    """Choose the route and its first sizes."""
+    rough = _plan.rough_plan(data)
+    if not model._is_log_gaussian(data):
+        if method == "laplace":
+            raise ValueError(
+                "method='laplace' needs a Gaussian log rate: OU with Exp, a start that is fixed or "
+                "normal, and on events no background. Use method='importance'."
+            )
+        return dataclasses.replace(_plan.plan(model, data), method=method)
+    if isinstance(data, Counts):
+        cells = np.clip(_USUAL_KNOTS // round_up(len(data)), 2, _MOST_CELLS)
+        return KnotPlan(method, int(cells), rough)
+    knots = max(_USUAL_KNOTS, len(data) / _EVENTS_A_KNOT)
+    if not is_split(model, data):  # Terms and exposure would pass for variation.
+        found = variation(data)
+        if method == "importance" and found > _ROUGH and len(data) <= _MOST_FILTERED:
+            return dataclasses.replace(rough, method=method, states=_STATES)
+        swings = np.sqrt(found * len(data))  # The window over the time that the filter remembers.
+        knots = max(knots, _KNOTS_A_SWING * swings) if swings > _FEW_SWINGS else _FEWEST_KNOTS
+    return KnotPlan(method, round_up(min(knots, _MOST_KNOTS)), rough)
+
+
+def enlarged(plan: KnotPlan, tuning: Record | None) -> KnotPlan:
+    """Double the knots, and again if the error is more than one doubling would remove."""
+    error = np.max(getattr(tuning, "error", 0.0))
+    return plan._grown()._grown() if error > 3 * KNOTS_TOLERANCE else plan._grown()

@@ -1,0 +1,1 @@
+"""Importance sampling: modes, proposals, weights and their diagnostics, and the evidence."""

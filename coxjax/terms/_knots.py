@@ -1,0 +1,273 @@
+"""Data as counts at knots, for a rate whose log is a level, plus terms, plus a latent field.
+
+Counts stay as they are. An event is shared between the two knots around it, in proportion to its
+nearness, and so is the exposure. The likelihood of the events is then that of those fractional
+counts, times a factor in which the field has no part. That is exact for the terms, and for the
+field it is the trapezoid rule; `Bridges` adds the leading term of what lies between the knots. The
+knots are densest where the events are, since the field is best known there.
+
+The work of an evaluation is linear in the knots and the panels of the terms, whatever the number of
+events, unless a term is not linear in its parameters.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from coxjax.data import Data, Events
+from coxjax.data._windows import merged, piece_at
+from coxjax.numerics._arrays import Flag, add_up, interior, running_total, safe_log
+from coxjax.terms._absorption import known, log_at_events, seen_from, steps
+from coxjax.terms._counted import Counted
+from coxjax.terms._frame import Bins
+from coxjax.terms._model import TermModel
+from coxjax.terms._terms import Covariate, Harmonics, Term, Trend, Weekday
+
+_KNOTS_A_BLOCK = 8  # of events, within which the knots are even
+_EVEN_SHARE = 0.25  # of the knots, which are spread evenly over the window
+_NODES = 4  # of Gauss's rule, in a piece of at most a third of the fastest cycle
+
+
+def is_linear(term: Term) -> bool:
+    """Say whether a term's effect is a linear function of its parameters."""
+    return any(map(term._is_like, (Weekday, Harmonics, Trend, Covariate)))
+
+
+def _with_terms(model: TermModel, are_linear: bool) -> TermModel:
+    return model._replace(terms=tuple(x for x in model.terms if is_linear(x) == are_linear))
+
+
+def coefficients(model: TermModel) -> jax.Array:
+    """Return the parameters of a fixed model's linear terms, side by side."""
+    values = [slot.value for term in _with_terms(model, True).terms for slot in term._slots()]
+    return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, values)])
+
+
+def _linear_effect(model: TermModel, bins: Bins, vector: jax.Array) -> jax.Array:
+    """Return the effect of the linear terms, if their `coefficients` were this vector."""
+    linear = _with_terms(model, True)
+    slots = {slot.name: slot.value for term in linear.terms for slot in term._slots()}
+    values = dict(zip(slots, ravel_pytree(list(slots.values()))[1](vector), strict=True))
+    terms = tuple(term._mapped(lambda slot: values[slot.name]) for term in linear.terms)
+    return linear._replace(terms=terms)._log_factor(bins)
+
+
+class _Rule(NamedTuple):
+    """A quadrature of the exposure at knots: ``(2, nodes, pieces)`` weights for either side."""
+
+    weights: jax.Array
+    cell: jax.Array
+
+    def masses(self, values: jax.Array) -> jax.Array:
+        return (self.weights * values.reshape(self.weights.shape[1:])[None]).sum(axis=1)
+
+    def at_knots(self, values: jax.Array, size: int) -> jax.Array:
+        return _shared(self.masses(values).T, self.cell, size)
+
+
+def _shared(parts: jax.Array, cell: jax.Array, size: int) -> jax.Array:
+    """Add up, at each knot, the rows ``(n, 2)`` for the start and the end of their sorted cells."""
+    totals = add_up(parts, cell, size - 1)
+    return jnp.pad(totals[:, 0], (0, 1)) + jnp.pad(totals[:, 1], (1, 0))
+
+
+class Bridges(NamedTuple):
+    """What the field's bridges between knots add to the log-likelihood of events.
+
+    Let a bridge have the variance 2c u(1 - u) at the share u of its cell, where μ events are
+    expected. To first order in c it adds c times the double integral of u(1 - v), for u < v, against
+    the events less their rate, and corrects the trapezoid rule by μ (rise² / 12 - c / 6).
+
+    Attributes
+    ----------
+    singles, pairs, mixed : (cells,)
+        That integral is ``singles + pairs - mixed μ + μ² / 12``. In all but the first, u runs with
+        the exposure and the terms, so that their sum has mean 0.
+    share : (cells,)
+        The ratio of μ to the sum of the mean counts at the cell's two knots.
+    """
+
+    singles: jax.Array
+    pairs: jax.Array
+    mixed: jax.Array
+    share: jax.Array
+
+    @classmethod
+    def of(cls, data: Events, times: jax.Array, pieces: jax.Array, masses: jax.Array) -> "Bridges":
+        """`masses` ``(2, pieces)`` are what each piece adds to the knots before and after it."""
+        size, cell = times.size - 1, piece_at(times, data.clock)
+        totals = running_total(masses.sum(axis=0))
+        at_knots, at_events = (jnp.interp(x, pieces, totals) for x in (times, data.clock))
+        plain = _along(times, cell, data.clock) * data.mask
+        along = _along(at_knots, cell, at_events) * data.mask
+        left, before = (1 - along) * data.mask, running_total(along)[:-1]
+        columns = plain * (1 - plain), along * left, along, left, left * before
+        singles, mixed, along, left, crossed = add_up(jnp.stack(columns, 1), cell, size).T
+        own = _shared(masses.T, piece_at(times, pieces[:-1]), size + 1)
+        pairs = 2 * (crossed - left * running_total(along)[:-1])
+        return cls(singles, pairs, mixed, jnp.diff(at_knots) / (own[1:] + own[:-1] + 1e-300))
+
+    def log_factor(
+        self, spread: jax.Array, means: jax.Array, variance: jax.Array, rises: jax.Array
+    ) -> jax.Array:
+        """Take c; the posterior's mean counts, and its variances at the knots; its mean rise²."""
+        mean = self.share * (means[1:] + means[:-1])
+        square = mean**2 * (1 + (variance[1:] + variance[:-1]) / 2)
+        crowding = self.singles + self.pairs - self.mixed * mean + square / 12
+        first_order = spread * crowding + mean * (rises / 12 - spread / 6)
+        # Where the knots are too far apart for the expansion, it fades, and makes no false mode.
+        excess = spread * (1 + jnp.maximum(mean, 6 * self.singles)) / 2 + rises / 8
+        return jnp.sum(first_order / (1 + excess**4))
+
+
+class _Events(NamedTuple):
+    """What terms need of events: the design's sum, and for other terms the events themselves."""
+
+    rule: _Rule
+    design: jax.Array
+    bins: Bins | None
+    mask: jax.Array | None
+
+
+class Knots(NamedTuple):
+    """The times of the field's values, and what is counted.
+
+    Attributes
+    ----------
+    counted, constant
+        At each knot, or in each bin; and what their `log_fits` lack of the log-likelihood.
+    design, bins
+        The linear terms' design at some nodes, and the nodes themselves if there are other terms.
+    """
+
+    times: jax.Array
+    counted: Counted
+    constant: jax.Array
+    design: jax.Array
+    bins: Bins | None
+    events: _Events | None = None
+    bridges: Bridges | None = None
+
+    @classmethod
+    def of(cls, model: TermModel, data: Data, number: int, is_coarse: Flag) -> "Knots":
+        """Lay `number` cells over events, or in each bin; with 0, a knot at each bin's middle.
+
+        `is_coarse` joins the cells in pairs, and takes a poorer rule for the terms.
+        """
+        times = knot_times(model, data, number, is_coarse)
+        if isinstance(data, Events):
+            return cls._of_events(model, data, times, is_coarse)
+        counted, bins = Counted.in_bins(data), Bins.of(data)
+        design = _design(model, known(bins))
+        return cls(times, counted, counted.log_peaks(), *design)
+
+    @classmethod
+    def _of_events(
+        cls, model: TermModel, data: Events, times: jax.Array, is_coarse: Flag
+    ) -> "Knots":
+        cuts, exposure = steps(model, data)
+        pieces = model._cuts(merged(times, interior(cuts)), model._panels)
+        low, width = pieces[:-1], jnp.diff(pieces)
+        places, weights = (jnp.where(is_coarse, *pair) for pair in _rules(model._is_stepwise))
+        nodes, cell = low[None] + jnp.outer(places, width), piece_at(times, low)
+        weights = jnp.outer(weights, width * exposure[piece_at(cuts, low)])
+        along = _along(times, cell[None], nodes)
+        rule = _Rule(jnp.stack([1 - along, along]) * weights[None], cell)
+        exposed = rule.at_knots(jnp.ones(nodes.size), times.size)
+
+        clock = jnp.asarray(data.clock)
+        cell = piece_at(times, clock)
+        along = _along(times, cell, clock)
+        counts = _shared(jnp.stack([1 - along, along], 1) * data.mask[:, None], cell, times.size)
+        counted = Counted.of(counts, exposed)
+        constant = log_at_events(model._without_terms(), data) - counts @ (counted.offset + 1)
+        knots = cls(times, counted, constant, jnp.zeros((0, nodes.size)), None)
+        if model.terms:
+            frame = model._known_frame()
+            # A node takes the covariates and the weekday of its piece's middle, where none jumps.
+            at_nodes = jax.tree.map(
+                lambda x: jnp.tile(x, len(nodes)) if jnp.ndim(x) else x,
+                known(frame.bins(low + width / 2)),
+            )
+            at_events = known(frame.bins(seen_from(data, clock)))
+            design, bins = _design(model, at_nodes._replace(time=nodes.ravel()))
+            total = jax.grad(lambda x: _linear_effect(model, at_events, x) @ (1.0 * data.mask))
+            others = (None, None) if bins is None else (at_events, jnp.asarray(data.mask))
+            events = _Events(rule, total(coefficients(model)), *others)
+            knots = cls(times, counted, constant, design, bins, events)
+        masses = rule.masses(jnp.exp(knots._at_nodes(model)))
+        return knots._replace(bridges=Bridges.of(data, times, pieces, masses))
+
+    def _at_nodes(self, model: TermModel) -> jax.Array:
+        logs = coefficients(model) @ self.design
+        return (
+            logs if self.bins is None else logs + _with_terms(model, False)._log_factor(self.bins)
+        )
+
+    def log_factors(self, model: TermModel) -> tuple[jax.Array, jax.Array]:
+        """Return the log of the terms' mean factor in each count, and the rest of their effect.
+
+        That is what the events' places between the knots add to the log-likelihood.
+        """
+        counts, exposed, _ = self.counted
+        if not model.terms:
+            return jnp.zeros(counts.size), jnp.zeros(())
+        logs = self._at_nodes(model)
+        if (events := self.events) is None:
+            return logs, jnp.zeros(())
+        means = events.rule.at_knots(jnp.exp(logs), counts.size)
+        logs = jnp.log(jnp.where(exposed > 0, means, 1.0)) - safe_log(exposed, 0.0)
+        total, others = coefficients(model) @ events.design, _with_terms(model, False)
+        if events.bins is not None:
+            total += jnp.where(events.mask, others._log_factor(events.bins), 0.0).sum()
+        return logs, total - counts @ logs
+
+
+def knot_times(model: TermModel, data: Data, number: int, is_coarse: Flag) -> jax.Array:
+    """Return the times of `Knots`; coarse ones stand in pairs at one time."""
+    index = jnp.arange(number + 1)
+    places = jnp.where(is_coarse & (index < number), index // 2 * 2, index) / max(number, 1)
+    if isinstance(data, Events):
+        times = _spread(data, places)
+        # Imputing needs a knot wherever anything jumps.
+        return merged(times, interior(steps(model, data)[0])) if data.gap_clock.size else times
+    edges, bins = jnp.asarray(data.edge_clock), Bins.of(data)
+    inner = edges[:-1, None] + jnp.outer(bins.width, places[:-1])
+    return jnp.append(inner, edges[-1]) if number else bins.time
+
+
+def _design(model: TermModel, bins: Bins) -> tuple[jax.Array, Bins | None]:
+    """Return the linear terms' design ``(coefficients, bins)``, and the bins if others need them."""
+    columns = jnp.eye(coefficients(model).size)
+    design = jax.vmap(lambda vector: _linear_effect(model, bins, vector))(columns)
+    return design, bins if _with_terms(model, False).terms else None
+
+
+def _rules(is_stepwise: bool) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
+    """Return the places in (0, 1) of a poorer rule and of the usual one; then their weights."""
+    if is_stepwise:
+        return (np.full(1, 0.5),) * 2, (np.ones(1),) * 2
+    rules = [np.polynomial.legendre.leggauss(n) for n in (_NODES - 1, _NODES)]
+    places, weights = (
+        [np.pad(x, (0, _NODES - x.size)) for x in pair] for pair in zip(*rules, strict=True)
+    )
+    return ((places[0] + 1) / 2, (places[1] + 1) / 2), (weights[0] / 2, weights[1] / 2)
+
+
+def _along(times: jax.Array, cell: jax.Array, clock: jax.Array) -> jax.Array:
+    """Return how far each time lies along its cell, from 0 to 1."""
+    width = times[cell + 1] - times[cell]
+    return jnp.where(width > 0, (clock - times[cell]) / jnp.where(width > 0, width, 1.0), 0.0)
+
+
+def _spread(data: Events, places: jax.Array) -> jax.Array:
+    """Map places from 0 to 1 to times, whose density is about the root of the events' rate."""
+    blocks = max(places.size // _KNOTS_A_BLOCK, 1)
+    inner = jnp.append(data.clock, data.duration)[jnp.arange(1, blocks) * data.size // blocks]
+    ends = jnp.concatenate([jnp.zeros(1), inner, jnp.atleast_1d(data.duration)])
+    roots = jnp.pad(jnp.sqrt(jnp.diff(ends)).cumsum(), (1, 0))
+    shares = _EVEN_SHARE * ends / data.duration + (1 - _EVEN_SHARE) * roots / roots[-1]
+    return jnp.where(places < 1, jnp.interp(places, shares, ends), data.duration)

@@ -1,0 +1,208 @@
+"""The Gaussian that is nearest to the posterior of a log rate: a regression plus a field.
+
+Newton's method finds it, with each count's slope and curvature averaged over the variance of its log
+rate, which allows for the skew of few counts. Each step is a generalised least-squares fit of the
+coefficients, with the field integrated out by `_state_space`, and costs O(knots × coefficients²).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from coxjax.numerics._arrays import Index, Numeric
+from coxjax.numerics._matrices import cholesky, lower_inverse
+from coxjax.numerics._state_space import Filtered, StateSpace
+from coxjax.terms._knots import Knots
+from coxjax.terms._model import TermModel
+
+_MOST_STEPS = 40
+_MOST_VARIANCE = 4.0  # of a log rate, that is allowed for; beyond it no Gaussian is close
+_UNSEEN = 0.8  # share of the field's variance within a bin that its count leaves; by trial
+
+
+class Field(NamedTuple):
+    """At each knot, y - mean = decay × that at the knot before + N(0, variance); 0 at the start."""
+
+    decay: jax.Array
+    variance: jax.Array
+    mean: jax.Array
+
+    @classmethod
+    def of(
+        cls, times: jax.Array, rate: Numeric, lasting: Numeric, first: Numeric, mean: jax.Array
+    ) -> "Field":
+        """Return an Ornstein-Uhlenbeck field, whose variance goes from `first` to `lasting`."""
+        change = jnp.expm1(-rate * jnp.diff(times))
+        return cls(
+            jnp.pad(1 + change, (1, 0)), jnp.append(first, -lasting * change * (2 + change)), mean
+        )
+
+
+class Regression(NamedTuple):
+    """The log mean in each count, and its slopes ``(coefficients, counts)``.
+
+    `gradient` and `curvature` are those of all else that the coefficients enter, such as their prior.
+    """
+
+    log_mean: jax.Array
+    jacobian: jax.Array
+    gradient: jax.Array
+    curvature: jax.Array
+
+
+class Gaussian(NamedTuple):
+    """The coefficients move by ``centre + root @ white``, and `pulls` take the field along.
+
+    Attributes
+    ----------
+    field, innovations : (knots,)
+        Their means.
+    log_rate, variance, precision : (counts,)
+        The mean and the variance of each log rate, and the curvature of its count's parabola.
+    """
+
+    filtered: Filtered
+    centre: jax.Array
+    root: jax.Array
+    pulls: jax.Array
+    field: jax.Array
+    innovations: jax.Array
+    log_rate: jax.Array
+    variance: jax.Array
+    precision: jax.Array
+
+    def departure(self, model: TermModel, knots: Knots) -> jax.Array:
+        """Return the mean by which the counts' log probability exceeds its parabolas."""
+        offsets = np.array([[-1.0], [0.0], [1.0]]) * jnp.sqrt(self.variance)[None]
+        fits = jax.vmap(lambda offset: knots.counted.log_fits(model, self.log_rate + offset))(
+            offsets
+        )
+        return jnp.sum(fits[0] - 2 * fits[1] + fits[2] + self.precision * self.variance) / 2
+
+    def between_knots(self, knots: Knots, law: Field) -> jax.Array:
+        """Return what the field's bridges add to the log-likelihood of events."""
+        if knots.bridges is None:
+            return jnp.zeros(())
+        means = knots.counted.means(self.log_rate) * jnp.cosh(jnp.sqrt(self.variance))
+        rises = jnp.diff(self.field) ** 2 + self.filtered.rises(self.variance)
+        spread = (law.variance / (1 + law.decay))[1:]
+        return knots.bridges.log_factor(spread, means, self.variance, rises)
+
+
+class _Newton(NamedTuple):
+    gaussian: Gaussian
+    log_rate: jax.Array
+    error: jax.Array
+    steps: Index
+
+
+def approximate(
+    model: TermModel,
+    knots: Knots,
+    law: Field,
+    regression: Regression,
+    start: tuple[jax.Array, jax.Array],
+    tolerance: Numeric,
+) -> Gaussian:
+    """Find the Gaussian for a fixed model, from a `start` of log rates and a field.
+
+    It stops once what is left to do would add less than `tolerance` to a log weight's variance.
+    """
+    counted, (log_mean, jacobian, gradient, curvature) = knots.counted, regression
+
+    @jax.jit  # Traced once, for its shapes too.
+    def solved(log_rate: jax.Array, field: jax.Array, variance: jax.Array) -> Gaussian:
+        """Take a Newton step, from the counts' expansions one deviation to either side."""
+        means, swing = counted.means(log_rate), jnp.exp(jnp.sqrt(variance))
+        above, below = (counted.expansion(model, x) for x in (means * swing, means / swing))
+        slope, precision = ((x + y) / 2 for x, y in zip(above, below, strict=True))
+        averages = Averages.of(knots, field)
+        base = log_mean + averages.offset(field, law)
+        shifts = jnp.vstack([slope + precision * (log_rate - base), -precision[None] * jacobian])
+        filtered = averages.prior(law).given(averages.spread(precision))
+        pulls = jax.lax.map(lambda row: filtered.pulls(averages.spread(row)), shifts)
+        centre, root, pull = jnp.zeros(0), jnp.eye(0), pulls[0]
+        if len(jacobian):
+            products = pulls[1:] * filtered.shrink[None] @ pulls.T + jacobian @ shifts.T
+            root = lower_inverse(cholesky(curvature - products[:, 1:])).T
+            centre = root @ ((gradient + products[:, 0]) @ root)
+            base, pull = base + centre @ jacobian, pull + centre @ pulls[1:]
+        states, innovations = filtered.colour(pull, jnp.zeros(pull.size))
+        variance = jnp.minimum(averages.taken(filtered.variances()), _MOST_VARIANCE)
+        means = states[:, 0] + law.mean, innovations, base + averages.taken(states[:, -1])
+        return Gaussian(filtered, centre, root, pulls[1:], *means, variance, precision)
+
+    def advance(carry: _Newton) -> _Newton:
+        last = carry.gaussian
+        new = solved(carry.log_rate, last.field, last.variance)
+        step, weight = new.log_rate - carry.log_rate, new.precision
+        # The errors that are left in the mode, through the variance, and in the curvature.
+        errors = weight * (step**4 + (new.variance - last.variance) ** 2) / 4
+        error = jnp.sum(errors + (weight * new.variance * step) ** 2 / 2)
+        # From below the steps overshoot an exponential.
+        return _Newton(new, carry.log_rate + jnp.clip(step, -2, 1), error, carry.steps + 1)
+
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), solved.eval_shape(*start, start[0]))
+    return jax.lax.while_loop(
+        lambda carry: (carry.error > tolerance) & (carry.steps < _MOST_STEPS),
+        advance,
+        _Newton(blank._replace(field=start[1]), start[0], jnp.full((), jnp.inf, float), 0),
+    ).gaussian
+
+
+class Averages(NamedTuple):
+    """What each count sees of the field, and its linearisation as a `StateSpace`.
+
+    A count at a knot sees the field there. A bin of several cells sees the log of the mean of
+    exp(field), by the trapezoid rule; `shares` ``(2, bins, cells)`` are then the slopes of that in
+    each cell's ends, and the state's second entry adds those up through the bin.
+    """
+
+    values: jax.Array
+    shares: jax.Array | None
+
+    @classmethod
+    def of(cls, knots: Knots, field: jax.Array) -> "Averages":
+        bins = knots.counted.counts.size
+        if field.size == bins:
+            return cls(field, None)
+        widths = jnp.diff(knots.times).reshape(1, bins, -1) + 1e-300
+        ends = jnp.stack([field[:-1], field[1:]]).reshape(2, bins, -1)
+        parts = widths / (2 * widths.sum(axis=2, keepdims=True)) * jnp.exp(ends - ends[:1, :, :1])
+        means = parts.sum(axis=(0, 2))
+        return cls(ends[0, :, 0] + jnp.log(means), parts / means[None, :, None])
+
+    def prior(self, law: Field) -> StateSpace:
+        decay, root = law.decay, jnp.sqrt(law.variance)
+        if self.shares is None:
+            return StateSpace(decay[:, None, None], root[:, None])
+        before, after = jnp.pad(self.shares.reshape(2, -1), ((0, 0), (1, 0)))
+        goes_on = 1.0 * ((np.arange(decay.size) - 1) % self.shares.shape[2] > 0)
+        rows = [[decay, 0 * decay], [before + after * decay, goes_on]]
+        return StateSpace(jnp.array(rows).transpose(2, 0, 1), jnp.stack([root, after * root], 1))
+
+    def offset(self, field: jax.Array, law: Field) -> jax.Array:
+        """Return the mean of what each count sees, less the state's last entry."""
+        if self.shares is None:
+            return law.mean
+        apart = field - law.mean
+        ends = jnp.stack([apart[:-1], apart[1:]]).reshape(self.shares.shape)
+        # Half of the variance within a bin, which for Brownian motion is a sixth of that across it.
+        within = law.variance[1:].reshape(ends.shape[1:]).sum(axis=1) / 6
+        within *= _UNSEEN / (1 + (1 - law.decay[1:]).reshape(ends.shape[1:]).sum(axis=1) / 3)
+        return self.values - (self.shares * ends).sum(axis=(0, 2)) + within / 2
+
+    def spread(self, values: jax.Array) -> jax.Array:
+        """Put each count's value at the step where it is observed, and 0 at the others."""
+        if self.shares is None:
+            return values
+        cells = self.shares.shape[2]
+        return jax.lax.pad(values, jnp.zeros(()), [(cells, 0, cells - 1)])
+
+    def taken(self, values: jax.Array) -> jax.Array:
+        """Invert `spread`."""
+        return (
+            values if self.shares is None else values[self.shares.shape[2] :: self.shares.shape[2]]
+        )

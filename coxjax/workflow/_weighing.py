@@ -1,0 +1,280 @@
+"""``method="importance"`` from the host: search, fit a proposal, and run chains over its draws.
+
+Only the batched density is compiled. The chains' states are picked from fresh proposals, so they
+take as many steps as R-hat and the ESS need: several for a draw where the weights are uneven, and
+one for several draws where the density is dear. If that cannot be afforded, the proposal is fitted
+again to all the points so far, until the budget is spent.
+
+Chains that share a proposal cannot see what it misses. So the weights are judged too: by the shape
+k of their tail, by the mass at points that could not be computed, and by the weight at each mode.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from coxjax.core import LikelihoodInfo, Model, Plan
+from coxjax.core._method import Record
+from coxjax.data import Data
+from coxjax.inference.importance._modes import REAL_SHARE
+from coxjax.inference.importance._proposing import Batch, Proposer
+from coxjax.inference.importance._target import KNOTS_TOLERANCE, Incomputable
+from coxjax.inference.importance._weigher import Weigher, joined
+from coxjax.inference.importance._weights import (
+    chain_efficiency,
+    known,
+    log_evidence,
+    lost_share,
+    metropolis,
+    smoothed,
+)
+from coxjax.numerics._arrays import take
+from coxjax.numerics._pareto import pareto_limit
+from coxjax.workflow.results._diagnostics import mixing_of
+from coxjax.workflow.running._draws import Draws, Settings
+from coxjax.workflow.running._memory import require_memory, size_of
+from coxjax.workflow.running._runner import Abandoned, Found, Outcome, Overflow
+from coxjax.workflow.running._seeds import Seed, generator
+
+_BUDGETS = 20.0, 60.0
+"""Nominal seconds of evaluations, if another method could take over and if none can."""
+_FEWEST_AFFORDED, _LEAST_COST = 6000, 5e-5  # evaluations; seconds, which the host spends on each
+_CHEAP = 3.0  # nominal seconds, up to which every draw gets a step of its own
+_MOST_HELD = 4  # draws for one step
+_WANTED = 0.2  # ESS for each draw, at which R-hat nearly always passes
+_HOPELESS = 0.25  # efficiency that an estimate's noise leaves, at the mode and with the most tries
+_HEAVY = 25.0
+"""Times the mean weight. Below it no weight matters, whatever the shape of their tail."""
+_MOST_LOST = 0.005  # of the posterior's mass
+_PROMISING = 0.3  # of the ESS wanted, from which longer chains are tried before a new proposal
+_COARSE = 4 * KNOTS_TOLERANCE  # an error that doubling the knots would not remove
+_SLOW, _NO_DENSITY = "mixed too slowly", "found no point of positive density"
+_CHECKED = 12  # draws at which the likelihood's error is measured
+
+
+class Job(NamedTuple):
+    """One run. `cost` is the nominal seconds of a density; `report` is told the evaluations made."""
+
+    model: Model
+    data: Data
+    plan: Plan
+    settings: Settings
+    seed: Seed
+    cost: float
+    has_fallback: Callable[[], bool]
+    may_change: bool
+    report: Callable[[int, int], None]
+    threads: int
+
+
+def weigh(job: Job) -> Outcome:
+    """Return the draws, or why they cannot be had. `job.data` is padded."""
+    with Weigher.of(job.model, job.data, job.plan, job.threads).checking() as weigher:
+        return _Run(job, weigher, generator(job.seed)).outcome()
+
+
+class _Chains(NamedTuple):
+    """Proposals, of which the first are the chains' starts; by chain and step, the row of the state
+    and the acceptance rate; and what is wrong, each completing a sentence that names the method."""
+
+    batch: Batch
+    states: np.ndarray
+    rates: np.ndarray
+    faults: list[str]
+
+    @property
+    def proposed(self) -> Batch:
+        return take(self.batch, slice(len(self.states), None))
+
+    def steps_of(self, draws: int) -> np.ndarray:
+        """Return the step of each of so many evenly spread draws."""
+        return (np.arange(1, draws + 1) * self.states.shape[1] - 1) // draws
+
+    def draws(self, number: int, error: float) -> Draws:
+        """Return `number` draws a chain, each with the statistics of the steps that led to it."""
+        (chains, steps), kept = self.states.shape, self.steps_of(number)
+        rows, thinning = self.states[:, kept], max(steps // number, 1)
+        rates, is_lost = (
+            values.reshape(chains, -1, thinning).mean(axis=2)[:, kept // thinning]
+            for values in (self.rates, np.isnan(self.proposed.log_weights))
+        )
+        stats = {
+            "acceptance_rate": rates,
+            "logdensity": np.asarray(self.batch.weighed.logdensity)[rows],
+            "is_nonfinite": is_lost > 0,
+            "is_divergent": np.zeros(rows.shape, bool),
+            "likelihood_error": np.full(rows.shape, error),
+            "overflow": np.zeros(rows.shape, bool),
+        }
+        return Draws(take(self.batch.weighed.params, rows), stats, None, np.arange(0), thinning, {})
+
+
+class _Run:
+    """The sampling of one problem, whose modes are found."""
+
+    def __init__(self, job: Job, weigher: Weigher, source: np.random.Generator) -> None:
+        self._job, self._weigher, self._source = job, weigher, source
+        self._modes = weigher.search(source)
+        self._proposer = Proposer(weigher, self._modes, source)
+        self._cost = max(job.cost * (1 + (self._proposer.tries - 1) / 4), _LEAST_COST)
+        chains, draws = job.settings[:2]
+        afforded = _BUDGETS[not job.may_change] / self._cost
+        self._most = max(afforded, _FEWEST_AFFORDED, 2 * chains * draws)
+
+    def outcome(self) -> Outcome:
+        job, weigher, proposer = self._job, self._weigher, self._proposer
+        if proposer.ceiling < _HOPELESS and job.has_fallback():
+            proposer.batch(_CHECKED)
+            return self._abandoned("had weights that were too uneven")
+        proposer.adapt(self._most / 3)
+        if not np.isfinite(proposer.last.log_weights).any():
+            return self._without_density()
+        if weigher.is_estimated and (failure := self._checked(proposer.last)[2]):
+            return failure
+        chains = self._best_chains()
+        proposed, faults = chains.proposed, chains.faults
+        info, shared, failure = self._checked(chains.batch)
+        lost = lost_share(proposer.mixture, proposed.vectors, proposed.log_weights)
+        if lost > _MOST_LOST:
+            faults.append(f"could not compute the likelihood of about {lost:.1%} of the posterior")
+            if not weigher.is_estimated and job.model.enlarged(job.plan) != job.plan:
+                failure = failure or (
+                    Overflow(info) if isinstance(job.plan, Incomputable) else None
+                )
+        if failure:
+            return failure
+        if faults and job.has_fallback():
+            return self._abandoned(faults[0])
+        value, error = log_evidence(proposed.log_weights)
+        report = {
+            "evaluations": weigher.evaluations,
+            "pareto_k": smoothed(known(proposed.log_weights))[1],
+            "evidence": value,
+            "evidence_error": error + shared + float(info.error.max()),
+            "faults": [fault for fault in faults if fault != _SLOW],
+        }
+        draws = chains.draws(job.settings.draws, info.error.max())._replace(report=report)
+        return self._with_paths(draws, chains) if weigher.is_estimated else draws
+
+    def _without_density(self) -> Outcome:
+        """Blame the plan or the method for proposals of which none has any density."""
+        job, weigher = self._job, self._weigher
+        if not weigher.is_estimated:
+            info = weigher.check(self._modes.positions[:1])[0]
+            if info.overflow.any():
+                return Overflow(info)
+        if job.has_fallback():
+            return Abandoned(_NO_DENSITY)
+        raise RuntimeError(
+            f"method={job.plan.method!r} found no parameters under which these data are possible. "
+            "Check the fixed values and the priors against the data's scale, and that any class of "
+            "your own returns finite numbers."
+        )
+
+    def _checked(self, batch: Batch) -> tuple[LikelihoodInfo, float, Overflow | Abandoned | None]:
+        """Measure the error at some posterior draws, and the part of it that they all share."""
+        rows = self._proposer.resampled(batch, _CHECKED if batch.vectors.size else 1)
+        info, shared = self._weigher.check(batch.vectors[rows])
+        if self._weigher.is_estimated and info.error.max() > _COARSE and self._job.has_fallback():
+            return info, shared, self._abandoned("needed far more knots")
+        return info, shared, Overflow(info) if info.overflow.any() else None
+
+    def _abandoned(self, reason: str) -> Abandoned:
+        """Give up, and hand on what was found."""
+        proposer, batch = self._proposer, self._proposer.last
+        if not np.isfinite(batch.log_weights).any():
+            return Abandoned(reason)
+        positions = take(batch.weighed.params, proposer.resampled(batch, self._job.settings.chains))
+        modes = None if self._weigher.is_estimated else self._modes
+        return Abandoned(reason, Found(positions, modes))
+
+    def _can_afford(self, steps: int) -> bool:
+        return self._weigher.evaluations + self._job.settings.chains * steps <= self._most
+
+    def _best_chains(self) -> _Chains:
+        """Run chains; if they fail, learn from their proposals, and run longer ones."""
+        job, (number, draws, *_, may_lengthen) = self._job, self._job.settings
+        steps, rate = draws, chain_efficiency(self._proposer.last.log_weights)
+        while may_lengthen and steps > draws / _MOST_HELD and number * steps * self._cost > _CHEAP:
+            if steps * rate < 2 * _WANTED * draws:
+                break
+            steps //= 2
+        turn = 0
+        while True:
+            chains = self._chains(steps)
+            # No proposal evens the noise of an estimate.
+            is_last = turn > 0 and self._weigher.is_estimated and job.may_change
+            steps *= 2 if turn and self._can_afford(2 * steps) else 1
+            if is_last or not (chains.faults and self._can_afford(steps)):
+                return chains
+            self._proposer.learn(chains.proposed)
+            turn += 1
+
+    def _chains(self, steps: int) -> _Chains:
+        """Run chains under the present proposal, for as long as that promises to be enough."""
+        job, proposer, (number, draws) = self._job, self._proposer, self._job.settings[:2]
+        batch = take(proposer.last, proposer.resampled(proposer.last, number))
+        log_weights = batch.weighed.logdensity - proposer.mixture.log_density(batch.vectors)
+        nothing = np.zeros((number, 0), int)
+        chains = _Chains(batch._replace(log_weights=log_weights), nothing, 1.0 * nothing, [])
+        while True:
+            chains = self._extended(chains, steps)
+            proposer.last, steps = chains.batch, chains.states.shape[1]
+            if job.settings.may_lengthen:
+                mixing = mixing_of(job.model, *chains.draws(draws, 0.0)[:2], {})
+                is_slow, share = mixing.is_stuck or mixing.faults(), mixing.share_of_wanted_ess
+            else:
+                share = steps * chain_efficiency(chains.proposed.log_weights) / (_WANTED * draws)
+                is_slow = share < 1
+            faults = self._faults(chains.proposed)
+            if faults or not (is_slow and share > _PROMISING and self._can_afford(steps)):
+                return chains._replace(faults=faults + [_SLOW] * bool(is_slow))
+
+    def _extended(self, chains: _Chains, steps: int) -> _Chains:
+        """Weigh proposals for so many further steps, a fraction of a second at a time."""
+        weigher, number = self._weigher, len(chains.states)
+        rows = len(chains.batch.vectors) + np.arange(number * steps).reshape(number, steps)
+        total, size = weigher.evaluations + rows.size, 128 * max(round(0.004 / self._cost), 1)
+        parts = [chains.batch]
+        for start in range(0, rows.size, size):
+            parts.append(self._proposer.batch(min(size, rows.size - start)))
+            self._job.report(weigher.evaluations, total)
+        batch, thresholds = joined(parts), np.log(self._source.random(rows.shape))
+        last = chains.states[:, -1] if chains.states.size else np.arange(number)
+        runs = map(metropolis, batch.log_weights[rows], thresholds, batch.log_weights[last])
+        moves, rates = map(np.stack, zip(*runs, strict=True))
+        states = np.where(moves < 0, last[:, None], rows[:, :1] + moves)
+        return _Chains(
+            batch, np.hstack([chains.states, states]), np.hstack([chains.rates, rates]), []
+        )
+
+    def _faults(self, batch: Batch) -> list[str]:
+        """Say what the weights show that R-hat cannot."""
+        logs, modes, faults = known(batch.log_weights), self._modes, []
+        if not np.isfinite(logs).any():
+            return [_NO_DENSITY]
+        heavy, shape = log_evidence(logs)[0] + math.log(_HEAVY), smoothed(logs)[1]
+        if shape > (limit := pareto_limit(logs.size)) and logs.max() > heavy:
+            faults.append(f"had weights with a Pareto k of {shape:.2f}, above {limit:.2g}")
+        at_modes = modes.values - self._proposer.mixture.log_density(modes.positions)
+        if modes.others and np.any((modes.shares >= REAL_SHARE) & (at_modes > heavy + 2)):
+            faults.append("could not cover every mode")
+        return faults
+
+    def _with_paths(self, draws: Draws, chains: _Chains) -> Draws:
+        """Draw again, from their keys, the paths that came with the kept states."""
+        weigher, settings, batch = self._weigher, self._job.settings, chains.batch
+
+        def paths_of(rows: np.ndarray) -> Record:
+            return weigher.paths(batch.vectors[rows], batch.words[rows], self._proposer.tries)
+
+        size = size_of(first := paths_of(np.zeros(1, int)))
+        kept = settings.path_draws(size)
+        number = settings.chains * kept.size
+        require_memory(2 * number * size, f"{number:,} paths", "Fit with fewer paths=.")
+        rows = chains.states[:, chains.steps_of(settings.draws)[kept]]
+        distinct, index = np.unique(rows, return_inverse=True)
+        paths = take(paths_of(distinct) if number else first, index.reshape(rows.shape))
+        return draws._replace(paths=paths if number else None, path_draws=kept)
