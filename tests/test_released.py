@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import coxjax as cx
@@ -28,3 +29,20 @@ def test_a_saved_fit_opens_whole(version, name):
 def test_an_argument_that_is_newer_than_the_file_must_have_its_default():
     with pytest.raises(ValueError, match="is from another model"):
         cx.load(FOLDER / "renewal.nc", cx.Renewal(cx.sequential.Erlang(2), start="stationary"))
+
+
+def test_priors_that_a_release_stated_otherwise_stay_as_they_were():
+    folder, prior = FILES / "format_2", dist.Exponential(1.0)
+    change = cx.load(folder / "change.nc", cx.MarkovModulated(2, prior, [0.1, 0.0]))
+    assert change.model.log_prior({"levels": np.array([1.0, 2])}) == pytest.approx(np.log(2) - 3)
+    assert change.model.log_prior({"levels": np.array([2.0, 1])}) == -np.inf
+    with pytest.raises(ValueError, match="is from another model"):
+        cx.load(folder / "change.nc", cx.MarkovModulated(2, dist.Exponential(2.0), [0.1, 0.0]))
+
+
+def test_older_shared_series_keep_counting_cycles_from_their_own_starts():
+    path = FILES / "format_2" / "staggered.nc"
+    shared = cx.load(path, cx.Poisson([cx.terms.Harmonics("1D")]))
+    np.testing.assert_array_equal(shared[1].posterior["harmonics"], shared.posterior["harmonics"])
+    with pytest.raises(ValueError, match="is from another model"):
+        cx.load(path, cx.Poisson([cx.terms.Harmonics("1D", local=True)]))

@@ -11,6 +11,7 @@ from scipy import stats
 import coxjax as cx
 from coxjax.core._coordinates import Coordinates
 from coxjax.diffusion import OU, Cdf, Exp
+from coxjax.sequential import Erlang, LogNormal, Weibull
 from coxjax.switching import Constant, Exponential, Line, Varying
 from coxjax.terms import Covariate
 from tests.support import assert_same_mean
@@ -26,6 +27,9 @@ MODELS = {
     "MarkovModulated": cx.MarkovModulated(2, terms=TERMS),
     "Switching": cx.Switching(FORMS, terms=TERMS),
     "PoissonDriven": cx.PoissonDriven(terms=TERMS),
+    "Erlang": cx.Renewal(Erlang(2), terms=TERMS),
+    "Weibull": cx.Renewal(Weibull(), "stationary", TERMS),
+    "LogNormal": cx.Renewal(LogNormal(), terms=TERMS),
 }
 
 
@@ -43,6 +47,8 @@ def slow_but(names, *quick):
 
 def data_for(model, origin, **options):
     data = series(origin, **options)
+    if isinstance(model, cx.Renewal) and not isinstance(model.law, Erlang):  # No gap, for these.
+        return cx.Events(data.times, data.window, covariates=data.covariates)
     return data if isinstance(data, model._takes) else data.binned(1)
 
 
@@ -70,13 +76,13 @@ def test_a_vector_has_one_prior_and_one_likelihood_from_any_origin(name):
             np.testing.assert_allclose(found, wanted, rtol=1e-6, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", slow_but(["Poisson", "Epidemic", "MarkovModulated"], "Poisson"))
+@pytest.mark.parametrize("name", slow_but([x for x in MODELS if x != "Switching"], "Poisson"))
 def test_the_parameters_stay_those_where_the_covariates_are_zero(name):
-    data = series(30.0)
+    data = data_for(MODELS[name], 30.0)
     model = MODELS[name].bind(data)
     params = jax.device_get(jax.jit(type(model)._guess)(model, data)) | {"x": 0.02}
     plain = MODELS[name].fix(params).bind(data)
-    plan = model.plan(data)
+    plan = model._likelihood_plan({}, data, None)
     value = jax.jit(lambda: model.log_likelihood(params, data, plan))()
     assert value == pytest.approx(jax.jit(lambda: plain.log_likelihood({}, data, plan))())
 
@@ -142,6 +148,7 @@ def test_a_fit_with_a_calendar_year(tmp_path):
         ("MarkovModulated", "ffbs"),
         ("Switching", "gibbs"),
         ("PoissonDriven", "marginal"),
+        ("Erlang", "regenerate"),
     ],
 )
 def test_every_sampler_takes_a_calendar_year(name, method):

@@ -12,6 +12,7 @@ from jax.scipy.special import gammaln, log_ndtr, logsumexp, xlogy
 from numpyro.distributions import Distribution, constraints
 
 from coxjax.core import Parameter, Part, Scale, parameter, static
+from coxjax.core._parts import scaling
 from coxjax.numerics._arrays import Numeric
 from coxjax.numerics._incomplete_gamma import log_upper_gamma
 
@@ -143,7 +144,7 @@ class Gamma(Law):
     """
 
     shape: Parameter = parameter(constraints.positive)
-    rate: Parameter = parameter(constraints.positive)
+    rate: Parameter = scaling(constraints.positive)
     _is_log_concave: ClassVar[bool] = True
 
     def default_priors(self, scale: Scale) -> dict[str, Distribution]:
@@ -229,7 +230,7 @@ class Weibull(Law):
     """
 
     shape: Parameter = parameter(constraints.positive)
-    scale: Parameter = parameter(constraints.positive)
+    scale: Parameter = scaling(constraints.positive, power=-1)
     _is_log_concave: ClassVar[bool] = True
 
     def default_priors(self, scale: Scale) -> dict[str, Distribution]:
@@ -271,7 +272,7 @@ class LogNormal(Law):
         Its standard deviation. Default prior: LogNormal(0, 1).
     """
 
-    mu: Parameter = parameter()
+    mu: Parameter = scaling(power=-1, is_log=True)
     sigma: Parameter = parameter(constraints.positive)
 
     def default_priors(self, scale: Scale) -> dict[str, Distribution]:

@@ -42,7 +42,7 @@ from coxjax.sequential.renewal._stretches import Stretches, Waits
 from coxjax.sequential.renewal._time import OwnTime
 from coxjax.terms import Term
 from coxjax.terms._absorption import complaints, log_at_events, regressed
-from coxjax.terms._model import TermModel
+from coxjax.terms._model import TermModel, at_means
 
 _IMPLAUSIBLE = 1e-3
 _LEAST_NOISE, _MOST_SHORT = 0.01, 0.2
@@ -104,6 +104,7 @@ class Renewal(SequentialModel, TermModel[Events, SequentialPlan, Path]):
         origin = data.is_window_inferred * OwnTime(model).log_speed(jnp.zeros(1))[0]
         return log_at_events(model, data) - origin
 
+    @at_means
     def _guess(self, data: Events) -> Params:
         return super()._guess(data) | regressed(self, data)
 
@@ -416,6 +417,7 @@ class Renewal(SequentialModel, TermModel[Events, SequentialPlan, Path]):
 
     def _doubts(self, draws: Params, data: Events) -> list[str]:
         rough = [] if self._is_stepwise else complaints(np.asarray(_time_errors(self, draws, data)))
+        rough += super()._doubts(draws, data)
         return rough + self._doubts_of_start(draws, data) + self._doubts_of_rounding(draws, data)
 
     def _doubts_of_rounding(self, draws: Params, data: Events) -> list[str]:

@@ -20,7 +20,7 @@ from numpyro.distributions.transforms import Transform
 from coxjax.core import Model, Part, Plan
 from coxjax.core._model import _descendants
 from coxjax.core._parts import Slot
-from coxjax.core._priors import Parameter, show
+from coxjax.core._priors import Parameter, show, unwrapped
 from coxjax.data import Data
 from coxjax.data._floats import is_single
 
@@ -131,27 +131,42 @@ class OtherModelError(ValueError):
     """A model is not the one described; the message says where they differ."""
 
 
+def _uses_nothing_newer(value: object, described: Any) -> bool:
+    """Say whether each argument that the saving release lacked, in any part, has its default."""
+    if isinstance(value, tuple) and isinstance(described, list):
+        return all(map(_uses_nothing_newer, value, described))
+    if not isinstance(value, Part):
+        return True
+    saved = described["arguments"]
+    return all(
+        _uses_nothing_newer(getattr(value, field.name), saved[field.name])
+        if field.name in saved
+        else _is_same(describe(getattr(value, field.name)), describe(field.default))
+        for field in dataclasses.fields(value)
+        if field.init and not field.name.startswith("_")
+    )
+
+
 def restore(model: Model, data: Data, described: Mapping[str, Any]) -> Model:
     """Return `model` bound to the priors described, or raise `OtherModelError`."""
     saved, defaults = described["parameters"], defaults_of(model)
     is_alike = type(model).__name__ == described["structure"]["class"]
     is_alike = is_alike and {slot.name for slot in model._slots()} == saved.keys()
     bound = model.bind(data) if is_alike else model
-    # An argument that the saving release lacked must be as that release had it.
-    is_alike = is_alike and all(
-        field.name in described["structure"]["arguments"]
-        or _is_same(describe(getattr(model, field.name)), describe(field.default))
-        for field in dataclasses.fields(model)
-        if field.init
-    )
-    if not (is_alike and _is_same(_structure(bound), described["structure"])):
+    is_alike = is_alike and _is_same(_structure(bound), described["structure"])
+    if not (is_alike and _uses_nothing_newer(model, described["structure"])):
         raise OtherModelError(f"it is a fit of {described['text']}, not of {model!r}")
 
     def restored(slot: Slot) -> Parameter:
         entry = saved[slot.name]
         if _is_same(describe(slot.value), entry["value"]):
             return slot.value
-        if not (slot.name in defaults and entry["is_default"]):
+        # The saving release may have sorted the entries of a prior that this one takes as given.
+        arguments = entry["value"].get("arguments", {}) if isinstance(entry["value"], dict) else {}
+        is_wrapped = slot.is_free and _is_same(
+            describe(unwrapped(slot.value)), arguments.get("base")
+        )
+        if not (slot.name in defaults if entry["is_default"] else is_wrapped):
             given = "its default prior" if slot.name in defaults else show(slot.value)
             raise OtherModelError(f"{slot.name} was {entry['text']}, and now is {given}")
         try:

@@ -81,6 +81,7 @@ def write_shared(draws: SharedDraws, path: str | os.PathLike[str]) -> None:
         "model": describe_bound(hierarchy.model, draws.defaults),
         "plan": describe(hierarchy.inner_plan),
         "keys": keys,
+        "has_one_calendar": draws.has_one_calendar,
         "spreads": {part.name: describe(part.spread) for part in hierarchy.spreads},
         "seed": draws.seed,
         "warmup": draws.warmup,
@@ -155,7 +156,8 @@ def read_fit(path: str | os.PathLike[str], model: Model) -> dict[str, Any] | Sha
         posterior = {name: groups["posterior"][name] for name in hierarchy.free}
         draws = posterior, groups["sample_stats"], groups["varying"]["values"]
         run = record["seed"], record["warmup"], record["warnings"]
-        return SharedDraws(hierarchy, record["keys"], defaults, *draws, *run)
+        has_one_calendar = record.get("has_one_calendar", False)
+        return SharedDraws(hierarchy, record["keys"], defaults, *draws, *run, has_one_calendar)
     return {
         "model": bound,
         "defaults": defaults,
