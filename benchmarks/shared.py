@@ -13,6 +13,7 @@ from benchmarks import grid
 from benchmarks.measure import RUN_COLUMNS, machine, print_table, run_coxjax, run_nuts, timed
 from coxjax.inference._hierarchy import Hierarchy, Spread
 from coxjax.numerics._compilation import OPTIONS
+from coxjax.workflow.studies._shared import shared_plan
 
 END, SPREAD = 80, dist.HalfNormal(1.0)
 NOTHING = cx.Events([], (0, 1))
@@ -31,7 +32,7 @@ def hierarchy(members: list[cx.Events]) -> Hierarchy:
     """Return the model that `cx.fit_shared` samples."""
     series = cx.stack(members)
     model = grid.exp_ou_model().bind(series)
-    return Hierarchy(model, (Spread("level", SPREAD),), series, model._shared_plan(series))
+    return Hierarchy(model, (Spread("level", SPREAD),), series, shared_plan(model, series))
 
 
 def on_grid(counts: Any) -> None:

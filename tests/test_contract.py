@@ -13,7 +13,7 @@ from jax.extend.core import jaxprs_in_params
 
 import coxjax as cx
 from coxjax.core import Model
-from coxjax.core._model import _descendants
+from coxjax.core._model import _descendants, has
 from coxjax.numerics._random import as_splitmix
 from coxjax.switching import Constant, Line, Varying
 
@@ -82,7 +82,7 @@ def test_step_likelihood_and_simulator_map_and_lower_for_cuda(model, data, metho
         outputs = [info.acceptance_rate, info.logdensity, info.is_nonfinite, info.overflow]
         simulation = model.simulate(key, state.position, data, 64)
         assert type(simulation.data) is type(data)
-        if model._has("_log_likelihood") and not getattr(plan, "events", 0):
+        if has(model, "_log_likelihood") and not getattr(plan, "events", 0):
             outputs.append(jax.grad(model.log_likelihood)(state.position, data, plan))
         return outputs, jax.tree.leaves(simulation)
 
@@ -202,7 +202,7 @@ def test_the_whole_workflow(model, data, method, tmp_path):
             times = np.concatenate(prediction.events.ravel())
             assert times.size == prediction.counts.sum() > 0
             assert start <= times.min() <= times.max() <= end
-        if not model._has("intensity"):
+        if not has(model, "intensity"):
             return
         rates = fit.intensity([109.5, 100.5])
         assert rates.shape == (2, 200, 2)

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import ImproperUniform, constraints
 
-from coxjax.core._model import Model, Standards
+from coxjax.core._model import Model
 from coxjax.core._parts import Slot
 from coxjax.core._priors import Parameter, Params
+from coxjax.core._protocols import HasFunnels, HasRidges, Standards
 from coxjax.data import Data
 
 
@@ -57,9 +58,14 @@ class Coordinates:
 
     @classmethod
     def given(cls, model: Model, data: Data) -> "Coordinates":
-        """Standardise by `Model._given_the_rest`."""
+        """Standardise as a model that `HasFunnels` would."""
         plain = centred(model)
+        if not isinstance(plain, HasFunnels):
+            return cls(model)
         return cls(model, lambda params: plain._given_the_rest(params, data))
+
+    def _sheared(self, free: Params, sign: int) -> Params:
+        return self._model._sheared(free, sign) if isinstance(self._model, HasRidges) else free
 
     def indices(self, names: Container[str]) -> np.ndarray:
         """Return the entries of the vector that belong to these parameters."""
@@ -75,7 +81,7 @@ class Coordinates:
         }
         for name, (centre, scale) in self._standards(params).items():
             free[name] = (free[name] - centre) / scale
-        free = self._model._sheared(free, 1)
+        free = self._sheared(free, 1)
         parts = [jnp.ravel(free[name]) for name in self._shapes]
         return jnp.concatenate([jnp.zeros(0), *parts])
 
@@ -85,7 +91,7 @@ class Coordinates:
         for name, shape in self._shapes.items():
             free[name] = vector[start : start + math.prod(shape)].reshape(shape)
             start += math.prod(shape)
-        free, params, log_jacobian = self._model._sheared(free, -1), {}, jnp.zeros(())
+        free, params, log_jacobian = self._sheared(free, -1), {}, jnp.zeros(())
         for name in self._shapes:
             transform = self._bijections[name]
             params[name] = transform(free[name])

@@ -8,7 +8,7 @@ fits, so they belong to the file format.
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar, cast
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar, cast
 
 import blackjax
 import jax
@@ -20,6 +20,7 @@ from numpyro.distributions.transforms import Transform
 from coxjax.core._method import Info, Kernel, Method, Record, State
 from coxjax.core._parts import Part
 from coxjax.core._priors import Params, Scale, is_traced, middle, unwrapped
+from coxjax.core._protocols import HasLikelihood, HasNumericalLikelihood, LikelihoodInfo
 from coxjax.data import Counts, Data, Events, unstack
 from coxjax.data._padding import round_up
 from coxjax.data._stacks import Window, as_template, check_data
@@ -68,13 +69,6 @@ class Simulation(NamedTuple):
     overflow: jax.Array
 
 
-class LikelihoodInfo(NamedTuple):
-    """An estimate of a log-likelihood's absolute error, and whether it ran out of capacity."""
-
-    error: jax.Array
-    overflow: jax.Array
-
-
 class Curve(NamedTuple):
     """A function of time, other than the intensity, that a family offers for queries and plots.
 
@@ -87,9 +81,6 @@ class Curve(NamedTuple):
     names: tuple[str, ...] = ()
 
 
-Standards: TypeAlias = Mapping[str, tuple[jax.Array, jax.Array]]
-"""A guess at the posterior mean and sd of some unbounded scalars, by name."""
-
 DataT = TypeVar("DataT", bound=Data)
 PlanT = TypeVar("PlanT", bound=Plan)
 PathT = TypeVar("PathT", bound=Record)
@@ -98,25 +89,20 @@ PathT = TypeVar("PathT", bound=Record)
 class Model(Part, Generic[DataT, PlanT, PathT]):
     """A Cox process, or a relative, with its priors.
 
-    Methods are traceable unless they say "on the host". A family overrides the private hooks and
-    those operations that it has; the others raise an error that names the models that have them.
+    Methods are traceable unless they say "on the host". A family overrides those operations
+    that it has, and the others raise an error that names the models that have them. `_protocols`
+    lists what else it may supply.
     The type parameters are the family's kind of data, its plan and its path.
     """
 
     methods: ClassVar[tuple[str, ...]] = ()
-    """The samplers; the first is the default."""
+    """The samplers; the first is that of `plan`, and `coxjax.fit` may choose another."""
     _takes: ClassVar[tuple[type, ...]] = (Events, Counts)
     """The kinds of data."""
     _takes_exposure: ClassVar[bool] = False
     """Whether events may have an exposure; counts always may."""
     _path_type: ClassVar[Any] = None
     """The NamedTuple of a path."""
-    _is_constant_in_bins: ClassVar[bool] = False
-    """Whether the intensity is constant within each bin of the counts."""
-    _follows_any_curve: ClassVar[bool] = False
-    """Whether smooth counts cannot be overdispersed about the fit, which spares them that check."""
-    _has_cheap_gradient: ClassVar[bool] = True
-    """Whether the likelihood's gradient is worth its cost to ``method="marginal"``."""
 
     # Parameters
 
@@ -127,10 +113,6 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
             self._check(member)
         with on_host():
             return self._with_defaults(Scale._of(data))
-
-    def _moved_to(self, data: DataT) -> Self:
-        """Return a bound model that answers queries on the window of other data, on the host."""
-        return self
 
     def _on(self, data: DataT) -> Self:
         """Take the covariates of the data in hand, which may not be those it was bound to."""
@@ -164,10 +146,6 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
             total += jnp.where(is_inside, prior.log_prob(safe).sum(), -jnp.inf)
         return total
 
-    def _log_prior_mass(self, key: jax.Array, data: DataT) -> jax.Array:
-        """Return the log of the share of `log_prior` that the model does not rule out."""
-        return jnp.zeros(())
-
     def sample_prior(self, key: jax.Array) -> Params:
         """Draw the free parameters from their priors."""
         require_float64()
@@ -180,25 +158,9 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         """Return, for each free parameter, a bijection from unconstrained space to its support."""
         return {name: biject_to(prior.support) for name, prior in self.priors.items()}
 
-    def _sheared(self, free: Params, sign: int) -> Params:
-        """Straighten ridges among the unconstrained values, keeping volume; -1 undoes it."""
-        return free
-
-    def _given_the_rest(self, params: Params, data: DataT) -> Standards:
-        """Guess some parameters from the others."""
-        return {}
-
-    def _leap(self, key: jax.Array, params: Params) -> tuple[Params, jax.Array]:
-        """Propose a move that only the family knows; return it and log q(back) / q(forth)."""
-        raise NotImplementedError
-
     def _guess(self, data: DataT) -> Params:
         """Return parameters of positive density to start from; by default, the priors' middles."""
         return {name: middle(prior) for name, prior in self.priors.items()}
-
-    def _starts(self, data: DataT) -> Params:
-        """Stack `_guess` and other points at which a search for modes should look."""
-        return {name: jnp.asarray(value)[None] for name, value in self._guess(data).items()}
 
     # Plans
 
@@ -224,24 +186,6 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
             plans = [self._plan(member, method or self.methods[0]) for member in unstack(data)]
         return functools.reduce(lambda first, second: first._merged(second), plans)
 
-    def _thoroughness(self, data: DataT, plan: PlanT) -> int:
-        """Return a factor on the moves of ``method="marginal"``, from static sizes alone."""
-        return 1
-
-    def _sweeps(self, data: DataT, plan: PlanT) -> int:
-        """Return how many sweeps of parallel tempering such a step can afford, likewise."""
-        return 0
-
-    def _plan_for_paths(
-        self, plan: PlanT, data: DataT, posterior: Mapping[str, np.ndarray]
-    ) -> PlanT:
-        """Return the plan with which to draw paths for these parameters, on the host."""
-        return plan
-
-    def _shared_plan(self, series: DataT) -> PlanT:
-        """Return the likelihood's plan for a stack whose members share parameters, on the host."""
-        return self._likelihood_plan({}, series, None)
-
     def _plan(self, data: DataT, method: str) -> PlanT:
         return cast(PlanT, Plan(method))
 
@@ -265,32 +209,25 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         `plan` may be left out when the data is concrete.
         """
         plan = self._likelihood_plan(params, data, plan)
-        return self._on(data)._at(params)._log_likelihood(data, plan)
+        return cast(HasLikelihood, self._on(data)._at(params))._log_likelihood(data, plan)
 
     def log_likelihood_with_info(
         self, params: Params, data: DataT, plan: PlanT | None = None
     ) -> tuple[jax.Array, LikelihoodInfo]:
         """Return `log_likelihood` with its error estimate and overflow flag."""
         plan = self._likelihood_plan(params, data, plan)
-        return self._on(data)._at(params)._log_likelihood_with_info(data, plan)
+        if isinstance(fixed := self._on(data)._at(params), HasNumericalLikelihood):
+            return fixed._log_likelihood_with_info(data, plan)
+        exact = LikelihoodInfo(jnp.zeros(()), jnp.asarray(False))
+        return self.log_likelihood(params, data, plan), exact
 
     def _likelihood_plan(self, params: Params, data: DataT, plan: PlanT | None) -> PlanT:
         require_float64()
         self._check_kind(data)
-        self._require("_log_likelihood", "log_likelihood")
+        require(self, "_log_likelihood", "log_likelihood")
         if plan is not None:
             return plan
         return self.plan(data, "marginal" if "marginal" in self.methods else None)
-
-    def _log_likelihood(self, data: DataT, plan: PlanT) -> jax.Array:
-        """Called with every parameter fixed."""
-        raise NotImplementedError
-
-    def _log_likelihood_with_info(
-        self, data: DataT, plan: PlanT
-    ) -> tuple[jax.Array, LikelihoodInfo]:
-        """Called with every parameter fixed."""
-        return self._log_likelihood(data, plan), LikelihoodInfo(jnp.zeros(()), jnp.asarray(False))
 
     # Sampling
 
@@ -344,23 +281,7 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
 
     def _method(self, plan: PlanT) -> Method:
         """Return the sampler of ``plan.method``."""
-        raise self._lacks("_method", "sampler")
-
-    def _diagnose(
-        self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: DataT
-    ) -> list[str]:
-        """Return this family's own warnings about a fit, or raise if it is wrong, on the host.
-
-        `stats` holds the scalar fields of the sampler's info, each ``(chain, draw)``.
-        """
-        return []
-
-    def _doubts(self, draws: Params, data: DataT) -> list[str]:
-        """Return warnings about the model, given an estimate or some draws along a first axis.
-
-        Called on the host, after `coxjax.mle` and after a fit.
-        """
-        return []
+        raise _lacks(self, "_method", "sampler")
 
     # Paths
 
@@ -368,43 +289,21 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         self, key: jax.Array, params: Params, data: DataT, plan: PlanT
     ) -> tuple[PathT, Flag]:
         """Draw a path given the parameters and the data; return it and an overflow flag."""
-        raise self._lacks("draw_path", "direct draws of its latent path")
+        raise _lacks(self, "draw_path", "direct draws of its latent path")
 
     def intensity(self, key: jax.Array, params: Params, path: PathT, times: jax.Array) -> jax.Array:
         """Return the intensity along a path at sorted `times`; NaN beyond its reach."""
-        raise self._lacks("intensity", "intensity")
-
-    def _rough_intensity(self, params: Params, paths: PathT, times: np.ndarray) -> np.ndarray:
-        """Return, in NumPy, a stand-in ``(chain, draw, time)`` that mixes as the intensity does.
-
-        Parameters and paths are ``(chain, draw, ...)``. A family whose `intensity` is slow to
-        compile supplies this, and diagnostics then use it.
-        """
-        raise NotImplementedError
+        raise _lacks(self, "intensity", "intensity")
 
     def integrated(
         self, key: jax.Array, params: Params, path: PathT, edges: jax.Array
     ) -> jax.Array:
         """Return the intensity's integral, or an unbiased estimate, between sorted `edges`."""
-        raise self._lacks("integrated", "integrated intensity")
+        raise _lacks(self, "integrated", "integrated intensity")
 
     def curves(self) -> Mapping[str, Curve]:
         """Return the further functions of time that a fit can query and plot, by name."""
         return {}
-
-    def _periods(self, data: DataT, curve: str | None = None) -> list[float]:
-        """Return the lengths of the cycles in the intensity, or in one curve; on the host."""
-        return []
-
-    def _dispersions(self, draws: Params) -> np.ndarray:
-        """Return d, for counts of variance μ + dμ², at some draws or as one number; on the host."""
-        return np.zeros(())
-
-    def _check_paths(self, paths: PathT) -> None:
-        """Raise or warn if paths, NumPy arrays with any batch axes, call for it; on the host."""
-
-    def _check_simulated(self, draws: Params) -> None:
-        """Warn if simulation at some of these draws of the parameters is inexact; on the host."""
 
     # Simulation
 
@@ -417,7 +316,7 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         an overflow, the same key with a larger capacity completes the same draw.
         """
         require_float64()
-        self._require("_simulate", "simulate")
+        require(self, "_simulate", "simulate")
         template = cast(DataT, as_template(like))
         self._check_kind(template)
         return self._on(template)._at(params)._simulate(key, template, capacity)
@@ -443,26 +342,13 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         result holds `Events` if the family draws their times, or else `Counts` in the bins of
         `like`. Its path answers queries from the window's end to the end of `like`.
         """
-        raise self._lacks("forecast", "forecast")
+        raise _lacks(self, "forecast", "forecast")
 
     def impute(
         self, key: jax.Array, params: Params, path: PathT, data: DataT, like: DataT, capacity: int
     ) -> Simulation:
         """Draw what fell in the gaps, which are all that `like` observes; see `forecast`."""
-        raise self._lacks("impute", "impute")
-
-    # Refusals
-
-    def _has(self, hook: str) -> bool:
-        return getattr(type(self), hook) is not getattr(Model, hook)
-
-    def _require(self, hook: str, operation: str) -> None:
-        if not self._has(hook):
-            raise self._lacks(hook, operation)
-
-    def _lacks(self, hook: str, operation: str) -> NotImplementedError:
-        able = _families(lambda family: getattr(family, hook) is not getattr(Model, hook))
-        return NotImplementedError(f"{type(self).__name__} has no {operation}. These do: {able}.")
+        raise _lacks(self, "impute", "impute")
 
     def _check_kind(self, data: object) -> None:
         check_data(data)
@@ -481,6 +367,23 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
                 "data.binned(edges), which keeps it, or use one of: "
                 f"{_families(lambda family: family._takes_exposure and Events in family._takes)}."
             )
+
+
+def has(model: Model | type[Model], name: str) -> bool:
+    """Say whether a family has its own method of this name, and not `Model`'s refusal or none."""
+    family = model if isinstance(model, type) else type(model)
+    return getattr(family, name, None) is not getattr(Model, name, None)
+
+
+def require(model: Model, name: str, operation: str) -> None:
+    """Raise unless it has, and name the families that do."""
+    if not has(model, name):
+        raise _lacks(model, name, operation)
+
+
+def _lacks(model: Model, name: str, operation: str) -> NotImplementedError:
+    able = _families(lambda family: has(family, name))
+    return NotImplementedError(f"{type(model).__name__} has no {operation}. These do: {able}.")
 
 
 def _descendants(cls: type[Model]) -> Iterator[type[Model]]:

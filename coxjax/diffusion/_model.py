@@ -10,8 +10,9 @@ import numpy as np
 import numpyro.distributions as dist
 
 from coxjax.core._method import Method, Record
-from coxjax.core._model import LikelihoodInfo, Plan, Simulation, Standards
+from coxjax.core._model import Plan, Simulation
 from coxjax.core._priors import Params
+from coxjax.core._protocols import LikelihoodInfo, Standards
 from coxjax.data import Counts, Data, Events, unstack
 from coxjax.diffusion import _killing, _path, _simulation, _weighed
 from coxjax.diffusion._base import DiffusionModel, Path
@@ -86,7 +87,7 @@ class DiffusionCox(DiffusionModel):
                 is_slow |= len(data) > _MANY_EVENTS and look.surprise < _plan.SURPRISING
             if is_slow:
                 return ("marginal",)
-        if is_dear and _plan.cost(self, data, self._plan(data, "marginal")) > _DEAREST:
+        if is_dear and _plan.cost(self, data, _plan.plan(self._centred(), data)) > _DEAREST:
             return ("joint",)
         return "joint", "marginal"
 
@@ -136,7 +137,7 @@ class DiffusionCox(DiffusionModel):
     def _for_queries(self, paths: Path) -> Path:
         """Drop an exposure of 0, which leaves bridges of `OU` that have a closed form."""
         is_free = type(self.diffusion) is OU and not np.any(paths.exposure)
-        return paths._replace(exposure=None) if is_free else paths
+        return paths._replace(exposure=cast(jax.Array, None)) if is_free else paths
 
     def _has_smoother(self, data: Data, plan: Plan) -> bool:
         return (

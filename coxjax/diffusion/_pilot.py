@@ -21,6 +21,7 @@ from coxjax.diffusion._processes import OU
 from coxjax.inference.importance._target import Point
 from coxjax.inference.importance._weigher import Weigher
 from coxjax.numerics._compilation import on_host, program
+from coxjax.numerics._namespace import Array
 from coxjax.terms._absorption import absorbed
 from coxjax.terms._counted import Counted
 from coxjax.terms._gaussian import Conditional, GaussianPlan
@@ -94,10 +95,11 @@ def _target(model: DiffusionModel, data: Data, nodes: tuple[np.ndarray, ...]) ->
         *(pad(x, size, 0) for x in nodes[2:]),
     )
     offset = np.log(np.where(exposed > 0, exposed / np.maximum(counts, 1), 1.0))
-    zeros, none = np.zeros(size), np.zeros((0, size))
-    knots = Knots(times, Counted(counts, exposed, offset), np.zeros(()), none, None)
+    zeros: Array = np.zeros(size)
+    none: Array = np.zeros((0, size))
+    knots = Knots(zeros + times, Counted._make([counts, exposed, offset]), zeros[0], none, None)
     reference = Point(np.zeros(len(model.free)), np.zeros(0), zeros)
-    regression = Regression(zeros, none, np.zeros(0), np.zeros((0, 0)))
+    regression = Regression(zeros, none, none[:, 0], none[:, :0])
     start = zeros + np.log(Scale._of(data).rate)
     padded, plan = data.padded()._without_zone(), GaussianPlan("laplace")
     return Conditional(model, padded, knots, reference, regression, zeros, start, plan, ())
@@ -164,7 +166,8 @@ def _looked(problem: _Problem) -> Pilot:
         params = weigher.weigh(points).params
         y = weigher.mode_at(points[0]).point.field[: times.size]
     values = {
-        slot.name: np.atleast_1d(params.get(slot.name, slot.value)) for slot in model._slots()
+        slot.name: np.atleast_1d(params[slot.name] if slot.is_free else slot.value)
+        for slot in model._slots()
     }
     rho, sigma, level = (values[name][0] for name in ("rho", "sigma", "level"))
     with np.errstate(all="ignore"):

@@ -45,7 +45,7 @@ def variation(data: Events) -> float:
     steady rate. A Brownian log rate adds two thirds of its variation over one block.
     """
     times, bounds = np.concatenate([[0.0], data.clock, [data.duration]]), [0.0]
-    for block in _BLOCKS[2 * _BLOCKS < times.size]:
+    for block in _BLOCKS[times.size > 2 * _BLOCKS]:
         logs = np.log(np.maximum(times[block:] - times[:-block], 1e-9 * data.duration))
         squares, noise = (logs[block:] - logs[:-block]) ** 2, 2 * special.polygamma(1, block)
         number = squares.size / block

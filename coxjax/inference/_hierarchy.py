@@ -272,8 +272,8 @@ class _Given(Model[Data, Plan, Values]):
     noise: jax.Array
 
     @property
-    def _has_cheap_gradient(self) -> bool:  # type: ignore[override]
-        return self.hierarchy.model._has_cheap_gradient
+    def _has_cheap_gradient(self) -> bool:
+        return getattr(self.hierarchy.model, "_has_cheap_gradient", True)
 
     def _transforms(self) -> dict[str, Transform]:
         return self.hierarchy._transforms()
@@ -296,10 +296,6 @@ class _Given(Model[Data, Plan, Values]):
     def log_likelihood(self, params: Params, data: Data, plan: Plan | None = None) -> jax.Array:
         """With a perfect imitation this is the marginal likelihood, whatever the noise."""
         return self.log_weights(params, self.noise).sum()
-
-    def _has(self, hook: str) -> bool:
-        is_inner = hook == "_log_likelihood_with_info"
-        return self.hierarchy.model._has(hook) if is_inner else super()._has(hook)
 
     def log_likelihood_with_info(
         self, params: Params, data: Data, plan: Plan | None = None

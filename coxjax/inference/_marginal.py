@@ -20,7 +20,7 @@ is taken at every `CHECK_INTERVAL`-th draw, and in warm-up at steps 0, 8, 16, 32
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -29,8 +29,9 @@ from blackjax.mcmc.random_walk import RWState, build_rmh
 
 from coxjax.core._coordinates import Coordinates
 from coxjax.core._method import Kernel
-from coxjax.core._model import LikelihoodInfo, Model, Plan
+from coxjax.core._model import Model, Plan
 from coxjax.core._priors import Params
+from coxjax.core._protocols import HasLeap, LikelihoodInfo
 from coxjax.data import Data
 from coxjax.inference import _ladder
 from coxjax.inference._kernels import as_algorithm, one_step
@@ -38,11 +39,9 @@ from coxjax.inference._marginal_tuning import TRACED, Effort, MarginalTuning, Tr
 from coxjax.inference._proposals import Proposal, walk
 from coxjax.inference._trajectory import Flight, follow
 from coxjax.inference.importance._modes import Modes
-from coxjax.inference.importance._target import Marginal, search
+from coxjax.inference.importance._target import CHECK_INTERVAL, Marginal, search
 from coxjax.numerics._arrays import Index, select, when
 from coxjax.numerics._random import as_splitmix, uniform
-
-CHECK_INTERVAL = 32
 
 _TARGET = 0.9  # acceptance rate of a trajectory
 _FAR = 12.0  # standard deviations; the proposals' heavy tails reach overflow beyond this
@@ -213,9 +212,9 @@ def _step(
     elif kernel is not None:
         move, flight = _users_move(key, move, posterior, tuning, kernel)
     else:
-        leap = functools.partial(_leap, model, coordinates) if model._has("_leap") else None
+        leap = functools.partial(_leap, model, coordinates) if isinstance(model, HasLeap) else None
         move = _metropolis_moves(first_key, move, posterior, tuning, leap)
-        if model._has_cheap_gradient:
+        if Effort.of(model, data, plan).has_cheap_gradient:
             is_due = (tuning.interval > 0) & (state.steps % jnp.maximum(tuning.interval, 1) == 0)
             move, flight = _trajectory(second_key, move, posterior, tuning, is_due)
     moved, has_moved = coordinates.from_vector(move.position)[0], jnp.any(move.position != start)
@@ -264,7 +263,7 @@ def _leap(model: Model, coordinates: Coordinates, key: jax.Array, current: jax.A
         return params, log_prior - model.log_prior(params)
 
     params, here = log_jacobian(current)
-    params, log_ratio = model._leap(key, params)
+    params, log_ratio = cast(HasLeap, model)._leap(key, params)
     position = coordinates.to_vector(params)
     proposal = Proposal(position, log_jacobian(position)[1], here + log_ratio)
     is_inside = jnp.isfinite(position).all() & jnp.isfinite(proposal.log_forward)
@@ -369,7 +368,7 @@ def _check(
 ) -> LikelihoodInfo:
     """Return the likelihood's info if it is due."""
     unchecked = LikelihoodInfo(jnp.zeros(()), jnp.asarray(False))
-    if not model._has("_log_likelihood_with_info"):
+    if not Marginal(model, data, plan).has_error:
         return unchecked
 
     def checked(held: tuple[Params, Data]) -> LikelihoodInfo:

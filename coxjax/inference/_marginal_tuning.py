@@ -53,8 +53,11 @@ class Effort(NamedTuple):
     @classmethod
     def of(cls, model: Model, data: Data, plan: Plan) -> "Effort":
         """Ask a model."""
-        counts = model._thoroughness(data, plan), model._sweeps(data, plan)
-        return cls(model._has_cheap_gradient, *counts)
+        counts = (
+            getattr(model, name)(data, plan) if hasattr(model, name) else usual
+            for name, usual in (("_thoroughness", 1), ("_sweeps", 0))
+        )
+        return cls(getattr(model, "_has_cheap_gradient", True), *counts)
 
     @property
     def components(self) -> int:

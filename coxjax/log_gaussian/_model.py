@@ -63,8 +63,8 @@ class LogGaussian(FieldModel):
     methods = ("joint", "mala", "importance", "laplace")
     _takes = (Counts,)
     _path_type = FieldPath
-    _is_constant_in_bins = True
-    _follows_any_curve = True
+    _is_constant_in_bins = True  # so that a predicted count's events are uniform in its bin
+    _follows_any_curve = True  # so that smooth counts need no check for overdispersion
     _has_terms_in_gaps = True
 
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:

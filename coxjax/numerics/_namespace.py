@@ -6,7 +6,7 @@ is here: control flow, random numbers, and factorisations that give NaN and do n
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ import numpy as np
 from coxjax.numerics import _matrices, _random
 from coxjax.numerics._arrays import Flag, Index, Tree
 
-Array: TypeAlias = jax.Array | np.ndarray
+Array: TypeAlias = Any
+"""An array of either library. A union would need a cast wherever a caller knows which it gave."""
 Source: TypeAlias = jax.Array | np.random.Generator
 """Of random numbers: a key, or on the host a generator."""
 
@@ -72,14 +73,16 @@ def fold_in(source: Source, index: Index | np.ndarray) -> Source:
 
 def uniform(source: Source, shape: tuple[int, ...]) -> Array:
     """Draw uniformly between 0 and 1."""
-    is_host = isinstance(source, np.random.Generator)
-    return source.random(shape) if is_host else _random.uniform(source, shape)
+    if isinstance(source, np.random.Generator):
+        return source.random(shape)
+    return _random.uniform(source, shape)
 
 
 def normal(source: Source, shape: tuple[int, ...]) -> Array:
     """Draw from the standard normal law."""
-    is_host = isinstance(source, np.random.Generator)
-    return source.standard_normal(shape) if is_host else _random.normal(source, shape)
+    if isinstance(source, np.random.Generator):
+        return source.standard_normal(shape)
+    return _random.normal(source, shape)
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ linear in them. So one filter serves a regression on many columns. States of one
 recurrences of `_gauss_markov`, which are parallel scans where that pays.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -20,11 +21,13 @@ from coxjax.numerics._gauss_markov import information, recurrence
 
 def _times(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
     """Multiply tiny matrices and vectors in a form that fuses with its neighbours."""
-    return sum(matrices[..., k] * vectors[..., k, None] for k in range(vectors.shape[-1]))
+    parts = (matrices[..., k] * vectors[..., k, None] for k in range(vectors.shape[-1]))
+    return functools.reduce(jnp.add, parts)
 
 
 def _product(left: jax.Array, right: jax.Array) -> jax.Array:
-    return sum(left[..., k, None] * right[..., k, None, :] for k in range(left.shape[-1]))
+    parts = (left[..., k, None] * right[..., k, None, :] for k in range(left.shape[-1]))
+    return functools.reduce(jnp.add, parts)
 
 
 def _outer(left: jax.Array, right: jax.Array) -> jax.Array:
@@ -71,7 +74,9 @@ class StateSpace(NamedTuple):
             squares = later.transition[:, 0, 0] ** 2, later.loading[:, 0] ** 2
             return information(*squares, precision)[:, None, None]
 
-        def step(known: jax.Array, rows: tuple[StateSpace, jax.Array]) -> tuple[jax.Array, ...]:
+        def step(
+            known: jax.Array, rows: tuple[StateSpace, jax.Array]
+        ) -> tuple[jax.Array, jax.Array]:
             (transition, loading), precision = rows
             gain = _times(known, loading)
             known -= _outer(gain, gain) / (1 + _times(gain, loading))

@@ -20,7 +20,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from coxjax.core._model import LikelihoodInfo
+from coxjax.core._protocols import LikelihoodInfo
 from coxjax.numerics._arrays import Index, Numeric
 from coxjax.numerics._precision import require_float64
 from coxjax.numerics._random import uniform

@@ -5,6 +5,8 @@ that the model was bound to. The sampler reports an overflow of the cap, so it t
 likelihood, a lower bound, where other callers get NaN.
 """
 
+from typing import Any
+
 import blackjax
 import jax
 
@@ -20,7 +22,7 @@ def _shared(plan: JumpPlan) -> Method:
     return _marginal if plan.method == "marginal" else _sampler
 
 
-def initial(key: jax.Array, model: JumpModel, data: Data, plan: JumpPlan) -> tuple[State, Record]:
+def initial(key: jax.Array, model: JumpModel, data: Data, plan: JumpPlan) -> tuple[Any, Any]:
     """Return the state and the tuning that warm-up starts from."""
     return _shared(plan).initial(key, model._over(data.duration), data, plan.watched())
 
@@ -47,7 +49,7 @@ def adapt(
     plan: JumpPlan,
     index: Index,
     num_steps: Index,
-) -> tuple[State, Record]:
+) -> tuple[Any, Any]:
     """Return the state and the tuning after a step of warm-up."""
     model = model._over(data.duration)
     return _shared(plan).adapt(key, model, state, info, tuning, data, plan, index, num_steps)

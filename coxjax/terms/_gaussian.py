@@ -29,7 +29,13 @@ from coxjax.core._priors import Params, middle
 from coxjax.data import Counts, Data
 from coxjax.inference.importance._mixture import log_t_constant
 from coxjax.inference.importance._modes import Region
-from coxjax.inference.importance._target import Point, Weighed, prior_region, resolution_of
+from coxjax.inference.importance._target import (
+    Point,
+    Weighed,
+    prior_region,
+    resolution_of,
+    starts_of,
+)
 from coxjax.numerics._arrays import Flag, Index, select, sum_of_logs
 from coxjax.numerics._matrices import eigh, lower_inverse
 from coxjax.numerics._random import normal, uniform
@@ -183,7 +189,7 @@ class Conditional:
         starts = jax.vmap(lambda start: coordinates.to_vector(params | start)[self.axes])
         return prior_region(
             lambda outer: coordinates.from_vector(vector.at[self.axes].set(outer))[1],
-            starts(own._starts(self.data)) if own.free else vector[None, self.axes],
+            starts(starts_of(own, self.data)) if own.free else vector[None, self.axes],
         )
 
     def point(self, params: Params) -> Point:

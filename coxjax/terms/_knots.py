@@ -221,7 +221,7 @@ class Knots(NamedTuple):
         means = events.rule.at_knots(jnp.exp(logs), counts.size)
         logs = jnp.log(jnp.where(exposed > 0, means, 1.0)) - safe_log(exposed, 0.0)
         total, others = coefficients(model) @ events.design, _with_terms(model, False)
-        if events.bins is not None:
+        if events.bins is not None and events.mask is not None:
             total += jnp.where(events.mask, others._log_factor(events.bins), 0.0).sum()
         return logs, total - counts @ logs
 

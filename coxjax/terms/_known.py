@@ -13,9 +13,10 @@ import numpy as np
 from jax.scipy.special import gammaln
 
 from coxjax.core._method import Method
-from coxjax.core._model import LikelihoodInfo, PathT, Plan, Simulation
+from coxjax.core._model import PathT, Plan, Simulation
 from coxjax.core._parts import is_on
 from coxjax.core._priors import Params
+from coxjax.core._protocols import LikelihoodInfo
 from coxjax.data import Counts, Data, Events
 from coxjax.data._windows import merged, piece_at
 from coxjax.inference import _marginal

@@ -131,8 +131,10 @@ def approximate(
             base, pull = base + centre @ jacobian, pull + centre @ pulls[1:]
         states, innovations = filtered.colour(pull, jnp.zeros(pull.size))
         variance = jnp.minimum(averages.taken(filtered.variances()), _MOST_VARIANCE)
-        means = states[:, 0] + law.mean, innovations, base + averages.taken(states[:, -1])
-        return Gaussian(filtered, centre, root, pulls[1:], *means, variance, precision)
+        field, log_rate = states[:, 0] + law.mean, base + averages.taken(states[:, -1])
+        return Gaussian(
+            filtered, centre, root, pulls[1:], field, innovations, log_rate, variance, precision
+        )
 
     def advance(carry: _Newton) -> _Newton:
         last = carry.gaussian

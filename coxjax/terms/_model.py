@@ -140,7 +140,9 @@ class TermModel(Model[DataT, PlanT, PathT]):
         shift = jnp.zeros(())
         for term in self._covariates:
             if term._origin is not None:
-                shift += params.get(term.name, term.coefficient) * term._origin
+                shift += term._origin * (
+                    params[term.name] if term.name in params else term.coefficient
+                )
         return shift
 
     def _recentred(self, params: Params, sign: int) -> tuple[Params, jax.Array]:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from coxjax.core._model import require
 from coxjax.data import Counts, Data
 from coxjax.workflow.results._result import Fit
 from coxjax.workflow.results._scores import summed_error
@@ -32,7 +33,7 @@ def compare(fits: Mapping[str, Fit], blocks: int = 20) -> pd.DataFrame:
         raise TypeError('Give results of cx.fit by name: cx.compare({"steady": a, "drifting": b}).')
     first, data = next((name, fit.data) for name, fit in fits.items())
     for name, fit in fits.items():
-        fit.model._require("_log_likelihood", f"likelihood, so {name!r} cannot be compared")
+        require(fit.model, "_log_likelihood", f"likelihood, so {name!r} cannot be compared")
         if not _is_same(data, fit.data):
             raise ValueError(
                 f"{name!r} is a fit to {fit.data!r}, and {first!r} to {data!r}. "

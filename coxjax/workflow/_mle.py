@@ -7,6 +7,7 @@ and carried to the natural scale by the delta method.
 """
 
 import dataclasses
+import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeAlias
 
@@ -17,8 +18,9 @@ import optax
 import pandas as pd
 
 from coxjax.core._coordinates import declared_coordinates
-from coxjax.core._model import LikelihoodInfo, Model, Plan
+from coxjax.core._model import Model, Plan
 from coxjax.core._priors import Params
+from coxjax.core._protocols import ChecksModel, LikelihoodInfo
 from coxjax.data import Data
 from coxjax.numerics._compilation import program
 from coxjax.numerics._optimise import Peak, climb, typical_scale
@@ -27,6 +29,7 @@ from coxjax.workflow._fit import fit
 from coxjax.workflow.results._diagnostics import scalars
 from coxjax.workflow.results._display import Displayed
 from coxjax.workflow.results._prediction import Prediction
+from coxjax.workflow.running._batches import ever_larger
 from coxjax.workflow.running._messages import check_model, warn, whole
 
 _TOLERANCE = 1e-3
@@ -156,7 +159,9 @@ def mle(
     else:
         estimate = _wrapped(own, model, data)
     stacked = {name: np.asarray(value)[None] for name, value in estimate.params.items()}
-    doubts = in_float64(model._doubts)(stacked, data.trimmed())
+    doubts = (
+        in_float64(model._doubts)(stacked, data.trimmed()) if isinstance(model, ChecksModel) else []
+    )
     estimate = dataclasses.replace(estimate, warnings=(*estimate.warnings, *doubts))
     if estimate.warnings:
         warn(" ".join(estimate.warnings))
@@ -270,13 +275,13 @@ def _maximise(
     model: Model,
     data: Data,
     start: Params,
-    plan: Plan | None,
+    given: Plan | None,
     restarts: int,
     max_steps: int,
     seed: int,
 ) -> Estimate:
     padded = data.padded()._without_zone()
-    plan = model._likelihood_plan({}, padded, plan)
+    first = model._likelihood_plan({}, padded, given)
     model.fix(start)  # Raises on a wrong name, or a value out of range.
     shapes = {name: prior.shape() for name, prior in model.priors.items()}
     start = {
@@ -288,14 +293,13 @@ def _maximise(
     starts[0] = 0.0
 
     last_error = np.inf
-    for refinement in range(_REFINEMENTS + 1):
+    for plan in itertools.islice(ever_larger(model, first), _REFINEMENTS + 1):
         peak = _search(problem, starts, max_steps, plan)
         value, info, params, slopes = jax.device_get(_assess(problem, peak.position, plan))
         is_accurate = not info.overflow and info.error <= _TOLERANCE
-        may_improve = (info.overflow or info.error < last_error / 2) and refinement < _REFINEMENTS
-        if is_accurate or not may_improve or model.enlarged(plan) == plan:
+        if is_accurate or not (info.overflow or info.error < last_error / 2):
             break
-        plan, starts[-1], last_error = model.enlarged(plan), peak.position, info.error
+        starts[-1], last_error = peak.position, info.error
     if not np.isfinite(value):
         raise ValueError(
             f"The log-likelihood is {value} at {_on_host(params)} and at every restart. Check that "

@@ -1,5 +1,6 @@
 """`simulate`: data sets drawn from a model."""
 
+import functools
 from collections.abc import Iterator, Mapping
 from typing import overload
 
@@ -9,7 +10,9 @@ from numpy.typing import ArrayLike
 
 from coxjax.core import Model, Simulation
 from coxjax.core._method import Record
+from coxjax.core._model import require
 from coxjax.core._priors import Params
+from coxjax.core._protocols import ChecksSimulations, check_paths
 from coxjax.data import Counts, Data, Events
 from coxjax.data._stacks import Window, as_template
 from coxjax.numerics._compilation import program
@@ -121,7 +124,7 @@ def from_prior(
     model: Model, like: Data, seed: int, number: int, max_events: int
 ) -> Iterator[tuple[np.ndarray, Params, Record, list[Data | None]]]:
     """Yield groups of replicates: their indices, parameters, paths and data; None if too large."""
-    model._require("_simulate", "simulate")
+    require(model, "_simulate", "simulate")
     what, remedy = f"{number:,} replicates", "Ask for fewer, in several calls with other seeds."
     least = _OBJECT_BYTES + (8 * len(like) if isinstance(like, Counts) else 0)
     require_memory(number * least, what, remedy)
@@ -140,10 +143,11 @@ def from_prior(
         bytes_each=size_of(like) if isinstance(like, Counts) else 0,
         capacity=model.capacity(like),
         most=most,
-        check=model._check_paths,
+        check=functools.partial(check_paths, model),
     ):
-        with collecting(messages):
-            model._check_simulated(params)
+        if isinstance(model, ChecksSimulations):
+            with collecting(messages):
+                model._check_simulated(params)
         members = _members(simulation, like)
         if isinstance(like, Events):
             sizes = simulation.data.size[~simulation.overflow]

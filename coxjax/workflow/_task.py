@@ -2,11 +2,14 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from coxjax.core import Model
+from coxjax.core._model import has
+from coxjax.core._priors import Params
+from coxjax.core._protocols import ChecksChains, ChecksModel, check_paths, dispersions
 from coxjax.data import Counts, Data
 from coxjax.data._stacks import check_data
 from coxjax.workflow._choice import Attempt, Chooser, Watched, cost_of
@@ -29,6 +32,14 @@ _COST_PER_BYTE = 1e-8
 _TIMES, _FEWEST_PATHS = 20, 50
 """The intensity is diagnosed at this many times, if a chain keeps this many paths."""
 _DISPERSION_PATHS, _DOUBTED = 16, 32
+
+
+@runtime_checkable
+class _Sketches(Protocol):
+    """A model whose `intensity` is slow to compile, and that has a stand-in for diagnostics."""
+
+    def _rough_intensity(self, params: Params, paths: Any, times: np.ndarray) -> np.ndarray:
+        """Return ``(chain, draw, time)`` values that mix as the intensity does, in NumPy."""
 
 
 class Task(NamedTuple):
@@ -89,7 +100,7 @@ class Trial:
         while self._most_thinning < _MOST_THINNING and 2 * self._most_thinning * work <= _MOST_WORK:
             self._most_thinning *= 2
         paths = settings.path_draws(footprint.path_bytes).size
-        is_queried = model._has("intensity") and not model._has("_rough_intensity")
+        is_queried = has(model, "intensity") and not isinstance(model, _Sketches)
         if footprint.path is not None and paths >= _FEWEST_PATHS and is_queried:
             prepare_intensity(model, footprint.path, settings.chains * paths)
 
@@ -126,9 +137,10 @@ class Trial:
         messages: list[str] = []
         if draws.paths is not None:
             with collecting(messages):
-                model._check_paths(draws.paths)
+                check_paths(model, draws.paths)
         posterior = self._posterior(draws)
-        messages += model._diagnose(posterior, draws.stats, task.data)
+        if isinstance(model, ChecksChains):
+            messages += model._diagnose(posterior, draws.stats, task.data)
         for name, values in posterior.items():
             if np.isnan(values).any():
                 raise RuntimeError(
@@ -136,7 +148,8 @@ class Trial:
                     "the data's scale, and that any class of your own returns finite numbers."
                 )
         few = np.linspace(0, settings.draws - 1, _DOUBTED).astype(int)
-        messages += model._doubts(params_at(posterior, few), task.data)
+        if isinstance(model, ChecksModel):
+            messages += model._doubts(params_at(posterior, few), task.data)
         with collecting(messages):
             messages += self._overdispersion(draws)
         run = {**draws.report, "thinning": draws.thinning, "choice": self._attempt.choice}
@@ -177,10 +190,10 @@ class Trial:
         if draws.paths is None or draws.path_draws.size < _FEWEST_PATHS or is_weighed:
             return {}
         clock = (np.arange(_TIMES) + 0.5) / _TIMES * float(data.duration)
-        if model._has("_rough_intensity"):
+        if isinstance(model, _Sketches):
             params = {name: x[:, draws.path_draws] for name, x in draws.posterior.items()}
             rates = model._rough_intensity(params, draws.paths, clock)
-        elif model._has("intensity"):
+        elif has(model, "intensity"):
             paths = PathDraws.of(model, data, draws.posterior, draws.paths, draws.path_draws, seed)
             rates = paths.allowing_nan().intensity(clock)
         else:
@@ -189,15 +202,15 @@ class Trial:
 
     def _overdispersion(self, draws: Draws) -> list[str]:
         model, _, data, seed = self._task
-        if not (isinstance(data, Counts) and model._has("integrated")):
+        if not (isinstance(data, Counts) and has(model, "integrated")):
             return []
-        if model._dispersions(draws.posterior).any() or (
-            model._follows_any_curve and not is_rough(data)
+        if dispersions(model, draws.posterior).any() or (
+            getattr(model, "_follows_any_curve", False) and not is_rough(data)
         ):
             return []
         paths, kept = draws.paths, draws.path_draws
         if paths is None:
-            if not model._has("draw_path"):
+            if not has(model, "draw_path"):
                 return []
             few = self._settings._replace(paths=-(-_DISPERSION_PATHS // self._settings.chains))
             try:

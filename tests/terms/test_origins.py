@@ -10,6 +10,7 @@ from scipy import stats
 
 import coxjax as cx
 from coxjax.core._coordinates import Coordinates
+from coxjax.core._model import has
 from coxjax.diffusion import OU, Cdf, Exp
 from coxjax.sequential import Erlang, LogNormal, Weibull
 from coxjax.switching import Constant, Exponential, Line, Varying
@@ -63,7 +64,7 @@ def test_a_vector_has_one_prior_and_one_likelihood_from_any_origin(name):
         coordinates = Coordinates.given(model, data)
         start = coordinates.to_vector(model._guess(data))
         params, log_prior = coordinates.from_vector(start + offsets)
-        has_likelihood = model._has("_log_likelihood")
+        has_likelihood = has(model, "_log_likelihood")
         fit = model.log_likelihood(params, data, plan) if has_likelihood else 0.0
         return start, coordinates.to_vector(params) - offsets, log_prior, fit, params["x"]
 

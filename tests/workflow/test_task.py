@@ -101,11 +101,17 @@ def test_a_failing_default_is_left_early_for_the_fallback(arguments, reason, lef
     assert "largest error is about 0.002" in repr(fit)
 
 
+def test_a_run_that_was_dropped_for_divergences_leaves_its_trace():
+    fit = cx.fit(walk(diverges_at=600, has_fallback=1), events())
+    assert not fit.stats["is_divergent"].any()
+    assert "4 steps diverged in earlier runs" in repr(fit)
+
+
 def test_a_named_method_is_obeyed():
     fit = warned("diverged", walk(diverges_at=600, has_fallback=1), method="walk")
     assert fit.plan.method == "walk"
     assert "chosen" not in repr(cx.fit(walk(), events(99), method="fresh"))
-    assert "as 'walk' would be slow" in repr(cx.fit(walk(), events(99)))
+    assert "method='fresh'" in repr(cx.fit(walk(), events(99)))
 
 
 def test_a_fallback_that_cannot_finish_gives_way_again():

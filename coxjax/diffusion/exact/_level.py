@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 
 from coxjax.core._coordinates import Coordinates
-from coxjax.core._model import Standards
 from coxjax.core._priors import Params
+from coxjax.core._protocols import Standards
 from coxjax.diffusion._base import DiffusionModel
 from coxjax.diffusion._links import Exp
 from coxjax.diffusion._processes import derivative

@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from coxjax.core._model import LikelihoodInfo
+from coxjax.core._protocols import LikelihoodInfo
 from coxjax.data import Counts, Data, Events
 from coxjax.data._windows import piece_at
 from coxjax.diffusion._base import DiffusionModel

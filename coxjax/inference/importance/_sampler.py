@@ -23,8 +23,9 @@ from blackjax.base import SamplingAlgorithm
 
 from coxjax.core._coordinates import Coordinates
 from coxjax.core._method import Kernel, Record
-from coxjax.core._model import LikelihoodInfo, Model, Plan
+from coxjax.core._model import Model, Plan
 from coxjax.core._priors import Params
+from coxjax.core._protocols import LikelihoodInfo
 from coxjax.data import Data
 from coxjax.inference._kernels import as_algorithm
 from coxjax.inference.importance._mixture import Mixture
@@ -231,7 +232,7 @@ def _knots_error(
     vectors = jax.random.choice(key, history[:, :-1], (_CHECKED,), p=weights)
 
     def values(is_coarse: jax.Array) -> jax.Array:
-        target = plan._target(model, data, tuning.reference, is_coarse)
+        target = plan._target(model, data, cast(Point, tuning.reference), is_coarse)
         return jax.lax.map(lambda vector: target.weigh(key, vector, 0).logdensity, vectors)
 
     fine, coarse = jax.lax.map(values, jnp.array([False, True]))

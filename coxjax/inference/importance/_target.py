@@ -13,8 +13,9 @@ import numpy as np
 
 from coxjax.core._coordinates import Coordinates
 from coxjax.core._method import Record
-from coxjax.core._model import LikelihoodInfo, Model, Plan
+from coxjax.core._model import Model, Plan, has
 from coxjax.core._priors import Params
+from coxjax.core._protocols import HasNumericalLikelihood, HasStarts, LikelihoodInfo
 from coxjax.data import Data
 from coxjax.inference.importance._modes import COARSE, FINE, Modes, Region, find_modes
 from coxjax.numerics._arrays import Flag, Index, when
@@ -35,9 +36,9 @@ _COARSE_TO_FINE = 2.5  # The error falls as the spacing to the power 1.5, or fas
 class Point(NamedTuple):
     """All the unconstrained parameters; with a path, its innovations and its values."""
 
-    vector: jax.Array
-    innovations: jax.Array
-    field: jax.Array
+    vector: Array
+    innovations: Array
+    field: Array
 
 
 class Weighed(NamedTuple):
@@ -51,7 +52,7 @@ class Weighed(NamedTuple):
     """
 
     params: Params
-    logdensity: jax.Array
+    logdensity: Array
     point: Point
 
 
@@ -140,6 +141,13 @@ class Incomputable(Protocol):
     _can_be_incomputable: bool
 
 
+def starts_of(model: Model, data: Data) -> Params:
+    """Stack a model's starts, or its guess alone."""
+    if isinstance(model, HasStarts):
+        return model._starts(data)
+    return {name: jnp.asarray(value)[None] for name, value in model._guess(data).items()}
+
+
 def prior_region(log_prior: Density, starts: jax.Array) -> Region:
     """Return the region around the prior's mode, which Newton's method finds from the first start."""
 
@@ -193,7 +201,7 @@ class Marginal:
         coordinates = self.coordinates
         if not coordinates.size:
             return Region(jnp.zeros((1, 0)), jnp.zeros(0), jnp.zeros(0))
-        starts = jax.vmap(coordinates.to_vector)(self.model._starts(self.data))
+        starts = jax.vmap(coordinates.to_vector)(starts_of(self.model, self.data))
         return prior_region(lambda vector: coordinates.from_vector(vector)[1], starts)
 
     def weigh(
@@ -212,7 +220,9 @@ class Marginal:
     @property
     def has_error(self) -> bool:
         """Whether the likelihood is numerical, and estimates its own error."""
-        return self.model._has("_log_likelihood_with_info")
+        return isinstance(self.model, HasNumericalLikelihood) or has(
+            self.model, "log_likelihood_with_info"
+        )
 
     def info(self, vector: jax.Array) -> LikelihoodInfo:
         """Return the likelihood's error, and whether the plan is too small."""

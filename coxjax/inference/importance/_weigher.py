@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from coxjax.core._method import Record
-from coxjax.core._model import LikelihoodInfo, Model, Plan
+from coxjax.core._model import Model, Plan
+from coxjax.core._protocols import LikelihoodInfo
 from coxjax.data import Data
 from coxjax.inference.importance._modes import Modes, Region, find_modes
 from coxjax.inference.importance._target import (
@@ -129,9 +130,9 @@ class Weigher:
         """Weigh the posterior of a bound model and padded data."""
         problem = jax.device_put((model, data))
         if not isinstance(plan, Expands):
-            return cls(Marginal(*problem, plan), threads)
+            return cls(Marginal(problem[0], problem[1], plan), threads)
         unknown = _filled(jax.eval_shape(plan._blank, *problem), np.nan)
-        blank = _filled(_expand.eval_shape(*problem, plan, unknown, np.False_), 0)
+        blank: Any = _filled(_expand.eval_shape(*problem, plan, unknown, np.False_), 0)
 
         def expand(reference: Point, is_coarse: bool) -> Target:
             return _expand(*problem, plan, jax.device_get(reference), np.bool_(is_coarse))

@@ -12,9 +12,9 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from coxjax.core._method import Method
-from coxjax.core._model import LikelihoodInfo
 from coxjax.core._parts import parameter, scaling, static
 from coxjax.core._priors import AtMeans, Parameter, Params, Scale, is_traced
+from coxjax.core._protocols import LikelihoodInfo
 from coxjax.data import Counts, Data, Events
 from coxjax.data._padding import round_up
 from coxjax.inference import _marginal

@@ -13,7 +13,6 @@ from coxjax.core import Model, Plan
 from coxjax.core._priors import Params
 from coxjax.data import Data
 from coxjax.data._padding import pad, round_up
-from coxjax.numerics._arrays import take
 from coxjax.numerics._compilation import program
 from coxjax.workflow.results._paths import flattened
 from coxjax.workflow.running._batches import in_batches
@@ -51,7 +50,7 @@ def smoothed_band(
     problem = jax.device_put((model, data.padded()._without_zone(), times))
     inputs = np.arange(total), draws
     batches = in_batches(lambda some: _laws(plan, *problem, some), inputs, rows, _AT_ONCE)
-    parts = [take(laws, (slice(None), slice(clock.size))) for _, laws in batches]
+    parts = [[part[:, : clock.size] for part in laws] for _, laws in batches]
     rates, shares = (
         np.concatenate(x).transpose(1, 0, 2).reshape(clock.size, -1)
         for x in zip(*parts, strict=True)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from coxjax.core import Model, Plan
 from coxjax.core._method import Record
 from coxjax.core._priors import Params
+from coxjax.core._protocols import Arrays, check_paths
 from coxjax.data import Data
 from coxjax.data._axis import Axis
 from coxjax.data._padding import pad, round_up
@@ -19,7 +20,7 @@ from coxjax.numerics._arrays import Flag, Tree, take
 from coxjax.numerics._compilation import program
 from coxjax.numerics._random import as_key
 from coxjax.numerics._threads import in_background
-from coxjax.workflow.running._batches import MOST_ENLARGEMENTS, batch_size, in_batches, out_of_room
+from coxjax.workflow.running._batches import batch_size, ever_larger, in_batches, out_of_room
 from coxjax.workflow.running._draws import Settings
 from coxjax.workflow.running._memory import require_memory, size_of
 from coxjax.workflow.running._seeds import Seed, Use, key_words
@@ -33,6 +34,12 @@ _BEYOND = "Ask within it; for later times use fit.forecast(end).intensity(times)
 _Query: TypeAlias = Callable[[Model, jax.Array, Params, Record, jax.Array], jax.Array]
 Inputs: TypeAlias = tuple[jax.Array, Params, Record]
 """The key, the parameters and the path of each of some draws."""
+
+
+@runtime_checkable
+class _SizesPaths(Protocol):
+    def _plan_for_paths(self, plan: Plan, data: Data, posterior: Arrays) -> Plan:
+        """Return the plan with which to draw paths for these parameters, on the host."""
 
 
 @runtime_checkable
@@ -67,8 +74,8 @@ def draw_paths(
 ) -> tuple[Record, np.ndarray]:
     """Draw paths given evenly thinned parameters; return them with the indices of those draws."""
     problem = jax.device_put((model, data.padded()._without_zone()))
-    plan = model._plan_for_paths(plan, data, posterior)
-    for attempt in range(MOST_ENLARGEMENTS + 1):
+    first = model._plan_for_paths(plan, data, posterior) if isinstance(model, _SizesPaths) else plan
+    for plan in ever_larger(model, first):
         one = np.zeros((1, 2), np.uint32), {k: values[0, :1] for k, values in posterior.items()}
         path_bytes = size_of(_draw_paths.eval_shape(plan, *problem, one)[0])
         kept = settings.path_draws(path_bytes)
@@ -82,7 +89,7 @@ def draw_paths(
         size, parts = batch_size(number, 8 * max(path_bytes, size_of(data))), []
         function = functools.partial(_draw_paths, plan, *problem)
         for _, (paths, overflow) in in_batches(function, inputs, np.arange(number), size):
-            model._check_paths(paths)
+            check_paths(model, paths)
             if np.any(overflow):
                 break
             parts.append(paths)
@@ -90,10 +97,7 @@ def draw_paths(
             shape = settings.chains, kept.size
             joined = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
             return jax.tree.map(lambda x, s=shape: x.reshape(*s, *x.shape[1:]), joined), kept
-        plan, previous = model.enlarged(plan), plan
-        if plan == previous or attempt == MOST_ENLARGEMENTS:
-            break
-    raise out_of_room("Drawing the latent paths", previous)
+    raise out_of_room("Drawing the latent paths", plan)
 
 
 def _intensity(

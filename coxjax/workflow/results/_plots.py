@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from coxjax.core._model import require
+from coxjax.core._protocols import periods
 from coxjax.data import Counts, Data
 from coxjax.data._axis import Axis
 from coxjax.workflow.results._bands import Smooths, smoothed_band
@@ -50,7 +52,7 @@ def plot_fit(
     if kind == "trace":
         return _traces(fit, ax)
     if kind == "intensity":
-        fit.model._require("intensity", "intensity" + "".join(f", but kind={x!r}" for x in curves))
+        require(fit.model, "intensity", "intensity" + "".join(f", but kind={x!r}" for x in curves))
     ax = cast("Axes", new_axes()[0, 0] if ax is None else ax)
     if log:
         ax.set_yscale("log")
@@ -64,9 +66,9 @@ def plot_fit(
     return ax
 
 
-def _times(fit: Posterior, start: float, end: float, periods: list[float]) -> np.ndarray:
+def _times(fit: Posterior, start: float, end: float, lengths: list[float]) -> np.ndarray:
     """Return even times that follow any cycle, and more where events crowd or counts peak."""
-    data, cycles = fit.data, (end - start) / min(periods, default=np.inf)
+    data, cycles = fit.data, (end - start) / min(lengths, default=np.inf)
     size = int(np.clip(_POINTS_A_CYCLE * cycles, 0.75 * _POINTS, _MOST_POINTS - _POINTS // 4))
     if isinstance(data, Counts):
         peaks = np.argsort(-data.values)[: _POINTS // 4]
@@ -88,10 +90,10 @@ def _highest(values: np.ndarray) -> float:
 
 def _intensity(ax: "Axes", fit: Posterior, forecast: object, impute: object, prob: float) -> None:
     data, axis, end = fit.data, fit.data._axis, float(fit.data.duration)
-    periods = fit.model._periods(data)
+    cycles = periods(fit.model, data)
     # Limits that another plot has set, on these axes or on shared ones, are only widened.
     limits = [] if ax.get_autoscaley_on() else [*ax.get_ylim()]
-    clock = _times(fit, 0.0, end, periods)
+    clock = _times(fit, 0.0, end, cycles)
     if isinstance(fit.model, Smooths) and fit.model._has_smoother(data, fit.plan):
         band = smoothed_band(fit.model, data, fit.plan, fit.posterior, clock, prob)
     else:
@@ -111,11 +113,11 @@ def _intensity(ax: "Axes", fit: Posterior, forecast: object, impute: object, pro
         top = max(top, min(_predicted(ax, filled, "C2", "Imputed", prob), 1.5 * top))
     if forecast is not None:
         if not isinstance(forecast, Prediction):
-            fit.model._require("forecast", "forecast")
+            require(fit.model, "forecast", "forecast")
             few = fit._queries.thinned(_MOST_VALUES // _POINTS)
             forecast = predict_ahead(few, data, forecast)
         ahead = _checked(forecast, fit, "forecast")
-        clock = _times(fit, *ahead._paths.reach[1:3], periods)
+        clock = _times(fit, *ahead._paths.reach[1:3], cycles)
         band, end = quantiles(_some(ahead._paths, data, clock).intensity(clock), prob), clock[-1]
         highest = max(band[2].max(), _predicted(ax, ahead, "C1", "Forecast", prob))
         # A wide band runs off the top, so that the data stay legible.
@@ -190,7 +192,7 @@ def _predicted(ax: "Axes", prediction: Prediction, colour: str, label: str, prob
 
 def _curve(ax: "Axes", fit: Posterior, name: str, prob: float) -> None:
     """Draw a curve over the window, or a periodic one over its first two cycles."""
-    data, curve, own = fit.data, fit.model.curves()[name], fit.model._periods(fit.data, name)
+    data, curve, own = fit.data, fit.model.curves()[name], periods(fit.model, fit.data, name)
     end = min(2 * max(own, default=np.inf), float(data.duration))
     clock = _times(fit, 0.0, end, own)
     times, draws = data._axis.from_clock(clock), _some(fit._queries, data, clock).curve(name, clock)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from coxjax.core import Model, Plan
 from coxjax.core._method import Record
+from coxjax.core._model import has, require
 from coxjax.core._priors import show
 from coxjax.data import Data
 from coxjax.inference.importance._target import Expands
@@ -110,7 +111,7 @@ class Posterior(Displayed):
 
     @property
     def _can_have_paths(self) -> bool:
-        return self._kept is not None or (self._most_paths != 0 and self.model._has("draw_path"))
+        return self._kept is not None or (self._most_paths != 0 and has(self.model, "draw_path"))
 
     @in_float64
     def _paths_and_draws(self) -> tuple[Record, np.ndarray]:
@@ -137,7 +138,7 @@ class Posterior(Displayed):
     @in_float64
     def intensity(self, times: object) -> np.ndarray:
         """Return draws ``(chain, draw, time)`` of the rate at `times` in the window."""
-        self.model._require("intensity", "intensity")
+        require(self.model, "intensity", "intensity")
         clock = self._reach.read(times)
         return self._queries.intensity(clock)
 
@@ -148,7 +149,7 @@ class Posterior(Displayed):
         Gaps count as any other time, and exposure is left out. Arrays of starts and ends add a last
         axis. Where a family has no closed form, each draw is an unbiased estimate.
         """
-        self.model._require("integrated", "integrated intensity")
+        require(self.model, "integrated", "integrated intensity")
         spans = self._reach.spans(start, end)
         return self._queries.integrated(spans)
 
@@ -187,7 +188,7 @@ class Posterior(Displayed):
             data's mean rate would give, and at least 65,536. A draw that needs more is marked in
             ``.censored``, with a warning.
         """
-        self.model._require("forecast", "forecast")
+        require(self.model, "forecast", "forecast")
         return predict_ahead(self._queries, self.data, end, seed, exposure, covariates, max_events)
 
     @in_float64
@@ -196,7 +197,7 @@ class Posterior(Displayed):
 
         A gap of zero exposure is filled at the last exposure that was not 0.
         """
-        self.model._require("impute", "impute")
+        require(self.model, "impute", "impute")
         if not self.data.gaps:
             raise ValueError(
                 "The data has no gaps, so there is nothing to impute. Declare them with gaps=, or "
@@ -209,7 +210,7 @@ class Posterior(Displayed):
     @in_float64
     def residuals(self) -> Residuals:
         """Check the fit: by time rescaling for events, by dispersion for counts."""
-        self.model._require("integrated", "integrated intensity")
+        require(self.model, "integrated", "integrated intensity")
         return residuals(self._queries, self.data)
 
     # Scores

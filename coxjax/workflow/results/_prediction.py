@@ -11,6 +11,7 @@ import pandas as pd
 from coxjax.core import Model, Scale, Simulation
 from coxjax.core._method import Record
 from coxjax.core._priors import Params
+from coxjax.core._protocols import ChecksSimulations, HasTerms, check_paths
 from coxjax.data import Counts, Data
 from coxjax.data._future import assumption
 from coxjax.data._padding import round_up
@@ -90,7 +91,7 @@ class Prediction:
     def _spread(self) -> list[np.ndarray]:
         total = self.counts.sum(dtype=float)
         require_memory(16 * total, f"The times of {total:.3g} events", "Use .binned or .counts.")
-        if not self._paths.model._is_constant_in_bins:
+        if not getattr(self._paths.model, "_is_constant_in_bins", False):
             warn(
                 f"{type(self._paths.model).__name__} draws counts and not times here, so .events "
                 "spreads each count evenly over its bin. Use .binned for the exact draws."
@@ -172,7 +173,8 @@ def predict(
 ) -> Prediction:
     """Run the model's "forecast" or "impute" from every path, where `like` observes."""
     source.model._check_kind(like)
-    source = dataclasses.replace(source, model=source.model._moved_to(like))
+    if isinstance(source.model, HasTerms):
+        source = dataclasses.replace(source, model=source.model._moved_to(like))
     model, ((_, paths),) = source.model, source.groups
     is_forecast, number = operation == "forecast", source.shape[0] * source.shape[1]
     root = (*source.seed, int(Use[operation.upper()]), whole("seed", seed, 0))
@@ -200,12 +202,12 @@ def predict(
         bytes_each=size_of(paths) // number + size_of(like),
         capacity=max(model.capacity(like), round_up(min(2 * expected, _LEAST_ROOM), 256)),
         most=most,
-        check=model._check_paths,
+        check=functools.partial(check_paths, model),
         may_grow=lambda: max_events is not None or found.size < _GROWTH_BYTES + 8 * least,
     ):
         found.add(rows, result)
         require_memory(found.size, what, remedy)
-    if is_forecast:
+    if is_forecast and isinstance(model, ChecksSimulations):
         messages: list[str] = []
         with collecting(messages):
             model._check_simulated(source.params)

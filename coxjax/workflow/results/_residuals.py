@@ -12,6 +12,7 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
+from coxjax.core._protocols import dispersions
 from coxjax.data import Counts, Data, Events
 from coxjax.workflow.results._paths import PathDraws
 from coxjax.workflow.running._seeds import generator
@@ -94,17 +95,15 @@ def _dispersion(paths: PathDraws, data: Counts) -> Residuals:
     if not is_used.any():
         raise ValueError("No bin was observed, so there is nothing to check. Fit observed counts.")
     means = (paths.allowing_nan().between(data.edge_clock)[0] * data.exposure)[:, is_used]
-    dispersion, random = (
-        paths.model._dispersions(paths.params).reshape(-1, 1),
-        generator(paths.seed),
-    )
+    dispersion = dispersions(paths.model, paths.params).reshape(-1, 1)
+    random = generator(paths.seed)
     spread = np.sqrt(np.maximum(means + dispersion * means**2, 1e-100))
     shape = 1 / np.maximum(dispersion, 1e-30)
     mixed = random.gamma(shape, means / shape) if dispersion.any() else means
     pearson = (data.values[is_used] - means) / spread
     replicated = (random.poisson(mixed) - means) / spread
-    dispersions = (pearson**2).mean(axis=1)
-    larger = np.sum((replicated**2).mean(axis=1) >= dispersions)
-    pvalue = float((larger + 1) / (dispersions.size + 1))
+    scatters = (pearson**2).mean(axis=1)
+    larger = np.sum((replicated**2).mean(axis=1) >= scatters)
+    pvalue = float((larger + 1) / (scatters.size + 1))
     times = data._axis.from_clock(((data.edge_clock[1:] + data.edge_clock[:-1]) / 2)[is_used])
-    return Residuals("dispersion", times, pearson, float(np.median(dispersions)), pvalue)
+    return Residuals("dispersion", times, pearson, float(np.median(scatters)), pvalue)

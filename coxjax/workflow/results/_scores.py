@@ -15,7 +15,9 @@ from scipy import special
 
 from coxjax.core import LikelihoodInfo, Model, Plan
 from coxjax.core._coordinates import Coordinates
+from coxjax.core._model import require
 from coxjax.core._priors import Params
+from coxjax.core._protocols import HasNumericalLikelihood, HasTruncatedPrior
 from coxjax.data import Data, stack
 from coxjax.inference.importance._evidence import bridge, proposals
 from coxjax.inference.importance._weights import smoothed
@@ -27,7 +29,7 @@ from coxjax.numerics._random import as_key, as_splitmix
 from coxjax.numerics._threads import each
 from coxjax.workflow.results._convergence import effective_size, split
 from coxjax.workflow.results._paths import params_at
-from coxjax.workflow.running._batches import MOST_ENLARGEMENTS
+from coxjax.workflow.running._batches import ever_larger
 from coxjax.workflow.running._messages import warn, whole
 from coxjax.workflow.running._seeds import Seed, Use, key_words
 
@@ -102,14 +104,13 @@ def _likelihoods(
     )
     members, error = [take(batch, index) for index in range(len(datasets))], 0.0
     draws = jax.device_put(draws)
-    if model._has("_log_likelihood_with_info"):
-        checked = np.linspace(0, typical - 1, _CHECKED).astype(int)
-        for remaining in reversed(range(MOST_ENLARGEMENTS)):
+    if isinstance(model, HasNumericalLikelihood):
+        checked, first = np.linspace(0, typical - 1, _CHECKED).astype(int), plan
+        for plan in ever_larger(model, first):
             infos = jax.device_get([_infos(plan, model, x, draws, checked) for x in members])
             error = max(float(info.error.max()) for info in infos)
-            if not (remaining and any(info.overflow.any() for info in infos)):
+            if not any(info.overflow.any() for info in infos):
                 break
-            plan = model.enlarged(plan)
     if error > _TOLERANCE:
         warn(f"The log-likelihood is off by up to {error:.2g}, and the score may be too.")
     halves = np.resize(np.arange(number), (2, -(-number // 2)))
@@ -143,13 +144,13 @@ def _bridged(
 
 
 @program()
-def _log_prior_mass(model: Model, data: Data, words: jax.Array) -> jax.Array:
+def _log_prior_mass(model: HasTruncatedPrior, data: Data, words: jax.Array) -> jax.Array:
     return model._log_prior_mass(as_splitmix(as_key(words)), data)
 
 
 def from_weights(model: Model, data: Data, mean: Evidence, seed: Seed) -> Evidence:
     """Return the mean importance weight, over the share of the prior that the model allows."""
-    if not model._has("_log_prior_mass"):
+    if not isinstance(model, HasTruncatedPrior):
         return mean
     words = key_words(seed, Use.SCORES, 1)[0]
     log_mass = float(_log_prior_mass(model, data.padded()._without_zone(), words))
@@ -158,7 +159,7 @@ def from_weights(model: Model, data: Data, mean: Evidence, seed: Seed) -> Eviden
 
 def evidence(model: Model, data: Data, posterior: Params, seed: Seed) -> Evidence:
     """Fit a proposal to the first half of each chain, and bridge from it to the second half."""
-    model._require("_log_likelihood", "likelihood, and so no evidence")
+    require(model, "_log_likelihood", "likelihood, and so no evidence")
     if not posterior:
         values, error = _likelihoods(model, [data], {}, 1, 1)
         return Evidence(float(values[0, 0]), error)
@@ -179,7 +180,7 @@ def evidence(model: Model, data: Data, posterior: Params, seed: Seed) -> Evidenc
 
 def held_out(model: Model, data: Data, posterior: Params, blocks: int) -> HeldOut:
     """Score each block given the others, by Pareto-smoothed importance sampling."""
-    model._require("_log_likelihood", "likelihood, and so no held-out score")
+    require(model, "_log_likelihood", "likelihood, and so no held-out score")
     hidden = data._without_blocks(whole("blocks", blocks, 2))
     kept, chains = _thinned(posterior, 0, _WEIGHED)
     number = chains * kept.size

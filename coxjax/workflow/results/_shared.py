@@ -11,6 +11,7 @@ import pandas as pd
 from coxjax.core import Model
 from coxjax.core._coordinates import centred, recentred
 from coxjax.core._priors import Params, show
+from coxjax.core._protocols import HasTerms
 from coxjax.data import unstack
 from coxjax.inference._hierarchy import Hierarchy, entered
 from coxjax.numerics._compilation import program
@@ -73,7 +74,8 @@ class SharedFit(Displayed, Mapping[Hashable, Fit]):
 
     def _member(self, index: int) -> tuple[Model, dict[str, np.ndarray]]:
         """Return a series' model and draws, whose cycles count from its own start as any fit's."""
-        model, posterior = self.model._moved_to(self._datasets[index]), self._parameters(index)
+        model, posterior = self.model, self._parameters(index)
+        model = model._moved_to(self._datasets[index]) if isinstance(model, HasTerms) else model
         if not self._phases:
             return model, posterior
         phases = {name: angles[index] for name, angles in self._phases.items()}
@@ -120,7 +122,7 @@ class SharedFit(Displayed, Mapping[Hashable, Fit]):
         self, name: str | None = None, *, prob: float = 0.95, ax: "Axes | None" = None
     ) -> "Axes":
         """Draw each series' median and interval of a varying parameter; by default the first."""
-        from coxjax.workflow.results._canvas import new_axes
+        from coxjax.workflow.results._canvas import literal, new_axes
 
         varying = [part.name for part in self._draws.hierarchy.spreads]
         shared = scalars({name: self.posterior[name] for name in varying})
@@ -136,8 +138,8 @@ class SharedFit(Displayed, Mapping[Hashable, Fit]):
         ax.plot(rows, bands[order, 1], ".", label=f"Each series: median, {100 * prob:g}% interval")
         ax.axhline(np.median(shared[name]), color="0.3", linewidth=1, label="Shared value")
         if len(self) <= _MOST_LABELS:
-            ax.set_xticks(rows, [str(self._draws.keys[index]) for index in order], rotation=90)
-        ax.set(xlabel="Series, in order of their medians", ylabel=name)
+            ax.set_xticks(rows, [literal(self._draws.keys[index]) for index in order], rotation=90)
+        ax.set(xlabel="Series, in order of their medians", ylabel=literal(name))
         ax.legend(edgecolor="none", fontsize="small")
         return ax
 

@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from coxjax.core import Plan, Simulation
+from coxjax.core import Model, Plan, Simulation
 from coxjax.core._method import Record
 from coxjax.numerics._arrays import Tree, take
 from coxjax.numerics._compilation import default_platform
@@ -22,6 +22,16 @@ _EVENT_BYTES = 256
 _PATIENCE = 2.0  # seconds
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")
+
+
+def ever_larger(model: Model, plan: Plan) -> Iterator[Plan]:
+    """Yield a plan and then its enlargements, for a loop that stops at the first with enough room."""
+    yield plan
+    for _ in range(MOST_ENLARGEMENTS):
+        plan, previous = model.enlarged(plan), plan
+        if plan == previous:
+            return
+        yield plan
 
 
 def out_of_room(who: str, plan: Plan) -> RuntimeError:

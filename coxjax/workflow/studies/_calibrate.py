@@ -23,6 +23,7 @@ from jax.sharding import Mesh
 from scipy.special import chdtrc
 
 from coxjax.core import Model
+from coxjax.core._model import require
 from coxjax.data import Data
 from coxjax.data._stacks import Window, as_template
 from coxjax.numerics._precision import in_float64
@@ -145,7 +146,7 @@ def calibrate(
     settings = Settings.checked(chains, draws, warmup, 0)
     ranked = min(_RANKED_DRAWS, settings.chains * settings.draws)
     if clock.size:
-        model._require("intensity", "intensity")
+        require(model, "intensity", "intensity")
         settings = settings._replace(paths=math.ceil(ranked / settings.chains))
 
     datasets, truth = _replicates(model.bind(template), template, seed, number, max_events, clock)

@@ -1,14 +1,15 @@
 """`fit_shared`: one posterior for many series."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import cast
+from typing import Protocol, cast, runtime_checkable
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from coxjax.core import Model, Parameter, Scale
+from coxjax.core import Model, Parameter, Plan, Scale
 from coxjax.core._coordinates import centred, recentred
+from coxjax.core._model import require
 from coxjax.data import Counts, Data, Events, stack, unstack
 from coxjax.inference._hierarchy import Hierarchy, HierarchyPlan, Spread
 from coxjax.numerics._precision import in_float64
@@ -22,6 +23,18 @@ from coxjax.workflow.running._draws import DEFAULT_DRAWS
 from coxjax.workflow.running._messages import check_model, collecting, warn
 
 _TOLERANCE = 0.01
+
+
+@runtime_checkable
+class _SizesTogether(Protocol):
+    def _shared_plan(self, series: Data) -> Plan: ...
+
+
+def shared_plan(model: Model, series: Data) -> Plan:
+    """Return the likelihood's plan for a stack whose members share parameters."""
+    if isinstance(model, _SizesTogether):
+        return model._shared_plan(series)
+    return model._likelihood_plan({}, series, None)
 
 
 def _spreads(model: Model, varying: object, scale: Scale) -> tuple[Spread, ...]:
@@ -100,7 +113,7 @@ def fit_shared(
         Devices of one host that share out the series. Several hosts share out the chains.
     """
     check_model(model)
-    model._require("_log_likelihood", "likelihood, which fit_shared needs")
+    require(model, "_log_likelihood", "likelihood, which fit_shared needs")
     given = unstack(datasets) if isinstance(datasets, Events | Counts) else datasets
     named: dict[Hashable, Data] = dict(
         given.items() if isinstance(given, Mapping) else enumerate(given)
@@ -115,7 +128,7 @@ def fit_shared(
     within, mesh = (None, mesh) if spans_hosts(flat_mesh(mesh)) else (flat_mesh(mesh), None)
     with collecting([]):
         whole = fit(
-            Hierarchy(centred(bound), spreads, series, bound._shared_plan(series), within, phases),
+            Hierarchy(centred(bound), spreads, series, shared_plan(bound, series), within, phases),
             Events([], window=(0, 1)),
             seed,
             chains=chains,

@@ -181,7 +181,7 @@ def test_zero_rates_give_a_mixture_of_two_poisson_processes():
 
 def test_large_counts_of_three_states_name_the_method_that_takes_them():
     data, model = cx.Counts([5000, 9000], [0, 1, 2]), cx.MarkovModulated(3)
-    assert model.plan(data).method == model._default_method(data) == "ffbs"
+    assert model.plan(data).method == model._chains_for(data)[0] == "ffbs"
     assert TWO._chains_for(COUNTS)[0] == TWO._chains_for(EVENTS)[0] == "marginal"
     assert TWO._is_affordable(data)
     assert not model._is_affordable(data)
