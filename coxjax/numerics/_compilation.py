@@ -61,9 +61,10 @@ def program(
 ) -> Callable[[Callable[..., _R]], Jitted[_R]]:
     """Return `jax.jit` with those options, for a function that no other traced function calls.
 
-    One that `is_brief` runs for less time than optimising its machine code would take.
+    One that `is_brief` runs for less time than optimising its machine code would take. The others
+    get level 1, which compiles in three quarters of the time of higher ones and runs as fast.
     """
-    options = OPTIONS | ({"xla_backend_optimization_level": 0} if is_brief else {})
+    options = OPTIONS | {"xla_backend_optimization_level": 0 if is_brief else 1}
     jit = functools.partial(jax.jit, static_argnums=static_argnums, static_argnames=static_argnames)
     return lambda function: Jitted(jit(function, compiler_options=options), jit(function))
 

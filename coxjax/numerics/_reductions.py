@@ -52,3 +52,12 @@ def times_matrix(vector: jax.Array, matrix: jax.Array) -> jax.Array:
         return vector @ matrix
     parts = (slice(first, first + _ROWS) for first in range(0, vector.size, _ROWS))
     return functools.reduce(jnp.add, (jnp.sum(matrix[at] * vector[at, None], 0) for at in parts))
+
+
+def combination(weights: jax.Array, rows: jax.Array) -> jax.Array:
+    """Return ``weights @ rows`` for a few long rows, as a sum that fuses with what uses it."""
+    if not 0 < weights.size <= 2 * _ROWS:
+        return weights @ rows
+    return functools.reduce(
+        jnp.add, (weights[index] * rows[index] for index in range(weights.size))
+    )

@@ -25,6 +25,10 @@ def _times(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
     return functools.reduce(jnp.add, parts)
 
 
+def _dot(left: jax.Array, right: jax.Array) -> jax.Array:
+    return _times(left[..., None, :], right)[..., 0]
+
+
 def _product(left: jax.Array, right: jax.Array) -> jax.Array:
     parts = (left[..., k, None] * right[..., k, None, :] for k in range(left.shape[-1]))
     return functools.reduce(jnp.add, parts)
@@ -63,7 +67,7 @@ class StateSpace(NamedTuple):
     def given(self, precision: jax.Array) -> "Filtered":
         """Run the backward filter."""
         gain = _times(self._information(precision), self.loading)
-        shrink = 1 / (1 + (gain * self.loading).sum(axis=1))
+        shrink = 1 / (1 + _dot(gain, self.loading))
         return Filtered(self, shrink, _times(self.transition.mT, gain))
 
     def _information(self, precision: jax.Array) -> jax.Array:
@@ -79,7 +83,7 @@ class StateSpace(NamedTuple):
         ) -> tuple[jax.Array, jax.Array]:
             (transition, loading), precision = rows
             gain = _times(known, loading)
-            known -= _outer(gain, gain) / (1 + _times(gain, loading))
+            known -= _outer(gain, gain) / (1 + _dot(gain, loading))
             known = _product(transition.mT, _product(known, transition))
             return (known + precision * jnp.diag(jnp.eye(size)[-1]),) * 2
 
@@ -106,7 +110,7 @@ class Filtered(NamedTuple):
         """
         terms = shift[:, None] * jnp.eye(self.feedback.shape[1])[-1:]
         known = _affine(_shifted(self._transition, -1).mT, terms, reverse=True)
-        return (known * self.prior.loading).sum(axis=1)
+        return _dot(known, self.prior.loading)
 
     def colour(self, pull: jax.Array, noise: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Map pulls and white noise, linearly, to the states and their innovations."""
@@ -133,4 +137,4 @@ class Filtered(NamedTuple):
         return (1 - self._transition[1:, 0, 0]) ** 2 * variances[:-1] + added[1:]
 
     def _fed_back(self, states: jax.Array) -> jax.Array:
-        return self.shrink * (self.feedback * _shifted(states, 1)).sum(axis=1)
+        return self.shrink * _dot(self.feedback, _shifted(states, 1))

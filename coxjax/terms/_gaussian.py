@@ -39,6 +39,7 @@ from coxjax.inference.importance._target import (
 from coxjax.numerics._arrays import Flag, Index, select, sum_of_logs
 from coxjax.numerics._matrices import eigh, lower_inverse
 from coxjax.numerics._random import normal, uniform
+from coxjax.numerics._reductions import combination
 from coxjax.terms._knots import Knots, coefficients, is_linear, knot_times
 from coxjax.terms._laplace import Averages, Field, Gaussian, Regression, approximate
 from coxjax.terms._model import TermModel
@@ -89,7 +90,7 @@ class GaussianPlan(Plan):
         elif model.terms:
             nodes = 4 * (knots + model._panels) + sum(data._capacities()[2:])
             nodes += len(data) * (not all(map(is_linear, model.terms)))
-        return 3e-5 + knots * (4e-7 + 4e-8 * size) + nodes * (3e-8 + 4e-9 * size)
+        return 3e-5 + knots * (4e-7 + 4e-8 * size) + nodes * (2e-8 + 1.5e-9 * size)
 
 
 def _inner_names(model: TermModel) -> tuple[str, ...]:
@@ -296,12 +297,11 @@ class Conditional:
             own = (held.vector - mode.vector)[inner] @ lower_inverse(gaussian.root.T)
             white = jnp.where(is_first & ~jnp.isnan(own), own, white)
         change = gaussian.root @ white
+        pull = combination(change, gaussian.pulls)
         if held is not None:
-            own = gaussian.filtered.whiten(
-                change @ gaussian.pulls, held.innovations - mode.innovations
-            )
+            own = gaussian.filtered.whiten(pull, held.innovations - mode.innovations)
             noise = jnp.where(is_first & ~jnp.isnan(own), own, noise)
-        states, innovations = gaussian.filtered.colour(change @ gaussian.pulls, noise)
+        states, innovations = gaussian.filtered.colour(pull, noise)
         log_t = -(degrees + inner.size) / 2 * jnp.log1p(white @ white / degrees)
         log_density = log_t_constant(degrees, inner.size) + log_t - noise @ noise / 2
         vector = jnp.zeros(mode.vector.size).at[inner].set(change)

@@ -10,6 +10,7 @@ The work of an evaluation is linear in the knots and the panels of the terms, wh
 events, unless a term is not linear in its parameters.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from jax.flatten_util import ravel_pytree
 from coxjax.data import Data, Events
 from coxjax.data._windows import merged, piece_at
 from coxjax.numerics._arrays import Flag, add_up, interior, running_total, safe_log
+from coxjax.numerics._reductions import combination
 from coxjax.terms._absorption import known, log_at_events, seen_from, steps
 from coxjax.terms._counted import Counted
 from coxjax.terms._frame import Bins
@@ -62,7 +64,10 @@ class _Rule(NamedTuple):
     cell: jax.Array
 
     def masses(self, values: jax.Array) -> jax.Array:
-        return (self.weights * values.reshape(self.weights.shape[1:])[None]).sum(axis=1)
+        rows = values.reshape(self.weights.shape[1:])
+        return functools.reduce(
+            jnp.add, (self.weights[:, k] * row[None] for k, row in enumerate(rows))
+        )
 
     def at_knots(self, values: jax.Array, size: int) -> jax.Array:
         return _shared(self.masses(values).T, self.cell, size)
@@ -202,7 +207,7 @@ class Knots(NamedTuple):
         return knots._replace(bridges=Bridges.of(data, times, pieces, masses))
 
     def _at_nodes(self, model: TermModel) -> jax.Array:
-        logs = coefficients(model) @ self.design
+        logs = combination(coefficients(model), self.design)
         return (
             logs if self.bins is None else logs + _with_terms(model, False)._log_factor(self.bins)
         )

@@ -13,6 +13,7 @@ import numpy as np
 
 from coxjax.numerics._arrays import Index, Numeric
 from coxjax.numerics._matrices import cholesky, lower_inverse
+from coxjax.numerics._reductions import combination
 from coxjax.numerics._state_space import Filtered, StateSpace
 from coxjax.terms._knots import Knots
 from coxjax.terms._model import TermModel
@@ -128,7 +129,7 @@ def approximate(
             products = pulls[1:] * filtered.shrink[None] @ pulls.T + jacobian @ shifts.T
             root = lower_inverse(cholesky(curvature - products[:, 1:])).T
             centre = root @ ((gradient + products[:, 0]) @ root)
-            base, pull = base + centre @ jacobian, pull + centre @ pulls[1:]
+            base, pull = base + combination(centre, jacobian), pull + combination(centre, pulls[1:])
         states, innovations = filtered.colour(pull, jnp.zeros(pull.size))
         variance = jnp.minimum(averages.taken(filtered.variances()), _MOST_VARIANCE)
         field, log_rate = states[:, 0] + law.mean, base + averages.taken(states[:, -1])

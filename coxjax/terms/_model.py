@@ -140,9 +140,8 @@ class TermModel(Model[DataT, PlanT, PathT]):
         shift = jnp.zeros(())
         for term in self._covariates:
             if term._origin is not None:
-                shift += term._origin * (
-                    params[term.name] if term.name in params else term.coefficient
-                )
+                slope: jax.Array = params.get(term.name, term.coefficient)
+                shift += slope * term._origin
         return shift
 
     def _recentred(self, params: Params, sign: int) -> tuple[Params, jax.Array]:

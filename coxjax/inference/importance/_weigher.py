@@ -38,6 +38,7 @@ from coxjax.numerics._threads import each, in_background
 
 _CPU_BATCH, _DEVICE_BATCH = 64, 512
 _CLIMBS = 4
+_KEPT_BYTES = 2**28  # of fields, which spares drawing them again
 
 
 def _weigh_batch(
@@ -78,6 +79,13 @@ def joined(parts: Sequence[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
+def _by_key(words: np.ndarray, points: Point) -> dict[bytes, Point]:
+    return {
+        key.tobytes(): Point._make(row)
+        for key, row in zip(words, zip(*points, strict=True), strict=True)
+    }
+
+
 def _filled(shapes: Tree, value: float) -> Tree:
     return jax.tree.map(lambda leaf: np.full(leaf.shape, value).astype(leaf.dtype), shapes)
 
@@ -113,6 +121,7 @@ class Weigher:
             expand,
             0,
         )
+        self._points: dict[bytes, Point] = {}
         self._wait: Callable[[], object] = lambda: None
         self._hold(target)
 
@@ -183,9 +192,12 @@ class Weigher:
         def call(rows: np.ndarray) -> Weighed:
             padded = np.resize(rows, self._batch)
             found = self._call(self._flat, keys[padded], vectors[padded], tries, rows.size)
-            if not keeps_fields:
-                found = found._replace(point=found.point._replace(field=found.point.innovations))
-            return take(jax.tree.map(np.asarray, found), slice(rows.size))
+            found = take(jax.tree.map(np.asarray, found), slice(rows.size))
+            field = found.point.field
+            if tries and field.size and len(self._points) * field[0].nbytes < _KEPT_BYTES:
+                self._points |= _by_key(keys[rows], found.point)
+            lean = found.point._replace(field=np.zeros((rows.size, 0)))
+            return found if keeps_fields else found._replace(point=lean)
 
         batches = np.array_split(np.arange(number), min(calls, number))
         return joined(each(call, batches, self._threads))
@@ -242,11 +254,27 @@ class Weigher:
         return info, float(shared)
 
     def paths(self, vectors: np.ndarray, words: np.ndarray, tries: int) -> Record:
-        """Return the paths that came with the weights of these points."""
-        parts = []
-        for rows in np.array_split(np.arange(len(vectors)), -(-len(vectors) // _DEVICE_BATCH)):
-            points = self.weigh(vectors[rows], words[rows], tries, keeps_fields=True).point
-            for some in np.array_split(np.arange(rows.size), -(-rows.size // _CPU_BATCH)):
-                paths = _paths(self.target, take(points, np.resize(some, _CPU_BATCH)))
-                parts.append(take(jax.device_get(paths), slice(some.size)))
-        return joined(parts)
+        """Return the paths that came with the weights of these points; their keys draw them again."""
+
+        def known(row: int) -> bool:
+            return words[row].tobytes() in self._points
+
+        def call(rows: np.ndarray) -> Record:
+            missing = np.array([row for row in rows if not known(row)], int)
+            points = (
+                {}
+                if not missing.size
+                else _by_key(
+                    words[missing],
+                    self.weigh(vectors[missing], words[missing], tries, keeps_fields=True).point,
+                )
+            )
+            found = [
+                points.get(key) or self._points[key]
+                for key in map(np.ndarray.tobytes, words[np.resize(rows, _CPU_BATCH)])
+            ]
+            batch = Point._make(map(np.stack, zip(*found, strict=True)))
+            return take(jax.device_get(_paths(self.target, batch)), slice(rows.size))
+
+        batches = np.array_split(np.arange(len(vectors)), -(-len(vectors) // _CPU_BATCH))
+        return joined(list(map(call, batches)))

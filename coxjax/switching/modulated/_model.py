@@ -12,6 +12,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from coxjax.core._method import Method
+from coxjax.core._model import Plan
 from coxjax.core._parts import parameter, scaling, static
 from coxjax.core._priors import AtMeans, Parameter, Params, Scale, is_traced
 from coxjax.core._protocols import LikelihoodInfo
@@ -34,6 +35,7 @@ from coxjax.terms import Term
 from coxjax.terms._absorption import absorbed, as_regressed
 from coxjax.terms._model import at_means
 
+_MOST_JUMPS = 2**14  # that the first plan for paths has room for
 _MOST_WORK = 2**22
 _NO_TABLE = 2**30
 _DEAR, _DEAREST = 1.5e-3, 2e-2
@@ -302,6 +304,31 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
             finer = self._replace(_panels=4 * self._panels)._log_likelihood(data, plan)
             error = jax.lax.stop_gradient(jnp.nan_to_num(jnp.abs(finer - value)))
         return value, LikelihoodInfo(error, jnp.asarray(False))
+
+    def _jumps(self, draws: Params, data: Data) -> np.ndarray:
+        """Return about how often the chain jumps in the window, under each of some draws."""
+        rates = np.asarray(draws.get("rates", self.rates), float)
+        with np.errstate(divide="ignore"):
+            return np.ravel(float(data.duration) / np.mean(1 / np.atleast_1d(rates), axis=-1))
+
+    def _plan_for_paths(self, plan: Plan, data: Data, posterior: Params) -> ModulatedPlan:
+        plan, jumps = (
+            cast(ModulatedPlan, plan),
+            min(self._jumps(posterior, data).max(), _MOST_JUMPS),
+        )
+        room = round_up(jumps + 8 * jumps**0.5)
+        return dataclasses.replace(plan, candidates=max(plan.candidates, room))
+
+    def _doubts(self, draws: Params, data: Data) -> list[str]:
+        doubts, jumps = super()._doubts(draws, data), np.median(self._jumps(draws, data))
+        if not (isinstance(data, Counts) and "rates" in draws and jumps > len(data) / 2):
+            return doubts
+        return [
+            *doubts,
+            f"The fitted states switch about {jumps / len(data):.2g} times in a bin. That is how "
+            "this model explains counts that scatter more than Poisson counts, so its states are "
+            "not regimes. For overdispersed counts, fit LogGaussian(dispersion=None).",
+        ]
 
     def _has_smoother(self, data: Data, plan: ModulatedPlan) -> bool:
         return isinstance(data, Events) and plan.method != "ffbs"

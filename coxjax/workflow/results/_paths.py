@@ -17,7 +17,7 @@ from coxjax.data import Data
 from coxjax.data._axis import Axis
 from coxjax.data._padding import pad, round_up
 from coxjax.numerics._arrays import Flag, Tree, take
-from coxjax.numerics._compilation import program
+from coxjax.numerics._compilation import default_platform, program
 from coxjax.numerics._random import as_key
 from coxjax.numerics._threads import in_background
 from coxjax.workflow.running._batches import batch_size, ever_larger, in_batches, out_of_room
@@ -26,7 +26,7 @@ from coxjax.workflow.running._memory import require_memory, size_of
 from coxjax.workflow.running._seeds import Seed, Use, key_words
 
 _ROUNDING = 1e-12
-_FEWEST_TIMES = 64
+_FEWEST_TIMES, _PATHS_AT_ONCE = 64, 16
 _DRAWN_BYTES, _FEWEST_DRAWN = 2**25, 25
 """By default, paths that are drawn after the fit are bounded by their work, which is their size."""
 _BEYOND = "Ask within it; for later times use fit.forecast(end).intensity(times)."
@@ -87,6 +87,8 @@ def draw_paths(
         inputs = key_words(seed, Use.PATHS, number), params_at(posterior, kept)
         # Filters keep far more than the path they return, hence the margin.
         size, parts = batch_size(number, 8 * max(path_bytes, size_of(data))), []
+        if default_platform() == "cpu":  # One program then serves a check, a plot and the queries.
+            size = min(size, _PATHS_AT_ONCE)
         function = functools.partial(_draw_paths, plan, *problem)
         for _, (paths, overflow) in in_batches(function, inputs, np.arange(number), size):
             check_paths(model, paths)

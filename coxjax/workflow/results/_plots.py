@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 _POINTS, _MOST_POINTS, _POINTS_A_CYCLE = 512, 2048, 12
 _MOST_VALUES = 2**19
 """Of draws times points, in one band."""
+_FEW_PATHS = 512  # that are drawn for a band, by a fit that holds none
 _MANY_EVENTS = 2000
 _MOST_TRACES = 24
 _POLE = 1000
@@ -97,7 +98,8 @@ def _intensity(ax: "Axes", fit: Posterior, forecast: object, impute: object, pro
     if isinstance(fit.model, Smooths) and fit.model._has_smoother(data, fit.plan):
         band = smoothed_band(fit.model, data, fit.plan, fit.posterior, clock, prob)
     else:
-        band = quantiles(_some(fit._queries, data, clock).intensity(clock), prob)
+        paths = fit._queries if forecast is not None or impute else fit._some_queries(_FEW_PATHS)
+        band = quantiles(_some(paths, data, clock).intensity(clock), prob)
     draw_band(
         ax,
         axis.from_clock(clock),

@@ -130,6 +130,17 @@ class Posterior(Displayed):
         paths, kept = self._paths_and_draws()
         return PathDraws.of(self.model, self.data, self.posterior, paths, kept, self._seed)
 
+    def _some_queries(self, number: int) -> PathDraws:
+        """Return about `number` paths, and draw no more than those if none is at hand."""
+        if self._kept is not None or self._most_paths == 0:
+            return self._queries
+        chains, draws = self.stats["logdensity"].shape
+        few = Settings(
+            chains, draws, self.warmup, min(-(-number // chains), self._most_paths or draws)
+        )
+        paths, kept = draw_paths(self.model, self.data, self.plan, self.posterior, few, self._seed)
+        return PathDraws.of(self.model, self.data, self.posterior, paths, kept, self._seed)
+
     @property
     def _reach(self) -> Reach:
         """Times are read before any path is drawn, which may have to compile."""
