@@ -112,7 +112,7 @@ class SequentialModel(Model[Events, SequentialPlan, Path]):
                 f"The events have no finite density under {self!r}. Check that its functions are "
                 "positive and finite at the distances in the data, or change its fixed values."
             )
-        rate = float(np.mean(stats["missing_acceptance_rate"]))
+        rate = float(np.mean(stats.get("missing_acceptance_rate", 1.0)))
         if data.gaps and rate < 0.005:
             return [
                 f"Only {rate:.2%} of the proposals for the missing points were accepted, so they "

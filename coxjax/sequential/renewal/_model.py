@@ -21,9 +21,10 @@ from coxjax.core._method import Method
 from coxjax.core._priors import Params, is_traced
 from coxjax.data import Data, Events
 from coxjax.data._windows import piece_at
-from coxjax.numerics._arrays import Numeric, add_up
+from coxjax.inference.importance import _sampler
+from coxjax.numerics._arrays import Flag, Numeric, add_up
 from coxjax.numerics._compilation import on_host, program
-from coxjax.numerics._precision import in_float64
+from coxjax.numerics._precision import in_float64, require_float64
 from coxjax.sequential import _augmentation, _metropolis, _monte_carlo, _points
 from coxjax.sequential._model import Path, Renewed, SequentialModel, SequentialPlan, observe, room
 from coxjax.sequential._points import MoveInfo
@@ -73,7 +74,7 @@ class Renewal(SequentialModel, TermModel[Events, SequentialPlan, Path]):
     law: Law = dataclasses.field(default_factory=Gamma)
     start: str = static("renewal")
     terms: Sequence[Term] = ()
-    methods: ClassVar[tuple[str, ...]] = ("regenerate", "metropolis")
+    methods: ClassVar[tuple[str, ...]] = ("regenerate", "metropolis", "importance")
     _has_terms_in_gaps = True
 
     def __post_init__(self) -> None:
@@ -140,7 +141,28 @@ class Renewal(SequentialModel, TermModel[Events, SequentialPlan, Path]):
             params, _ = coordinates.from_vector(coordinates.to_vector(model._guess(data)) + 0.37)
             return bool(jnp.isfinite(model._at(params).law.log_density(jnp.zeros(1)))[0])
 
+    def _has_likelihood(self, data: Events) -> bool:
+        return isinstance(self.law, Erlang) or not _points.has_gaps(data)
+
+    def _no_likelihood(self) -> str:
+        return (
+            "With gaps, only Erlang waits have a closed-form log_likelihood, not "
+            f"{type(self.law).__name__} waits"
+        )
+
+    def _step_cost(self, data: Events, plan: SequentialPlan) -> float:
+        if plan.method != "importance":
+            return 0.0
+        shape = cast(int, self.law.shape) if isinstance(self.law, Erlang) else 0
+        nodes = (len(data) + self._panels) * (1 + 8 * self._needs_frame(data))
+        return 3e-8 * (nodes + len(data.gap_clock) * (shape + 16) ** 2)
+
     def _plan(self, data: Events, method: str) -> SequentialPlan:
+        if method == "importance" and not self._has_likelihood(data):
+            raise ValueError(
+                f"{self._no_likelihood()}, and method='importance' needs one. Use "
+                "method='regenerate', or leave the method out."
+            )
         return SequentialPlan(method, room(data, np.diff(data.gap_clock).sum() * _busiest(data)))
 
     # The Papangelou intensity
@@ -213,9 +235,8 @@ class Renewal(SequentialModel, TermModel[Events, SequentialPlan, Path]):
             return self._log_density(self._statistics(jnp.zeros(0), data), self._known(data))
         if not isinstance(self.law, Erlang):
             raise NotImplementedError(
-                f"With gaps, only Erlang waits have a closed-form log_likelihood, not "
-                f"{type(self.law).__name__} waits. Use cx.mle or cx.fit, or estimate likelihood "
-                "ratios with cx.sequential.monte_carlo_likelihood."
+                f"{self._no_likelihood()}. Use cx.mle or cx.fit, or estimate likelihood ratios "
+                "with cx.sequential.monte_carlo_likelihood."
             )
         stretches = self._stretches(self._in_own_time(data)[1])
         return _erlang.log_likelihood(self.law, stretches) + self._log_speeds(data)
@@ -242,12 +263,12 @@ class Renewal(SequentialModel, TermModel[Events, SequentialPlan, Path]):
         plan: SequentialPlan | None = None,
     ) -> dict[str, Any] | None:
         """Run `monte_carlo_mle` for ``cx.mle``, or return None if a closed form serves."""
-        if isinstance(self.law, Erlang) or not _points.has_gaps(data):
+        if self._has_likelihood(data):
             return None
         return _monte_carlo.estimate(self, data, seed, start, plan)
 
     def _method(self, plan: SequentialPlan) -> Method:
-        return _augmentation
+        return _sampler if plan.method == "importance" else _augmentation
 
     def _rough_log_likelihood(self, data: Events) -> jax.Array:
         stretches = self._stretches(self._in_own_time(data)[1])
@@ -357,6 +378,26 @@ class Renewal(SequentialModel, TermModel[Events, SequentialPlan, Path]):
         )
 
     # Paths
+
+    def draw_path(
+        self, key: jax.Array, params: Params, data: Events, plan: SequentialPlan
+    ) -> tuple[Path, Flag]:
+        require_float64()
+        self._check_kind(data)
+        model, events = self._on(data)._at(params), _points.observed(data)
+        if not _points.has_gaps(data):
+            return Path(events, jnp.float64(data.duration)), jnp.asarray(False)
+        if not isinstance(model.law, Erlang):
+            raise NotImplementedError(
+                f"{self._no_likelihood()}, and draw_path needs one. Draw the missing points with "
+                "cx.fit(model.fix(params), data), or cx.sequential.metropolis."
+            )
+        time, own = model._in_own_time(data)
+        missing, overflow = _erlang.draw_missing(
+            key, model.law, model._stretches(own), plan.missing
+        )
+        points = _points.merged(events, time.restored(missing, data, own))
+        return Path(points, jnp.float64(data.duration)), overflow
 
     def _own_rate(self, key: jax.Array, path: Path, times: jax.Array) -> jax.Array:
         index, time = _points.rank(path.points, times), OwnTime(self)

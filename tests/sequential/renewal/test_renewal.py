@@ -96,7 +96,7 @@ def erlang_posterior():
     return dist.Gamma(4.0, 1.0), rates, weights / weights.sum()
 
 
-@pytest.mark.parametrize("method", ["regenerate", pytest.param("metropolis", marks=slow)])
+@pytest.mark.parametrize("method", [None, "regenerate", pytest.param("metropolis", marks=slow)])
 def test_posterior_agrees_with_quadrature(method):
     prior, rates, weights = erlang_posterior()
     fit = cx.fit(cx.Renewal(Erlang(2, prior)), BROKEN, seed=0, method=method, draws=2000)
@@ -105,7 +105,9 @@ def test_posterior_agrees_with_quadrature(method):
     assert_mean((fit.posterior["rate"] - mean) ** 2, weights @ (rates - mean) ** 2)
     terms = [oracles.by_quadrature(stats.gamma(2, scale=1 / r), BROKEN, 0.02) for r in rates[::2]]
     counts = [term @ np.arange(term.size) / term.sum() for term in terms]
-    assert_mean(fit.stats["num_missing"], np.average(counts, weights=weights[::2]), slack=0.01)
+    missing = fit.stats["num_missing"] if method else np.isfinite(fit.paths.points).sum(-1) - 10
+    assert_mean(missing, np.average(counts, weights=weights[::2]), slack=0.01)
+    assert fit.plan.method == (method or "importance")
 
 
 @slow

@@ -91,11 +91,12 @@ def test_simulations_and_both_kernels_have_the_exact_law_of_the_count():
 
 @slow
 @pytest.mark.reference
-def test_the_posterior_and_the_hazard_with_a_gap_at_the_start():
+@pytest.mark.parametrize("method", ["regenerate", "importance"])
+def test_the_posterior_and_the_hazard_with_a_gap_at_the_start(method):
     rates = np.linspace(4, 30, 131)
     weights = np.exp([oracles.erlang_log_likelihood(6, rate, BROKEN, True) for rate in rates])
     weights *= stats.gamma.pdf(rates, 12)
-    fit = cx.fit(running(Erlang(6, dist.Gamma(12.0, 1.0))), BROKEN, draws=2000)
+    fit = cx.fit(running(Erlang(6, dist.Gamma(12.0, 1.0))), BROKEN, draws=2000, method=method)
     assert_mean(fit.posterior["rate"], np.average(rates, weights=weights))
     # Before any point can have come, the hazard is one over the mean wait.
     np.testing.assert_allclose(
