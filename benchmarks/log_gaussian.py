@@ -66,7 +66,7 @@ def main(data: Path | None = None) -> None:
     print(machine())
     counts = simulated() if data is None else aegiss(data)
     priors = MODEL.bind(counts).priors
-    ours = run_coxjax(MODEL, counts, draws=DRAWS)
+    ours = run_coxjax(MODEL, counts, "joint", draws=DRAWS)
     logs = {name: np.log(ours.draws[name]) for name in ("sigma2", "beta")}
     runs: dict[str, Run] = {"coxjax": ours._replace(draws=ours.draws | logs)}
     for name, is_centred in ("NUTS, centred", True), ("NUTS, non-centred", False):

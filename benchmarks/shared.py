@@ -70,11 +70,11 @@ def growth() -> None:
     state, tuning = jax.jit(lambda: few.initialise(key, NOTHING, plan), compiler_options=OPTIONS)()
     for copies in (1, 10, 100):
         model = Hierarchy(few.model, few.spreads, cx.stack(members * copies), few.inner_plan)
-        values, imitation = jax.tree.map(
+        values, approximation = jax.tree.map(
             lambda leaf, n=copies: np.concatenate(n * [leaf]) if leaf.ndim > 1 else leaf,
-            (state.values, tuning.imitation),
+            (state.values, tuning.approximation),
         )
-        sampler = model.sampler(NOTHING, plan, tuning._replace(imitation=imitation))
+        sampler = model.sampler(NOTHING, plan, tuning._replace(approximation=approximation))
         start = state._replace(values=values, shared=state.shared._replace(steps=np.int64(2)))
         seconds = timed(sampler.step, key, start, options=OPTIONS).run
         rows.append([f"{10 * copies:,}", 1e3 * seconds, 1e2 * seconds / copies])

@@ -96,7 +96,7 @@ def _by_expm(waits: jax.Array, level: Any, rate: Any) -> None:
 def modulated(_: Path | None) -> None:
     """Compare `MarkovModulated` with NUTS on the coal data, under the same priors."""
     data, level, rate = cx.datasets.coal(), dist.LogNormal(0.5, 1.5), dist.LogNormal(-3.6, 1.5)
-    ours = run_coxjax(cx.MarkovModulated(2, level, rate), data)
+    ours = run_coxjax(cx.MarkovModulated(2, level, rate), data, "marginal")
     waits = np.diff(data.clock, prepend=0, append=data.duration)
     rival = run_nuts(lambda waits: _by_expm(waits, level, rate), (waits,), ["levels", "rates"], 500)
     means = np.log(ours.draws["rates"]).mean(axis=(0, 1)), rival.draws["rates"].mean(axis=(0, 1))

@@ -1,11 +1,12 @@
 """Series that share a model's parameters, as one model, and its sampler.
 
 A varying parameter is, on its unconstrained scale, the shared value plus a spread times a standard
-normal. Each series' likelihood has its path integrated out. A Gaussian imitation of it turns
+normal. Each series' likelihood has its path integrated out. A Gaussian approximation of it turns
 standard noise into the series' values, so they are centred where a series says much and non-centred
 where it says little. A step moves each series' noise by Metropolis-Hastings, and then the shared
-parameters by the marginal sampler, with the noise held. The better the imitation, the less the two
-depend on each other; it affects speed only. A dear likelihood moves the noise at every other step.
+parameters by the marginal sampler, with the noise held. The better the approximation, the less the
+two depend on each other; it affects speed only. A dear likelihood moves the noise at every other
+step.
 """
 
 import dataclasses
@@ -36,7 +37,7 @@ from coxjax.numerics._arrays import Index, Numeric, Tree, when
 from coxjax.numerics._random import as_splitmix, normal, uniform
 
 _AT_ONCE = 64  # series
-_FIRST_IMITATIONS, _INTERVAL, _SETTLED = 8, 12, 0.3
+_FIRST_EXPANSIONS, _INTERVAL, _SETTLED = 8, 12, 0.3
 _MOST_GROWTH = 3.0
 _WALKS, _WIDE_SHARE, _WIDENING = 0.15, 0.15, 2.5  # of the proposals for the noise
 
@@ -195,8 +196,8 @@ def entered(model: Model, params: Params, phases: Mapping[str, Numeric]) -> tupl
     return model, {name: turned(name, value) for name, value in params.items()}
 
 
-class Imitation(NamedTuple):
-    """The factors exp(shift u - precision u² / 2) that imitate the likelihood in each entry u.
+class Approximation(NamedTuple):
+    """The factors exp(shift u - precision u² / 2) that approximate the likelihood in each entry u.
 
     Those hold where the parameters that do not vary are at `origin`. Away from there, by δ, the
     shift gains `tilt` δ, and then both are multiplied by exp(`growth` δ).
@@ -209,19 +210,19 @@ class Imitation(NamedTuple):
     growth: jax.Array
 
     @classmethod
-    def flat(cls, model: Hierarchy, params: Params) -> "Imitation":
+    def flat(cls, model: Hierarchy, params: Params) -> "Approximation":
         """Return factors of 1."""
         zeros = jnp.zeros((jnp.size(model.series.duration), model.law(params)[0].size))
         origin = model.common(params)
         return cls(zeros, zeros, origin, *2 * [jnp.zeros((*zeros.shape, origin.size))])
 
-    def at(self, origin: jax.Array) -> "Imitation":
+    def at(self, origin: jax.Array) -> "Approximation":
         """Return the same factors, from another origin."""
         apart = (origin - self.origin)[None, None]
         scale = jnp.exp(jnp.clip((self.growth * apart).sum(axis=2), -_MOST_GROWTH, _MOST_GROWTH))
         shift = scale * (self.shift + (self.tilt * apart).sum(axis=2))
         tilt = scale[..., None] * self.tilt
-        return Imitation(scale * self.precision, shift, origin, tilt, self.growth)
+        return Approximation(scale * self.precision, shift, origin, tilt, self.growth)
 
     def law(self, model: Hierarchy, params: Params) -> tuple[jax.Array, jax.Array]:
         """Return the mean and standard deviation that the values would then have."""
@@ -229,7 +230,9 @@ class Imitation(NamedTuple):
         total = here.precision + scale[None] ** -2
         return (here.shift + (mean / scale**2)[None]) / total, total**-0.5
 
-    def renewed(self, model: Hierarchy, params: Params, spacing: jax.Array | None) -> "Imitation":
+    def renewed(
+        self, model: Hierarchy, params: Params, spacing: jax.Array | None
+    ) -> "Approximation":
         """Go half way to the parabolas through points a standard deviation apart.
 
         With a `spacing` of the parameters that do not vary, learn too how they change those.
@@ -268,7 +271,7 @@ class _Given(Model[Data, Plan, Values]):
     """The hierarchy with its noise held, as the marginal sampler sees it."""
 
     hierarchy: Hierarchy
-    imitation: Imitation
+    approximation: Approximation
     noise: jax.Array
 
     @property
@@ -283,18 +286,18 @@ class _Given(Model[Data, Plan, Values]):
 
     def values(self, params: Params, noise: jax.Array) -> jax.Array:
         """Return the series' values."""
-        centre, step = self.imitation.law(self.hierarchy, params)
+        centre, step = self.approximation.law(self.hierarchy, params)
         return centre + step * noise
 
     def log_weights(self, params: Params, noise: jax.Array) -> jax.Array:
         """Return each series' density of data and noise, over the standard normal's."""
         values, (mean, scale) = self.values(params, noise), self.hierarchy.law(params)
-        terms = jnp.log(self.imitation.law(self.hierarchy, params)[1] / scale[None])
+        terms = jnp.log(self.approximation.law(self.hierarchy, params)[1] / scale[None])
         terms += (noise**2 - ((values - mean[None]) / scale[None]) ** 2) / 2
         return terms.sum(axis=1) + self.hierarchy.log_likelihoods(params, values)
 
     def log_likelihood(self, params: Params, data: Data, plan: Plan | None = None) -> jax.Array:
-        """With a perfect imitation this is the marginal likelihood, whatever the noise."""
+        """With a perfect approximation this is the marginal likelihood, whatever the noise."""
         return self.log_weights(params, self.noise).sum()
 
     def log_likelihood_with_info(
@@ -349,9 +352,9 @@ class State(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """The imitation, and the marginal sampler's tuning."""
+    """The approximation, and the marginal sampler's tuning."""
 
-    imitation: Imitation
+    approximation: Approximation
     shared: MarginalTuning
 
     @property
@@ -364,38 +367,38 @@ class Tuning(NamedTuple):
         return self._replace(shared=self.shared.cautious())
 
 
-def _centred(model: Hierarchy, imitation: Imitation) -> _Given:
-    return _Given(model, imitation, jnp.zeros_like(imitation.shift))
+def _centred(model: Hierarchy, approximation: Approximation) -> _Given:
+    return _Given(model, approximation, jnp.zeros_like(approximation.shift))
 
 
 def initial(
     key: jax.Array, model: Hierarchy, data: Data, plan: HierarchyPlan
 ) -> tuple[State, Tuning]:
-    """Imitate each series at the model's guess, and start at the mode that this gives."""
+    """Approximate each series at the model's guess, and start at the mode that this gives."""
     model, guess = model.under(plan), model._guess(data)
-    imitation = Imitation.flat(model, guess)
+    approximation = Approximation.flat(model, guess)
     if model.spreads:
-        imitation = jax.lax.fori_loop(
-            0, _FIRST_IMITATIONS, lambda _, old: old.renewed(model, guess, None), imitation
+        approximation = jax.lax.fori_loop(
+            0, _FIRST_EXPANSIONS, lambda _, old: old.renewed(model, guess, None), approximation
         )
-    given = _centred(model, imitation)
+    given = _centred(model, approximation)
     state, tuning = _marginal.initial(key, given, data, plan)
-    return State(state, given.values(state.position, given.noise)), Tuning(imitation, tuning)
+    return State(state, given.values(state.position, given.noise)), Tuning(approximation, tuning)
 
 
 def as_top_level_api(
     model: Hierarchy, data: Data, plan: HierarchyPlan, tuning: Tuning, kernel: Kernel | None = None
 ) -> SamplingAlgorithm:
     """Bind the sampler."""
-    model, imitation, inner = model.under(plan), tuning.imitation, trusting(tuning.shared)
+    model, approximation, inner = model.under(plan), tuning.approximation, trusting(tuning.shared)
 
     def init(key: jax.Array, position: Params) -> State:
-        return State(_marginal.state_at(position, inner), imitation.law(model, position)[0])
+        return State(_marginal.state_at(position, inner), approximation.law(model, position)[0])
 
     def step(key: jax.Array, state: State) -> tuple[State, MarginalInfo]:
         (first, second), shared = jax.random.split(as_splitmix(key)), state.shared
-        centre, scale = imitation.law(model, state.position)
-        given = _Given(model, imitation, (state.values - centre) / scale)
+        centre, scale = approximation.law(model, state.position)
+        given = _Given(model, approximation, (state.values - centre) / scale)
         if model.spreads:
             coordinates = Coordinates(given)
             # The start must be weighed again, which a dear likelihood does at every other step.
@@ -403,7 +406,7 @@ def as_top_level_api(
             noise, value = given.moved(first, state.position, is_due)
             value += coordinates.from_vector(coordinates.to_vector(state.position))[1]
             value = jnp.where(is_due, value, shared.logdensity)
-            given, shared = _Given(model, imitation, noise), shared._replace(logdensity=value)
+            given, shared = _Given(model, approximation, noise), shared._replace(logdensity=value)
         sampler = _marginal.as_top_level_api(given, data, plan.inner, inner, kernel)
         shared, info = sampler.step(second, shared)
         return State(shared, given.values(shared.position, given.noise)), info
@@ -422,14 +425,14 @@ def adapt(
     index: Index,
     num_steps: Index,
 ) -> tuple[State, Tuning]:
-    """Tune the marginal sampler, and early on renew the imitation."""
-    model, imitation = model.under(plan), tuning.imitation
-    given = _centred(model, imitation)
+    """Tune the marginal sampler, and early on renew the approximation."""
+    model, approximation = model.under(plan), tuning.approximation
+    given = _centred(model, approximation)
     shared, inner = _marginal.adapt(
         key, given, state.shared, info, tuning.shared, data, plan, index, num_steps
     )
 
-    def renewed(old: Imitation) -> Imitation:
+    def renewed(old: Approximation) -> Approximation:
         """Expand at the middle of the proposals, and over their standard deviations."""
         centre, factor = inner.mixture.centres[0], inner.mixture.factors[0]
         points = jnp.concatenate([centre[None], centre[None] + factor.T])
@@ -440,11 +443,11 @@ def adapt(
 
     if model.spreads:
         is_due = jnp.asarray((index % _INTERVAL == 0) & (index < _SETTLED * num_steps))
-        imitation = when(is_due, renewed, imitation, imitation)
+        approximation = when(is_due, renewed, approximation, approximation)
         shared = shared._replace(logdensity=jnp.where(is_due, jnp.nan, shared.logdensity))
         # The log of a spread has a long lower tail, which a short warm-up would miss.
         inner = inner._replace(is_curved=jnp.asarray(True))
-    return state._replace(shared=shared), Tuning(imitation, inner)
+    return state._replace(shared=shared), Tuning(approximation, inner)
 
 
 def path(model: Hierarchy, state: State, data: Data, plan: HierarchyPlan, tuning: Tuning) -> Values:

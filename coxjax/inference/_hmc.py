@@ -126,11 +126,15 @@ def _rotation(
 
 
 def _hmc_step(
-    key: jax.Array, logdensity_fn: Callable[[jax.Array], jax.Array], flat: jax.Array, tuning: Tuning
+    key: jax.Array,
+    logdensity_fn: Callable[[jax.Array], jax.Array],
+    flat: jax.Array,
+    tuning: Tuning,
+    fewest: int,
 ) -> tuple[HMCState, HMCInfo, jax.Array]:
     """Follow one trajectory; return its hardest kick too."""
     jitter_key, move_key = jax.random.split(key)
-    steps = jnp.ceil(tuning.length / tuning.step).clip(*_STEPS).astype(int)
+    steps = jnp.ceil(tuning.length / tuning.step).clip(fewest, _STEPS[1]).astype(int)
     jitter, caution = _random.uniform(jitter_key, (2,))
     step_size = jnp.minimum(tuning.step, tuning.length / steps)
     step_size *= (1 + _JITTER * (2 * jitter - 1)) * jnp.where(caution < _CAUTIOUS, 0.3, 1.0)
@@ -157,8 +161,12 @@ def move(
     latent: jax.Array,
     tuning: Tuning,
     kernel: Kernel | None = None,
+    fewest: int = _STEPS[0],
 ) -> Move:
-    """Make one move on ``logdensity_fn(vector, latent)``, with HMC or with the user's `kernel`."""
+    """Make one move on ``logdensity_fn(vector, latent)``, with HMC or with the user's `kernel`.
+
+    A trajectory has at least `fewest` steps, however long warm-up lets them be.
+    """
     size = vector.size
 
     def split(flat: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -169,7 +177,9 @@ def move(
 
     flat = jnp.concatenate([tuning.inverse @ (vector - tuning.centre), latent])
     if kernel is None:
-        state, info, hardest = _hmc_step(_random.as_splitmix(key), flat_logdensity, flat, tuning)
+        state, info, hardest = _hmc_step(
+            _random.as_splitmix(key), flat_logdensity, flat, tuning, fewest
+        )
         rate = info.acceptance_rate
     else:
         state, info, rate = one_step(key, kernel(flat_logdensity, flat.size), flat)

@@ -46,9 +46,9 @@ class Archive(NamedTuple):
 
 
 def sweep(
-    key: jax.Array, parts: Parts, rungs: jax.Array, archive: Archive, sweeps: int
+    key: jax.Array, parts: Parts, rungs: jax.Array, archive: Archive, sweeps: Index
 ) -> tuple[jax.Array, jax.Array]:
-    """Return the rungs ``(rungs, d)`` after some sweeps, and the log posterior of the first."""
+    """Return the rungs ``(rungs, d)`` after the sweeps, and if any, the first's log posterior."""
     powers, own = _powers(rungs.shape[1]), np.arange(RUNGS)
 
     def tempered(values: jax.Array) -> jax.Array:
@@ -72,5 +72,5 @@ def sweep(
         return rungs[order], values[order]
 
     start = rungs, jnp.full((RUNGS, 2), -jnp.inf, float)
-    rungs, values = jax.lax.fori_loop(0, sweeps + 1, advance, start)
+    rungs, values = jax.lax.fori_loop(0, sweeps + (sweeps > 0), advance, start)
     return rungs, values[0].sum()

@@ -12,7 +12,8 @@ to its draws. A step is made of two invariant parts:
    those proposals accepted: on curved ridges, against walls of zero density, or in many dimensions.
    In between, a trajectory at every other step reaches the tails that the proposals seldom do.
 
-Where a family asks for it, sweeps of parallel tempering come first.
+A plan may name `_extra_moves`: several times as many of part 1, and sweeps of parallel tempering
+before it. Warm-up gives them only to a posterior that it finds hard, and then fixes their number.
 
 The draws are as accurate as the likelihood. Its error estimate may cost more than its value, so it
 is taken at every `CHECK_INTERVAL`-th draw, and in warm-up at steps 0, 8, 16, 32, 64 and so on.
@@ -31,23 +32,23 @@ from coxjax.core._coordinates import Coordinates
 from coxjax.core._method import Kernel
 from coxjax.core._model import Model, Plan
 from coxjax.core._priors import Params
-from coxjax.core._protocols import HasLeap, LikelihoodInfo
+from coxjax.core._protocols import HasLeap
 from coxjax.data import Data
 from coxjax.inference import _ladder
 from coxjax.inference._kernels import as_algorithm, one_step
-from coxjax.inference._marginal_tuning import TRACED, Effort, MarginalTuning, Trace
+from coxjax.inference._marginal_tuning import TRACED, Budget, MarginalTuning, Trace
 from coxjax.inference._proposals import Proposal, walk
-from coxjax.inference._trajectory import Flight, follow
+from coxjax.inference._trajectory import TrajectoryInfo, follow
 from coxjax.inference.importance._modes import Modes
-from coxjax.inference.importance._target import CHECK_INTERVAL, Marginal, search
-from coxjax.numerics._arrays import Index, select, when
+from coxjax.inference.importance._target import Incomputable, Marginal, search
+from coxjax.numerics._arrays import Index, select
 from coxjax.numerics._random import as_splitmix, uniform
 
 _TARGET = 0.9  # acceptance rate of a trajectory
 _FAR = 12.0  # standard deviations; the proposals' heavy tails reach overflow beyond this
 
 _Posterior = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
-"""From a vector to its log density, and whether the likelihood alone made that -inf."""
+"""From a vector to its log density, and whether that is -inf for being `Incomputable`."""
 
 
 class MarginalState(NamedTuple):
@@ -79,8 +80,8 @@ class MarginalInfo(NamedTuple):
     is_nonfinite
         Whether a proposal was rejected for a density of NaN or +inf, other than far in the tails.
     is_incomputable
-        Whether one was rejected for a likelihood of -inf, under a plan that `_can_be_incomputable`:
-        one whose likelihood is never truly zero, and gives -inf where it cannot be computed.
+        Whether one was rejected for a likelihood that could not be computed, under a plan that is
+        `Incomputable`; again not far in the tails. It is then not counted as nonfinite.
     other_modes
         The number of modes with real mass that were found, and that the proposals do not cover.
     likelihood_error, overflow
@@ -132,7 +133,7 @@ def initial(
 ) -> tuple[MarginalState, MarginalTuning]:
     """Start at the weightiest mode found from the model's guess and from points around it."""
     search_key, mixture_key = jax.random.split(as_splitmix(key))
-    modes = search(search_key, Marginal(model, data, plan), Effort.of(model, data, plan).components)
+    modes = search(search_key, Marginal(model, data, plan), Budget.of(model, data, plan).components)
     return resumed(mixture_key, model, data, plan, modes)
 
 
@@ -141,7 +142,7 @@ def resumed(
 ) -> tuple[MarginalState, MarginalTuning]:
     """Start at the weightiest of some modes that are known already."""
     position = Coordinates.given(model, data).from_vector(modes.positions[0])[0]
-    tuning = MarginalTuning.start(key, modes, Effort.of(model, data, plan))
+    tuning = MarginalTuning.start(key, modes, Budget.of(model, data, plan))
     return state_at(position, tuning), tuning
 
 
@@ -161,7 +162,8 @@ def adapt(
     if not model.free:
         return state, tuning
     if tuning.archive is not None and state.rungs is not None:
-        tuning = tuning._replace(archive=tuning.archive.extended(state.rungs, index))
+        archive = tuning.archive.extended(state.rungs, index)
+        tuning = tuning._replace(archive=select(tuning.sweeps > 0, archive, tuning.archive))
     # Trajectories hit a wall whatever their step size, so that counts only mildly against it.
     rate = jnp.where(info.left_support, _TARGET - 0.2, info.trajectory_acceptance_rate)
     step_size = tuning.step_size.updated(rate, _TARGET, index + 1 == num_steps)
@@ -169,7 +171,7 @@ def adapt(
         step_size=select(info.has_trajectory, step_size, tuning.step_size),
         history=tuning.history.extended(info.trace),
     )
-    return state, tuning.advanced(Effort.of(model, data, plan), index, num_steps)
+    return state, tuning.advanced(Budget.of(model, data, plan), index, num_steps)
 
 
 def path(
@@ -187,7 +189,8 @@ def _step(
     key: jax.Array,
     state: MarginalState,
 ) -> tuple[MarginalState, MarginalInfo]:
-    coordinates, posterior = Coordinates.given(model, data), _log_posterior(model, data, plan)
+    target = Marginal(model, data, plan)
+    coordinates, posterior = target.coordinates, _log_posterior(key, target)
     start, no = coordinates.to_vector(state.position), jnp.asarray(False)
     # A state made under another prior may lie outside this one's support.
     is_inside = jnp.isfinite(start).all()
@@ -200,57 +203,55 @@ def _step(
         Trace.empty(TRACED, start.size),
     )
     first_key, second_key, third_key = jax.random.split(as_splitmix(key), 3)
-    is_due, flight, rungs = no, Flight.none(), state.rungs
+    is_due, hmc, rungs = no, TrajectoryInfo.none(), state.rungs
     if rungs is not None and tuning.archive is not None:
         rungs = jnp.where(jnp.isnan(rungs), move.position[None], rungs).at[0].set(move.position)
-        parts = functools.partial(_log_parts, model, data, plan)
-        sweeps = Effort.of(model, data, plan).sweeps
-        rungs, value = _ladder.sweep(third_key, parts, rungs, tuning.archive, sweeps)
+
+        def parts(vector: jax.Array) -> jax.Array:
+            log_prior = coordinates.from_vector(vector)[1]
+            return jnp.stack([log_prior, posterior(vector)[0] - log_prior])
+
+        rungs, value = _ladder.sweep(third_key, parts, rungs, tuning.archive, tuning.sweeps)
+        value = jnp.where(tuning.sweeps > 0, value, move.logdensity)
         move = move._replace(position=rungs[0], logdensity=value)
     if coordinates.size == 0:
         move = move._replace(logdensity=posterior(start)[0], acceptance_rate=jnp.ones(()))
     elif kernel is not None:
-        move, flight = _users_move(key, move, posterior, tuning, kernel)
+        move, hmc = _users_move(key, move, posterior, tuning, kernel)
     else:
         leap = functools.partial(_leap, model, coordinates) if isinstance(model, HasLeap) else None
         move = _metropolis_moves(first_key, move, posterior, tuning, leap)
-        if Effort.of(model, data, plan).has_cheap_gradient:
+        if Budget.of(model, data, plan).has_cheap_gradient:
             is_due = (tuning.interval > 0) & (state.steps % jnp.maximum(tuning.interval, 1) == 0)
-            move, flight = _trajectory(second_key, move, posterior, tuning, is_due)
+            move, hmc = _trajectory(second_key, move, posterior, tuning, is_due)
     moved, has_moved = coordinates.from_vector(move.position)[0], jnp.any(move.position != start)
     position = {name: jnp.where(has_moved, moved[name], state.position[name]) for name in moved}
     is_early = (state.steps >= 8) & (state.steps & (state.steps - 1) == 0) & (tuning.moves > 0)
     # A flattened density reaches points that the draws will not.
     is_early &= move.logdensity > tuning.modes.values[0] - start.size - 2
-    is_checked = jnp.where(tuning.is_warming, is_early, state.steps % CHECK_INTERVAL == 0)
+    check = target.info_when(jnp.where(tuning.is_warming, ~is_early, state.steps), move.position)
     return MarginalState(position, state.steps + 1, move.logdensity, rungs), MarginalInfo(
         move.acceptance_rate,
         is_due,
-        flight.acceptance_rate,
-        flight.proposed == -jnp.inf,
-        flight.is_divergent,
-        flight.is_truncated,
+        hmc.acceptance_rate,
+        hmc.proposed == -jnp.inf,
+        hmc.is_divergent,
+        hmc.is_truncated,
         move.logdensity,
-        move.is_nonfinite | jnp.isnan(flight.proposed),
-        move.is_incomputable & getattr(plan, "_can_be_incomputable", False),
+        move.is_nonfinite | jnp.isnan(hmc.proposed),
+        move.is_incomputable,
         tuning.uncovered if kernel is None else tuning.modes.others,
-        *_check(model, position, data, plan, is_checked),
+        *check,
         move.trace,
     )
 
 
-def _log_parts(model: Model, data: Data, plan: Plan, vector: jax.Array) -> jax.Array:
-    params, log_prior = Coordinates.given(model, data).from_vector(vector)
-    return jnp.stack([log_prior, model.log_likelihood(params, data, plan)])
-
-
-def _log_posterior(model: Model, data: Data, plan: Plan) -> _Posterior:
+def _log_posterior(key: jax.Array, target: Marginal) -> _Posterior:
     @jax.jit  # Traced once, however often it is called.
     def posterior(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
-        log_prior, log_likelihood = _log_parts(model, data, plan, vector)
-        value = log_prior + log_likelihood
-        value, is_outside = jnp.where(value == jnp.inf, jnp.nan, value), log_prior == -jnp.inf
-        return jnp.where(is_outside, -jnp.inf, value), (value == -jnp.inf) & ~is_outside
+        value = target.weigh(key, vector, 0).logdensity
+        is_lost = jnp.isnan(value) & isinstance(target.plan, Incomputable)
+        return jnp.where(is_lost, -jnp.inf, value), is_lost
 
     return posterior
 
@@ -284,15 +285,14 @@ def _metropolis_moves(
     def advance(turn: jax.Array, move: _Move) -> _Move:
         kind_key, draw_key, accept_key = jax.random.split(jax.random.fold_in(key, turn), 3)
         kind, is_move = uniform(kind_key, ()) / tuning.walk_share, turn > 0
-        is_walk, local = (
-            kind < (1.0 if leap is None else 1.3),
-            walk(draw_key, mixture, move.position),
-        )
-        proposal = select(
-            is_walk,
-            local if leap is None else select(kind < 1.0, leap(draw_key, move.position), local),
-            tuning.surrogate.propose(draw_key, mixture, move.position, tuning.repulsion),
-        )
+        proposers = [
+            lambda: tuning.surrogate.propose(draw_key, mixture, move.position, tuning.repulsion),
+            lambda: walk(draw_key, mixture, move.position),
+        ]
+        is_walk = kind < (1.0 if leap is None else 1.3)
+        if leap is not None:
+            proposers.append(lambda: leap(draw_key, move.position))
+        proposal = jax.lax.switch(is_walk * (1 + (kind < 1.0)), proposers)
         proposal = select(is_move, proposal, Proposal(move.position, jnp.zeros(()), jnp.zeros(())))
         value, is_incomputable = posterior(proposal.position)
         state, info = build_rmh()(
@@ -317,7 +317,7 @@ def _metropolis_moves(
             reached,
             move.acceptance_rate + jnp.where(is_move, info.acceptance_rate / moves, 0.0),
             move.is_nonfinite | (jnp.isnan(value) & (distance < _FAR)),
-            move.is_incomputable | is_incomputable,
+            move.is_incomputable | (is_incomputable & (distance < _FAR)),
             Trace(move.trace.rows.at[slot].set(row), traced, move.trace.acceptance + rate),
         )
 
@@ -328,7 +328,7 @@ def _metropolis_moves(
 
 def _trajectory(
     key: jax.Array, move: _Move, posterior: _Posterior, tuning: MarginalTuning, is_due: jax.Array
-) -> tuple[_Move, Flight]:
+) -> tuple[_Move, TrajectoryInfo]:
     def placed(white: jax.Array) -> jax.Array:
         return move.position + tuning.mixture.factors[0] @ white
 
@@ -336,14 +336,14 @@ def _trajectory(
         return tuning.power * posterior(placed(white))[0]
 
     origin, step_size = jnp.zeros(move.position.size), tuning.step_size.value
-    end, flight = follow(key, origin, density, step_size, is_due)
+    end, hmc = follow(key, origin, density, step_size, is_due)
     logdensity = jnp.where(is_due, end.logdensity / tuning.power, move.logdensity)
-    return move._replace(position=placed(end.position), logdensity=logdensity), flight
+    return move._replace(position=placed(end.position), logdensity=logdensity), hmc
 
 
 def _users_move(
     key: jax.Array, move: _Move, posterior: _Posterior, tuning: MarginalTuning, kernel: Kernel
-) -> tuple[_Move, Flight]:
+) -> tuple[_Move, TrajectoryInfo]:
     """Step the user's kernel, on a vector whitened by the posterior's mean and covariance."""
     centre, factor = tuning.mixture.centres[0], tuning.mixture.factors[0]
     white = tuning.mixture.whitened(move.position[None])[0, 0]
@@ -360,19 +360,4 @@ def _users_move(
     trace = Trace(rows, jnp.ones((), int), jnp.zeros(2))
     is_divergent = jnp.asarray(getattr(info, "is_divergent", False))
     move = _Move(position, value, rate, is_nonfinite, move.is_incomputable, trace)
-    return move, Flight.none()._replace(is_divergent=is_divergent)
-
-
-def _check(
-    model: Model, params: Params, data: Data, plan: Plan, is_due: jax.Array
-) -> LikelihoodInfo:
-    """Return the likelihood's info if it is due."""
-    unchecked = LikelihoodInfo(jnp.zeros(()), jnp.asarray(False))
-    if not Marginal(model, data, plan).has_error:
-        return unchecked
-
-    def checked(held: tuple[Params, Data]) -> LikelihoodInfo:
-        info = model.log_likelihood_with_info(*held, plan)[1]
-        return LikelihoodInfo(jnp.asarray(info.error, float), jnp.asarray(info.overflow, bool))
-
-    return when(is_due, checked, (params, data), unchecked)
+    return move, TrajectoryInfo.none()._replace(is_divergent=is_divergent)

@@ -9,7 +9,7 @@ import numpy as np
 from coxjax.core._model import Model, Plan
 from coxjax.data import Data
 from coxjax.inference._adaptation import StepSize
-from coxjax.inference._ladder import Archive
+from coxjax.inference._ladder import RUNGS, Archive
 from coxjax.inference._proposals import MOST_FITTED, Surrogate, log_ratios
 from coxjax.inference._trajectory import LONGEST_LEAP
 from coxjax.inference.importance._mixture import Mixture
@@ -31,45 +31,54 @@ _LEAST_WALKS = 0.07
 _GOOD = 0.8  # acceptance rate, from which warm-up skips to its last stage
 _ENOUGH = 120  # draws, before that is judged
 _NEGLECT = 3.0  # log ratio of posterior to proposal, above the usual, at a mode that is not covered
+_EASY, _HARD = 0.3, 0.22
+"""Acceptance rates: a whole epidemic has 0.35 or more, and a rising one 0.22 to 0.28."""
+_WARMING_NEED = 0.5  # at least; a dozen components would overfit the draws of fewer moves
+_SPARE_SECONDS = 1.5e-3  # for each kind of extra move in a step: 9 s in a fit of default length
+_MOST_EFFORT, _MOST_SWEEPS = 8, 48
 
 
-class Effort(NamedTuple):
-    """What a likelihood can afford, as its model says by these names with an underscore in front.
+class Budget(NamedTuple):
+    """The most that a step may spend; warm-up decides how much of it the posterior needs.
 
     Attributes
     ----------
     has_cheap_gradient
         If not, no gradient is compiled, and a step makes as few moves as will do.
-    thoroughness
-        A factor on the number of moves, for a cheap likelihood with awkward posteriors.
+    effort
+        The largest factor on the number of moves.
     sweeps
-        Of parallel tempering in a step; 0 for none.
+        The most sweeps of parallel tempering; with 0 it is not compiled.
     """
 
     has_cheap_gradient: bool
-    thoroughness: int
+    effort: int
     sweeps: int
 
     @classmethod
-    def of(cls, model: Model, data: Data, plan: Plan) -> "Effort":
-        """Ask a model."""
-        counts = (
-            getattr(model, name)(data, plan) if hasattr(model, name) else usual
-            for name, usual in (("_thoroughness", 1), ("_sweeps", 0))
+    def of(cls, model: Model, data: Data, plan: Plan) -> "Budget":
+        """Allow extra moves under a plan that asks for them, as far as they are cheap."""
+        spare, extras = 0.0, getattr(plan, "_extra_moves", ())
+        if extras and hasattr(model, "_step_cost"):
+            spare = _SPARE_SECONDS / model._step_cost(data, plan)
+        return cls(
+            has_cheap_gradient=getattr(model, "_has_cheap_gradient", True),
+            effort=int(np.clip(spare, 1, _MOST_EFFORT)),
+            sweeps=min(int(spare / RUNGS), _MOST_SWEEPS) * ("tempering" in extras),
         )
-        return cls(getattr(model, "_has_cheap_gradient", True), *counts)
 
     @property
     def components(self) -> int:
         """The number of climbs in the search for modes, and of local parts in the mixture."""
-        return 4 if self.thoroughness == 1 else 12
+        return 4 if self.effort == 1 else 12
 
-    def moves(self, acceptance: jax.Array, is_warming: bool) -> jax.Array:
-        """Return the number of moves that leaves few enough steps where they were."""
+    def moves(self, acceptance: jax.Array, need: jax.Array, is_warming: bool) -> jax.Array:
+        """Return the number of moves that leaves few enough steps where they were, and extra."""
         idle, most = (1 / 6, 8) if self.has_cheap_gradient else (0.3, 2 if is_warming else 4)
         idle = 0.6 if is_warming and not self.has_cheap_gradient else idle
         moves = jnp.log(idle) / jnp.log1p(-jnp.clip(acceptance, 0.01, 0.99))
-        return self.thoroughness * jnp.clip(jnp.ceil(moves), 1, most).astype(int)
+        moves = jnp.clip(jnp.ceil(moves), 1, most) * (1 + need * (self.effort - 1))
+        return jnp.round(moves).astype(int)
 
     def interval(self, acceptance: jax.Array, is_curved: jax.Array) -> jax.Array:
         """Return the number of steps for each trajectory; 0 for none."""
@@ -117,6 +126,8 @@ class MarginalTuning(NamedTuple):
         The mixture, the fitted log ratio of the posterior to it, and how antithetic proposals are.
     moves, walk_share
         The number of Metropolis-Hastings moves in a step, and the share of random walks among them.
+    sweeps
+        The number of sweeps of parallel tempering before them.
     interval, step_size
         A Hamiltonian trajectory follows them once in `interval` steps, or never if that is 0.
     power
@@ -143,6 +154,7 @@ class MarginalTuning(NamedTuple):
     repulsion: jax.Array
     moves: jax.Array
     walk_share: jax.Array
+    sweeps: jax.Array
     interval: jax.Array
     step_size: StepSize
     power: jax.Array
@@ -156,33 +168,33 @@ class MarginalTuning(NamedTuple):
     trusts_state: jax.Array
 
     @classmethod
-    def start(cls, key: jax.Array, modes: Modes, effort: Effort) -> "MarginalTuning":
+    def start(cls, key: jax.Array, modes: Modes, budget: Budget) -> "MarginalTuning":
         """Start from Laplace's approximation at each mode."""
         size, no = modes.positions.shape[1], jnp.asarray(False)
-        mixture = Mixture.over(key, modes, effort.components)
-        is_small = size <= MOST_FITTED and effort.thoroughness == 1
+        mixture = Mixture.over(key, modes, budget.components)
         archive = None
-        if effort.sweeps and size:
+        if budget.sweeps and size:
             archive = Archive.start(
                 jax.random.fold_in(key, 1), mixture.centres[0], mixture.factors[0]
             )
         return cls(
-            mixture,
-            Surrogate.flat(mixture),
-            jnp.zeros(()),
-            effort.moves(jnp.asarray(0.45), is_warming=True),
-            jnp.full((), 0.2, float),
-            effort.interval(jnp.zeros(()), no),
-            StepSize.start(0.5),
-            jnp.ones((), float),
-            no,
-            modes,
-            jnp.zeros((), int),
-            Trace.empty(512 if is_small else 2048, size),
-            archive,
-            no,
-            no,
-            no,
+            mixture=mixture,
+            surrogate=Surrogate.flat(mixture),
+            repulsion=jnp.zeros(()),
+            moves=budget.moves(jnp.asarray(0.45), jnp.ones(()), is_warming=True),
+            walk_share=jnp.full((), 0.2, float),
+            sweeps=jnp.full((), budget.sweeps, int),
+            interval=budget.interval(jnp.zeros(()), no),
+            step_size=StepSize.start(0.5),
+            power=jnp.ones((), float),
+            is_curved=no,
+            modes=modes,
+            uncovered=jnp.zeros((), int),
+            history=Trace.empty(512 if size <= MOST_FITTED and budget.effort == 1 else 2048, size),
+            archive=archive,
+            is_warming=no,
+            overflow=no,
+            trusts_state=no,
         )
 
     def cautious(self) -> "MarginalTuning":
@@ -190,7 +202,7 @@ class MarginalTuning(NamedTuple):
         step_size = StepSize.start(jnp.minimum(self.step_size.value, LONGEST_LEAP) / 2)
         return self._replace(step_size=step_size)
 
-    def advanced(self, effort: Effort, index: Index, num_steps: Index) -> "MarginalTuning":
+    def advanced(self, budget: Budget, index: Index, num_steps: Index) -> "MarginalTuning":
         """Refit if step `index` is one to do so after, and settle after the last step."""
         total, number = self.history.acceptance
         acceptance = (total + 0.01) / (number + 0.02)
@@ -199,26 +211,30 @@ class MarginalTuning(NamedTuple):
         is_late, size = index + 1 >= ends[-1], self.modes.positions.shape[1]
         # Only a surrogate can take back the width of a mixture fitted to a much flatter law.
         flattening = jnp.where(self.is_curved & (size <= MOST_FITTED), *_FLATTENING[::-1])
+        need = self._need(acceptance)
         chosen = self._replace(
-            moves=effort.moves(acceptance, is_warming=True),
+            moves=budget.moves(acceptance, jnp.maximum(need, _WARMING_NEED), is_warming=True),
+            # Tempering is the dearer remedy, so it comes second.
+            sweeps=jnp.ceil(jnp.maximum(2 * need - 1, 0) * budget.sweeps).astype(int),
             walk_share=jnp.clip(0.6 - acceptance, _LEAST_WALKS, 0.5),
-            interval=effort.interval(acceptance, self.is_curved),
+            interval=budget.interval(acceptance, self.is_curved),
             power=jnp.where(is_late, 1.0, size / (size + flattening)),
             is_warming=jnp.asarray(index + 1 < num_steps),
         )
 
         def refitted() -> MarginalTuning:
             is_good = (acceptance > _GOOD) & (self.history.number >= _ENOUGH)
-            is_good &= (effort.thoroughness == 1) & ~is_late & ~self.is_curved
+            is_good &= (need == 0) & ~is_late & ~self.is_curved
             resting = chosen._replace(moves=0 * self.moves, interval=0 * self.interval)
             return select(is_good, resting, chosen._refitted(acceptance, self.power))
 
         def unchanged() -> MarginalTuning:
-            moves = effort.moves(acceptance, is_warming=False)
+            moves = budget.moves(acceptance, need, is_warming=False)
             is_last = ~chosen.is_warming
             return self._replace(
                 moves=jnp.where(is_last, moves, self.moves),
                 walk_share=jnp.where(is_last, chosen.walk_share, self.walk_share),
+                sweeps=jnp.where(is_last, chosen.sweeps, self.sweeps),
                 interval=jnp.where(is_last, chosen.interval, self.interval),
                 # Two antithetic moves in a step would undo each other.
                 repulsion=_REPULSION * (is_last & (moves == 1)).astype(float),
@@ -227,6 +243,12 @@ class MarginalTuning(NamedTuple):
             )
 
         return jax.lax.cond(is_refit, refitted, unchanged)
+
+    def _need(self, acceptance: jax.Array) -> jax.Array:
+        """Return the share of the budget for extra moves that the posterior shows a need of."""
+        # Several modes are the parts that a spare state can play, with thin necks between them.
+        need = jnp.clip((_EASY - acceptance) / (_EASY - _HARD), 0.0, 1.0)
+        return jnp.where(self.modes.others > 1, 1.0, need)
 
     def _refitted(self, acceptance: jax.Array, before: jax.Array) -> "MarginalTuning":
         tried, reached = jnp.unstack(self.history.rows, axis=1)

@@ -48,7 +48,7 @@ class Ellipses(NamedTuple):
         return Ellipses(self.moments.mean, root, lower_inverse(root), Moments.start(len(root)))
 
 
-class Slid(NamedTuple):
+class SliceState(NamedTuple):
     """A point, its log density, a pytree that comes with that, and whether NaN was met."""
 
     position: jax.Array
@@ -58,30 +58,30 @@ class Slid(NamedTuple):
 
 
 class _Search(NamedTuple):
-    trial: Slid
+    trial: SliceState
     arc: jax.Array
     tries: jax.Array
     is_found: jax.Array
 
 
-def slide(
+def slice_moves(
     key: jax.Array,
     density: Callable[[jax.Array], tuple[jax.Array, Any]],
-    first: Slid,
+    first: SliceState,
     ellipses: Ellipses,
     moves: Index,
-) -> Slid:
+) -> SliceState:
     """Make the moves from `first`; `density` returns a point's log density and its `extra`."""
     size = first.position.size
 
     def spread(offset: jax.Array) -> jax.Array:
         return _DEGREES + jnp.sum((ellipses.inverse * offset[None]).sum(axis=1) ** 2)
 
-    def log_ratio(point: Slid) -> jax.Array:
+    def log_ratio(point: SliceState) -> jax.Array:
         log_spread = jnp.log(spread(point.position - ellipses.centre))
         return point.logdensity + (_DEGREES + size) / 2 * log_spread
 
-    def move(turn: jax.Array, start: Slid) -> Slid:
+    def move(turn: jax.Array, start: SliceState) -> SliceState:
         axis_key, arc_key = jax.random.split(jax.random.fold_in(as_splitmix(key), turn))
         normals, uniforms = (
             normal(axis_key, (2 * size + _DEGREES,)),
@@ -97,7 +97,7 @@ def slide(
             angle = low + uniforms[search.tries] * (high - low)
             point = start.position + (jnp.cos(angle) - 1) * offset + jnp.sin(angle) * axis
             value, extra = density(point)
-            trial = Slid(point, value, extra, search.trial.is_nonfinite | jnp.isnan(value))
+            trial = SliceState(point, value, extra, search.trial.is_nonfinite | jnp.isnan(value))
             # The first angle cuts the circle, and each later one replaces the end on its side.
             arc = jnp.where(angle < 0, jnp.stack([angle, high]), jnp.stack([low, angle]))
             arc = jnp.where(search.tries == 0, jnp.stack([angle - 2 * jnp.pi, angle]), arc)

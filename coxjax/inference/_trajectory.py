@@ -17,7 +17,7 @@ _MOST_LEAPS = 96
 _CAUTIOUS = 0.25  # share of trajectories in short leaps, which can enter and leave a stiff tail
 
 
-class Flight(NamedTuple):
+class TrajectoryInfo(NamedTuple):
     """How a trajectory went; `proposed` is the log density at its far end."""
 
     acceptance_rate: jax.Array
@@ -26,14 +26,14 @@ class Flight(NamedTuple):
     is_truncated: jax.Array
 
     @classmethod
-    def none(cls) -> "Flight":
+    def none(cls) -> "TrajectoryInfo":
         """Return the record of a step with no trajectory."""
         return cls(jnp.zeros(()), jnp.zeros(()), jnp.asarray(False), jnp.asarray(False))
 
 
 def follow(
     key: jax.Array, white: jax.Array, density: Density, tuned: jax.Array, is_due: jax.Array
-) -> tuple[HMCState, Flight]:
+) -> tuple[HMCState, TrajectoryInfo]:
     """Follow a trajectory from `white` if one is due, in leaps of about the `tuned` size.
 
     Turn 0 is a leap of length zero, which evaluates the start with the loop's one gradient.
@@ -43,7 +43,9 @@ def follow(
     step_size = usual * (0.6 + 0.6 * jitter[0]) * jnp.where(jitter[2] < _CAUTIOUS, 0.3, 1.0)
     leaps = jnp.ceil(jnp.minimum(_LENGTH / step_size, _MOST_LEAPS) * (0.5 + jitter[1])).astype(int)
 
-    def advance(turn: jax.Array, carry: tuple[HMCState, Flight]) -> tuple[HMCState, Flight]:
+    def advance(
+        turn: jax.Array, carry: tuple[HMCState, TrajectoryInfo]
+    ) -> tuple[HMCState, TrajectoryInfo]:
         state, info = blackjax.hmc.build_kernel()(
             step_key,
             carry[0],
@@ -57,10 +59,10 @@ def follow(
         # Ending beyond a wall, or at NaN, is reported under its own name.
         is_divergent = info.is_divergent & jnp.isfinite(proposed)
         is_truncated = _LENGTH / usual > _MOST_LEAPS
-        return state, Flight(info.acceptance_rate, proposed, is_divergent, is_truncated)
+        return state, TrajectoryInfo(info.acceptance_rate, proposed, is_divergent, is_truncated)
 
     unknown = HMCState(white, jnp.full((), -jnp.inf, float), jnp.zeros(white.size))
-    return jax.lax.fori_loop(0, 2 * is_due, advance, (unknown, Flight.none()))
+    return jax.lax.fori_loop(0, 2 * is_due, advance, (unknown, TrajectoryInfo.none()))
 
 
 @jax.custom_vjp

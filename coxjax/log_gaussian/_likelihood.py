@@ -1,8 +1,8 @@
 """The likelihood of the counts, with the field integrated out, at any size of count.
 
 Laplace's approximation to the field's posterior is a Gauss-Markov chain. The likelihood is
-Laplace's value times the mean, under that chain, of the factors by which each bin's
-probability departs from its Gaussian imitation. A filter takes that mean on Gauss-Hermite nodes,
+Laplace's value times the mean, under that chain, of the factors by which each bin's probability
+departs from its Gaussian approximation. A filter takes that mean on Gauss-Hermite nodes,
 which follow each bin's own peak and width. By Mehler's formula a step of the chain multiplies the
 k-th Hermite polynomial by the k-th power of the correlation, so a field may be as slow or as fast
 as it likes. The cost is O(bins × nodes²).
@@ -20,16 +20,9 @@ from scipy import linalg
 from coxjax.core import LikelihoodInfo, Plan
 from coxjax.data import Counts
 from coxjax.log_gaussian._base import FieldModel
-from coxjax.log_gaussian._field import (
-    Field,
-    Pseudo,
-    log_fits,
-    log_peak,
-    log_ways,
-    mean_counts,
-    shrunk,
-)
+from coxjax.log_gaussian._field import Field, Pseudo, shrunk
 from coxjax.numerics._gauss_markov import spreads
+from coxjax.terms._counted import Counted
 from coxjax.terms._frame import Bins
 
 _TOLERANCE = 1e-3
@@ -50,10 +43,11 @@ class FieldPlan(Plan):
 
 def _mode(model: FieldModel, data: Counts) -> jax.Array:
     """Return the log rates of highest posterior density, by Newton's method."""
+    counted = Counted.in_bins(data)
 
     def advance(carry: tuple[jax.Array, jax.Array, int]) -> tuple[jax.Array, jax.Array, int]:
         log_rate, _, steps = carry
-        pseudo = Pseudo.around(model, log_rate, mean_counts(log_rate, data), data)
+        pseudo = Pseudo.around(model, log_rate, counted.means(log_rate), counted)
         change = Field(model, data, pseudo).colour(0 * log_rate)[0] - log_rate
         # From below the steps overshoot an exponential.
         return log_rate + jnp.minimum(change, 1.0), jnp.abs(change).max(), steps + 1
@@ -70,8 +64,9 @@ def _hermite(size: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _on_nodes(model: FieldModel, data: Counts, mode: jax.Array, size: int) -> jax.Array:
     """The value does not depend on `mode`, so no derivative need pass through that."""
-    means, (nodes, basis) = mean_counts(mode, data), _hermite(size)
-    pseudo = Pseudo.around(jax.lax.stop_gradient(model), mode, means, data)
+    counted, (nodes, basis) = Counted.in_bins(data), _hermite(size)
+    means = counted.means(mode)
+    pseudo = Pseudo.around(jax.lax.stop_gradient(model), mode, means, counted)
     field = Field(model, data, pseudo)
     centre, log_field = field.colour(jnp.zeros(mode.size))
     deviations, correlations = spreads(field.chain)
@@ -80,8 +75,8 @@ def _on_nodes(model: FieldModel, data: Counts, mode: jax.Array, size: int) -> ja
     def departure(apart: jax.Array) -> jax.Array:
         if model._is_poisson:
             return -means * (jnp.expm1(jnp.minimum(apart, 200.0)) - apart - apart**2 / 2)
-        imitated = (pseudo.shift - pseudo.precision * (mode + apart / 2)) * apart
-        return log_fits(model, mode + jnp.minimum(apart, 200.0), data) - imitated
+        gaussian = (pseudo.shift - pseudo.precision * (mode + apart / 2)) * apart
+        return counted.log_fits(model, mode + jnp.minimum(apart, 200.0)) - gaussian
 
     logs = jax.vmap(departure, 1, 1)(apart) - departure(centre - mode)[:, None]
     # Far below the mode the departure grows faster than rounding lets the nodes' weights fall.
@@ -95,8 +90,8 @@ def _on_nodes(model: FieldModel, data: Counts, mode: jax.Array, size: int) -> ja
         return series / series[0], series[0]
 
     growth = jax.lax.scan(advance, jnp.zeros(size).at[0].set(1.0), (decays, factors))[1]
-    peaks = log_peak(jnp.asarray(data.values)).sum() + log_ways(model, data)
-    return log_field + log_fits(model, centre, data).sum() + peaks + jnp.log(growth).sum()
+    peaks = counted.log_peaks() + counted.log_ways(model)
+    return log_field + counted.log_fits(model, centre).sum() + peaks + jnp.log(growth).sum()
 
 
 @functools.partial(jax.jit, static_argnames="sizes")

@@ -19,10 +19,11 @@ from coxjax.data import Counts
 from coxjax.inference._adaptation import StepSize, is_window_end
 from coxjax.inference._kernels import as_algorithm
 from coxjax.log_gaussian._base import FieldModel, FieldState
-from coxjax.log_gaussian._field import Field, Pseudo, log_fits, mean_counts, shrunk
+from coxjax.log_gaussian._field import Field, Pseudo, shrunk
 from coxjax.log_gaussian._joint import path
 from coxjax.numerics._arrays import Index
 from coxjax.numerics._random import as_splitmix, as_threefry, normal
+from coxjax.terms._counted import Counted
 from coxjax.terms._frame import Bins
 
 __all__ = ["adapt", "as_top_level_api", "initial", "path"]
@@ -60,11 +61,11 @@ def as_top_level_api(
     """Bind the sampler to a model, its data and a tuning; `kernel` replaces MALA."""
 
     def step(rng_key: jax.Array, state: FieldState) -> tuple[FieldState, MalaInfo]:
-        field = Field(model._at({}), data, Pseudo.none(data))
+        field, counted = Field(model._at({}), data, Pseudo.none(data)), Counted.in_bins(data)
 
         def logdensity(noise: jax.Array) -> jax.Array:
             log_rate, log_field = field.colour(noise)
-            return log_field + log_fits(model._at({}), log_rate, data).sum()
+            return log_field + counted.log_fits(model._at({}), log_rate).sum()
 
         algorithm = (
             blackjax.mala(logdensity, tuning.step_size.value)
@@ -93,7 +94,7 @@ def initial(
 ) -> tuple[FieldState, MalaTuning]:
     """Start with a step that suits the largest count."""
     state = init({}, model, data)
-    stiffness = 1 + model._at({}).sigma2 * mean_counts(state.log_rate, data).max()
+    stiffness = 1 + model._at({}).sigma2 * Counted.in_bins(data).means(state.log_rate).max()
     return state, MalaTuning(StepSize.start(0.05 / stiffness))
 
 

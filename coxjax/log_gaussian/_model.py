@@ -25,10 +25,11 @@ from coxjax.data import Counts
 from coxjax.inference.importance import _sampler
 from coxjax.log_gaussian import _joint, _likelihood, _mala
 from coxjax.log_gaussian._base import FieldModel, FieldPath
-from coxjax.log_gaussian._field import Field, Pseudo, exposed, mean_counts
+from coxjax.log_gaussian._field import Field, Pseudo
 from coxjax.log_gaussian._likelihood import FieldPlan
 from coxjax.numerics._gauss_markov import recurrence
 from coxjax.numerics._random import as_splitmix, normal
+from coxjax.terms._counted import Counted
 from coxjax.terms._frame import Bins
 from coxjax.terms._gaussian import GaussianPlan
 
@@ -186,7 +187,8 @@ class LogGaussian(FieldModel):
 
 
 def _observed(key: jax.Array, model: LogGaussian, log_rate: jax.Array, like: Counts) -> Simulation:
-    means = mean_counts(log_rate, like) + exposed(like) * model._with_background(jnp.zeros(()))
+    counted = Counted.in_bins(like)
+    means = counted.means(log_rate) + counted.exposed * model._with_background(jnp.zeros(()))
     counts = like._with_counts(model._draw_counts(key, means))
     return Simulation(counts, FieldPath.on(log_rate, like), jnp.asarray(False))
 

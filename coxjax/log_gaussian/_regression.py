@@ -15,9 +15,9 @@ from coxjax.core._parts import OFF, is_on
 from coxjax.core._priors import Params
 from coxjax.data import Counts
 from coxjax.log_gaussian._base import FieldModel
-from coxjax.log_gaussian._field import exposed, mean_counts
 from coxjax.numerics._matrices import inverse
 from coxjax.numerics._precision import in_float64
+from coxjax.terms._counted import Counted
 from coxjax.terms._frame import Bins
 
 _MOST_STEPS = 100
@@ -41,15 +41,16 @@ def score(
 
     Returns the vector, log μ and its Jacobian there, and whether the steps have come to rest.
     """
+    counted = Counted.in_bins(data)
 
     def advance(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         vector = carry[0] + carry[3]
         log_mean, jacobian = linearised(model, data, vector)
-        mean = mean_counts(log_mean, data)
+        mean = counted.means(log_mean)
         information = jacobian.T @ (mean[:, None] * jacobian) + jnp.diag(precision)
         slope = (data.values - mean) @ jacobian - precision * (vector - start)
         step = inverse(information) @ slope
-        change = jnp.max(jnp.abs(jacobian @ step) * (exposed(data) > 0))
+        change = jnp.max(jnp.abs(jacobian @ step) * (counted.exposed > 0))
         # A step that changes a rate more than e-fold may overshoot.
         return vector, log_mean, jacobian, step / jnp.maximum(change, 1.0), change, carry[5] + 1
 
@@ -117,7 +118,7 @@ def regression(model: FieldModel, data: Counts) -> Regression:
     model = model.bind(data)._replace(sigma2=np.ones(()), beta=np.ones(()), dispersion=OFF)
     data = data.trimmed()
     params, log_mean, jacobian, is_done = jax.device_get(_solve(model, data))
-    seen = jacobian[np.asarray(exposed(data)) > 0]
+    seen = jacobian[np.asarray(Counted.in_bins(data).exposed) > 0]
     lengths = np.linalg.norm(seen, axis=0)
     is_singular = seen.size > 0 and np.linalg.matrix_rank(seen / (lengths + 1e-300)) < lengths.size
     if is_singular or not is_done:

@@ -3,11 +3,11 @@
 The free parameters are the model's *own* (σ² and β, and any background and dispersion, which go
 with them below) and the *coefficients*: the level and those of the terms.
 
-Imitate each bin's likelihood by a Gaussian pseudo-observation, log μ by a linear
+Approximate each bin's likelihood by a Gaussian pseudo-observation, log μ by a linear
 function of the coefficients, and their prior by a Gaussian. Given σ² and β, the coefficients then
 have the Gaussian law of a generalised least-squares fit, which a Kalman filter gives in O(bins),
 and the field given them has that of `_field`. Both are written as maps of white noise. The density
-of that noise is the exact posterior's; the imitation affects a sampler's speed only.
+of that noise is the exact posterior's; the approximation affects a sampler's speed only.
 """
 
 from typing import NamedTuple
@@ -20,10 +20,11 @@ from coxjax.core._parts import Slot
 from coxjax.core._priors import Params
 from coxjax.data import Counts
 from coxjax.log_gaussian._base import FieldModel
-from coxjax.log_gaussian._field import Field, Pseudo, log_fits, log_ways, steps
+from coxjax.log_gaussian._field import Field, Pseudo, steps
 from coxjax.numerics._gauss_markov import information
 from coxjax.numerics._matrices import cholesky, lower_inverse
 from coxjax.numerics._platforms import one_kernel
+from coxjax.terms._counted import Counted
 
 
 def _is_own(slot: Slot) -> bool:
@@ -40,7 +41,7 @@ def mean_part(model: FieldModel) -> FieldModel:
     return model._mapped(lambda slot: 1.0 if _is_own(slot) else slot.value)
 
 
-class Imitation(NamedTuple):
+class Approximation(NamedTuple):
     """A Gaussian stand-in for all but the field's prior. Coefficients are unconstrained.
 
     Attributes
@@ -83,26 +84,27 @@ class Whitening(NamedTuple):
 class Posterior:
     """The posterior of a bound model in those coordinates. `own` is σ² and β, unconstrained."""
 
-    def __init__(self, model: FieldModel, data: Counts, imitation: Imitation) -> None:
-        self._model, self._data, self._imitation = model, data, imitation
+    def __init__(self, model: FieldModel, data: Counts, approximation: Approximation) -> None:
+        self._model, self._data, self._approximation = model, data, approximation
+        self._counted = Counted.in_bins(data)
         self.own, self.coefficients = Coordinates(field_part(model)), Coordinates(mean_part(model))
 
     def whitening(self, own: jax.Array) -> Whitening:
         """Fit the coefficients to the pseudo-observations, with the field integrated out."""
-        (params, log_prior), imitation = self.own.from_vector(own), self._imitation
+        (params, log_prior), approximation = self.own.from_vector(own), self._approximation
         model = field_part(self._model)._at(params)
-        log_prior += log_ways(model, self._data)
+        log_prior += self._counted.log_ways(model)
         if not self.coefficients.size:
             return Whitening(params, log_prior, jnp.zeros(0), jnp.eye(0), jnp.eye(0))
         weights, shift = self._pseudo(model)
         observed = shift / jnp.where(weights > 0, weights, 1.0)
-        residual = jnp.where(weights > 0, observed - imitation.log_mean + model.sigma2 / 2, 0.0)
-        rows = jnp.concatenate([imitation.jacobian.T, residual[None]])
+        residual = jnp.where(weights > 0, observed - approximation.log_mean + model.sigma2 / 2, 0.0)
+        rows = jnp.concatenate([approximation.jacobian.T, residual[None]])
         products = _innovations(model, self._data, weights, rows)[:-1]
-        lower = cholesky(products[:, :-1] + jnp.diag(imitation.prior_precision))
+        lower = cholesky(products[:, :-1] + jnp.diag(approximation.prior_precision))
         root = lower_inverse(lower).T
-        pull = imitation.prior_precision * (imitation.prior_centre - imitation.origin)
-        centre = imitation.origin + root @ ((products[:, -1] + pull) @ root)
+        pull = approximation.prior_precision * (approximation.prior_centre - approximation.origin)
+        centre = approximation.origin + root @ ((products[:, -1] + pull) @ root)
         return Whitening(params, log_prior - jnp.log(jnp.diag(lower)).sum(), centre, root, lower.T)
 
     def colour(
@@ -113,7 +115,7 @@ class Posterior:
         params, log_prior = self.coefficients.from_vector(vector)
         params |= whitening.params
         log_rate, log_field = self._field(params).colour(noise)
-        log_fit = log_fits(self._model._at(params), log_rate, self._data).sum()
+        log_fit = self._counted.log_fits(self._model._at(params), log_rate).sum()
         return params, log_rate, whitening.log_density + log_prior + log_field + log_fit
 
     def whiten(
@@ -127,7 +129,7 @@ class Posterior:
         """Return about the largest standard deviation that an observed bin's log rate has."""
         model = field_part(self._model)._at(whitening.params)
         sigma2, mean = model.sigma2, self._pseudo(model).precision
-        variance = sigma2 + jnp.sum((self._imitation.jacobian @ whitening.root) ** 2, axis=1)
+        variance = sigma2 + jnp.sum((self._approximation.jacobian @ whitening.root) ** 2, axis=1)
         return jnp.sqrt(jnp.max((mean > 0) * variance / (1 + mean * variance)))
 
     def _field(self, params: Params) -> Field:
@@ -135,7 +137,9 @@ class Posterior:
         return Field(model, self._data, self._pseudo(model))
 
     def _pseudo(self, model: FieldModel) -> Pseudo:
-        return Pseudo.around(model, self._imitation.log_rate, self._imitation.mean, self._data)
+        return Pseudo.around(
+            model, self._approximation.log_rate, self._approximation.mean, self._counted
+        )
 
 
 def _innovations(model: FieldModel, data: Counts, weights: jax.Array, rows: jax.Array) -> jax.Array:

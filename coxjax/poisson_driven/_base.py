@@ -29,6 +29,8 @@ class JumpPlan(Plan):
     is_watched: bool = False
     events: int = 0
 
+    _extra_moves = ("metropolis",)  # The weight and the driver trade off along a curved ridge.
+
     def _grown(self) -> Self:
         return dataclasses.replace(super()._grown(), events=self.events)
 

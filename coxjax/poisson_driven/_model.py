@@ -266,13 +266,8 @@ class PoissonDriven(JumpModel):
     def _method(self, plan: JumpPlan) -> Method:
         return _binned if plan.events else _sampler
 
-    def _thoroughness(self, data: Data, plan: JumpPlan) -> int:
-        """Make many moves, as the weight and the driver trade off along a curved ridge."""
-        return int(np.clip(1e-3 / _cost(self, data, plan), 1, 4))
-
     def _step_cost(self, data: Data, plan: JumpPlan) -> float:
-        moves = 1 if plan.method == "importance" else 3 * self._thoroughness(data, plan)
-        return moves * _cost(self, data, plan)
+        return _cost(self, data, plan)
 
     def _diagnose(
         self, posterior: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray], data: Data

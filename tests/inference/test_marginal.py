@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from coxjax.core import Plan
+from coxjax.inference._marginal_tuning import Budget, MarginalTuning
 from coxjax.inference._proposals import Surrogate
 from coxjax.inference.importance._mixture import Mixture
 from coxjax.inference.importance._modes import Modes
@@ -135,3 +136,22 @@ def test_a_users_kernel_replaces_the_moves():
     draws = jax.jit(jax.vmap(chain))(KEYS, sample(model)[0])
     assert sizes == [2]
     assert_moments(np.asarray(draws), -np.euler_gamma, np.pi**2 / 6, least_ess=1000)
+
+
+@pytest.mark.parametrize(
+    ("acceptance", "shares", "moves", "sweeps"),
+    [(0.8, [1.0, 0, 0], 1, 0), (0.1, [1.0, 0, 0], 32, 20), (0.8, [0.4, 0.3, 0.3], 8, 20)],
+    ids=["easy", "few accepted", "several modes"],
+)
+def test_only_a_hard_posterior_keeps_the_extra_moves(acceptance, shares, moves, sweeps):
+    budget = Budget(has_cheap_gradient=False, effort=8, sweeps=20)
+
+    @jax.jit
+    def settled(shares, acceptance):
+        modes = Modes(jnp.arange(3.0)[:, None], jnp.ones((3, 1, 1)), jnp.zeros(3), shares)
+        tuning = MarginalTuning.start(KEYS[0], modes, budget)
+        history = tuning.history._replace(acceptance=100 * jnp.stack([acceptance, 1.0]))
+        return tuning._replace(history=history).advanced(budget, 499, 500)
+
+    tuning = settled(jnp.array(shares), acceptance)
+    assert (tuning.moves, tuning.sweeps) == (moves, sweeps)

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from coxjax.inference._slice import Ellipses, Slid, slide
+from coxjax.inference._slice import Ellipses, SliceState, slice_moves
 
 
 def test_moves_keep_a_skewed_law_that_the_t_does_not_fit():
@@ -18,8 +18,8 @@ def test_moves_keep_a_skewed_law_that_the_t_does_not_fit():
         return x[0] / 2 - jnp.exp(x[0]) - (x[1] - x[0]) ** 2 / 2
 
     def moved(key, x):
-        first = Slid(x, density(x), 2 * x, False)
-        return slide(key, lambda x: (density(x), 2 * x), first, ellipses, 8)
+        first = SliceState(x, density(x), 2 * x, False)
+        return slice_moves(key, lambda x: (density(x), 2 * x), first, ellipses, 8)
 
     end = jax.jit(jax.vmap(moved))(jax.random.split(jax.random.key(0), size), before)
     after = np.asarray(end.position)
@@ -32,7 +32,7 @@ def test_moves_keep_a_skewed_law_that_the_t_does_not_fit():
 
 def test_a_density_of_nan_is_reported_and_never_accepted():
     start = jnp.ones(1)
-    first, ellipses = Slid(start, jnp.zeros(()), None, False), Ellipses.start(0 * start)
-    end = slide(jax.random.key(0), lambda x: (jnp.nan * x[0], None), first, ellipses, 2)
+    first, ellipses = SliceState(start, jnp.zeros(()), None, False), Ellipses.start(0 * start)
+    end = slice_moves(jax.random.key(0), lambda x: (jnp.nan * x[0], None), first, ellipses, 2)
     assert end.is_nonfinite
     assert end.position == start

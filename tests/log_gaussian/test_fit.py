@@ -40,9 +40,11 @@ def assert_weighted(draws, theirs, weights):
 
 @pytest.mark.slow
 @pytest.mark.reference
-def test_posterior_imputation_and_forecast_match_importance_sampling():
+@pytest.mark.parametrize("method", [None, "joint"])
+def test_posterior_imputation_and_forecast_match_importance_sampling(method):
     model = cx.LogGaussian([Trend()], beta=dist.LogNormal(-0.5, 1.0))
-    fit, rng, size = cx.fit(model, SMALL, **LONG), np.random.default_rng(0), 1_000_000
+    fit = cx.fit(model, SMALL, method=method, **LONG)
+    rng, size = np.random.default_rng(0), 1_000_000
     prior = {
         "level": rng.normal(np.log(12.5 / 2.75), 2.5, size),
         "trend": rng.normal(0, 0.4, size),
@@ -121,7 +123,7 @@ def test_the_first_call_converges(name):
 
 
 def test_the_coordinates_whiten_a_gaussian_posterior():
-    """With huge counts the imitation is exact, so the noise is standard normal at any σ² and β."""
+    """Huge counts make the approximation exact, and the noise standard normal at any σ² and β."""
     data = cx.Counts(np.array([1, 3, 2, np.nan, 5, 4, 9]) * 1e10, EDGES, exposure=EXPOSURE)
     model, seen = MODEL.bind(data), data.is_observed
     log_rate = np.log(np.where(seen, data.values / EXPOSURE / np.diff(EDGES), 1))
@@ -129,7 +131,7 @@ def test_the_coordinates_whiten_a_gaussian_posterior():
         jax.random.key(0)
     )
     posterior = Posterior(
-        model, data, tuning.imitation._replace(log_rate=log_rate, mean=data.values)
+        model, data, tuning.approximation._replace(log_rate=log_rate, mean=data.values)
     )
 
     @jax.jit

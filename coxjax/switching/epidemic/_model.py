@@ -29,7 +29,6 @@ from coxjax.core._model import Curve, Plan
 from coxjax.core._parts import is_on, option, parameter, scaling
 from coxjax.core._priors import Parameter, Params, Scale, is_traced, show
 from coxjax.data import Counts, Data
-from coxjax.inference._ladder import RUNGS
 from coxjax.numerics._compilation import on_host
 from coxjax.switching._observe import rough_rates
 from coxjax.switching._priors import middle
@@ -48,6 +47,7 @@ class EpidemicPlan(Plan):
     """The curve is never 0, so a likelihood of -inf is one that could not be computed."""
 
     _can_be_incomputable = True
+    _extra_moves = "metropolis", "tempering"  # Either phase can explain a wave that is rising.
 
 
 class Turn(NamedTuple):
@@ -178,19 +178,9 @@ class Epidemic(KnownRate[Turn]):
     def _plan(self, data: Data, method: str) -> Plan:
         return EpidemicPlan(method)
 
-    def _thoroughness(self, data: Data, plan: Plan) -> int:
-        return int(np.clip(1e-4 / (1e-5 + _cost(self, data)), 2, 6))
-
-    def _sweeps(self, data: Data, plan: Plan) -> int:
-        """Temper, as either phase can explain a wave that is still rising."""
-        return int(min(1.5e-3 / (RUNGS * _cost(self, data)), 48))
-
     def _step_cost(self, data: Data, plan: Plan) -> float:
-        if plan.method == "importance":
-            return _cost(self, data)
-        return _cost(self, data) * (
-            4 * self._thoroughness(data, plan) + RUNGS * self._sweeps(data, plan)
-        )
+        each = 3e-8 * (1 + bool(self.terms) + 2 * is_on(self.dispersion))
+        return 1e-6 + each * (data.values if isinstance(data, Counts) else data.clock).size
 
     # The curve, with every parameter fixed
 
@@ -248,12 +238,6 @@ class Epidemic(KnownRate[Turn]):
 
     def curves(self) -> Mapping[str, Curve]:
         return {**super().curves(), "form": Curve("Probability", _is_in_form, ("Rise", "Fall"))}
-
-
-def _cost(model: Epidemic, data: Data) -> float:
-    """Estimate the seconds that one likelihood takes on one core."""
-    each = 3e-8 * (1 + bool(model.terms) + 2 * is_on(model.dispersion))
-    return 1e-6 + each * (data.values if isinstance(data, Counts) else data.clock).size
 
 
 def _is_in_form(model: Epidemic, params: Params, path: Turn, times: jax.Array) -> jax.Array:

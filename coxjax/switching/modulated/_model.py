@@ -59,6 +59,8 @@ class ModulatedPlan(SwitchingPlan):
     terms: int
     kinds: int
 
+    _extra_moves = ("metropolis",)  # A state that the data do not need can play several parts.
+
 
 class MarkovModulated(ChainModel[ModulatedPlan]):
     """An intensity that takes one level in each state of a Markov chain.
@@ -249,13 +251,7 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
         return 3e-5 + self.states**3 * (1e-8 * cells + 3e-9 * kinds * terms * (terms + 20))
 
     def _step_cost(self, data: Data, plan: ModulatedPlan) -> float:
-        moves = {"marginal": 3 * self._thoroughness(data, plan), "importance": 1, "ffbs": 0}
-        return moves[plan.method] * self._cost(data, plan.terms, plan.kinds)
-
-    def _thoroughness(self, data: Data, plan: ModulatedPlan) -> int:
-        """Make many moves, as a state that the data do not need can play several parts."""
-        affordable = 1.3e-3 / self._cost(data, plan.terms, plan.kinds)
-        return int(np.clip(affordable, 1 + (self.states > 2), 8))
+        return 0.0 if plan.method == "ffbs" else self._cost(data, plan.terms, plan.kinds)
 
     def plan(self, data: Data, method: str | None = None) -> ModulatedPlan:
         return super().plan(data, method or ("ffbs" if isinstance(data, Counts) else "marginal"))

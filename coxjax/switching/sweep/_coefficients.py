@@ -49,6 +49,7 @@ class TermInfo(NamedTuple):
     is_nonfinite: jax.Array
     is_divergent: jax.Array
     overflow: jax.Array
+    refitted: jax.Array
     terms_acceptance_rate: jax.Array
     likelihood_error: jax.Array
 

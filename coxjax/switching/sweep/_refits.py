@@ -37,6 +37,7 @@ _ODDS = (0.2, 0.1, 0.2, 0.2, 0.1, 0.2)
 _RECALL_ODDS, _NUDGE_ODDS = 0.6, 0.4
 _RECALL, _NUDGE = NONE + 1, NONE + 2
 _SWAP_SHARE = 0.2
+_SHORTEST_RUN = 8  # of moves, since weighing the start costs as much as one
 
 _Carry = tuple[Trajectory, Laplace, jax.Array, jax.Array]
 """A trajectory, its approximation, the whitened vector, and their log weight."""
@@ -60,10 +61,11 @@ def refit_moves(
     number: Index,
     heat: Numeric,
 ) -> tuple[jax.Array, Trajectory]:
-    """Make `number` moves; return the vector and the trajectory.
+    """Make `number` moves, on average if they are few; return the vector and the trajectory.
 
     They stay among the trajectories that fit in a part of the capacity, and leave others alone.
     """
+    key, coin_key = jax.random.split(key)
     room, flags, cells_of = room_for(path), model._self_jumps, Cells.counter(data, heat)
     pairs = np.array(list(itertools.combinations(range(len(flags)), 2)) or [(0, 0)])
     orders = jnp.array([smooth.exchange(*pair) for pair in pairs])
@@ -117,7 +119,8 @@ def refit_moves(
 
     short = Trajectory(path.edges[: room + 1], *(values[:room] for values in path[1:]))
     start = (short, Laplace(vector, jnp.eye(vector.size)), 0 * vector, jnp.zeros(()))
-    turns = jnp.where(path.size <= room, number + 1, 0)
+    is_due = (path.size <= room) & (_SHORTEST_RUN * uniform(coin_key, ()) < number)
+    turns = jnp.where(is_due, jnp.maximum(number, _SHORTEST_RUN) + 1, 0)
     short, fit, white, _ = jax.lax.fori_loop(0, turns, advance, start)
     moved = Trajectory(
         *(whole.at[: part.size].set(part) for whole, part in zip(path, short, strict=True))

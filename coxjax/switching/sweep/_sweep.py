@@ -35,6 +35,7 @@ from coxjax.switching.sweep._ffbs import draw_trajectory
 from coxjax.switching.sweep._gibbs import propose_trajectory
 from coxjax.switching.sweep._labels import relabel
 from coxjax.switching.sweep._laplace import approximate
+from coxjax.switching.sweep._need import MOST_REFITS, Movement, statistics
 from coxjax.switching.sweep._parameters import (
     Smooth,
     SmoothMove,
@@ -84,6 +85,8 @@ class SweepInfo(NamedTuple):
         Whether a proposal was rejected for a density of NaN, and whether HMC lost its energy.
     overflow
         Whether the candidates did not fit, so that the step must be repeated.
+    refitted : (2, n)
+        For warm-up, the `statistics` before and after the joint moves.
     """
 
     acceptance_rate: jax.Array
@@ -96,6 +99,7 @@ class SweepInfo(NamedTuple):
     is_nonfinite: jax.Array
     is_divergent: jax.Array
     overflow: jax.Array
+    refitted: jax.Array
 
 
 class SweepTuning(NamedTuple):
@@ -104,15 +108,16 @@ class SweepTuning(NamedTuple):
     Attributes
     ----------
     heat
-        The power on the likelihood; 1 outside warm-up.
+        The inverse temperature, a power on the likelihood; 1 outside warm-up.
     best, score
         The best state that a round of annealing has ended in, and its penalised fit.
     reference, scale : (d,)
         A typical vector of the non-conjugate parameters, and the width of their prior.
     archive
         For ``"ffbs"``, trajectories from the ends of the rounds and from after them.
-    refits
-        For ``"ffbs"``, the number of joint moves of trajectory and parameters in a sweep.
+    refits, movement
+        For ``"ffbs"``, the mean number of joint moves of trajectory and parameters in a sweep, and
+        what it is chosen from.
     step_size
         That of HMC.
     blocks, acceptance
@@ -132,6 +137,7 @@ class SweepTuning(NamedTuple):
     scale: jax.Array
     archive: Archive
     refits: jax.Array
+    movement: Movement
     step_size: StepSize
     blocks: jax.Array
     acceptance: jax.Array
@@ -172,11 +178,13 @@ def build_kernel(kernel: Kernel | None = None) -> Callable[..., tuple[SweepState
         vector = jnp.where(jnp.isfinite(smooth.vector), smooth.vector, tuning.reference)
         if plan.method == "ffbs":
             trajectory, _ = shift_jumps(keys[1], fixed, trajectory, data, heat=heat)
-            if smooth.size:
-                vector, trajectory = refit_moves(
-                    keys[2], model, smooth, vector, trajectory, data, tuning.reference,
-                    tuning.scale, tuning.archive, tuning.refits, heat,
-                )  # fmt: skip
+        before = statistics(vector, trajectory, count)
+        if plan.method == "ffbs" and smooth.size:
+            vector, trajectory = refit_moves(
+                keys[2], model, smooth, vector, trajectory, data, tuning.reference,
+                tuning.scale, tuning.archive, tuning.refits, heat,
+            )  # fmt: skip
+        refitted = jnp.stack([before, statistics(vector, trajectory, count)])
         tally, intervals = Tally.of(trajectory, count), Intervals.of(data, trajectory.edges)
         position = position | draw_conjugate(keys[3], model, tally)
         smooth = Smooth(model, position)
@@ -218,6 +226,7 @@ def build_kernel(kernel: Kernel | None = None) -> Callable[..., tuple[SweepState
             update.is_nonfinite | move.is_nonfinite,
             move.is_divergent,
             overflow,
+            refitted,
         )
 
     return step
@@ -255,7 +264,8 @@ def initial(
         reference=smooth.vector,
         scale=scale,
         archive=Archive.empty(room_for(state.trajectory)),
-        refits=jnp.full((), 24, int),
+        refits=jnp.full((), MOST_REFITS, int),
+        movement=Movement.start(statistics(smooth.vector, state.trajectory, len(model.forms))),
         step_size=StepSize.start(0.4),
         blocks=jnp.ones((), int),
         acceptance=zero,
@@ -277,7 +287,7 @@ def adapt(
     index: Index,
     num_steps: Index,
 ) -> tuple[SweepState, SweepTuning]:
-    """Anneal; follow the parameters; add blocks until a quarter are accepted."""
+    """Anneal; follow the parameters; add blocks until a quarter are accepted; choose the refits."""
     if plan.method == "ffbs":
         fixed, is_cold = model._at(state.position), tuning.heat < 1
         archive = tuning.archive.added(fixed, state.trajectory, data, ~is_cold)
@@ -308,7 +318,11 @@ def adapt(
     else:
         held = tuning.held + 0.02 * (info.is_held - tuning.held)
         is_narrow = tuning.is_narrow | ((held > _MOST_HELD) & (since > _SETTLING))
-        tuning = tuning._replace(held=held, is_narrow=is_narrow)
+        # The first step after the rounds starts from the best of them, and not from the last.
+        movement = tuning.movement.updated(info.refitted)
+        movement = select(since > 1, movement, Movement.start(info.refitted[1]))
+        refits = jnp.where(is_last, movement.refits(), tuning.refits)
+        tuning = tuning._replace(held=held, is_narrow=is_narrow, refits=refits, movement=movement)
     return state, tuning._replace(overflow=tuning.is_crowded | tuning.is_narrow)
 
 

@@ -137,7 +137,7 @@ def test_refusals_name_the_remedy():
 @pytest.mark.slow
 @pytest.mark.reference
 def test_a_varying_level_beside_a_shared_slope_against_quadrature():
-    """The imitation follows the slope here, which must change nothing but the speed."""
+    """The approximation follows the slope here, which must change nothing but the speed."""
     dose = np.array([0.0, 1, -1, 2, 0.5, 1])
     series = [
         cx.Counts([total], [0, length], covariates={"dose": [x]})
