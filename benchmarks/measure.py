@@ -153,7 +153,7 @@ def nuts_runs(
 
 def in_new_process(module: str, call: str, **variables: str) -> tuple[float, str]:
     """Evaluate `call` in `module` with no compilation cache; return peak GB and what it printed."""
-    code = f"from {module} import *; {call}; import benchmarks.measure as m; print(m.peak_memory())"
+    code = f"from {module} import *\n{call}\nimport benchmarks.measure as m; print(m.peak_memory())"
     environment = os.environ | variables
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     output = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, env=environment)

@@ -61,7 +61,7 @@ def _one_huge_count(random: Generator) -> np.ndarray:
     return np.where(np.arange(100) == 50, 999, random.poisson(1, 100))
 
 
-TWENTY: dict[str, Builder] = {
+_PLAIN: dict[str, Builder] = {
     "steady": _events(lambda random: random.uniform(0, 60, 200), 60),
     "empty": _events(lambda _: [], 10),
     "three": _events(lambda _: [6.40, 6.41, 6.44], 20),
@@ -114,14 +114,70 @@ def swiss_covid(folder: Path) -> cx.Counts:
     return cx.Counts(table["count"], table["date"])
 
 
-def _paired(model: cx.core.Model, read: Callable[[Path], Data]) -> Builder:
-    return lambda folder: (model, read(folder))
+def _storms(model: cx.core.Model) -> Builder:
+    def build(folder: Path) -> Case:
+        times = pd.read_csv(folder / "atlantic_storms.csv")["time"]
+        return model, cx.Events(times, ("1980-01-01", "2025-01-01"), unit="Y")
+
+    return build
 
 
-WITH_TERMS: dict[str, Builder] = {
-    "newark": _paired(cx.DiffusionCox(terms=[Harmonics("1D"), Covariate("rain")]), newark),
-    "season": _paired(cx.DiffusionCox(terms=[Harmonics(365)]), meningococcal),
-    "trials": _paired(cx.DiffusionCox(), cockroach),
-    "covid_field": _paired(cx.LogGaussian([Weekday()], dispersion=None), swiss_covid),
-    "covid_wave": _paired(cx.Epidemic(terms=[Weekday()], dispersion=None), swiss_covid),
+def _homicides(folder: Path) -> Case:
+    times = pd.read_csv(folder / "homicides_2015.csv").query("city == 'Chicago'")["time"]
+    model = cx.DiffusionCox(terms=[Harmonics("1D"), Weekday()])
+    return model, cx.Events(times, ("2015-01-01", "2016-01-01"))
+
+
+def _thefts(folder: Path) -> Case:
+    minutes = pd.read_csv(folder / "nyc_vehicle_thefts.csv")["minute"]
+    times = pd.to_datetime(minutes, unit="m", origin="2014-01-01")
+    model = cx.DiffusionCox(terms=[Harmonics(["1D", "1Y"], 2), Weekday()])
+    return model, cx.Events(times, ("2014-01-01", "2018-01-01"))
+
+
+def _road(folder: Path) -> Case:
+    table = pd.read_csv(folder / "uk_road_casualties.csv")
+    table.index = pd.period_range("1969-01", periods=len(table), freq="M")
+    model = cx.LogGaussian([Harmonics("1Y", 3), Covariate("law")], dispersion=None)
+    return model, cx.Counts(table["drivers"], covariates=table[["law"]], unit="M")
+
+
+def _births(folder: Path) -> Case:
+    table = pd.read_csv(folder / "us_births.csv")
+    model = cx.LogGaussian([Weekday(), Harmonics("1Y", 2)], dispersion=None)
+    return model, cx.Counts(table["births"], table["date"])
+
+
+def _bikes(folder: Path) -> Case:
+    table = pd.read_csv(folder / "bike_hourly.csv", index_col="hour", parse_dates=True)
+    table = table.reindex(pd.date_range("2011-01-01", "2011-12-31 23:00", freq="h"))
+    terms = [Harmonics("1D", 4), Weekday(), Covariate("temp"), Covariate("rain")]
+    hires, weather = table["casual"] + table["registered"], table[["temp", "rain"]].ffill()
+    return cx.LogGaussian(terms, dispersion=None), cx.Counts(hires, covariates=weather, unit="h")
+
+
+def _two_noisy_levels(random: Generator) -> np.ndarray:
+    means = np.where(np.arange(120) // 30 % 2, 20.0, 5.0)
+    return random.negative_binomial(3, 3 / (3 + means))
+
+
+SERIES: dict[str, Builder] = _PLAIN | {
+    "mauna_loa": _recorded("mauna_loa", "date", ("1832-01-01", "2020-01-01")),
+    "software": _recorded("musa_failures", "time", (0, 91208), "system == 'sys1'"),
+    "aftershocks": _recorded("miyagi_aftershocks", "day", (0, 18.68), "day > 0 and magnitude >= 2"),
+    "animals": _recorded("bci_animals", "hour", (0, 24), "species == 'peccary'"),
+    "commits": _recorded("flask_commits", "time_utc", ("2010-04-06", "2026-01-01")),
+    "purchases": _recorded("cdnow_purchases", "date", ("1997-01-01", "1998-07-01")),
+    "storms": _storms(cx.DiffusionCox(terms=[Harmonics("1Y", 2)])),
+    "storm_regimes": _storms(cx.MarkovModulated(2, terms=[Harmonics("1Y", 2)])),
+    "homicides": _homicides,
+    "thefts": _thefts,
+    "road": _road,
+    "births": _births,
+    "bikes": _bikes,
+    "flat_counts": _counts(cx.MarkovModulated(2), lambda random: random.poisson(150, 80)),
+    "noisy_regimes": _counts(cx.MarkovModulated(2), _two_noisy_levels),
+    "rising": _counts(
+        cx.Epidemic(), lambda random: random.poisson(100 * np.exp(0.12 * np.arange(35)))
+    ),
 }

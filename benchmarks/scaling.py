@@ -1,12 +1,12 @@
-"""How the cost of `"joint"` grows with the events and the counts, and exact simulation's cost."""
+"""How the cost of a fit grows with the events and the counts, and exact simulation's cost."""
 
 import time
-import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from scipy import signal
 
 import coxjax as cx
 from benchmarks import grid
@@ -24,11 +24,15 @@ def sweeps(events: int) -> None:
 
 
 def whole_fit(events: int) -> None:
-    """Print the cells of a short fit by the default method."""
-    data = cx.simulate(grid.exp_ou_model(), (0, events / np.exp(0.2)), TRUTH)
+    """Print the cells of a default fit to 1,000 days of a drifting rate with a daily cycle."""
+    random, cells = np.random.default_rng(0), 96_000
+    decay, days = np.exp(-TRUTH["rho"] / 96), (np.arange(cells) + 0.5) / 96
+    drift = signal.lfilter([1], [1, -decay], random.normal(0, 0.1 / 96**0.5, cells))
+    rates = np.exp(drift + 0.8 * np.cos(2 * np.pi * days))
+    times = np.repeat(days, random.poisson(events * rates / rates.sum()))
     start = time.perf_counter()
-    with warnings.catch_warnings(action="ignore", category=cx.FitWarning):
-        fit = cx.fit(grid.exp_ou_model(), data, chains=2, draws=50, warmup=10)
+    data = cx.Events(times + random.uniform(-0.5, 0.5, times.size) / 96, (0, 1000))
+    fit = cx.fit(cx.DiffusionCox(terms=[cx.terms.Harmonics(1.0)]), data)
     seconds, table = time.perf_counter() - start, fit.summary()
     rho = "{mean:.4f}±{sd:.4f}".format(**table.loc["rho"])
     print(f"{len(data):,} {fit.plan.method} {seconds:.0f} {table['ess_bulk'].min():.0f}", rho)
@@ -40,7 +44,7 @@ def long_series() -> None:
         memory, printed = in_new_process("benchmarks.scaling", f"whole_fit({events})")
         rows.append([*printed.split(), memory])
     columns = ["Events", "Method", "Seconds", "Lowest bulk ESS", "rho", "Peak memory (GB)"]
-    print_table("`cx.fit` with two chains of 50 draws after 10 warm-up steps", columns, rows)
+    print_table("A cold `cx.fit` with no options", columns, rows)
 
 
 def by_events() -> None:

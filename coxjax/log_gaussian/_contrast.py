@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import least_squares
 
 from coxjax.data import Counts
 
@@ -110,6 +109,8 @@ def minimum_contrast(data: Counts, mean: ArrayLike, lags: int = 14) -> Contrast:
         raise TypeError(f"The data has type {type(data).__name__}. Give cx.Counts(counts, edges).")
     if not isinstance(lags, numbers.Integral) or lags < 2:
         raise ValueError(f"lags={lags!r}. Give a whole number of bins, 2 or more.")
+    from scipy.optimize import least_squares  # It is slow to load, and a fit needs none of it.
+
     distances, correlation = _pairs(data.trimmed(), mean, lags)
     steps = distances / distances[0]
 

@@ -136,5 +136,16 @@ class Filtered(NamedTuple):
         added = self.shrink * self.prior.loading[:, 0] ** 2
         return (1 - self._transition[1:, 0, 0]) ** 2 * variances[:-1] + added[1:]
 
+    def in_blocks(self, noise: jax.Array, number: int) -> tuple[jax.Array, jax.Array]:
+        """For states of one entry, in even blocks: what a block's own noise adds to each state, and
+        the factor by which the state before the block carries into it."""
+        transition, is_first = (
+            self._transition[:, 0, 0],
+            jnp.arange(noise.size) % (noise.size // number) == 0,
+        )
+        terms = self.prior.loading[:, 0] * jnp.sqrt(self.shrink) * noise, transition * is_first
+        own, carried = (recurrence(transition * ~is_first, term) for term in terms)
+        return own, carried
+
     def _fed_back(self, states: jax.Array) -> jax.Array:
         return self.shrink * _dot(self.feedback, _shifted(states, 1))

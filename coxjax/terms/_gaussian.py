@@ -6,7 +6,8 @@ coefficients) and the field are nearly Gaussian a posteriori; `_laplace` finds t
 from it, weighed by the true density, is an unbiased estimate of the outer parameters' density,
 however good the approximation is.
 
-Each try is a mirrored pair of draws, which cancels the skewness, and one draw is kept by weight.
+Each try is a mirrored pair of draws, which cancels the skewness, and one draw is kept by weight;
+on a long series of counts, each block of the field takes its own sign.
 The coefficients take a Student t, which covers the prior's own tail where the counts are few.
 Newton's steps start from a fixed `reference`, so they are a function of the outer parameters alone.
 
@@ -44,6 +45,7 @@ from coxjax.terms._knots import Knots, coefficients, is_linear, knot_times
 from coxjax.terms._laplace import Averages, Field, Gaussian, Regression, approximate
 from coxjax.terms._model import TermModel
 
+_LONG, _BLOCK = 512, 32  # bins: beyond which a field is mirrored in blocks; in a block
 _MOST_KNOTS = 2**16
 _DEGREES = (5, 3)
 """Of freedom of the coefficients' t law, and more for each of them, which keeps its weights even."""
@@ -175,6 +177,13 @@ class Conditional:
         return Coordinates(self.model).indices(self.inner_names)
 
     @property
+    def _blocks(self) -> int:
+        """The number of blocks of a long field in bins that are mirrored apart; else 0."""
+        size = self.knots.times.size
+        is_long = size > _LONG and not self.plan.knots and not size % _BLOCK
+        return size // _BLOCK * (is_long and self.plan.method != "laplace")
+
+    @property
     def axes(self) -> np.ndarray:
         return np.setdiff1d(np.arange(Coordinates(self.model).size), self._inner)
 
@@ -244,19 +253,21 @@ class Conditional:
             log_fit = rest + knots.counted.log_fits(model, log_rate).sum()
             return log_prior + log_fit - point.innovations @ point.innovations / 2, params
 
+        span = 1 if self._blocks else 2
+
         def attempt(turn: jax.Array, carry: _Tried) -> _Tried:
-            """Turn -1 takes the mode itself; then each offset serves two turns, mirrored."""
-            own_key, is_first = jax.random.fold_in(key, turn // 2), turn == 0
+            """Turn -1 takes the mode itself; then an offset serves `span` turns, mirrored."""
+            own_key, is_first = jax.random.fold_in(key, turn // span), turn == 0
             apart, log_proposal = jax.lax.cond(
-                (turn >= 0) & (turn % 2 == 0),
-                lambda: self._offset(own_key, gaussian, mode, held, is_first),
+                (turn >= 0) & (turn % span == 0),
+                lambda: self._offset(own_key, model, gaussian, mode, held, is_first),
                 lambda: carry.offset,
             )
-            point = jax.tree.map(lambda at, by: at + (1 - 2 * (turn % 2)) * by, mode, apart)
+            point = jax.tree.map(lambda at, by: at + (1 - 2 * (turn % span)) * by, mode, apart)
             value, params = log_joint(point)
             value -= log_proposal
             total = jnp.where(turn > 0, jnp.logaddexp(carry.total, value), value)
-            threshold = jnp.log(uniform(jax.random.fold_in(own_key, turn % 2), ()))
+            threshold = jnp.log(uniform(jax.random.fold_in(own_key, turn % span), ()))
             kept = select((turn <= 0) | (threshold < value - total), (params, point), carry.kept)
             # Uncorrected, a draw leaves the mode's value as it is.
             total = total if is_corrected else jnp.where(turn < 0, value, carry.total)
@@ -271,7 +282,7 @@ class Conditional:
         is_corrected = self.plan.method != "laplace"
         is_estimated, turns = (
             (tries > 0) & is_corrected,
-            2 * tries if is_corrected else jnp.minimum(tries, 1),
+            span * tries if is_corrected else jnp.minimum(tries, 1),
         )
         still = jax.tree.map(jnp.zeros_like, mode), at_mode
         first = _Tried(still, (coordinates.from_vector(origin)[0], mode), at_mode)
@@ -284,7 +295,13 @@ class Conditional:
         return Weighed(params, shared + total + rest, point)
 
     def _offset(
-        self, key: jax.Array, gaussian: Gaussian, mode: Point, held: Point | None, is_first: Flag
+        self,
+        key: jax.Array,
+        model: TermModel,
+        gaussian: Gaussian,
+        mode: Point,
+        held: Point | None,
+        is_first: Flag,
     ) -> tuple[Point, jax.Array]:
         """Return a draw less the mode, and its log density but for the Gaussian's determinant."""
         inner, size = self._inner, mode.field.size
@@ -298,12 +315,17 @@ class Conditional:
             white = jnp.where(is_first & ~jnp.isnan(own), own, white)
         change = gaussian.root @ white
         pull = combination(change, gaussian.pulls)
+        is_held, log_tilt = jnp.asarray(False), jnp.zeros(())
         if held is not None:
             own = gaussian.filtered.whiten(pull, held.innovations - mode.innovations)
-            noise = jnp.where(is_first & ~jnp.isnan(own), own, noise)
+            is_held = is_first & ~jnp.isnan(own).any()
+            noise = jnp.where(is_held, own, noise)
+        if self._blocks:
+            uniforms = uniform(jax.random.fold_in(key, 2), (self._blocks,)) * ~is_held
+            noise, log_tilt = gaussian.skewed(model, self.knots, noise, uniforms)
         states, innovations = gaussian.filtered.colour(pull, noise)
         log_t = -(degrees + inner.size) / 2 * jnp.log1p(white @ white / degrees)
-        log_density = log_t_constant(degrees, inner.size) + log_t - noise @ noise / 2
+        log_density = log_t_constant(degrees, inner.size) + log_t + log_tilt - noise @ noise / 2
         vector = jnp.zeros(mode.vector.size).at[inner].set(change)
         return Point(vector, innovations, states[:, 0]), log_density
 

@@ -20,6 +20,7 @@ from coxjax.terms._model import TermModel
 
 _MOST_STEPS = 40
 _MOST_VARIANCE = 4.0  # of a log rate, that is allowed for; beyond it no Gaussian is close
+_MOST_ODDS = 3.0  # on the log scale, for one sign of a block
 _UNSEEN = 0.8  # share of the field's variance within a bin that its count leaves; by trial
 
 
@@ -81,6 +82,35 @@ class Gaussian(NamedTuple):
             offsets
         )
         return jnp.sum(fits[0] - 2 * fits[1] + fits[2] + self.precision * self.variance) / 2
+
+    def skewed(
+        self, model: TermModel, knots: Knots, noise: jax.Array, uniforms: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """Mirror each block of a field's noise, or not, as the counts' skew favours.
+
+        On a long series one sign for all leaves the weights uneven. The blocks choose in turn, each
+        given those before it; one whose uniform is 0 stays. Return the noise, and the log of the
+        factor that this puts on its density.
+        """
+        means, deviation = knots.counted.means(self.log_rate), jnp.sqrt(self.variance) + 1e-3
+        above, below = (
+            knots.counted.expansion(model, means * jnp.exp(x))[1] for x in (deviation, -deviation)
+        )
+        skew = (above - below) / (12 * deviation)  # A sixth of the curvature's slope.
+
+        def block(last: jax.Array, rows: tuple[jax.Array, ...]) -> tuple[jax.Array, tuple]:
+            own, carried, skew, variance, uniform = rows
+            ends = [last * carried + sign * own for sign in (1, -1)]
+            kept, mirrored = (-jnp.sum(skew * x * (x**2 - 3 * variance)) for x in ends)
+            odds = jnp.clip(kept - mirrored, -_MOST_ODDS, _MOST_ODDS)
+            sign = jnp.where(uniform < jax.nn.sigmoid(odds), 1.0, -1.0)
+            return last * carried[-1] + sign * own[-1], (sign, odds)
+
+        rows = *self.filtered.in_blocks(noise, uniforms.size), skew, self.variance
+        blocks = *(row.reshape(uniforms.size, -1) for row in rows), uniforms
+        signs, odds = jax.lax.scan(block, jnp.zeros(()), blocks)[1]
+        log_factor = jnp.sum(jax.nn.log_sigmoid(signs * odds) + np.log(2))
+        return noise * jnp.repeat(signs, noise.size // signs.size), log_factor
 
     def between_knots(self, knots: Knots, law: Field) -> jax.Array:
         """Return what the field's bridges add to the log-likelihood of events."""

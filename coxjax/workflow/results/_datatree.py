@@ -78,6 +78,8 @@ def to_datatree(fit: Posterior, score: HeldOut | None = None) -> xarray.DataTree
     coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
     stats = {ARVIZ_NAMES.get(name, name): values for name, values in fit.stats.items()}
     attrs = {"inference_library": "coxjax", "inference_library_version": VERSION}
+    if fit.plan.method == "laplace":
+        attrs["is_approximate"] = "Laplace's approximation, uncorrected"
     observed, constant = _observed(fit.data)
     groups = {
         "posterior": posterior_group(fit.posterior, coords),
