@@ -26,7 +26,7 @@ _KNOTS_A_SWING, _FEW_SWINGS, _EVENTS_A_KNOT = 8, 25, 256
 _MOST_CELLS = 16  # in a bin
 _BLOCKS = 4 * 2 ** np.arange(12)  # of events; shorter ones would see ties and regular waits
 _ROUGH = 120.0
-"""Of `variation`. On the benchmarks' series the Gaussian's weights pass below 40 and fail above 270."""
+"""Of `variation`. In the benchmarks the Gaussian's weights pass below 40, and fail above 270."""
 _STATES = 64  # enough for a rough series, unless it has a burst too
 _MOST_FILTERED = 20_000  # events
 

@@ -2,8 +2,8 @@
 
 From u = 0, step i takes the state to ``transition[i] @ u + loading[i] * e[i]``, where the
 *innovation* e[i] is standard normal. The state's last entry s then meets the factor
-exp(shift[i] s - precision[i] s² / 2). A backward information filter gives the law of each innovation
-given the state before it, and so a linear map from white noise to the posterior. A loading may be 0.
+exp(shift[i] s - precision[i] s² / 2). A backward information filter gives each innovation's law
+given the state before it, and so a linear map from white noise to the posterior. Loadings may be 0.
 
 The filter depends on the precisions alone, and the shifts enter through their `pulls`, which are
 linear in them. So one filter serves a regression on many columns. States of one entry take the

@@ -48,7 +48,7 @@ from coxjax.terms._model import TermModel
 _LONG, _BLOCK = 512, 32  # bins: beyond which a field is mirrored in blocks; in a block
 _MOST_KNOTS = 2**16
 _DEGREES = (5, 3)
-"""Of freedom of the coefficients' t law, and more for each of them, which keeps its weights even."""
+"""Of freedom of the coefficients' t law, and more for each of them, to keep weights even."""
 _TOLERANCES = (0.02, 3e-4)
 """The variance that unfinished Newton steps may add to a log weight: of a draw, and in a search."""
 _LONGEST_STEP = 2.0  # in the log of the terms' factor, between two references

@@ -83,7 +83,7 @@ class Bridges(NamedTuple):
     """What the field's bridges between knots add to the log-likelihood of events.
 
     Let a bridge have the variance 2c u(1 - u) at the share u of its cell, where μ events are
-    expected. To first order in c it adds c times the double integral of u(1 - v), for u < v, against
+    expected. To first order it adds c times the double integral of u(1 - v), for u < v, against
     the events less their rate, and corrects the trapezoid rule by μ (rise² / 12 - c / 6).
 
     Attributes
@@ -245,7 +245,7 @@ def knot_times(model: TermModel, data: Data, number: int, is_coarse: Flag) -> ja
 
 
 def _design(model: TermModel, bins: Bins) -> tuple[jax.Array, Bins | None]:
-    """Return the linear terms' design ``(coefficients, bins)``, and the bins if others need them."""
+    """Return the linear terms' design ``(coefficients, bins)``, and the bins for any others."""
     columns = jnp.eye(coefficients(model).size)
     design = jax.vmap(lambda vector: _linear_effect(model, bins, vector))(columns)
     return design, bins if _with_terms(model, False).terms else None

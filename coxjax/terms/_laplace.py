@@ -1,8 +1,8 @@
 """The Gaussian that is nearest to the posterior of a log rate: a regression plus a field.
 
-Newton's method finds it, with each count's slope and curvature averaged over the variance of its log
-rate, which allows for the skew of few counts. Each step is a generalised least-squares fit of the
-coefficients, with the field integrated out by `_state_space`, and costs O(knots × coefficients²).
+Newton's method finds it, with each count's slope and curvature averaged over the variance of its
+log rate, which allows for the skew of few counts. Each step is a generalised least-squares fit of
+the coefficients, with the field integrated out by `_state_space`, in O(knots × coefficients²).
 """
 
 from typing import NamedTuple
@@ -45,7 +45,7 @@ class Field(NamedTuple):
 class Regression(NamedTuple):
     """The log mean in each count, and its slopes ``(coefficients, counts)``.
 
-    `gradient` and `curvature` are those of all else that the coefficients enter, such as their prior.
+    `gradient` and `curvature` are of all else that the coefficients enter, such as their prior.
     """
 
     log_mean: jax.Array

@@ -35,7 +35,7 @@ class Costed(Protocol):
     """A model whose steps may cost far more than the size of their state suggests."""
 
     def _step_cost(self, data: Data, plan: Plan) -> float:
-        """Estimate from sizes, not the clock, the seconds of a step, or of a density, on one core."""
+        """Estimate from sizes, not the clock, the seconds of a step or a density on one core."""
 
 
 @runtime_checkable
@@ -46,7 +46,7 @@ class Watched(Protocol):
 
 
 def cost_of(model: Model, data: Data, plan: Plan) -> float:
-    """Return the nominal seconds of a step, which bound a fit's length but leave its draws alone."""
+    """Return the nominal seconds of a step, by which a fit's length is bounded."""
     if isinstance(plan, Expands):
         return plan._cost(model, data)
     return model._step_cost(data, plan) if isinstance(model, Costed) else 0.0

@@ -63,7 +63,7 @@ def fit(
         R-hat and the ESS need, within a limit.
     method
         One of ``model.methods``. Left out, it is ``"importance"`` if the model has that, and a
-        chain if its weights fail, or if `mesh` or `kernel` is given. The printed fit says which ran.
+        chain if its weights fail, or if `mesh` or `kernel` is given. The printed fit names it.
     paths
         Latent paths to keep for each chain, evenly thinned. By default up to 500, within 256 MB.
     progress

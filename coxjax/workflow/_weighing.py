@@ -55,7 +55,7 @@ _CHECKED = 12  # draws at which the likelihood's error is measured
 
 
 class Job(NamedTuple):
-    """One run. `cost` is the nominal seconds of a density; `report` is told the evaluations made."""
+    """One run. `cost` is the nominal seconds of a density; `report` is told of evaluations."""
 
     model: Model
     data: Data

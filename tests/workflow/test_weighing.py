@@ -220,7 +220,7 @@ def test_laplace_is_labelled_wherever_it_goes(tmp_path):
 
 
 def test_laplace_needs_a_gaussian_log_rate():
-    with pytest.raises(ValueError, match="OU with Exp.*method='importance'"):
+    with pytest.raises(ValueError, match=r"OU with Exp.*method='importance'"):
         cx.fit(cx.DiffusionCox(DoubleWell()), cx.datasets.coal(), method="laplace")
 
 

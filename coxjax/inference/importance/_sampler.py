@@ -1,13 +1,13 @@
 """``method="importance"`` as a pure sampler: independence Metropolis-Hastings on a `Target`.
 
-A step proposes from a mixture of t laws, whatever the current point, and accepts by the ratio of the
+A step proposes from a mixture of t laws, whatever the current point, and accepts by the ratio of
 weights, posterior over proposal. Where the target draws the path too, the weight is an unbiased
 estimate, and the chain is pseudo-marginal (Andrieu and Roberts 2009): it is exact all the same. A
 state whose weight is not known enters a new estimate as one of its tries, so the model and the data
 may change between steps.
 
 The mixture starts as Laplace's approximation at the modes, and warm-up refits it to the weights of
-its own proposals. A step costs one density and no gradient, and every lane of a `vmap` does the same
+its own proposals. A step costs one density and no gradient, and all lanes of a `vmap` do the same
 work. For a posterior that no such mixture follows, take a chain: ``"marginal"`` or ``"joint"``.
 
 `coxjax.fit` runs the same chains from the host, where it need compile the density alone.
@@ -86,7 +86,7 @@ class ImportanceInfo(NamedTuple):
 
 
 class ImportanceTuning(NamedTuple):
-    """The proposal and any reference; warm-up's latest proposals, each followed by its log weight."""
+    """The proposal and any reference; warm-up's latest proposals, each with its log weight."""
 
     mixture: Mixture
     reference: Point | None
@@ -199,7 +199,7 @@ def adapt(
     index: Index,
     num_steps: Index,
 ) -> tuple[ImportanceState, ImportanceTuning]:
-    """Keep the proposal; now and then refit the mixture, and at the end measure the knots' error."""
+    """Keep the proposal; refit the mixture now and then; at the end, measure the knots' error."""
     history, mixture = (
         tuning.history.at[index % _KEPT].set(jnp.append(info.proposal, info.log_weight)),
         tuning.mixture,

@@ -23,7 +23,7 @@ from coxjax.numerics._namespace import Array, namespace
 from coxjax.numerics._optimise import Density, in_turn, slope_and_scale
 
 KNOTS_TOLERANCE = 0.01
-"""The error from knots that a fit bears, in posterior sds: a third of the MCSE at an ESS of 1,000."""
+"""The knots' error that a fit bears, in posterior sds: a third of the MCSE at an ESS of 1,000."""
 MOST_EXPANSIONS, SETTLED = 20, 0.02
 """An expansion is repeated, at most so often, until its reference moves less than this."""
 CHECK_INTERVAL = 32
@@ -61,7 +61,7 @@ class Target(Protocol):
 
     @property
     def axes(self) -> np.ndarray:
-        """The indices, among the model's `Coordinates`, of those that the target is a density of."""
+        """The indices, among the model's `Coordinates`, of those that it is a density of."""
 
     @property
     def resolution(self) -> np.ndarray:
@@ -149,7 +149,7 @@ def starts_of(model: Model, data: Data) -> Params:
 
 
 def prior_region(log_prior: Density, starts: jax.Array) -> Region:
-    """Return the region around the prior's mode, which Newton's method finds from the first start."""
+    """Return the region around the prior's mode, found by Newton's method from the first start."""
 
     def centred(_: int, region: Region) -> Region:
         slope, scale = slope_and_scale(log_prior, region.centre)

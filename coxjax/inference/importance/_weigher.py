@@ -44,7 +44,7 @@ _KEPT_BYTES = 2**28  # of fields, which spares drawing them again
 def _weigh_batch(
     structure: Any, is_looped: bool, leaves: list[jax.Array], inputs: tuple[jax.Array, ...]
 ) -> Weighed:
-    """Weigh the first `number` vectors. A CPU loops over those, and spends nothing on the others."""
+    """Weigh the first `number` vectors. A CPU loops over those, and skips the others."""
     target, (words, vectors, tries, number) = structure.unflatten(leaves), inputs
 
     @jax.jit  # Traced once, for its shapes too.
@@ -254,7 +254,7 @@ class Weigher:
         return info, float(shared)
 
     def paths(self, vectors: np.ndarray, words: np.ndarray, tries: int) -> Record:
-        """Return the paths that came with the weights of these points; their keys draw them again."""
+        """Return the paths that came with the weights of these points; a key draws one again."""
 
         def known(row: int) -> bool:
             return words[row].tobytes() in self._points

@@ -96,8 +96,8 @@ def log_evidence(log_weights: np.ndarray) -> tuple[float, float]:
 def smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     """Replace the largest weights by the quantiles of a Pareto law; return too its shape k.
 
-    That is the method of Vehtari and others (2024), with the fit of Zhang and Stephens (2009). It is
-    BlackJAX's `psis_weights` in NumPy, as that would compile for each new number of weights.
+    That is the method of Vehtari and others (2024), with the fit of Zhang and Stephens (2009).
+    BlackJAX's `psis_weights` does the same, but would compile for each new number of weights.
     """
     if np.ptp(log_weights) < 1e-12:
         return np.zeros(log_weights.size), 0.0

@@ -71,7 +71,7 @@ class Posterior(Displayed):
             work = f"from {run['evaluations']:,} weighed points; Pareto k {run['pareto_k']:.2f}"
         yield f"method={method!r}: {chains} chain{'s' * (chains > 1)} of {draws:,} draws {work}"
         if method == "laplace":
-            yield "APPROXIMATE: this is Laplace's approximation, uncorrected, and its error is unknown."
+            yield "APPROXIMATE: Laplace's approximation, uncorrected; its error is unknown."
         if (thinning := run.get("thinning", 1)) != 1:
             yield f"The chains mixed slowly, so they ran on: each draw took {thinning} steps."
         if series := run.get("series"):
@@ -79,10 +79,11 @@ class Posterior(Displayed):
         if choice := run.get("choice"):
             yield f"The method was chosen for these data, as {choice}."
         if divergences := run.get("divergences"):
-            yield f"{divergences:,} step{'s' * (divergences != 1)} diverged in earlier runs, whose draws were dropped."
+            steps = f"{divergences:,} step{'s' * (divergences != 1)}"
+            yield f"{steps} diverged in earlier runs, whose draws were dropped."
         error = np.max(self.stats.get("likelihood_error", 0.0))
         if error and isinstance(self.plan, Expands):
-            yield f"Time is cut at knots, which move a posterior mean by at most about {error:.1g} sd."
+            yield f"Time is cut at knots, which move a posterior mean by up to {error:.1g} sd."
         elif error:
             yield f"The log-likelihood is numerical; its largest error is about {error:.1g}."
         elif method == "importance":

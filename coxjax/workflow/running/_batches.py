@@ -25,7 +25,7 @@ _Out = TypeVar("_Out")
 
 
 def ever_larger(model: Model, plan: Plan) -> Iterator[Plan]:
-    """Yield a plan and then its enlargements, for a loop that stops at the first with enough room."""
+    """Yield a plan and then its enlargements, for a loop that stops once one has room."""
     yield plan
     for _ in range(MOST_ENLARGEMENTS):
         plan, previous = model.enlarged(plan), plan

@@ -30,7 +30,7 @@ _WORKSPACE = 10
 
 
 class Found(NamedTuple):
-    """A position for each chain; and the modes, if they are those of the likelihood's own target."""
+    """A position for each chain; and the modes, if they are those of the likelihood's target."""
 
     positions: Params
     modes: Modes | None

@@ -63,5 +63,5 @@ def test_a_tuned_sampler_follows_other_data():
 
 def test_it_takes_no_kernel():
     model, data = cx.Epidemic().bind(cx.datasets.coal()), cx.datasets.coal()
-    with pytest.raises(ValueError, match="takes no kernel.*method='marginal'"):
+    with pytest.raises(ValueError, match=r"takes no kernel.*method='marginal'"):
         model.sampler(data, model.plan(data, "importance"), None, blackjax.mala)
