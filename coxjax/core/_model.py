@@ -41,8 +41,14 @@ class Plan:
         """Whether the chains must run in one call, under `jax.vmap`, on a CPU too."""
         return False
 
+    def _alike(self, other: "Plan") -> "Plan":
+        """Return this plan as one of another's class, if its method has several."""
+        return self
+
     def _merged(self, other: Self) -> Self:
         """Return a plan with room for all that either has room for."""
+        if type(self) is not type(other):
+            self, other = cast(tuple[Self, Self], (self._alike(other), other._alike(self)))
         pairs = {
             f.name: (getattr(self, f.name), getattr(other, f.name))
             for f in dataclasses.fields(self)

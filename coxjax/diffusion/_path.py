@@ -92,7 +92,7 @@ def interpolate(key: jax.Array, model: DiffusionModel, path: Path, times: jax.Ar
 def _bridged(key: jax.Array, process: OU, path: Path, times: jax.Array) -> jax.Array:
     """Draw each of sorted `times` given the one before it, or a knot, and the knot after it."""
     piece = piece_at(path.times, times)
-    follows = jnp.pad(jnp.diff(piece) == 0, (1, 0))
+    follows = jnp.pad((jnp.diff(piece) == 0) & (times[:-1] >= path.times[0]), (1, 0))
     since = times - jnp.where(follows, jnp.roll(times, 1), path.times[piece])
     until = path.times[piece + 1] - times
     before, after, whole = (-jnp.expm1(-2 * process.rho * x) for x in (since, until, since + until))

@@ -12,6 +12,7 @@ from scipy import special
 
 from coxjax.core._method import Record
 from coxjax.core._model import Plan
+from coxjax.core._parts import is_on
 from coxjax.data import Counts, Data, Events
 from coxjax.data._padding import round_up
 from coxjax.diffusion._base import DiffusionModel
@@ -19,11 +20,12 @@ from coxjax.diffusion.spectral import _plan
 from coxjax.diffusion.spectral._plan import SpectralPlan
 from coxjax.diffusion.spectral._splitting import is_split
 from coxjax.inference.importance._target import KNOTS_TOLERANCE
-from coxjax.terms._gaussian import GaussianPlan
+from coxjax.terms._gaussian import MOST_KNOTS, GaussianPlan
 
 _FEWEST_KNOTS, _USUAL_KNOTS, _MOST_KNOTS = 512, 1024, 4096  # to begin with
 _KNOTS_A_SWING, _FEW_SWINGS, _EVENTS_A_KNOT = 8, 25, 256
 _MOST_CELLS = 16  # in a bin
+_LOOSE = 0.1  # With a median square of 0.45 σ²h, it widens an interval by a tenth.
 _BLOCKS = 4 * 2 ** np.arange(12)  # of events; shorter ones would see ties and regular waits
 _ROUGH = 120.0
 """Of `variation`. In the benchmarks the Gaussian's weights pass below 40, and fail above 270."""
@@ -36,6 +38,10 @@ class KnotPlan(GaussianPlan):
     """The knots, and the sizes that `log_likelihood` and `draw_path` use if given this plan."""
 
     spectral: SpectralPlan = dataclasses.field(default_factory=SpectralPlan)
+
+    def _alike(self, other: Plan) -> Plan:
+        """A stack that holds a rough series takes the spectral route throughout."""
+        return dataclasses.replace(self.spectral, method=self.method)
 
 
 def variation(data: Events) -> float:
@@ -53,6 +59,17 @@ def variation(data: Events) -> float:
     return max(bounds)
 
 
+def _are_loose(data: Counts, cells: int) -> bool:
+    """Say whether free bridges would add much to the variance of a typical bin's integral.
+
+    They add σ²h / (12 cells²) to the relative variance 1 / count. Steps of the log count give σ²h.
+    """
+    counts = np.asarray(data.counts, float)[np.asarray(data.counts) > 0]
+    if counts.size < 2:
+        return False
+    return np.median(counts[1:] * np.diff(np.log(counts)) ** 2) > _LOOSE * 12 * cells**2
+
+
 def plan(model: DiffusionModel, data: Data, method: str) -> Plan:
     """Choose the route and its first sizes."""
     rough = _plan.rough_plan(data)
@@ -64,8 +81,11 @@ def plan(model: DiffusionModel, data: Data, method: str) -> Plan:
             )
         return dataclasses.replace(_plan.plan(model, data), method=method)
     if isinstance(data, Counts):
-        cells = np.clip(_USUAL_KNOTS // round_up(len(data)), 2, _MOST_CELLS)
-        return KnotPlan(method, int(cells), rough)
+        bins = round_up(len(data))
+        cells, most = np.clip(_USUAL_KNOTS // bins, 2, _MOST_CELLS), max(MOST_KNOTS // bins, 8)
+        while 2 * cells <= most and not is_on(model.dispersion) and _are_loose(data, cells):
+            cells *= 2
+        return KnotPlan(method, int(cells), rough, most_knots=most)
     knots = max(_USUAL_KNOTS, len(data) / _EVENTS_A_KNOT)
     if not is_split(model, data):  # Terms and exposure would pass for variation.
         found = variation(data)

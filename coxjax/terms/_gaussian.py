@@ -46,7 +46,7 @@ from coxjax.terms._laplace import Averages, Field, Gaussian, Regression, approxi
 from coxjax.terms._model import TermModel
 
 _LONG, _BLOCK = 512, 32  # bins: beyond which a field is mirrored in blocks; in a block
-_MOST_KNOTS = 2**16
+MOST_KNOTS = 2**16  # in all, at which a batch of fields takes 100 MB
 _DEGREES = (5, 3)
 """Of freedom of the coefficients' t law, and more for each of them, to keep weights even."""
 _TOLERANCES = (0.02, 3e-4)
@@ -66,13 +66,17 @@ class LogGaussianRate(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class GaussianPlan(Plan):
-    """The number of cells over events, or in each bin; 0 for a field that is constant in bins."""
+    """The number of cells over events, or in each bin; 0 for a field that is constant in bins.
+
+    They are not doubled beyond `most_knots`.
+    """
 
     knots: int = 0
+    most_knots: int = dataclasses.field(default=MOST_KNOTS, kw_only=True, repr=False)
 
     def _grown(self) -> Self:
         knots = 2 * self.knots
-        return dataclasses.replace(self, knots=knots) if knots <= _MOST_KNOTS else self
+        return dataclasses.replace(self, knots=knots) if knots <= self.most_knots else self
 
     def _blank(self, model: TermModel, data: Data) -> Point:
         times = jax.eval_shape(lambda: knot_times(model._on(data), data, self.knots, False))

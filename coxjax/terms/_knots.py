@@ -233,14 +233,19 @@ class Knots(NamedTuple):
 
 def knot_times(model: TermModel, data: Data, number: int, is_coarse: Flag) -> jax.Array:
     """Return the times of `Knots`; coarse ones stand in pairs at one time."""
-    index = jnp.arange(number + 1)
-    places = jnp.where(is_coarse & (index < number), index // 2 * 2, index) / max(number, 1)
+
+    def thinned(times: jax.Array) -> jax.Array:
+        index = jnp.arange(times.size)
+        return times[jnp.where(is_coarse & (index < times.size - 1), index // 2 * 2, index)]
+
+    places = jnp.arange(number + 1) / max(number, 1)
     if isinstance(data, Events):
         times = _spread(data, places)
-        # Imputing needs a knot wherever anything jumps.
-        return merged(times, interior(steps(model, data)[0])) if data.gap_clock.size else times
+        if data.gap_clock.size:  # Imputing needs a knot wherever anything jumps.
+            times = merged(times, interior(steps(model, data)[0]))
+        return thinned(times)
     edges, bins = jnp.asarray(data.edge_clock), Bins.of(data)
-    inner = edges[:-1, None] + jnp.outer(bins.width, places[:-1])
+    inner = edges[:-1, None] + jnp.outer(bins.width, thinned(places)[:-1])
     return jnp.append(inner, edges[-1]) if number else bins.time
 
 

@@ -51,6 +51,7 @@ _MOST_LOST = 0.005  # of the posterior's mass
 _PROMISING = 0.3  # of the ESS wanted, from which longer chains are tried before a new proposal
 _COARSE = 4 * KNOTS_TOLERANCE  # an error that doubling the knots would not remove
 _SLOW, _NO_DENSITY = "mixed too slowly", "found no point of positive density"
+_FEWEST_JUDGED = 1000  # weights, behind the evidence and k, however short the chains
 _CHECKED = 12  # draws at which the likelihood's error is measured
 
 
@@ -135,6 +136,9 @@ class _Run:
             return failure
         chains = self._best_chains()
         proposed, faults = chains.proposed, chains.faults
+        if (lacking := _FEWEST_JUDGED - len(proposed.vectors)) > 0:
+            proposed = joined([proposed, proposer.batch(lacking)])
+            faults = self._faults(proposed) + [_SLOW] * (_SLOW in faults)
         info, shared, failure = self._checked(chains.batch)
         lost = lost_share(proposer.mixture, proposed.vectors, proposed.log_weights)
         if lost > _MOST_LOST:

@@ -78,7 +78,7 @@ def test_a_dear_likelihood_is_spared_and_its_ess_stays_honest(monkeypatch):
     monkeypatch.setattr(Weighed, "_step_cost", lambda *_: 0.01, raising=False)
     fit = cx.fit(weighed(targets.ridge), NOTHING)
     assert fit.posterior["x"].shape == (4, 1000, 2)
-    assert 400 <= fit.summary().ess_bulk.min() <= fit._run["evaluations"] < 3000
+    assert 400 <= fit.summary().ess_bulk.min() <= fit._run["evaluations"] < 4 * 1000
 
 
 def test_mass_that_cannot_be_computed_is_heard_of():
@@ -235,3 +235,31 @@ def test_calibration_on_events():
     result = cx.calibrate(model, like, 200, times=[4.5, 9.5], chains=1, draws=200)
     assert {fit.plan.method for fit in result.fits} == {"importance"}
     assert min(result.pvalues.values()) > 0.002
+
+
+def test_the_evidence_of_a_single_draw_rests_on_many_weights():
+    with pytest.warns(cx.FitWarning, match="too few"):
+        fit = cx.fit(weighed(targets.skewed), NOTHING, chains=1, draws=1, warmup=1)
+    evidence = fit.evidence()
+    assert 0 < evidence.error < 0.05
+    assert evidence.value == pytest.approx(2 * stats.norm.logpdf(0, 0, 100), abs=4 * evidence.error)
+
+
+def test_a_rough_and_a_smooth_series_share_one_plan():
+    random = np.random.default_rng(0)
+    waits = np.exp(np.repeat(random.normal(0, 2, 100), 8)) * random.exponential(size=800)
+    rough = cx.Events(100 * waits.cumsum()[:-1] / waits.sum(), window=(0, 100))
+    smooth = cx.Events(np.sort(random.uniform(0, 100, 800)), window=(0, 100))
+    plans = [cx.DiffusionCox().bind(x).plan(x, "importance") for x in (rough, smooth)]
+    assert type(plans[0]) is SpectralPlan is not type(plans[1])
+    for merged in (plans[0]._merged(plans[1]), plans[1]._merged(plans[0])):
+        assert type(merged) is SpectralPlan
+        assert (merged.method, merged.states >= plans[0].states) == ("importance", True)
+
+
+def test_bins_of_large_counts_get_more_knots_but_a_bounded_number():
+    logs = np.random.default_rng(0).normal(0, 0.2, 600).cumsum() / 2
+    series = [cx.Counts(np.round(x * np.exp(logs)), np.arange(601.0)) for x in (10, 1e6)]
+    few, many = (cx.DiffusionCox().bind(x).plan(x, "importance") for x in series)
+    assert few.knots == 2
+    assert 16 <= many.knots <= many.most_knots <= 2**16 / 600

@@ -107,9 +107,10 @@ class _Search(NamedTuple):
     roots: Array
     values: Array
 
-    def is_known(self, position: Array) -> Array:
+    def is_known(self, position: Array, value: Array) -> Array:
+        """Say whether a point is near a mode that is about as high; a plateau hides no peak."""
         white = (self.roots * (position[None] - self.positions)[:, None]).sum(axis=2)
-        return ((self.values > -np.inf) & ((white**2).sum(axis=1) < _NEAR**2)).any()
+        return ((self.values > value - 1) & ((white**2).sum(axis=1) < _NEAR**2)).any()
 
     def log_masses(self) -> Array:
         return self.values - namespace(self.values).log((self.roots**2).sum(axis=2)).sum(axis=1) / 2
@@ -176,7 +177,7 @@ def find_modes(
     def climbed(search: _Search, values: Array) -> _Search:
         ascent = search.ascent.after_values(values[: numbers[2]])
         search, peak = search._replace(ascent=ascent, spent=search.spent + 1), ascent.peak
-        is_known = search.is_known(peak.position)
+        is_known = search.is_known(peak.position, peak.value)
 
         def ended() -> _Search:
             stiffness, directions = eigh(peak.curvature)

@@ -86,8 +86,8 @@ class Proposer:
         self._pool = vectors, values, logs = joined([(vectors, values, logs), new])
         weights = clipped(values - logs, self._size)
         effective = float(weights.sum())
-        if not effective:
-            return 0.0
+        if not (effective and self._size):
+            return effective
         if len(vectors) > _MOST_FITTED:
             counts = self._source.multinomial(_MOST_FITTED, weights / weights.sum())
             vectors, weights = vectors[counts > 0], counts[counts > 0] * effective / _MOST_FITTED

@@ -58,4 +58,5 @@ def smoothed_band(
     order, (low, high) = np.argsort(rates, axis=1), tails(prob)
     totals = np.take_along_axis(np.nan_to_num(shares), order, axis=1).cumsum(axis=1)
     places = [(totals < level * totals[:, -1:]).sum(axis=1) for level in (low, 0.5, high)]
-    return np.take_along_axis(rates, np.take_along_axis(order, np.stack(places, 1), 1), 1).T
+    band = np.take_along_axis(rates, np.take_along_axis(order, np.stack(places, 1), 1), 1).T
+    return np.where(totals[None, :, -1] > 0, band, np.nan)

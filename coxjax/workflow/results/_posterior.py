@@ -12,7 +12,6 @@ from coxjax.core._method import Record
 from coxjax.core._model import has, require
 from coxjax.core._priors import show
 from coxjax.data import Data
-from coxjax.inference.importance._target import Expands
 from coxjax.numerics._precision import in_float64
 from coxjax.workflow.results._diagnostics import Convergence, summary_columns
 from coxjax.workflow.results._display import Displayed
@@ -82,8 +81,8 @@ class Posterior(Displayed):
             steps = f"{divergences:,} step{'s' * (divergences != 1)}"
             yield f"{steps} diverged in earlier runs, whose draws were dropped."
         error = np.max(self.stats.get("likelihood_error", 0.0))
-        if error and isinstance(self.plan, Expands):
-            yield f"Time is cut at knots, which move a posterior mean by up to {error:.1g} sd."
+        if error and getattr(self.plan, "knots", 0):
+            yield f"Time is cut at knots, which move the diffusion's parameters by {error:.1g} sd."
         elif error:
             yield f"The log-likelihood is numerical; its largest error is about {error:.1g}."
         elif method == "importance":
