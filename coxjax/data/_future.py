@@ -42,8 +42,9 @@ def _recur(gaps: np.ndarray, data: Observations) -> bool:
     for lag in range(1, min(_MOST_GAPS_A_CYCLE, starts.size - 1) + 1):
         cycles = starts[lag:] - starts[:-lag]
         cycle = np.median(cycles)
-        # One repeat shows a cycle only if it is a day or a week long.
+        # One repeat shows a cycle only if it is a day or a week long, and no other was due.
         is_natural = np.isclose(cycle * float(data._axis.seconds) / DAY, (1, 7)).any()
+        is_natural &= starts[-lag] + cycle * (1 + 1e-9) >= data.duration
         is_repeated = cycles.size >= (1 if is_natural else 2) * lag
         is_even = np.mean(np.abs(cycles / cycle - 1) < _SLACK / lag) >= _SHARE
         if is_repeated and is_even and gaps[-1, 1] + 2 * cycle > data.duration:

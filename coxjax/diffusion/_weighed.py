@@ -12,7 +12,6 @@ from scipy import special
 
 from coxjax.core._method import Record
 from coxjax.core._model import Plan
-from coxjax.core._parts import is_on
 from coxjax.data import Counts, Data, Events
 from coxjax.data._padding import round_up
 from coxjax.diffusion._base import DiffusionModel
@@ -83,7 +82,7 @@ def plan(model: DiffusionModel, data: Data, method: str) -> Plan:
     if isinstance(data, Counts):
         bins = round_up(len(data))
         cells, most = np.clip(_USUAL_KNOTS // bins, 2, _MOST_CELLS), max(MOST_KNOTS // bins, 8)
-        while 2 * cells <= most and not is_on(model.dispersion) and _are_loose(data, cells):
+        while 2 * cells <= most and _are_loose(data, cells):
             cells *= 2
         return KnotPlan(method, int(cells), rough, most_knots=most)
     knots = max(_USUAL_KNOTS, len(data) / _EVENTS_A_KNOT)
