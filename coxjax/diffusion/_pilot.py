@@ -49,7 +49,7 @@ class Pilot:
     y, variance : (nodes,)
         The mode and variance of Y.
     lengths, expected : (nodes,)
-        The time around each node, and the number of events expected there.
+        The time around each node, and the number of events expected there at Y's mode.
     surprise
         The most that the data on one side of a time contradict those on the other, in nats.
     """

@@ -140,7 +140,7 @@ class TermModel(Model[DataT, PlanT, PathT]):
         shift = jnp.zeros(())
         for term in self._covariates:
             if term._origin is not None:
-                slope: jax.Array = params.get(term.name, term.coefficient)
+                slope = cast(jax.Array, params.get(term.name, term.coefficient))
                 shift += slope * term._origin
         return shift
 

@@ -35,7 +35,8 @@ def test_the_pilot_does_not_depend_on_the_unit_of_time():
     scaled = cx.Events(1e7 * data.times, 1e7 * np.array(data.window), 1e7 * np.array(data.gaps))
     first, second = pilot(MODEL, data), pilot(MODEL, scaled)
     assert second.params["rho"][0] * 1e7 == pytest.approx(first.params["rho"][0], rel=0.05)
-    assert second.expected.sum() == pytest.approx(data.total, rel=0.02)
+    mean = second.expected @ np.exp(second.variance / 2)  # At the level's mode that is the count.
+    assert mean == pytest.approx(data.total, rel=0.02)
 
 
 @pytest.mark.parametrize(

@@ -316,8 +316,10 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
         return dataclasses.replace(plan, candidates=max(plan.candidates, room))
 
     def _doubts(self, draws: Params, data: Data) -> list[str]:
-        doubts, jumps = super()._doubts(draws, data), np.median(self._jumps(draws, data))
-        if not (isinstance(data, Counts) and "rates" in draws and jumps > len(data) / 2):
+        doubts = super()._doubts(draws, data)
+        if not (isinstance(data, Counts) and "rates" in draws):
+            return doubts
+        if not (jumps := np.median(self._jumps(draws, data))) > len(data) / 2:
             return doubts
         return [
             *doubts,

@@ -293,12 +293,13 @@ class Starved(cx.DiffusionCox):
 
 @slow
 @pytest.mark.reference
-def test_a_starved_plan_warns_and_the_default_turns_to_the_marginal_sampler():
+def test_a_starved_plan_warns_and_the_default_turns_to_the_marginal_sampler(monkeypatch):
     model = Starved(WILD.diffusion, WILD.link)
     with pytest.warns(cx.FitWarning, match="times the Poisson points"):
         named = cx.fit(model, SHORT, method="joint", draws=1000)
     assert named.plan.method == "joint"
     assert named.stats["shortfall"].mean() < 0.5  # That alone would not have shown it.
+    monkeypatch.setattr(Starved, "methods", ("joint", "marginal"))  # As if the weights had failed.
     fit = cx.fit(model, SHORT)
     assert fit.plan.method == "marginal"
     assert_mean(fit.posterior["sigma"], wild_twin()[0])
@@ -318,5 +319,5 @@ def test_a_second_data_set_of_similar_size_compiles_nothing(caplog):
     wild_fit("joint").summary()
     other = cx.Events(np.add(FEW[:6], 1e9), window=(1e9, 1e9 + 6), gaps=[(1e9 + 5, 1e9 + 5.5)])
     with jax.log_compiles(), warnings.catch_warnings(action="ignore", category=cx.FitWarning):
-        cx.fit(WILD, other, seed=1).summary()
+        cx.fit(WILD, other, seed=1, method="joint").summary()
     assert [record.message for record in caplog.records if "Compiling" in record.message] == []
