@@ -246,8 +246,13 @@ class Part:
         part.__dict__.update(self.__dict__ | fields)
         return part
 
+    def _can_stand_for_a_parameter(self) -> bool:
+        return True
+
     def _checked(self, field: dataclasses.Field, value: Parameter) -> Parameter:
         name = f"{type(self).__name__}'s {field.name}"
+        if isinstance(value, Part) and value._can_stand_for_a_parameter():
+            return value
         if any(
             isinstance(x, Part) for x in (value if isinstance(value, list | tuple) else [value])
         ):

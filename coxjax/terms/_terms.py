@@ -47,6 +47,9 @@ class Term(Part):
     def check(self, data: Data) -> None:
         """Raise if this term makes no sense for the data, on the host."""
 
+    def _can_stand_for_a_parameter(self) -> bool:
+        return False
+
     def _design(self, bins: Bins) -> Design:
         """Do the part of `effect` that a sampler need not repeat as the parameters move."""
         return bins
