@@ -322,7 +322,7 @@ class Conditional:
         is_held, log_tilt = jnp.asarray(False), jnp.zeros(())
         if held is not None:
             own = gaussian.filtered.whiten(pull, held.innovations - mode.innovations)
-            is_held = is_first & ~jnp.isnan(own).any()
+            is_held = jnp.logical_and(is_first, ~jnp.isnan(own).any())
             noise = jnp.where(is_held, own, noise)
         if self._blocks:
             uniforms = uniform(jax.random.fold_in(key, 2), (self._blocks,)) * ~is_held

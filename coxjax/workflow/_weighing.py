@@ -42,6 +42,9 @@ _BUDGETS = 20.0, 60.0
 """Nominal seconds of evaluations, if another method could take over and if none can."""
 _FEWEST_AFFORDED, _LEAST_COST = 6000, 5e-5  # evaluations; seconds, which the host spends on each
 _CHEAP = 3.0  # nominal seconds, up to which every draw gets a step of its own
+_TRIFLE, _AMPLE = 0.5, 3.0
+"""Chains double toward this multiple of the wanted ESS, while that takes so few nominal seconds or
+adds under a quarter to the work."""
 _MOST_HELD = 4  # draws for one step
 _WANTED = 0.2  # ESS for each draw, at which R-hat nearly always passes
 _HOPELESS = 0.25  # efficiency that an estimate's noise leaves, at the mode and with the most tries
@@ -233,7 +236,10 @@ class _Run:
                 share = steps * chain_efficiency(chains.proposed.log_weights) / (_WANTED * draws)
                 is_slow = share < 1
             faults = self._faults(chains.proposed)
-            if faults or not (is_slow and share > _PROMISING and self._can_afford(steps)):
+            trifle = max(_TRIFLE / self._cost, self._weigher.evaluations / 4)
+            is_trifle = job.settings.may_lengthen and number * steps < trifle
+            is_wanted = share > _PROMISING if is_slow else is_trifle and share < _AMPLE
+            if faults or not (is_wanted and self._can_afford(steps)):
                 return chains._replace(faults=faults + [_SLOW] * bool(is_slow))
 
     def _extended(self, chains: _Chains, steps: int) -> _Chains:
