@@ -111,6 +111,15 @@ class TermModel(Model[DataT, PlanT, PathT]):
         """The names of the terms' free parameters."""
         return tuple(slot.name for term in self.terms for slot in term._slots() if slot.is_free)
 
+    @property
+    def _penalties(self) -> tuple[str, ...]:
+        """The names of those among them that enter only the priors of others."""
+        return tuple(name for term in self.terms for name in term._penalties)
+
+    def _unpenalised(self) -> Self:
+        """Return this bound model without those, of which a likelihood says nothing."""
+        return self._replace(terms=tuple(term._unpenalised() for term in self.terms))
+
     def _terms_at(self, params: Params) -> Self:
         """Fix the terms' parameters alone, at their entries in `params`."""
         own = ({s.name: params[s.name] for s in term._slots() if s.is_free} for term in self.terms)

@@ -84,6 +84,32 @@ class Term(Part):
         return self._is_like(Weekday) or self._is_like(Covariate)
 
     @property
+    def _is_linear(self) -> bool:
+        """Whether the effect is a linear function of the parameters."""
+        return any(map(self._is_like, (Weekday, Harmonics, Trend, Covariate)))
+
+    @property
+    def _penalties(self) -> tuple[str, ...]:
+        """The names of the free parameters that enter only the priors of the others."""
+        return ()
+
+    def _unpenalised(self) -> Self:
+        """Return this bound term with no such parameter."""
+        return self
+
+    def _learned(self) -> dict[str, Any]:
+        """Return, as JSON values, what `_bound` took from the data for the effect itself."""
+        fields = (field for field in dataclasses.fields(self) if "learned" in field.metadata)
+        values = ((field.name, getattr(self, field.name)) for field in fields)
+        return {name: np.asarray(x).tolist() for name, x in values if x is not None}
+
+    def _taught(self, learned: Mapping[str, Any]) -> Self:
+        """Invert `_learned`."""
+        fields = self.__dataclass_fields__
+        kinds = {name: tuple if fields[name].metadata["static"] else np.array for name in learned}
+        return self._replace(**{name: kinds[name](value) for name, value in learned.items()})
+
+    @property
     def _is_local(self) -> bool:
         """Whether this term is given the time by the local clocks."""
         return False
