@@ -140,12 +140,17 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
             )
         return priors
 
+    def _priors_given(self, params: Params) -> dict[str, Distribution]:
+        """Return `priors`, where any that depends on another parameter takes it from `params`."""
+        given = {s.name: s.owner._prior_given(s, params) for s in self._slots() if s.is_free}
+        return self.priors | given
+
     def log_prior(self, params: Params) -> jax.Array:
         """Return the log prior density of the free parameters; -inf outside its support."""
         require_float64()
         self._at(params)
         total = jnp.zeros(())
-        for name, prior in self.priors.items():
+        for name, prior in self._priors_given(params).items():
             value = jnp.asarray(params[name], dtype=jnp.float64)
             is_inside = jnp.all(prior.support(value))
             safe = jnp.where(is_inside, value, prior.support.feasible_like(value))
@@ -155,10 +160,15 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
     def sample_prior(self, key: jax.Array) -> Params:
         """Draw the free parameters from their priors."""
         require_float64()
-        return {
-            name: prior.sample(key_for(unwrapped(prior), jax.random.fold_in(key, index)))
-            for index, (name, prior) in enumerate(self.priors.items())
-        }
+        priors = self.priors
+
+        def draw(name: str, prior: Distribution) -> jax.Array:
+            own_key = jax.random.fold_in(key, list(priors).index(name))
+            return prior.sample(key_for(unwrapped(prior), own_key))
+
+        params = {name: draw(name, prior) for name, prior in priors.items()}
+        given = self._priors_given(params).items()
+        return params | {name: draw(name, x) for name, x in given if x is not priors[name]}
 
     def _transforms(self) -> dict[str, Transform]:
         """Return, for each free parameter, a bijection from unconstrained space to its support."""

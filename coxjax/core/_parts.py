@@ -246,6 +246,10 @@ class Part:
         part.__dict__.update(self.__dict__ | fields)
         return part
 
+    def _prior_given(self, slot: Slot, params: Params) -> Distribution:
+        """Return the prior of one of this part's parameters, which may depend on another."""
+        return slot.value
+
     def _can_stand_for_a_parameter(self) -> bool:
         return True
 

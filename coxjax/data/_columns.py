@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from coxjax.data._axis import Axis
+from coxjax.data._categories import Categories, encoded
 from coxjax.data._times import as_frame, as_series, is_foreign
 
 TIME = "time"
 """The column that holds the times of a table with no index, if they are plain numbers."""
 _NUMBERS = {"boolean", "decimal", "empty", "floating", "integer", "mixed-integer-float"}
+_LABELS = {"categorical", "string"}
 _TIMES = {"date", "datetime", "datetime64", "period", "timedelta", "timedelta64"}
 
 
@@ -32,6 +34,7 @@ class Table:
     columns: dict[str, np.ndarray]
     index: pd.Index | None
     is_constant: bool
+    categories: Categories = ()
 
     @property
     def size(self) -> int:
@@ -58,6 +61,12 @@ def read_covariates(given: object, axis: Axis) -> Table | None:
     if given is None or (table := _read(given, "covariates", axis)).columns == {}:
         return None
     return table
+
+
+def categories_in(covariates: object, axis: Axis) -> Categories:
+    """Return the labels of the covariates that hold any."""
+    table = read_covariates(covariates, axis)
+    return () if table is None else table.categories
 
 
 def read_exposure(given: Any, axis: Axis, is_binned: bool) -> Table | None:
@@ -103,8 +112,18 @@ def _read(given: Any, what: str, axis: Axis) -> Table:
             index = pd.Index(frame.pop(times[0]))
         elif is_foreign(given) and TIME in frame and frame.shape[1] > 1 and not axis.is_dated:
             index = pd.Index(frame[TIME])
-    columns = {name: _floats(column, what) for name, column in frame.items()}
-    return Table(what, columns, index, _is_lone(frame.index if index is None else index))
+    columns, categories = {}, {}
+    for name, column in frame.items():
+        if isinstance(column.dtype, pd.CategoricalDtype) and is_numeric(
+            plain := column.astype(object)
+        ):
+            columns[name] = _floats(plain, what)
+        elif what == "covariates" and pd.api.types.infer_dtype(column) in _LABELS:
+            columns[name], categories[name] = encoded(column)
+        else:
+            columns[name] = _floats(column, what)
+    is_constant = _is_lone(frame.index if index is None else index)
+    return Table(what, columns, index, is_constant, tuple(sorted(categories.items())))
 
 
 def _joined(columns: Mapping[Any, Any], what: str) -> tuple[pd.DataFrame, bool]:
@@ -126,7 +145,7 @@ def _floats(column: pd.Series, what: str) -> np.ndarray:
         remedy = (
             f"If it holds the rows' times, make it the index: table.set_index({column.name!r})."
             if pd.api.types.infer_dtype(column) in _TIMES
-            else "Give finite numbers; pandas.get_dummies makes them of categories."
+            else "Give finite numbers; a covariate may also hold text, or the type 'category'."
         )
         raise ValueError(
             f"The column {column.name!r} of {what} holds {column.dtype} values or an infinity. "

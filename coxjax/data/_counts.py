@@ -13,6 +13,8 @@ from coxjax.data._alignment import Target, covariate_steps, exposure_steps
 from coxjax.data._axis import Axis
 from coxjax.data._bins import LABELS, Bins, read_bins
 from coxjax.data._calendar import calendar_of
+from coxjax.data._categories import decoded, united
+from coxjax.data._columns import categories_in
 from coxjax.data._future import last_exposure
 from coxjax.data._intervals import is_inside, merge_gaps, read_gaps
 from coxjax.data._padding import pad, round_up
@@ -51,7 +53,7 @@ class Counts(Observations):
         have no labels, and otherwise by time, with labels read as those of the counts are. A bin
         then takes their mean.
     covariates
-        A table or a dict for ``cx.terms.Covariate``, aligned as `exposure` is. Of rows by time, a
+        A table or a dict of numbers or categories, aligned as `exposure` is. Of rows by time, a
         bin takes the one at its middle.
     unit
         What datetimes and durations count in; see `Events`.
@@ -135,6 +137,7 @@ class Counts(Observations):
         columns = steps.at((clock[1:] + clock[:-1]) / 2).covariates
         self.__dict__.update(self._on_axis(values, clock, axis, factors, columns).__dict__)
         self._label = np.int64(LABELS.index(label))
+        self._categories = categories_in(covariates, axis)
         Steps(clock[:-1], None, columns).check(axis, self._gap_array(), clock[-1])
         for doubt in filter(None, doubts):
             caution(doubt)
@@ -184,7 +187,7 @@ class Counts(Observations):
     @property
     def covariates(self) -> pd.DataFrame:
         """The covariates in each bin, by the bin's start."""
-        return pd.DataFrame(self.trimmed()._covariates, self.edges[:-1])
+        return pd.DataFrame(decoded(self.trimmed()._covariates, self._categories), self.edges[:-1])
 
     @property
     def _covariate_names(self) -> tuple[str, ...]:
@@ -269,7 +272,7 @@ class Counts(Observations):
             data._axis,
             np.concatenate([data.exposure, _exposure(exposure, target, counts)]),
             rows.at(middles).covariates,
-        )
+        )._replace(_categories=united([data._categories, categories_in(covariates, data._axis)]))
 
     def _without_blocks(self, number: int) -> list[Self]:
         """Cut the observed bins into runs, and return the data with each as missing."""

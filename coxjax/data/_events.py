@@ -13,6 +13,8 @@ from coxjax.data._alignment import Target, covariate_steps, exposure_steps
 from coxjax.data._axis import Axis
 from coxjax.data._bins import MOST_BINS, check_increasing
 from coxjax.data._calendar import edges_of_width
+from coxjax.data._categories import decoded, united
+from coxjax.data._columns import categories_in
 from coxjax.data._counts import Counts
 from coxjax.data._future import last_exposure
 from coxjax.data._intervals import (
@@ -73,7 +75,7 @@ class Events(Observations):
         A factor on the rate: one number, or a Series indexed by time. A row holds from its time
         until the next. Zero exposure is a gap.
     covariates
-        For ``cx.terms.Covariate``: a DataFrame indexed by time, a table of Polars or pyarrow with
+        Numbers or categories: a DataFrame indexed by time, a table of Polars or pyarrow with
         a column of times, or a dict of constants.
     resolution
         The step to which the times were rounded: a number of units, or for datetimes a timedelta
@@ -157,7 +159,7 @@ class Events(Observations):
         steps = Steps.joined(steps, covariate_steps(covariates, target))
         if steps is not None:
             steps.check(axis, gap_clock, duration)
-        self._steps = settled(steps)
+        self._steps, self._categories = settled(steps), categories_in(covariates, axis)
 
         if resolution is None and isinstance(column, pd.PeriodIndex) and seconds_of(column.freq):
             resolution = column.freq
@@ -237,7 +239,8 @@ class Events(Observations):
     @property
     def covariates(self) -> pd.DataFrame:
         """The covariates from each time on."""
-        return pd.DataFrame(self._rows().covariates, self._axis.from_clock(self._rows().clock))
+        clock, _, columns = self._rows()
+        return pd.DataFrame(decoded(columns, self._categories), self._axis.from_clock(clock))
 
     @property
     def _covariate_names(self) -> tuple[str, ...]:
@@ -291,7 +294,8 @@ class Events(Observations):
     def _with_exposure(self, edges: jax.Array, exposure: jax.Array) -> Self:
         """Replace the rows by this exposure between `edges`, with no covariates. Traceable."""
         return self._replace(
-            _steps=Steps(cast(np.ndarray, edges[:-1]), cast(np.ndarray, exposure), {})
+            _steps=Steps(cast(np.ndarray, edges[:-1]), cast(np.ndarray, exposure), {}),
+            _categories=(),
         )
 
     def _with_events(self, clock: jax.Array, size: ArrayLike) -> Self:
@@ -374,7 +378,8 @@ class Events(Observations):
         steps._replace(covariates={}).check(axis, past, stop)
         like = self._emptied(stop, np.concatenate([past, unexposed(steps, stop)]))
         is_plain = steps.exposure is None and not steps.covariates
-        return like._replace(_steps=None if is_plain else settled(steps))
+        categories = united([self._categories, categories_in(covariates, axis)])
+        return like._replace(_steps=None if is_plain else settled(steps), _categories=categories)
 
     def _complement(self) -> Self:
         """Return an empty data set on this clock that observes only the gaps."""
@@ -444,7 +449,8 @@ class Events(Observations):
         rows = data._rows()
         exposure = None if rows.exposure is None else rows.averaged(cuts)
         covariates = rows.at((cuts[1:] + cuts[:-1]) / 2).covariates
-        return Counts._on_axis(counts, cuts, data._axis, exposure, covariates)
+        binned = Counts._on_axis(counts, cuts, data._axis, exposure, covariates)
+        return binned._replace(_categories=data._categories)
 
     def jittered(self, resolution: object, seed: int = 0) -> Self:
         """Break ties: spread each event evenly over the `resolution` that follows its time.

@@ -6,6 +6,7 @@ from typing import TypeAlias, TypeVar, cast
 import jax
 import numpy as np
 
+from coxjax.data._categories import united
 from coxjax.data._counts import Counts
 from coxjax.data._events import Events
 
@@ -43,7 +44,8 @@ def stack(datasets: Iterable[_Kind]) -> _Kind:
     if len({data._axis.zone for data in members}) > 1:
         members = [data._without_zone() for data in members]
     capacities = tuple(np.max([data._capacities() for data in members], axis=0).tolist())
-    padded = [data.padded(capacities) for data in members]
+    categories = united(data._categories for data in members)
+    padded = [data.padded(capacities)._replace(_categories=categories) for data in members]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
 
 

@@ -23,8 +23,9 @@ def from_tables(
         A table of pandas, Polars or pyarrow, with the columns `by` and ``"time"``.
     units
         With the columns `by`, ``"start"`` and ``"end"`` or ``"stop"``: a row for each stretch in
-        which a unit was watched. Its other numeric columns are the covariates in that stretch. An
-        event belongs to the stretch that it ends, as in survival analysis.
+        which a unit was watched. Its other numeric columns, and full ones of the type ``category``,
+        are the covariates there. An event belongs to the stretch that it ends, as in survival
+        analysis.
     by
         The column that names the units.
     unit
@@ -52,7 +53,11 @@ def from_tables(
         )
     times = dict(list(marked.groupby(by, observed=True)["time"]))
     others = rows.drop(columns=[by, *ends])
-    covariates = [name for name, column in others.items() if is_numeric(column)]
+    covariates = [
+        name
+        for name, column in others.items()
+        if is_numeric(column) or (column.dtype == "category" and column.notna().all())
+    ]
     datasets = {}
     for key, own in rows.groupby(by, observed=True, sort=False):
         try:
@@ -63,7 +68,7 @@ def from_tables(
     if unused := unused + [f"{name!r} of events" for name in marked if name not in (by, "time")]:
         caution(
             f"These columns are left out: {', '.join(unused)}. Only the numeric columns of units "
-            "become covariates; pandas.get_dummies makes such of categories. Drop the others."
+            "become covariates, and those made astype('category') with no blank. Drop the others."
         )
     return datasets
 

@@ -14,6 +14,7 @@ import pandas as pd
 from jax.typing import ArrayLike
 
 from coxjax.data._axis import Axis
+from coxjax.data._categories import Categories
 from coxjax.data._intervals import is_inside
 from coxjax.data._steps import Steps
 
@@ -43,6 +44,7 @@ class Observations:
 
     _leaves: tuple[str, ...]
     _axis: Axis
+    _categories: Categories = ()  # static
     duration: Any
 
     def __init_subclass__(cls) -> None:
@@ -50,9 +52,11 @@ class Observations:
             cls,
             lambda data: (
                 [(jax.tree_util.GetAttrKey(name), getattr(data, name)) for name in cls._leaves],
-                None,
+                data._categories,
             ),
-            lambda _, leaves: cls._from_leaves(**dict(zip(cls._leaves, leaves, strict=True))),
+            lambda categories, leaves: cls._from_leaves(
+                **dict(zip(cls._leaves, leaves, strict=True)), _categories=categories
+            ),
         )
 
     @classmethod
@@ -65,7 +69,7 @@ class Observations:
         return self._from_leaves(**(self.__dict__ | leaves))
 
     def _without_zone(self) -> Self:
-        """Drop the one static field, so that the time zone causes no compilation."""
+        """Drop the time zone, which is static, so that it causes no compilation."""
         return self._replace(_axis=dataclasses.replace(self._axis, zone=None))
 
     def _on_host(self) -> Self:

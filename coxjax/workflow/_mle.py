@@ -25,6 +25,7 @@ from coxjax.data import Data
 from coxjax.numerics._compilation import program
 from coxjax.numerics._optimise import Peak, climb, typical_scale
 from coxjax.numerics._precision import in_float64
+from coxjax.terms._model import TermModel
 from coxjax.workflow._fit import fit
 from coxjax.workflow.results._diagnostics import scalars
 from coxjax.workflow.results._display import Displayed
@@ -147,6 +148,7 @@ def mle(
     """
     check_model(model)
     model = model.bind(data)
+    model = model._unpenalised() if isinstance(model, TermModel) else model
     if data._is_batch:
         raise ValueError("data is a stack. Call mle on each member of cx.unstack(data).")
     restarts, max_steps = whole("restarts", restarts, 0), whole("max_steps", max_steps, 1)

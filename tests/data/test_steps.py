@@ -73,7 +73,7 @@ def test_tables_keep_a_unit_with_no_event():
     [
         ({"covariates": RAIN.iloc[2:]}, "'rain' has no value at 0"),
         ({"covariates": RAIN}, "'rain' has no value at 4.5"),
-        ({"covariates": pd.DataFrame({"sky": ["grey"]})}, "get_dummies"),
+        ({"covariates": pd.DataFrame({"sky": [b"grey"]})}, "Give finite numbers"),
         ({"covariates": np.ones((3, 1))}, "Give a pandas DataFrame"),
         ({"exposure": pd.Series([1.0, 0.0], [0.0, 0.5])}, "1.0 has an exposure of 0"),
         ({"exposure": -EXPOSURE}, "cannot be negative"),
