@@ -23,6 +23,7 @@ from coxjax.core._parts import Slot
 from coxjax.core._priors import Parameter, show, unwrapped
 from coxjax.data import Data
 from coxjax.data._floats import is_single
+from coxjax.terms._model import TermModel
 
 _REBUILT: tuple[type, ...] = (Distribution, Transform, Constraint, Plan)
 _ATTRIBUTES = {"base_distribution": "base_dist"}
@@ -102,7 +103,7 @@ def _is_same_number(first: float, second: float) -> bool:
     )
 
 
-def _structure(model: Part) -> object:
+def _structure(model: Part) -> Any:
     return describe(model._mapped(lambda slot: None))
 
 
@@ -116,6 +117,9 @@ def describe_bound(model: Model, defaults: tuple[str, ...]) -> dict[str, Any]:
     return {
         "text": repr(model),
         "structure": _structure(model),
+        "learned": [term._learned() for term in model.terms]
+        if isinstance(model, TermModel)
+        else [],
         "parameters": {
             slot.name: {
                 "text": show(slot.value),
@@ -152,6 +156,13 @@ def restore(model: Model, data: Data, described: Mapping[str, Any]) -> Model:
     saved, defaults = described["parameters"], defaults_of(model)
     is_alike = type(model).__name__ == described["structure"]["class"]
     is_alike = is_alike and {slot.name for slot in model._slots()} == saved.keys()
+    if is_alike and isinstance(model, TermModel) and any(learned := described.get("learned", ())):
+        # Knots and categories may have come from other data, such as all of a shared fit's series.
+        is_alike = _is_same(
+            _structure(model)["arguments"]["terms"], described["structure"]["arguments"]["terms"]
+        )
+        terms = (term._taught(x) for term, x in zip(model.terms, learned, strict=True))
+        model = model._replace(terms=tuple(terms)) if is_alike else model
     bound = model.bind(data) if is_alike else model
     is_alike = is_alike and _is_same(_structure(bound), described["structure"])
     if not (is_alike and _uses_nothing_newer(model, described["structure"])):
