@@ -16,14 +16,15 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from coxjax.core._priors import is_traced
+from coxjax.core._protocols import LikelihoodInfo
 from coxjax.data import Data, Events
 from coxjax.numerics._arrays import running_total
 
 Observations: TypeAlias = tuple[ArrayLike, Callable[[jax.Array], jax.Array]]
 """Times on the clock, and a map from rates ``(times, states)`` to log densities of that shape."""
 
-MOST_ERROR = 0.5
-"""The estimated error in a log-likelihood from which a filter's results are NaN."""
+TOLERANCE, MOST_ERROR = 0.01, 0.5
+"""The error in a log-likelihood that asks for a larger plan, and that which makes results NaN."""
 _ROUNDING = 1e-12  # of the window's length, by which a time may pass its ends
 
 
@@ -189,7 +190,7 @@ class Messages(NamedTuple):
 
 
 def interleaved(*groups: jax.Array) -> tuple[jax.Array, list[jax.Array]]:
-    """Sort groups of times together, ties in the groups' order; return them and each one's place."""
+    """Sort groups of times together, ties in the groups' order; return them and their places."""
     times = jnp.concatenate(groups)
     order = jnp.argsort(times, stable=True)
     places = jnp.zeros_like(order).at[order].set(jnp.arange(order.size))
@@ -260,8 +261,9 @@ def filtered(
 
 def log_likelihood_with(
     model: object, data: Data, plan: Any, observations: Observations
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[jax.Array, LikelihoodInfo]:
     """Return the log-likelihood of the data and some observations, and its error."""
     plan = _sized(model, data, plan)
     observed = _observed(model, data, plan, observations)
-    return _call(model, "_log_likelihood_with", plan, data=data, observed=observed)
+    value, error = _call(model, "_log_likelihood_with", plan, data=data, observed=observed)
+    return value, LikelihoodInfo(error, error > TOLERANCE)
