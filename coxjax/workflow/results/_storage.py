@@ -109,6 +109,7 @@ def _write(
         "kind": type(data).__name__,
         "zone": data._axis.zone,
         "covariates": data._covariate_names,
+        **({"categories": dict(data._categories)} if data._categories else {}),
     }
     labels = {"label": np.asarray(data._label).tolist()} if isinstance(data, Counts) else {}
     tree.attrs = {
@@ -208,15 +209,17 @@ def _data(
     kind: str,
     zone: str | None,
     covariates: Sequence[str] = (),
+    categories: Mapping[str, Sequence[str]] = {},
 ) -> Data:
     origin, epoch, seconds, has_dates = (arrays.pop(name)[()] for name in _AXIS_FIELDS)
     axis = Axis(np.float64(origin), np.int64(epoch), np.float64(seconds), np.bool_(has_dates), zone)
     columns = {name: (rows or {})[f"covariate_{n}"] for n, name in enumerate(covariates)}
+    shared = {"_axis": axis, "_categories": tuple((n, tuple(x)) for n, x in categories.items())}
     if kind == "Counts":
-        return Counts._from_leaves(**arrays, _covariates=columns, _axis=axis)
+        return Counts._from_leaves(**arrays, _covariates=columns, **shared)
     steps = Steps(rows["clock"], rows.get("exposure"), columns) if rows else None
     rounding = Rounding._make(arrays.pop(name) for name in Rounding._fields)
-    return Events._from_leaves(**arrays, _rounding=rounding, _steps=steps, _axis=axis)
+    return Events._from_leaves(**arrays, _rounding=rounding, _steps=steps, **shared)
 
 
 def _paths(arrays: dict[str, np.ndarray], model: Model) -> Record:
