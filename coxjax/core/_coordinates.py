@@ -2,34 +2,49 @@
 
 import math
 from collections.abc import Callable, Container
-from typing import Protocol, runtime_checkable
+from typing import Protocol, Self, TypeVar, cast, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import ImproperUniform, constraints
+from numpyro.distributions import Distribution, ImproperUniform, constraints
+from numpyro.distributions.transforms import Transform
 
-from coxjax.core._model import Model
 from coxjax.core._parts import Slot
 from coxjax.core._priors import Parameter, Params
 from coxjax.core._protocols import HasFunnels, HasRidges, Standards
 from coxjax.data import Data
 
 
+class HasPriors(Protocol):
+    """What coordinates need of a `Model`."""
+
+    @property
+    def priors(self) -> dict[str, Distribution]: ...
+    def log_prior(self, params: Params) -> jax.Array: ...
+    def sample_prior(self, key: jax.Array) -> Params: ...
+    def _transforms(self) -> dict[str, Transform]: ...
+    def _check_names(self, params: Params) -> None: ...
+    def _mapped(self, function: Callable[[Slot], Parameter]) -> Self: ...
+
+
+_ModelT = TypeVar("_ModelT", bound=HasPriors)
+
+
 @runtime_checkable
 class _Centrable(Protocol):
     """A model with terms, whose priors may hold at the covariates' means and not at 0."""
 
-    def _centred(self) -> Model: ...
+    def _centred(self) -> Self: ...
     def _recentred(self, params: Params, sign: int) -> tuple[Params, jax.Array]: ...
 
 
-def centred(model: Model) -> Model:
+def centred(model: _ModelT) -> _ModelT:
     """Return the model of the same likelihood whose priors are plain and independent."""
-    return model._centred() if isinstance(model, _Centrable) else model
+    return cast(_ModelT, model._centred()) if isinstance(model, _Centrable) else model
 
 
-def recentred(model: Model, params: Params, sign: int) -> tuple[Params, jax.Array]:
+def recentred(model: HasPriors, params: Params, sign: int) -> tuple[Params, jax.Array]:
     """Take parameters to those of the `centred` model, or with -1 back; add the log Jacobian."""
     if isinstance(model, _Centrable):
         return model._recentred(params, sign)
@@ -45,7 +60,7 @@ class Coordinates:
     """
 
     def __init__(
-        self, model: Model, standards: Callable[[Params], Standards] = lambda _: {}
+        self, model: HasPriors, standards: Callable[[Params], Standards] = lambda _: {}
     ) -> None:
         self._given, self._standards = model, standards
         self._model = model = centred(model)
@@ -57,7 +72,7 @@ class Coordinates:
         self.size = sum(math.prod(shape) for shape in self._shapes.values())
 
     @classmethod
-    def given(cls, model: Model, data: Data) -> "Coordinates":
+    def given(cls, model: HasPriors, data: Data) -> "Coordinates":
         """Standardise as a model that `HasFunnels` would."""
         plain = centred(model)
         if not isinstance(plain, HasFunnels):
@@ -111,7 +126,7 @@ class Coordinates:
 class _Declared(Coordinates):
     """Coordinates under flat priors, whose density is the Jacobian of the parameters returned."""
 
-    def __init__(self, model: Model, flat: Model) -> None:
+    def __init__(self, model: HasPriors, flat: HasPriors) -> None:
         super().__init__(flat)
         self._given = model
 
@@ -120,7 +135,7 @@ class _Declared(Coordinates):
         return params, log_jacobian + recentred(self._given, params, -1)[1]
 
 
-def declared_coordinates(model: Model) -> Coordinates:
+def declared_coordinates(model: HasPriors) -> Coordinates:
     """Return coordinates on all the values that each parameter can take, whatever its prior.
 
     Maximum likelihood ranges over these. A prior with structure keeps its own support.

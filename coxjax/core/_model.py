@@ -7,6 +7,7 @@ fits, so they belong to the file format.
 
 import dataclasses
 import functools
+import numbers
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar, cast
 
@@ -17,13 +18,21 @@ import numpy as np
 from numpyro.distributions import Distribution, biject_to
 from numpyro.distributions.transforms import Transform
 
+from coxjax.core._derivatives import guarded
 from coxjax.core._method import Info, Kernel, Method, Record, State
 from coxjax.core._parts import Part
 from coxjax.core._priors import Params, Scale, is_traced, middle, unwrapped
-from coxjax.core._protocols import HasLikelihood, HasNumericalLikelihood, LikelihoodInfo
+from coxjax.core._protocols import (
+    HasLikelihood,
+    HasNumericalLikelihood,
+    HasTruncatedPrior,
+    LikelihoodInfo,
+)
+from coxjax.core._target import Target
 from coxjax.data import Counts, Data, Events, unstack
 from coxjax.data._padding import round_up
 from coxjax.data._stacks import Window, as_template, check_data
+from coxjax.data._stand_ins import wavering
 from coxjax.numerics._arrays import Flag, Index
 from coxjax.numerics._compilation import on_host
 from coxjax.numerics._precision import in_float64, require_float64
@@ -103,6 +112,8 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
 
     methods: ClassVar[tuple[str, ...]] = ()
     """The samplers; the first is that of `plan`, and `coxjax.fit` may choose another."""
+    takes_gaps: ClassVar[bool] = True
+    """Whether the data may have gaps or missing bins."""
     _takes: ClassVar[tuple[type, ...]] = (Events, Counts)
     """The kinds of data."""
     _takes_exposure: ClassVar[bool] = False
@@ -117,8 +128,12 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         """Check the data and make default priors concrete, on the host. Stacks are averaged."""
         for member in unstack(data):
             self._check(member)
+        # A parameter with no prior stays free, as the likelihood needs none.
+        bare = [slot.name for slot in self._without_priors]
+        model = self._mapped(lambda slot: 0.0 if slot.name in bare else slot.value)
         with on_host():
-            return self._with_defaults(Scale._of(data))
+            model = model._with_defaults(Scale._of(data))
+        return model._mapped(lambda slot: None if slot.name in bare else slot.value)
 
     def _on(self, data: DataT) -> Self:
         """Take the covariates of the data in hand, which may not be those it was bound to."""
@@ -134,16 +149,18 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         """The prior of each free parameter."""
         priors = {slot.name: slot.value for slot in self._slots() if slot.is_free}
         if unbound := [name for name, prior in priors.items() if prior is None]:
+            for slot in self._without_priors:
+                raise slot.no_prior()
             raise ValueError(
                 f"The default prior of {', '.join(unbound)} follows the data's scale. Call "
-                "model = model.bind(data) first, or give a number or a prior."
+                "model = model.bind(data) first, outside jit and vmap; or give a number or a prior."
             )
         return priors
 
     def _priors_given(self, params: Params) -> dict[str, Distribution]:
         """Return `priors`, where any that depends on another parameter takes it from `params`."""
-        given = {s.name: s.owner._prior_given(s, params) for s in self._slots() if s.is_free}
-        return self.priors | given
+        free = (slot for slot in self._slots() if slot.is_free)
+        return self.priors | {slot.name: slot.owner._prior_given(slot, params) for slot in free}
 
     def log_prior(self, params: Params) -> jax.Array:
         """Return the log prior density of the free parameters; -inf outside its support."""
@@ -185,8 +202,13 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         self._check_kind(data)
 
     @in_float64
-    def plan(self, data: DataT, method: str | None = None) -> PlanT:
-        """Choose the static sizes for a data set, or for every member of a stack, on the host."""
+    def plan(self, data: DataT, method: str | None = None, capacity: int | None = None) -> PlanT:
+        """Choose the static sizes for a data set, or for every member of a stack, on the host.
+
+        With `capacity` the plan has room for any data set of up to so many events, on the window,
+        gaps and bins of `data`, which may be empty. Sizes that set an accuracy then suit a rate
+        that varies some fiftyfold, and the overflow flag says when data need more.
+        """
         self._check_kind(data)
         if method is not None and method not in self.methods:
             raise ValueError(
@@ -196,11 +218,20 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         if is_traced(data):
             raise ValueError(
                 "A plan cannot be made from traced data. Make it outside jit and vmap, with "
-                "plan = model.plan(data), and pass it in."
+                "plan = model.plan(like, method, capacity=n), and pass it in."
             )
+        members = unstack(data)
+        if capacity is not None:
+            if not (isinstance(capacity, numbers.Integral) and capacity > 0):
+                raise ValueError(f"capacity={capacity!r}. Give the most events, a whole number.")
+            members += [x for like in members for x in self._stand_ins(like, int(capacity))]
         with on_host():
-            plans = [self._plan(member, method or self.methods[0]) for member in unstack(data)]
+            plans = [self._plan(member, method or self.methods[0]) for member in members]
         return functools.reduce(lambda first, second: first._merged(second), plans)
+
+    def _stand_ins(self, like: DataT, capacity: int) -> list[DataT]:
+        """Return data sets whose plans, merged, have room for any of up to so many events."""
+        return [cast(DataT, wavering(like, capacity))]
 
     def _plan(self, data: DataT, method: str) -> PlanT:
         return cast(PlanT, Plan(method))
@@ -222,16 +253,17 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         """Return log E[exp(-∫λ) ∏λ(tᵢ)] for events, or the log probability of counts.
 
         The latent process is integrated out, and the result is differentiable in `params`.
-        `plan` may be left out when the data is concrete.
+        A derivative in the data is right or raises. `plan` may be left out when the data is
+        concrete.
         """
-        plan = self._likelihood_plan(params, data, plan)
+        plan, data = self._likelihood_plan(params, data, plan), self._guarded(data)
         return cast(HasLikelihood, self._on(data)._at(params))._log_likelihood(data, plan)
 
     def log_likelihood_with_info(
         self, params: Params, data: DataT, plan: PlanT | None = None
     ) -> tuple[jax.Array, LikelihoodInfo]:
         """Return `log_likelihood` with its error estimate and overflow flag."""
-        plan = self._likelihood_plan(params, data, plan)
+        plan, data = self._likelihood_plan(params, data, plan), self._guarded(data)
         if isinstance(fixed := self._on(data)._at(params), HasNumericalLikelihood):
             return fixed._log_likelihood_with_info(data, plan)
         exact = LikelihoodInfo(jnp.zeros(()), jnp.asarray(False))
@@ -244,6 +276,36 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         if plan is not None:
             return plan
         return self.plan(data, "marginal" if "marginal" in self.methods else None)
+
+    def _derivatives_in(self, data: DataT) -> tuple[str, ...]:
+        """Name those of `_derivatives.INPUTS` in which the likelihood's derivative is right."""
+        return ()
+
+    def _guarded(self, data: DataT) -> DataT:
+        return guarded(data, self._derivatives_in(data), type(self).__name__)
+
+    def target(self, data: DataT, plan: PlanT | None = None) -> Target:
+        """Return the posterior of the free parameters as a density on an unconstrained vector.
+
+        Concrete data bind the model and choose a plan. Traced data need both done beforehand.
+
+        Examples
+        --------
+        >>> import coxjax as cx
+        >>> with jax.enable_x64(True):
+        ...     cx.MarkovModulated(2).target(cx.datasets.coal()).size
+        4
+        """
+        self._check_kind(data)
+        if data._is_batch:
+            raise ValueError("The data is a stack. Map over it with jax.vmap, and pass a plan.")
+        model = self if is_traced(data) else self.bind(data)
+        # A family's own default may be a plan for callers that watch the overflow flag.
+        plan = Model._likelihood_plan(model, {}, data, plan)
+        log_mass: jax.Array | float = 0.0
+        if isinstance(model, HasTruncatedPrior):
+            log_mass = model._log_prior_mass(as_splitmix(jax.random.key(0)), data)
+        return Target(model, data, plan, log_mass)
 
     # Sampling
 
@@ -383,6 +445,21 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
                 "data.binned(edges), which keeps it, or use one of: "
                 f"{_families(lambda family: family._takes_exposure and Events in family._takes)}."
             )
+        if not (type(self).takes_gaps or is_traced(data)) and data._has_gaps:
+            self._require_gaps("these data")
+
+    def _require_gaps(self, what: str) -> None:
+        """Raise unless this model takes the gaps of `what`."""
+        if not type(self).takes_gaps:
+            raise ValueError(
+                f"{type(self).__name__} takes no gaps, so it cannot serve for {what}. If its "
+                "log_density is that of data with gaps too, set takes_gaps = True in its class. "
+                "Otherwise fit data with none, and compare models by fit.evidence()."
+            )
+
+    def _instead_of(self, name: str) -> str:
+        """Say what would give this model a method that it lacks, if anything would."""
+        return ""
 
 
 def has(model: Model | type[Model], name: str) -> bool:
@@ -399,7 +476,8 @@ def require(model: Model, name: str, operation: str) -> None:
 
 def _lacks(model: Model, name: str, operation: str) -> NotImplementedError:
     able = _families(lambda family: has(family, name))
-    return NotImplementedError(f"{type(model).__name__} has no {operation}. These do: {able}.")
+    remedy = model._instead_of(name) or f"These do: {able}."
+    return NotImplementedError(f"{type(model).__name__} has no {operation}. {remedy}")
 
 
 def _descendants(cls: type[Model]) -> Iterator[type[Model]]:
@@ -414,6 +492,6 @@ def _families(is_able: Callable[[type[Model]], bool]) -> str:
         for family in _descendants(Model)
         if family.methods
         and family.__module__.startswith("coxjax.")
-        and "inference" not in family.__module__
+        and family.__module__.split(".")[1] not in ("core", "inference")
     )
     return ", ".join(sorted({family.__name__ for family in public if is_able(family)}))

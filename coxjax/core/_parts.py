@@ -10,11 +10,15 @@ import numpy as np
 from jax.tree_util import GetAttrKey
 from numpyro.distributions import Distribution, constraints
 
-from coxjax.core._priors import Parameter, Params, Scale, checked, show
+from coxjax.core._priors import Parameter, Params, Scale, checked, checked_tree, is_tree, show
 
 
 def parameter(support: constraints.Constraint = constraints.real, ndim: int = 0) -> Any:
-    """Declare a field of a `Part` as a parameter that lies in `support` and has `ndim` axes."""
+    """Declare a field of a `Part` as a parameter that lies in `support` and has `ndim` axes.
+
+    In a part of your own its value may also be a pytree of arrays, such as a network's weights.
+    That takes no prior, so it is either fixed or passed to `Model.log_likelihood`.
+    """
     return dataclasses.field(default=None, metadata={"support": support, "ndim": ndim})
 
 
@@ -79,6 +83,13 @@ class Slot(NamedTuple):
     def is_free(self) -> bool:
         """Whether it is estimated."""
         return self.value is None or isinstance(self.value, Distribution)
+
+    def no_prior(self) -> ValueError:
+        """Return the error for a free parameter that has neither a prior nor a default."""
+        return ValueError(
+            f"{type(self.owner).__name__} has no default prior for {self.field.name}. Give a "
+            f"number or a prior; or fix it, as a pytree must be: model.fix({{{self.name!r}: ...}})."
+        )
 
 
 @jax.tree_util.register_pytree_node_class
@@ -207,15 +218,23 @@ class Part:
 
     def _at(self, params: Params) -> Self:
         """Fix every free parameter, unchecked, so that all leaves are float64 JAX arrays."""
+
+        def fixed(slot: Slot) -> Parameter:
+            value = params.get(slot.name, slot.value)
+            if slot.owner._holds_tree(slot.field, value):
+                return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=jnp.float64), value)
+            return jnp.asarray(value, dtype=jnp.float64)
+
+        self._check_names(params)
+        return self._mapped(fixed)
+
+    def _check_names(self, params: Params) -> None:
         free = [slot.name for slot in self._slots() if slot.is_free]
         if sorted(params) != sorted(free):
             raise ValueError(
                 f"params has {sorted(params)}, but the free parameters of this "
                 f"{type(self).__name__} are {sorted(free)}. Give a value for each, and no others."
             )
-        return self._mapped(
-            lambda slot: jnp.asarray(params.get(slot.name, slot.value), dtype=jnp.float64)
-        )
 
     def _at_each(self, draws: Params, function: Callable[[Self], jax.Array]) -> jax.Array:
         """Stack `function` of this part at each of some draws; one if nothing is free."""
@@ -228,13 +247,23 @@ class Part:
                 return slot.value
             prior = slot.owner.default_priors(scale).get(slot.field.name)
             if prior is None:
-                raise ValueError(
-                    f"{type(slot.owner).__name__} has no default prior for {slot.field.name}. "
-                    "Give a number or a prior."
-                )
+                raise slot.no_prior()
             return slot.owner._checked(slot.field, prior)
 
         return self._mapped(filled)
+
+    @property
+    def _without_priors(self) -> list[Slot]:
+        """The user's own parameters that are free, with no prior and no default: pytrees, say."""
+        unset = (slot for slot in self._slots() if slot.value is None and slot.owner._is_users)
+        return [x for x in unset if x.field.name not in x.owner.default_priors(Scale(1.0, 1.0))]
+
+    @property
+    def _is_users(self) -> bool:
+        return not type(self).__module__.startswith("coxjax.")
+
+    def _holds_tree(self, field: dataclasses.Field, value: Parameter) -> bool:
+        return self._is_users and is_tree(value, field.metadata["ndim"])
 
     def _set(self, name: str, value: object) -> None:
         """Normalise a field, from `__post_init__` only."""
@@ -264,6 +293,8 @@ class Part:
                 f"{name}={show(value)}, but it is a parameter. Give a number or a prior; what "
                 "varies in time belongs in a model's terms=."
             )
+        if self._holds_tree(field, value):
+            return checked_tree(name, value, field.metadata["support"])
         return checked(name, value, field.metadata["support"], field.metadata["ndim"])
 
     def _name_of(self, field: dataclasses.Field) -> str:

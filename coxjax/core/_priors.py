@@ -1,7 +1,7 @@
 """What a parameter argument may be, and the data's scale that default priors follow."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -13,11 +13,13 @@ from numpyro.distributions import Distribution, biject_to, constraints
 
 from coxjax.core._repairs import flaw, limits, mended
 from coxjax.data import Counts, Data, unstack
+from coxjax.data._tracing import is_traced as is_traced
 
 Parameter: TypeAlias = Any
 """A number (fixed), a NumPyro distribution (its prior) or None (a default prior).
 
-A part's methods see it as an array, once it is fixed, so no union of types describes it.
+A part's methods see it as an array, or in a user's own part perhaps a pytree of them, once it is
+fixed, so no union of types describes it.
 """
 
 Params: TypeAlias = dict[str, Any]
@@ -92,9 +94,34 @@ class AtMeans(Distribution):
         return self.base.icdf(q)
 
 
-def is_traced(tree: object) -> bool:
-    """Say whether any leaf is being traced, and so cannot be checked on the host."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+def is_tree(value: Parameter, ndim: int) -> bool:
+    """Say whether a value is a pytree of arrays, and not one array written as nested lists."""
+
+    def shape_of(node: Parameter) -> tuple[int, ...] | None:
+        if type(node) not in (list, tuple):
+            return np.shape(node) if jax.tree_util.all_leaves([node]) else None
+        first, *others = set(map(shape_of, node)) or {()}
+        return None if others or first is None else (len(node), *first)
+
+    if value is None or isinstance(value, Distribution) or jax.tree_util.all_leaves([value]):
+        return False
+    shape = shape_of(value)
+    return shape is None or (len(shape) > ndim and any(map(np.ndim, jax.tree.leaves(value))))
+
+
+def checked_tree(name: str, tree: Parameter, support: constraints.Constraint) -> Parameter:
+    """Return a pytree whose leaves are `checked` as fixed values of any shape."""
+
+    def leaf_of(path: jax.tree_util.KeyPath, leaf: Parameter) -> Parameter:
+        where = name + jax.tree_util.keystr(path)
+        if isinstance(leaf, Distribution):
+            raise TypeError(
+                f"{where} is a prior, and a pytree takes none. Leave the parameter out and pass "
+                "its value to log_likelihood; to sample it, declare a parameter for each array."
+            )
+        return checked(where, leaf, support, np.ndim(leaf))
+
+    return jax.tree.map_with_path(leaf_of, tree, is_leaf=lambda x: isinstance(x, Distribution))
 
 
 def checked(name: str, value: Parameter, support: constraints.Constraint, ndim: int) -> Parameter:
@@ -184,6 +211,8 @@ def show(value: object) -> str:
         return f"{type(value).__name__}({', '.join(show(getattr(value, n)) for n in names)})"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(show, value))}]"
+    if isinstance(value, Mapping):
+        return f"{{{', '.join(f'{key!r}: {show(item)}' for key, item in value.items())}}}"
     if isinstance(value, np.ndarray | np.number | jax.Array | float) and not is_traced(value):
         array = np.asarray(value)
         if array.size > 12:

@@ -10,6 +10,7 @@ import pandas as pd
 from coxjax.data._axis import Axis
 from coxjax.data._categories import Categories, encoded
 from coxjax.data._times import as_frame, as_series, is_foreign
+from coxjax.data._units import unitless
 
 TIME = "time"
 """The column that holds the times of a table with no index, if they are plain numbers."""
@@ -73,7 +74,7 @@ def read_exposure(given: Any, axis: Axis, is_binned: bool) -> Table | None:
     """Read a number, a column, or a table that holds one column besides its times."""
     if given is None:
         return None
-    if as_frame(given) is None:
+    if as_frame(given := unitless(given, "exposure")) is None:
         table = _read({"exposure": given}, "exposure", axis)
         is_constant = np.ndim(given) == 0 or (_is_lone(table.index) and not is_binned)
         return dataclasses.replace(table, is_constant=is_constant)

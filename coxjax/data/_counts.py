@@ -1,6 +1,7 @@
 """Counts of events in bins, some of which may be missing."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, Self
 
 import jax
@@ -21,6 +22,7 @@ from coxjax.data._padding import pad, round_up
 from coxjax.data._steps import Steps, continued, through_gaps
 from coxjax.data._text import DAY
 from coxjax.data._times import as_column, columns_of, day_order, is_foreign, is_nested
+from coxjax.data._tracing import arrays_for, in_place_of, refuse_traced, with_columns
 from coxjax.data._units import DAYS, chosen_unit, in_units
 from coxjax.data._windows import Observations, caution
 
@@ -114,6 +116,8 @@ class Counts(Observations):
         covariates: object = None,
         label: str | None = None,
     ) -> None:
+        refuse_traced("Counts", counts=counts, edges=edges, gaps=gaps)
+        refuse_traced("Counts", exposure=exposure, covariates=covariates)
         counts = _only_column(counts, "counts")
         edges = _index_of(counts) if edges is None else edges
         is_indexed = isinstance(counts, pd.Series) and edges is counts.index
@@ -165,6 +169,33 @@ class Counts(Observations):
             _axis=dataclasses.replace(axis, origin=axis.origin + clock[0]),
         )
 
+    def replace(
+        self,
+        *,
+        values: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        covariates: Mapping[str, ArrayLike] | None = None,
+    ) -> Self:
+        """Return a copy with other arrays. Traceable, so their values are not checked.
+
+        Each has a value for each bin, or one for all; `covariates` is a dict of such, for some of
+        the covariates. Missing bins stay missing.
+
+        Examples
+        --------
+        >>> Counts([0, float("nan"), 0], edges=[0, 1, 2]).replace(values=[4, 5, 6]).counts
+        array([ 4., nan,  6.])
+        """
+        data = self._replace(
+            _covariates=with_columns(self._covariates, covariates, self._categories)
+        )
+        if values is not None:
+            values = in_place_of(self.values, values, "values")
+            data = data._replace(values=arrays_for(self, values).where(self.is_observed, values, 0))
+        if exposure is not None:
+            data = data._replace(exposure=in_place_of(self.exposure, exposure, "exposure"))
+        return data
+
     def __len__(self) -> int:
         return int(self._on_host().size)
 
@@ -201,6 +232,11 @@ class Counts(Observations):
     def total(self) -> Any:
         """The number of events. Traceable."""
         return self.values.sum(axis=-1)
+
+    @property
+    def _has_gaps(self) -> Any:
+        is_bin = self.edge_clock[..., 1:] > self.edge_clock[..., :-1]
+        return (is_bin & ~(self.is_observed & (self.exposure > 0))).any()
 
     def _pieces(self) -> tuple[jax.Array, jax.Array]:
         """Return the bins, with exposure 0 in missing ones; see `Observations._pieces`."""

@@ -1,6 +1,6 @@
 """Event times in a window with gaps."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, Self, cast
 
 import jax
@@ -48,6 +48,7 @@ from coxjax.data._times import (
     is_nested,
     read_times,
 )
+from coxjax.data._tracing import arrays_for, in_place_of, refuse_traced, with_columns
 from coxjax.data._units import DAYS, carried, chosen_unit, in_units
 from coxjax.data._windows import Observations, caution, merged, piece_at
 
@@ -133,6 +134,8 @@ class Events(Observations):
         covariates: object = None,
         resolution: object = None,
     ) -> None:
+        refuse_traced("Events", times=times, window=window, gaps=gaps, watched=watched)
+        refuse_traced("Events", exposure=exposure, covariates=covariates)
         unit, seconds = chosen_unit(unit, times=times, window=window, watched=watched)
         is_converted = carried(times, "times") not in (0, seconds) and not carried(window, "window")
         window, watched = in_units(window, seconds, "window"), in_units(watched, seconds, "watched")
@@ -214,6 +217,55 @@ class Events(Observations):
             leaves.setdefault("_rounding", Rounding(cast(np.ndarray, leaves["clock"])))
         return super()._replace(**leaves)
 
+    def replace(
+        self,
+        *,
+        clock: ArrayLike | None = None,
+        size: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        covariates: Mapping[str, ArrayLike] | None = None,
+    ) -> Self:
+        """Return a copy with other arrays. Traceable, so their values are not checked.
+
+        Parameters
+        ----------
+        clock : (capacity,)
+            Sorted times since the window's start, none in a gap. Another capacity needs `size`.
+        size : ()
+            How many of them are events; the rest become padding.
+        exposure, covariates
+            A value for each row of ``data.exposure``, or one for all; and a dict of such, for some
+            of the covariates. The exposure must be positive.
+
+        Examples
+        --------
+        >>> Events([], window=(10, 20)).replace(clock=[1.0, 2.5, 0.0], size=2).times
+        array([11. , 12.5])
+        """
+        data = self
+        if clock is not None or size is not None:
+            xp = arrays_for(self, clock, size)
+            clock = xp.asarray(self.clock if clock is None else clock, dtype=np.float64)
+            shapes = np.shape(clock), self.clock.shape
+            is_alike = len(shapes[0]) == len(shapes[1]) and shapes[0][:-1] == shapes[1][:-1]
+            if not is_alike or (size is None and shapes[0] != shapes[1]):
+                raise ValueError(
+                    f"clock has shape {shapes[0]}, and that of the data is {shapes[1]}. Give that "
+                    "shape, or for another length give the number of events too, as size=."
+                )
+            size = self.size if size is None else in_place_of(self.size, size, "size")
+            is_event = np.arange(shapes[0][-1]) < xp.expand_dims(size, -1)
+            clock = xp.where(is_event, clock, xp.expand_dims(self.duration, -1))
+            exact = Rounding(clock, 0 * self._rounding.resolution, *self._rounding[2:])
+            data = data._replace(clock=clock, size=size, _rounding=exact)
+        if exposure is None and covariates is None:
+            return data
+        steps = self._steps or Steps(np.zeros((*np.shape(self.size), 1)), None, {})
+        if exposure is not None:
+            steps = steps._replace(exposure=in_place_of(steps.clock, exposure, "exposure"))
+        columns = with_columns(steps.covariates, covariates, self._categories)
+        return data._replace(_steps=steps._replace(covariates=columns))
+
     def __len__(self) -> int:
         return int(self._on_host().size)
 
@@ -277,6 +329,10 @@ class Events(Observations):
     def mask(self) -> jax.Array:
         """Which entries of `clock` are events and not padding. Traceable."""
         return jnp.arange(self.clock.shape[-1]) < self.size
+
+    @property
+    def _has_gaps(self) -> Any:
+        return (self.gap_clock[..., 1] > self.gap_clock[..., 0]).any()
 
     def _pieces(self) -> tuple[jax.Array, jax.Array]:
         """Cut the window into observed pieces and gaps in turn, and those at steps of exposure."""

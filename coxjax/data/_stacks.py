@@ -9,6 +9,7 @@ import numpy as np
 from coxjax.data._categories import united
 from coxjax.data._counts import Counts
 from coxjax.data._events import Events
+from coxjax.data._tracing import require_concrete
 
 Data: TypeAlias = Events | Counts
 Window: TypeAlias = tuple[object, object]
@@ -56,6 +57,7 @@ def _with_exposure(data: Events) -> Events:
 def unstack(batch: _Kind) -> list[_Kind]:
     """Return the data sets in a stack, without padding; a single one gives a list of one."""
     check_data(batch)
+    require_concrete(batch)
     leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, batch))
     rows = zip(*leaves, strict=True) if batch._is_batch else [leaves]
     return [jax.tree.unflatten(structure, row).trimmed() for row in rows]

@@ -4,6 +4,7 @@ NumPy would silently strip it. They are turned into numbers of the data's unit w
 and `as_column` refuses any that was missed.
 """
 
+import datetime
 from typing import Any
 
 import numpy as np
@@ -25,8 +26,12 @@ def has_unit(value: object) -> bool:
     return is_astropy or hasattr(kind, "dimensionality")
 
 
+def _unit_of(quantity: Any) -> Any:
+    return quantity.unit if hasattr(type(quantity), "unit") else quantity.units
+
+
 def _seconds(quantity: Any, what: str) -> float:
-    unit = quantity.unit if hasattr(type(quantity), "unit") else quantity.units
+    unit = _unit_of(quantity)
     try:
         one = 1.0 * unit
         second = one.rescale("s") if hasattr(type(one), "rescale") else one.to("s")
@@ -68,6 +73,40 @@ def in_units(values: Any, seconds: float, what: str) -> Any:
     numbers = np.ma.asarray(_magnitude(values), dtype=np.float64)
     numbers = numbers * (own / seconds) if own >= seconds else numbers / (seconds / own)
     return np.ma.filled(numbers, np.nan)[()]
+
+
+def as_text(lengths: Any, what: str) -> Any:
+    """Write lengths of time that carry a unit, or are durations, as seconds: ``"0.25s"``.
+
+    Anything else, in a list too, stays as it is.
+    """
+    is_durations = isinstance(lengths, np.ndarray) and lengths.dtype.kind == "m"
+    if isinstance(lengths, list | tuple) or (is_durations and lengths.ndim):
+        return [as_text(length, what) for length in lengths]
+    if has_unit(lengths):
+        seconds = in_units(lengths, 1.0, what)
+    elif is_durations or isinstance(lengths, datetime.timedelta | np.timedelta64):
+        seconds = lengths / np.timedelta64(1, "s")
+    else:
+        return lengths
+    return np.vectorize(lambda x: f"{np.format_float_positional(x, trim='-')}s")(seconds).tolist()
+
+
+def unitless(values: Any, what: str) -> Any:
+    """Turn a factor that carries a unit such as percent into numbers, and refuse any other unit."""
+    if _may_hold_units(values):
+        return [unitless(item, what) for item in values]
+    if not has_unit(values):
+        return values
+    try:
+        plain = values.rescale("dimensionless") if hasattr(values, "rescale") else values.to("")
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{what} has the unit {str(_unit_of(values))!r}, but it is a plain factor on the rate. "
+            "Give its numbers in the unit that rates are to be per; or for a time observed, its "
+            "share of the time elapsed."
+        ) from error
+    return np.asarray(_magnitude(plain))[()]
 
 
 def chosen_unit(unit: str, **inputs: object) -> tuple[str, float]:

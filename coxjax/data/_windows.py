@@ -17,6 +17,7 @@ from coxjax.data._axis import Axis
 from coxjax.data._categories import Categories
 from coxjax.data._intervals import is_inside
 from coxjax.data._steps import Steps
+from coxjax.data._tracing import require_concrete
 
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 
@@ -75,6 +76,7 @@ class Observations:
     def _on_host(self) -> Self:
         if self._is_batch:
             raise ValueError("This is a stack of data sets. Take one with cx.unstack(batch)[i].")
+        require_concrete(self)
         return jax.tree.map(np.asarray, self)
 
     def _notes(self) -> list[str]:
@@ -85,6 +87,11 @@ class Observations:
 
     def _gap_array(self) -> np.ndarray:
         """Return the gaps on the clock, ``(gaps, 2)``, without padding."""
+        raise NotImplementedError
+
+    @property
+    def _has_gaps(self) -> Any:
+        """Whether any time is unobserved, in any member of a stack. Traceable."""
         raise NotImplementedError
 
     def _pieces(self) -> tuple[jax.Array, jax.Array]:

@@ -57,3 +57,19 @@ def test_what_cannot_be_converted_is_refused(u):
             call()
     with pytest.warns(cx.DataWarning, match="read in seconds"):
         cx.Events(np.array([1500.0]) * u.ms, (0, 2000), unit="s")
+
+
+def test_an_exposure_is_converted_or_refused(u):
+    shares = np.array([50.0, 25.0]) * u.percent
+    for given in shares, list(shares):
+        assert cx.Counts([1, 2], range(3), exposure=given).exposure.tolist() == [0.5, 0.25]
+    events = cx.Events([1.0], (0, 2), exposure=50 * u.percent)
+    assert events.exposure.tolist() == [0.5]
+    for call in (
+        lambda: cx.Counts([1, 2], np.arange(3) * u.s, exposure=np.array([200, 900]) * u.ms),
+        lambda: cx.Counts([1, 2], range(3), exposure=[2 * u.m**2, 3 * u.km**2]),
+        lambda: cx.Events([1.0], (0, 2), exposure=3 * u.km**2),
+        lambda: events._following(3, exposure=3 * u.m**2),
+    ):
+        with pytest.raises(ValueError, match="exposure has the unit"):
+            call()
