@@ -1,5 +1,6 @@
 """What a user's own model, diffusion, link, form, driver, term or law is written with."""
 
+from coxjax.core._filter import Filtered
 from coxjax.core._likelihood_model import LikelihoodModel
 from coxjax.core._model import Model, Plan, Simulation
 from coxjax.core._parts import Part, parameter, static
@@ -8,6 +9,7 @@ from coxjax.core._protocols import LikelihoodInfo
 from coxjax.core._target import Target
 
 __all__ = [
+    "Filtered",
     "LikelihoodInfo",
     "LikelihoodModel",
     "Model",

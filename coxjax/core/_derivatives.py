@@ -38,7 +38,7 @@ def refusing(tree: Tree, message: str) -> Tree:
     return jax.tree.map(guard, tree)
 
 
-def guarded(data: Tree, allowed: Container[str], family: str) -> Tree:
+def guarded(data: Tree, allowed: Container[str], what: str) -> Tree:
     """Return a data set that can be differentiated only in the `allowed` ones of `INPUTS`."""
 
     def guard(path: jax.tree_util.KeyPath, leaf: object) -> object:
@@ -48,8 +48,8 @@ def guarded(data: Tree, allowed: Container[str], family: str) -> Tree:
             return leaf
         return refusing(
             leaf,
-            f"The likelihood of this {family} has no derivative in the data's {name}. Take "
-            "differences of its values, or hold that array with jax.lax.stop_gradient.",
+            f"{what} has no derivative in the data's {name}. Take differences of its values, or "
+            "hold that array with jax.lax.stop_gradient.",
         )
 
     return jax.tree_util.tree_map_with_path(guard, data)

@@ -15,10 +15,12 @@ import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, biject_to
 from numpyro.distributions.transforms import Transform
 
 from coxjax.core._derivatives import guarded
+from coxjax.core._filter import Filtered, Observations, filtered, log_likelihood_with
 from coxjax.core._method import Info, Kernel, Method, Record, State
 from coxjax.core._parts import Part
 from coxjax.core._priors import Params, Scale, is_traced, middle, unwrapped
@@ -249,25 +251,62 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
 
     # The likelihood
 
-    def log_likelihood(self, params: Params, data: DataT, plan: PlanT | None = None) -> jax.Array:
+    def log_likelihood(
+        self,
+        params: Params,
+        data: DataT,
+        plan: PlanT | None = None,
+        observations: Observations | None = None,
+    ) -> jax.Array:
         """Return log E[exp(-∫λ) ∏λ(tᵢ)] for events, or the log probability of counts.
 
         The latent process is integrated out, and the result is differentiable in `params`.
-        A derivative in the data is right or raises. `plan` may be left out when the data is
-        concrete.
+        `plan` may be left out when the data is concrete. `observations`, a pair of times and a
+        function from rates ``(times, states)`` to log densities, are further factors in that mean.
+        A derivative in the data is right or raises.
         """
+        if observations is not None:
+            return self.log_likelihood_with_info(params, data, plan, observations)[0]
         plan, data = self._likelihood_plan(params, data, plan), self._guarded(data)
         return cast(HasLikelihood, self._on(data)._at(params))._log_likelihood(data, plan)
 
     def log_likelihood_with_info(
-        self, params: Params, data: DataT, plan: PlanT | None = None
+        self,
+        params: Params,
+        data: DataT,
+        plan: PlanT | None = None,
+        observations: Observations | None = None,
     ) -> tuple[jax.Array, LikelihoodInfo]:
         """Return `log_likelihood` with its error estimate and overflow flag."""
-        plan, data = self._likelihood_plan(params, data, plan), self._guarded(data)
+        plan = self._likelihood_plan(params, data, plan)
+        if observations is not None:
+            require(self, "_log_likelihood_with", "likelihood of observations")
+            data = guarded(data, (), "A likelihood with observations")
+            return log_likelihood_with(self._on(data)._at(params), data, plan, observations)
+        data = self._guarded(data)
         if isinstance(fixed := self._on(data)._at(params), HasNumericalLikelihood):
             return fixed._log_likelihood_with_info(data, plan)
         exact = LikelihoodInfo(jnp.zeros(()), jnp.asarray(False))
         return self.log_likelihood(params, data, plan), exact
+
+    def filter(
+        self,
+        params: Params,
+        data: DataT,
+        times: ArrayLike,
+        plan: PlanT | None = None,
+        observations: Observations | None = None,
+    ) -> Filtered:
+        """Return the causal and the smoothed rate, the compensator and the log-likelihood so far.
+
+        `times` are sorted, and in the window. The result is differentiable in `params`, and NaN
+        where the plan is too small for them. See `log_likelihood` for the other arguments.
+        """
+        require(self, "_filter", "filter")
+        if observations is not None:
+            require(self, "_log_likelihood_with", "likelihood of observations")
+        plan, data = self._likelihood_plan(params, data, plan), guarded(data, (), "A filter")
+        return filtered(self._on(data)._at(params), data, times, plan, observations)
 
     def _likelihood_plan(self, params: Params, data: DataT, plan: PlanT | None) -> PlanT:
         require_float64()
@@ -282,7 +321,9 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         return ()
 
     def _guarded(self, data: DataT) -> DataT:
-        return guarded(data, self._derivatives_in(data), type(self).__name__)
+        return guarded(
+            data, self._derivatives_in(data), f"The likelihood of this {type(self).__name__}"
+        )
 
     def target(self, data: DataT, plan: PlanT | None = None) -> Target:
         """Return the posterior of the free parameters as a density on an unconstrained vector.
