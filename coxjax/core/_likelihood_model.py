@@ -116,18 +116,16 @@ class LikelihoodModel(Model[Data, Plan, Reach]):
     def _check_padding(self, data: Data) -> None:
         """Raise if the likelihood takes padding for data, which would bias every fit silently."""
         size, *others = data._capacities()
-        first, second = (
-            float(_at_the_middle(self, data.padded((n, *others))._without_zone()))
-            for n in (size, size + 1)
-        )
-        # A finite value may turn NaN with the first entry of padding, so either may be.
-        is_nan = np.isnan([first, second]).all() and np.isfinite(_at_the_middle(self, data))
-        if is_nan or not np.isclose(first, second, rtol=1e-10, equal_nan=True):
+        usual, longer = (data.padded((n, *others))._without_zone() for n in (size, size + 1))
+        first = float(_at_the_middle(self, usual))
+        # Padded shapes are compiled once for many data sets, but both may give NaN.
+        second = float(_at_the_middle(self, longer if np.isfinite(first) else data))
+        if not np.isclose(first, second, rtol=1e-10, equal_nan=True):
             flags = "is_observed" if isinstance(data, Counts) else "mask"
             raise ValueError(
-                f"{type(self).__name__}.log_density changes with the data's padding: it gave "
-                f"{first:.10g} for {size} entries and {second:.10g} for {size + 1}. Leave out "
-                f"those that are not data, with jnp.where(data.{flags}, ...)."
+                f"{type(self).__name__}.log_density changes with the data's padding, from "
+                f"{first:.10g} to {second:.10g}. Leave out the entries that are not data, with "
+                f"jnp.where(data.{flags}, ...)."
             )
 
     def _moved_to(self, data: Data) -> Self:

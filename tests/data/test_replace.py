@@ -12,6 +12,7 @@ import coxjax as cx
 
 ROWS = pd.DataFrame({"x": [1.0, 2.0], "y": [3.0, 4.0]}, [10.0, 14.0])
 LIKE = cx.Events([11.0], (10, 20), [(18, 19)], exposure=ROWS["y"], covariates=ROWS)
+JITTED = jax.jit(LIKE.replace)
 COUNTS = cx.Counts([1, np.nan, 3], range(4), covariates={"x": [1.0, 2.0, 3.0]})
 
 
@@ -30,7 +31,7 @@ def test_events_in_any_padding_are_those_of_the_constructor(ticks, junk):
     }
     exposure, covariates = pd.Series([0.5, 2.0], ROWS.index), ROWS.assign(x=[7.0, 8.0])
     built = cx.Events(10 + clock, (10, 20), [(18, 19)], exposure=exposure, covariates=covariates)
-    for data in LIKE.replace(**arrays), jax.jit(LIKE.replace)(**arrays):
+    for data in LIKE.replace(**arrays), JITTED(**arrays):
         assert_same(data, built)
         assert np.all(data.clock[clock.size :] == 10)
     assert LIKE.times.tolist() == [11.0]
