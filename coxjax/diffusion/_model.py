@@ -167,6 +167,9 @@ class DiffusionCox(DiffusionModel):
         plan = super()._likelihood_plan(params, data, plan)
         return cast(SpectralPlan, getattr(plan, "spectral", plan))
 
+    def _derivatives_in(self, data: Data) -> tuple[str, ...]:
+        return ("covariates", "exposure") if isinstance(data, Events) else ("covariates",)
+
     def _log_likelihood(self, data: Data, plan: Plan) -> jax.Array:
         return _likelihood.log_likelihood(self, data, plan)
 

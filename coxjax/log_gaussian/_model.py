@@ -18,6 +18,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from coxjax.core import LikelihoodInfo, Plan, Scale, Simulation
+from coxjax.core._derivatives import INPUTS
 from coxjax.core._method import Method
 from coxjax.core._model import Curve
 from coxjax.core._priors import Params, is_traced
@@ -91,6 +92,9 @@ class LogGaussian(FieldModel):
     def _likelihood_plan(self, params: Params, data: Counts, plan: Plan | None) -> FieldPlan:
         plan = super()._likelihood_plan(params, data, plan or FieldPlan("joint"))
         return plan if isinstance(plan, FieldPlan) else FieldPlan(plan.method)
+
+    def _derivatives_in(self, data: Counts) -> tuple[str, ...]:
+        return INPUTS
 
     def _log_likelihood(self, data: Counts, plan: Plan) -> jax.Array:
         return _likelihood.log_likelihood(self, data, cast(FieldPlan, plan))

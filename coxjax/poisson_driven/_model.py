@@ -23,6 +23,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform
 
 from coxjax.core import LikelihoodInfo, Model, Scale, Simulation
+from coxjax.core._derivatives import INPUTS
 from coxjax.core._method import Method
 from coxjax.core._model import Curve
 from coxjax.core._priors import Params, is_traced
@@ -246,6 +247,9 @@ class PoissonDriven(JumpModel):
         return chosen
 
     # The likelihood
+
+    def _derivatives_in(self, data: Data) -> tuple[str, ...]:
+        return INPUTS
 
     def _log_likelihood(self, data: Data, plan: JumpPlan) -> jax.Array:
         value, info = _capped(self, data, plan.cap)

@@ -72,7 +72,7 @@ def _answer(
     # A coarse basis hides more than its ripples show.
     roughness, rounding = roughness / jnp.where(depth > 10, 0.5, 0.02), rounding / 0.5
     is_sound = jnp.isfinite(value + log_scale) & (roughness + rounding < 1)
-    has_nan = jnp.isnan(sum(jnp.sum(slot.value) for slot in model._slots()))
+    has_nan = jnp.isnan(sum(map(jnp.sum, jax.tree.leaves([slot.value for slot in model._slots()]))))
     value = jnp.where(is_sound, value + log_scale, jnp.where(has_nan, jnp.nan, -jnp.inf))
     return _Answer(value, depth, roughness, rounding)
 

@@ -110,7 +110,7 @@ def rough_plan(data: Data) -> SpectralPlan:
 def plan(model: DiffusionModel, data: Data, is_alone: bool = True) -> SpectralPlan:
     """Choose sizes that serve around the pilot's mode, or else the middle of the priors."""
     rough = rough_plan(data)
-    if is_traced(model):
+    if is_traced(model) or model._without_priors:
         return rough
     look = pilot(model, data)
     needs = _needs(

@@ -11,6 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
+from coxjax.core._derivatives import INPUTS
 from coxjax.core._method import Method
 from coxjax.core._model import Plan
 from coxjax.core._parts import parameter, scaling, static
@@ -253,8 +254,15 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
     def _step_cost(self, data: Data, plan: ModulatedPlan) -> float:
         return 0.0 if plan.method == "ffbs" else self._cost(data, plan.terms, plan.kinds)
 
-    def plan(self, data: Data, method: str | None = None) -> ModulatedPlan:
-        return super().plan(data, method or ("ffbs" if isinstance(data, Counts) else "marginal"))
+    def plan(
+        self, data: Data, method: str | None = None, capacity: int | None = None
+    ) -> ModulatedPlan:
+        method = method or ("ffbs" if isinstance(data, Counts) else "marginal")
+        return super().plan(data, method, capacity)
+
+    def _stand_ins(self, like: Data, capacity: int) -> list[Data]:
+        """The table must hold the largest count, and any one bin may have all the events."""
+        return [like.replace(values=capacity) if isinstance(like, Counts) else like]
 
     def _plan(self, data: Data, method: str) -> ModulatedPlan:
         candidates = self._candidates(data, np.inf if method == "ffbs" else 1000)
@@ -288,6 +296,10 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
                 'cx.fit with method="ffbs", which take counts of any size, or give the event times.'
             )
         return plan.terms, plan.kinds
+
+    def _derivatives_in(self, data: Data) -> tuple[str, ...]:
+        """More states have a gradient by hand, and plain counts share a table among like bins."""
+        return INPUTS if self.states == 2 and (isinstance(data, Events) or self.terms) else ()
 
     def _log_likelihood(self, data: Data, plan: ModulatedPlan) -> jax.Array:
         return _transfer.log_likelihood(self, data, *self._sizes(plan))
