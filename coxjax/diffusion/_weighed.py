@@ -47,9 +47,12 @@ def variation(data: Events) -> float:
     """Return a lower bound on the quadratic variation of the log rate, σ² × the duration.
 
     The log lengths of two neighbouring blocks of b events differ by a variance of 2ψ'(b) under a
-    steady rate. A Brownian log rate adds two thirds of its variation over one block.
+    steady rate. A Brownian log rate adds two thirds of its variation over one block. Gaps are cut
+    out, as they are no long waits.
     """
     times, bounds = np.concatenate([[0.0], data.clock, [data.duration]]), [0.0]
+    if len(gaps := data._gap_array()):
+        times -= np.interp(times, gaps.ravel(), np.append(0, np.diff(gaps).cumsum().repeat(2)[:-1]))
     for block in _BLOCKS[times.size > 2 * _BLOCKS]:
         logs = np.log(np.maximum(times[block:] - times[:-block], 1e-9 * data.duration))
         squares, noise = (logs[block:] - logs[:-block]) ** 2, 2 * special.polygamma(1, block)

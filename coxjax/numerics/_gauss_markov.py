@@ -5,9 +5,9 @@ exp(shift[i] x[i] - precision[i] x[i]² / 2) at every point. A backward informat
 law of each point given the one before, and so a map from standard normal noise to the chain. That
 is a tridiagonal Cholesky solve, in a form that stays exact when a variance is tiny or zero.
 
-A sampler that moves the noise and the parameters together, with pseudo-observations that imitate
-the likelihood, sees a nearly standard normal target whether the data are weak or strong. The
-imitation affects its speed only.
+A sampler that moves the noise and the parameters together, with pseudo-observations in place of
+the likelihood, sees a nearly standard normal target whether the data are weak or strong. That
+approximation affects its speed only.
 
 The loops carry one number each and have hand-written adjoints, because XLA's CPU backend compiles
 a loop that small into a single kernel: ten times as fast as the adjoint that autodiff writes.

@@ -55,7 +55,7 @@ class Info(NamedTuple):
     overflow: jax.Array
 
 
-class Tuning(NamedTuple):
+class AugmentationTuning(NamedTuple):
     """The posterior moments of the unconstrained parameters, and a step size in their units."""
 
     centre: jax.Array
@@ -76,7 +76,7 @@ def _init(
 
 def initial(
     key: jax.Array, model: SequentialModel, data: Events, plan: SequentialPlan
-) -> tuple[State, Tuning]:
+) -> tuple[State, AugmentationTuning]:
     """Start from a draw around a rough fit."""
     vector_key, missing_key = jax.random.split(as_splitmix(key))
     coordinates, (params, covariance) = Coordinates(model), model._rough_fit(data)
@@ -85,7 +85,7 @@ def initial(
     vector = centre + cholesky(covariance) @ noise
     state, overflow = _init(missing_key, model, coordinates.from_vector(vector)[0], data, plan)
     moments = Moments.start(vector.size)
-    return state, Tuning(centre, covariance, StepSize.start(1.0), moments, overflow)
+    return state, AugmentationTuning(centre, covariance, StepSize.start(1.0), moments, overflow)
 
 
 def _walk(
@@ -157,7 +157,7 @@ def as_top_level_api(
     model: SequentialModel,
     data: Events,
     plan: SequentialPlan,
-    tuning: Tuning,
+    tuning: AugmentationTuning,
     kernel: Kernel | None,
 ) -> blackjax.base.SamplingAlgorithm:
     """Return the sampler; `kernel` replaces the random walk given the completed process."""
@@ -221,12 +221,12 @@ def adapt(
     model: SequentialModel,
     state: State,
     info: Info,
-    tuning: Tuning,
+    tuning: AugmentationTuning,
     data: Events,
     plan: SequentialPlan,
     index: Index,
     num_steps: Index,
-) -> tuple[State, Tuning]:
+) -> tuple[State, AugmentationTuning]:
     """Learn the covariance in windows, and the step size throughout."""
     tuning = tuning._replace(overflow=tuning.overflow | info.overflow)
     if not model.free:
@@ -244,7 +244,11 @@ def adapt(
 
 
 def path(
-    model: SequentialModel, state: State, data: Events, plan: SequentialPlan, tuning: Tuning
+    model: SequentialModel,
+    state: State,
+    data: Events,
+    plan: SequentialPlan,
+    tuning: AugmentationTuning,
 ) -> Path:
     """Return the completed process."""
     return Path(_points.merged(_points.observed(data), state.missing), jnp.float64(data.duration))

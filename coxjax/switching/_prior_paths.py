@@ -18,7 +18,7 @@ from coxjax.switching._trajectory import Law, Trajectory
 MOST_ATTEMPTS = 100_000
 
 
-class Attempt(NamedTuple):
+class PriorDraw(NamedTuple):
     """A trajectory drawn up to `time` in `size` visits, and the log odds of its next form."""
 
     path: Trajectory
@@ -35,10 +35,10 @@ class Attempt(NamedTuple):
 
 def attempt(
     key: jax.Array, model: Law, end: Numeric, capacity: int, shorten: bool = False
-) -> Attempt:
+) -> PriorDraw:
     """Draw once from time 0. With `shorten`, end a visit before it would turn negative."""
     path = Trajectory._empty(end, capacity)
-    start = Attempt(
+    start = PriorDraw(
         path, jnp.zeros((), int), jnp.zeros(()), jnp.log(model.initial), jnp.array(True)
     )
     return _extended(key, model, start, shorten)
@@ -46,7 +46,7 @@ def attempt(
 
 def attempt_after(
     key: jax.Array, model: Law, past: Trajectory, end: Numeric, capacity: int
-) -> Attempt:
+) -> PriorDraw:
     """Draw once from the end of `past`, whose last visit goes on and keeps its origin."""
     origin, form, choice, start = (values[past.size - 1] for values in past)
     now, rate = past.edges[-1], model.rates[form]
@@ -56,14 +56,14 @@ def attempt_after(
     wait_key, rest_key = jax.random.split(as_splitmix(key))
     wait = -jnp.log1p(-uniform(wait_key, ()) * share) / rate
     path = Trajectory._empty(end, capacity)._with_visit(0, origin, form, choice, start)
-    first = Attempt(
+    first = PriorDraw(
         path, jnp.ones((), int), now + wait, jnp.log(model.transitions[form]), wait >= 0
     )
     return _extended(rest_key, model, first, False)
 
 
 def until_valid(
-    key: jax.Array, draw: Callable[[jax.Array], tuple[Tree, Attempt]]
+    key: jax.Array, draw: Callable[[jax.Array], tuple[Tree, PriorDraw]]
 ) -> tuple[Tree, Trajectory, jax.Array]:
     """Repeat `draw` until its attempt is valid; return its other result, the path and a flag."""
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(draw, key))
@@ -76,10 +76,10 @@ def until_valid(
     return other, path, last.overflow
 
 
-def _extended(key: jax.Array, model: Law, first: Attempt, shorten: bool) -> Attempt:
+def _extended(key: jax.Array, model: Law, first: PriorDraw, shorten: bool) -> PriorDraw:
     key, end, capacity = as_splitmix(key), first.path.edges[-1], first.path.forms.size
 
-    def add_visit(so_far: Attempt) -> Attempt:
+    def add_visit(so_far: PriorDraw) -> PriorDraw:
         uniform_key, gamma_key = jax.random.split(jax.random.fold_in(key, so_far.size))
         uniforms = uniform(uniform_key, (3,))
         form = pick(uniforms[0], so_far.log_odds)
@@ -87,7 +87,7 @@ def _extended(key: jax.Array, model: Law, first: Attempt, shorten: bool) -> Atte
         chosen, wait = Chosen(model.forms, form), -jnp.log(uniforms[2]) / model.rates[form]
         if shorten:
             wait = jnp.minimum(wait, jnp.maximum(0.9 * _reach(chosen, start, end), 1e-9 * end))
-        return Attempt(
+        return PriorDraw(
             so_far.path._with_visit(so_far.size, so_far.time, form, choice, start),
             so_far.size + 1,
             so_far.time + wait,

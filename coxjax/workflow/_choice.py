@@ -98,6 +98,10 @@ class Chooser(NamedTuple):
         plan = next(self._plans(()), None) or self.model.plan(self.data)  # That says why not.
         return Attempt(plan, may_change=True)
 
+    def would_weigh(self) -> bool:
+        """Say whether the default for these data is importance sampling."""
+        return getattr(next(self._plans(()), None), "method", None) == "importance"
+
     def _chains(self) -> tuple[str, ...]:
         model = self.model
         return model._chains_for(self.data) if isinstance(model, Ranks) else model.methods[:1]

@@ -154,7 +154,7 @@ def _run(task: Task, attempt: Attempt, settings: Settings, program: Program, bar
 def _quicker(task: Task, attempt: Attempt) -> str:
     """Say what would make a fit quicker."""
     is_untried = "importance" not in (attempt.plan.method, *attempt.tried)
-    ways = ["method='importance'"] * (is_untried and "importance" in task.model.methods)
+    ways = ["method='importance'"] * (is_untried and task.chooser(True).would_weigh())
     if isinstance(task.data, Counts):
         ways.append("wider bins")
     elif Counts in task.model._takes and len(task.data) > _MANY_EVENTS:

@@ -278,7 +278,7 @@ class _Run:
         weigher, settings, batch = self._weigher, self._job.settings, chains.batch
 
         def paths_of(rows: np.ndarray) -> Record:
-            return weigher.paths(batch.vectors[rows], batch.words[rows], self._proposer.tries)
+            return weigher.paths(batch.vectors[rows], batch.key_data[rows], self._proposer.tries)
 
         size = size_of(first := paths_of(np.zeros(1, int)))
         kept = settings.path_draws(size)

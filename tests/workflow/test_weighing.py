@@ -263,3 +263,12 @@ def test_bins_of_large_counts_get_more_knots_but_a_bounded_number():
     few, many = (cx.DiffusionCox().bind(x).plan(x, "importance") for x in series)
     assert few.knots == 2
     assert 16 <= many.knots <= many.most_knots <= 2**16 / 600
+
+
+def test_nightly_gaps_do_not_pass_for_a_rough_rate():
+    days = np.arange(100.0)
+    times = days[:, None] + np.random.default_rng(0).uniform(0, 0.05, (100, 10))
+    data = cx.Events(times.ravel(), (0, 100), gaps=np.stack([days + 0.05, days + 1], 1))
+    model = cx.DiffusionCox().bind(data)
+    assert not isinstance(model.plan(data, "importance"), SpectralPlan)
+    assert isinstance(model.plan(cx.Events(times.ravel(), (0, 100)), "importance"), SpectralPlan)

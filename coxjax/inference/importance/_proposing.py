@@ -23,14 +23,15 @@ _FEWEST_LOCAL, _MOST_LOCAL = 4, 32
 _EFFECTIVE_A_COMPONENT = 8  # points, for each dimension
 _MOST_FITTED = 4096  # points; a larger pool is resampled
 _TRIAL, _MOST_TRIES, _NOISE = 64, 16, 0.15
-"""Draws at the mode show how many tries bring an estimate's relative variance down to `_NOISE`."""
+"""Draws at the mode show how many tries bring an estimate's relative variance down to `_NOISE`,
+times the root of their number: each doubling adds more to a step's cost than the one before."""
 
 
 class Batch(NamedTuple):
     """Proposals with their keys, what the target made of them, and their log weights."""
 
     vectors: np.ndarray
-    words: np.ndarray
+    key_data: np.ndarray
     weighed: Weighed
     log_weights: np.ndarray
 
@@ -55,23 +56,26 @@ class Proposer:
         if weigher.is_estimated:
             self._choose_tries(np.tile(modes.positions[0], (_TRIAL, 1)))
 
-    def _words(self, number: int) -> np.ndarray:
+    def _key_data(self, number: int) -> np.ndarray:
         return self._source.integers(2**32, size=(number, 2), dtype=np.uint32)
 
     def _choose_tries(self, vectors: np.ndarray) -> None:
         while True:
-            estimates = self._weigher.weigh(vectors, self._words(_TRIAL), self.tries).logdensity
+            estimates = self._weigher.weigh(vectors, self._key_data(_TRIAL), self.tries).logdensity
             self.ceiling = efficiency(np.asarray(estimates))
-            if self.ceiling * (1 + _NOISE) >= 1 or self.tries == _MOST_TRIES:
+            if self.ceiling * (1 + _NOISE * self.tries**0.5) >= 1 or self.tries == _MOST_TRIES:
                 return
             self.tries *= 2
 
     def batch(self, number: int) -> Batch:
         """Draw and weigh `number` points."""
-        vectors, words = np.asarray(self.mixture.draw(self._source, number)), self._words(number)
-        weighed = self._weigher.weigh(vectors, words, self.tries)
+        vectors, key_data = (
+            np.asarray(self.mixture.draw(self._source, number)),
+            self._key_data(number),
+        )
+        weighed = self._weigher.weigh(vectors, key_data, self.tries)
         log_weights = np.asarray(weighed.logdensity - self.mixture.log_density(vectors))
-        self.last = Batch(vectors, words, weighed, log_weights)
+        self.last = Batch(vectors, key_data, weighed, log_weights)
         return self.last
 
     @np.errstate(all="ignore")

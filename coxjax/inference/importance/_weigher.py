@@ -45,23 +45,23 @@ def _weigh_batch(
     structure: Any, is_looped: bool, leaves: list[jax.Array], inputs: tuple[jax.Array, ...]
 ) -> Weighed:
     """Weigh the first `number` vectors. A CPU loops over those, and skips the others."""
-    target, (words, vectors, tries, number) = structure.unflatten(leaves), inputs
+    target, (key_data, vectors, tries, number) = structure.unflatten(leaves), inputs
 
     @jax.jit  # Traced once, for its shapes too.
     def one(index: jax.Array) -> Weighed:
         weighed = target.weigh(
-            as_splitmix(as_key(words[index])), vectors[index], 0 if tries is None else tries
+            as_splitmix(as_key(key_data[index])), vectors[index], 0 if tries is None else tries
         )
         return weighed._replace(point=weighed.point._replace(innovations=jnp.zeros(0)))
 
     if not is_looped:
-        return jax.vmap(one)(jnp.arange(len(words)))
+        return jax.vmap(one)(jnp.arange(len(key_data)))
 
     def advance(index: jax.Array, rows: Weighed) -> Weighed:
         return jax.tree.map(lambda rows, row: rows.at[index].set(row), rows, one(index))
 
     shapes = one.eval_shape(number)
-    rows = jax.tree.map(lambda leaf: jnp.zeros((len(words), *leaf.shape), leaf.dtype), shapes)
+    rows = jax.tree.map(lambda leaf: jnp.zeros((len(key_data), *leaf.shape), leaf.dtype), shapes)
     return jax.lax.fori_loop(0 * number, number, advance, rows)
 
 
@@ -79,10 +79,10 @@ def joined(parts: Sequence[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
-def _by_key(words: np.ndarray, points: Point) -> dict[bytes, Point]:
+def _by_key(key_data: np.ndarray, points: Point) -> dict[bytes, Point]:
     return {
         key.tobytes(): Point._make(row)
-        for key, row in zip(words, zip(*points, strict=True), strict=True)
+        for key, row in zip(key_data, zip(*points, strict=True), strict=True)
     }
 
 
@@ -161,9 +161,9 @@ class Weigher:
         return np.zeros((self._batch, 2), np.uint32), np.zeros((self._batch, self.target.axes.size))
 
     def _call(
-        self, flat: tuple[list, Any], words: np.ndarray, vectors: Array, tries: int, number: int
+        self, flat: tuple[list, Any], key_data: np.ndarray, vectors: Array, tries: int, number: int
     ) -> Weighed:
-        inputs = words, vectors, None if self._is_brief else np.int64(tries), np.int64(number)
+        inputs = key_data, vectors, None if self._is_brief else np.int64(tries), np.int64(number)
         weigh = _weigh_briefly if self._is_brief else _weigh
         return weigh(flat[1], self._is_looped, flat[0], inputs)
 
@@ -179,13 +179,13 @@ class Weigher:
     def weigh(
         self,
         vectors: Array,
-        words: np.ndarray | None = None,
+        key_data: np.ndarray | None = None,
         tries: int = 0,
         keeps_fields: bool = False,
     ) -> Weighed:
         """Weigh vectors with these keys; the result has their fields only if asked."""
         number, vectors = len(vectors), np.asarray(vectors)
-        keys = np.zeros((number, 2), np.uint32) if words is None else words
+        keys = np.zeros((number, 2), np.uint32) if key_data is None else key_data
         calls = self._threads * -(-number // (self._batch * self._threads))
         self.evaluations += number
 
@@ -253,11 +253,11 @@ class Weigher:
         self._hold(target)
         return info, float(shared)
 
-    def paths(self, vectors: np.ndarray, words: np.ndarray, tries: int) -> Record:
+    def paths(self, vectors: np.ndarray, key_data: np.ndarray, tries: int) -> Record:
         """Return the paths that came with the weights of these points; a key draws one again."""
 
         def known(row: int) -> bool:
-            return words[row].tobytes() in self._points
+            return key_data[row].tobytes() in self._points
 
         def call(rows: np.ndarray) -> Record:
             missing = np.array([row for row in rows if not known(row)], int)
@@ -265,13 +265,13 @@ class Weigher:
                 {}
                 if not missing.size
                 else _by_key(
-                    words[missing],
-                    self.weigh(vectors[missing], words[missing], tries, keeps_fields=True).point,
+                    key_data[missing],
+                    self.weigh(vectors[missing], key_data[missing], tries, keeps_fields=True).point,
                 )
             )
             found = [
                 points.get(key) or self._points[key]
-                for key in map(np.ndarray.tobytes, words[np.resize(rows, _CPU_BATCH)])
+                for key in map(np.ndarray.tobytes, key_data[np.resize(rows, _CPU_BATCH)])
             ]
             batch = Point._make(map(np.stack, zip(*found, strict=True)))
             return take(jax.device_get(_paths(self.target, batch)), slice(rows.size))
