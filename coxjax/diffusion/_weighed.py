@@ -100,5 +100,7 @@ def plan(model: DiffusionModel, data: Data, method: str) -> Plan:
 
 def enlarged(plan: KnotPlan, tuning: Record | None) -> KnotPlan:
     """Double the knots, and again if the error is more than one doubling would remove."""
+    if tuning is None:  # The overflow may have been that of `log_likelihood`.
+        return dataclasses.replace(plan._grown(), spectral=plan.spectral._grown())
     error = np.max(getattr(tuning, "error", 0.0))
     return plan._grown()._grown() if error > 3 * KNOTS_TOLERANCE else plan._grown()
