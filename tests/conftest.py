@@ -9,7 +9,8 @@ from coxjax.numerics._compilation import OPTIONS
 from coxjax.numerics._eviction import evict_if_crowded
 
 # The tests mostly compile, so they all take the workflow's options. XLA reads these at first use.
-flags = [f"--{name}={value}".replace("False", "false") for name, value in OPTIONS.items()]
+options = OPTIONS | {"xla_backend_optimization_level": 1}
+flags = [f"--{name}={value}".replace("False", "false") for name, value in options.items()]
 os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
