@@ -13,7 +13,7 @@ from coxjax.core._parts import is_on, option
 from coxjax.core._priors import Parameter
 from coxjax.data import Data, Events
 from coxjax.diffusion._links import Exp, Link
-from coxjax.diffusion._processes import OU, Diffusion
+from coxjax.diffusion._processes import OU, Brownian, Diffusion, is_gaussian
 from coxjax.terms import Term
 from coxjax.terms._laplace import Field
 from coxjax.terms._model import TermModel
@@ -63,19 +63,18 @@ class DiffusionModel(TermModel[Data, Plan, Path]):
         start = self.diffusion.start
         is_normal = type(start) is dist.Normal or not isinstance(start, dist.Distribution)
         is_hidden = isinstance(data, Events) and is_on(self.background)
-        return type(self.diffusion) is OU and type(self.link) is Exp and is_normal and not is_hidden
+        is_exp = type(self.link) is Exp
+        return is_gaussian(self.diffusion) and is_exp and is_normal and not is_hidden
 
     def _field(self, times: jax.Array) -> Field:
-        """Return the law of Y at sorted times from 0, for `OU` with every parameter fixed."""
-        process = cast(OU, self.diffusion)
-        start, lasting = process.start, 0.5 / process.rho
+        """Return the law of Y at sorted times from 0, if Gaussian. With every parameter fixed."""
+        process = cast(OU | Brownian, self.diffusion)
+        start, rho, lasting = process.start, process._reversion, 0.5 / process._reversion
         mean, variance = (0.0, lasting) if start is None else (start, 0.0)
         if isinstance(start, dist.Normal):
             mean, variance = start.loc, start.scale**2
-        mean = 0 * times if start is None else process.sigma * mean * jnp.exp(-process.rho * times)
-        return Field.of(
-            times, process.rho, process.sigma**2 * lasting, process.sigma**2 * variance, mean
-        )
+        mean = 0 * times if start is None else process.sigma * mean * jnp.exp(-rho * times)
+        return Field.of(times, rho, process.sigma**2 * lasting, process.sigma**2 * variance, mean)
 
     def _path_of(self, data: Data, times: jax.Array, log_mean: jax.Array, y: jax.Array) -> Path:
         """The knots are so close that the data say nothing more of the bridges between them."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import cast
+from typing import ClassVar, TypeGuard, cast
 
 import jax
 import jax.numpy as jnp
@@ -176,6 +176,56 @@ class OU(Diffusion):
 
     def _default_start_variance(self) -> Numeric:
         return 0.5 / self.rho
+
+    @property
+    def _reversion(self) -> Numeric:
+        return self.rho
+
+
+class Brownian(Diffusion):
+    """Brownian motion, dX = dW, with Y = sigma X: a rough rate that never returns to a mean.
+
+    Parameters
+    ----------
+    sigma
+        Y's volatility. Default: LogNormal(log(2 / √T), 1), where T is the window's length.
+    start
+        X at time 0: a number or a distribution. Default: 0, so that the link's own parameters give
+        the rate at the start.
+    """
+
+    sigma: Parameter = parameter(constraints.positive)
+    start: Parameter = None
+
+    _reversion: ClassVar[float] = 1e-100
+    """The formulas of `OU` at this rate are those of their limit, to the last digit."""
+
+    def __post_init__(self) -> None:
+        self._set("start", 0.0 if self.start is None else self.start)
+        super().__post_init__()
+
+    def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
+        return {"sigma": _slow_priors(scale)["sigma"]}
+
+    def potential(self, x: jax.Array) -> jax.Array:
+        return jnp.zeros_like(x)
+
+    def energy_bounds(self, low: jax.Array, high: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jnp.zeros_like(low), jnp.zeros_like(high)
+
+    def energy_floor(self) -> Numeric | None:
+        return 0.0
+
+    def slope_ceiling(self) -> Numeric | None:
+        return 0.0
+
+    def _linear_drift(self, x: jax.Array) -> tuple[Numeric, Numeric]:
+        return 0.0, 0.0
+
+
+def is_gaussian(diffusion: Diffusion) -> TypeGuard[OU | Brownian]:
+    """Say whether the drift is known to be ``-_reversion × X``; a subclass may have another."""
+    return type(diffusion) in (OU, Brownian)
 
 
 class DoubleWell(Diffusion):

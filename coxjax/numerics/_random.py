@@ -94,6 +94,11 @@ def key_for(owner: object, key: jax.Array) -> jax.Array:
     return key if is_known else as_threefry(key)
 
 
+def key_of(value: jax.Array) -> jax.Array:
+    """Make a key of the bits of a random float, for what must be a function of a draw."""
+    return as_splitmix(jax.random.key(jax.lax.bitcast_convert_type(jnp.float64(value), jnp.int64)))
+
+
 def uniform(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     """Draw uniformly from the open interval (0, 1)."""
     bits = jax.random.bits(as_splitmix(key), shape, jnp.uint64) >> np.uint64(12)

@@ -34,6 +34,10 @@ def _product(left: jax.Array, right: jax.Array) -> jax.Array:
     return functools.reduce(jnp.add, parts)
 
 
+def _carried(transition: jax.Array, covariance: jax.Array) -> jax.Array:
+    return _product(_product(transition, covariance), transition.mT)
+
+
 def _outer(left: jax.Array, right: jax.Array) -> jax.Array:
     return left[..., None] * right[..., None, :]
 
@@ -63,6 +67,10 @@ class StateSpace(NamedTuple):
     def states(self, innovations: jax.Array) -> jax.Array:
         """Return the states that these innovations lead to."""
         return _affine(self.transition, self.loading * innovations[:, None])
+
+    def last_entries(self, states: jax.Array, innovations: jax.Array) -> jax.Array:
+        """Return the last entry that each step makes of the state before it and its innovation."""
+        return _dot(self.transition[:, -1], _shifted(states, 1)) + self.loading[:, -1] * innovations
 
     def given(self, precision: jax.Array) -> "Filtered":
         """Run the backward filter."""
@@ -125,16 +133,21 @@ class Filtered(NamedTuple):
 
     def variances(self) -> jax.Array:
         """Return the posterior variance of each state's last entry."""
-        steps, size = self.feedback.shape
         transition, loading = self._transition, self.prior.loading
-        pairs = transition[:, :, None, :, None] * transition[:, None, :, None, :]
         added = self.shrink[:, None, None] * _outer(loading, loading)
-        return _affine(pairs.reshape(steps, size**2, size**2), added.reshape(steps, -1))[:, -1]
+        if loading.shape[1] == 1:
+            return recurrence(transition[:, 0, 0] ** 2, added[:, 0, 0])
+
+        def step(last: jax.Array, rows: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            covariance = _carried(rows[0], last) + rows[1]
+            return covariance, covariance[-1, -1]
+
+        return jax.lax.scan(step, jnp.zeros(added.shape[1:]), (transition, added))[1]
 
     def rises(self, variances: jax.Array) -> jax.Array:
-        """Return the variance of each step's change in a state of one entry, after the first."""
-        added = self.shrink * self.prior.loading[:, 0] ** 2
-        return (1 - self._transition[1:, 0, 0]) ** 2 * variances[:-1] + added[1:]
+        """Return the variance of the last entry's later steps, but for what other entries add."""
+        added = self.shrink * self.prior.loading[:, -1] ** 2
+        return (1 - self._transition[1:, -1, -1]) ** 2 * variances[:-1] + added[1:]
 
     def in_blocks(self, noise: jax.Array, number: int) -> tuple[jax.Array, jax.Array]:
         """For states of one entry, in even blocks: what a block's own noise adds to each state, and
@@ -149,3 +162,73 @@ class Filtered(NamedTuple):
 
     def _fed_back(self, states: jax.Array) -> jax.Array:
         return self.shrink * _dot(self.feedback, _shifted(states, 1))
+
+
+class Process(NamedTuple):
+    """A chain with noise in every entry: a step gives ``transition @ x + root @ noise``.
+
+    `root` is lower triangular. Where only the last entry matters, `seen` reduces it to one
+    innovation a step, and `given` draws the other entries afterwards. The last entry of a step that
+    adds no noise to it counts as unseen.
+    """
+
+    transition: jax.Array
+    root: jax.Array
+
+    def moved(self, states: jax.Array, noise: jax.Array) -> jax.Array:
+        """Take each step from its own one of `states`."""
+        return _times(self.transition, states) + _times(self.root, noise)
+
+    def states(self, noise: jax.Array, start: jax.Array | None = None) -> jax.Array:
+        """Take the steps in turn; a `start` replaces the first."""
+        terms = _times(self.root, noise)
+        return _affine(self.transition, terms if start is None else terms.at[0].set(start))
+
+    def share(self, rest: "Process", whole: "Process", misses: jax.Array) -> jax.Array:
+        """Return the mean noise of these steps, given `misses`, that of them and the `rest`."""
+        root, size = whole.root, misses.shape[-1]
+        pivots = [jnp.where(root[:, i, i] > 0, root[:, i, i], jnp.inf) for i in range(size)]
+        white = list(misses.T)
+        for i in range(size):
+            white[i] = (white[i] - sum(root[:, i, j] * white[j] for j in range(i))) / pivots[i]
+        for i in reversed(range(size)):
+            later = sum(root[:, j, i] * white[j] for j in range(i + 1, size))
+            white[i] = (white[i] - later) / pivots[i]
+        pulled = _times(rest.transition.mT, jnp.stack(white, 1))
+        return _times(self.root, _times(self.root.mT, pulled))
+
+    def _filtered(self) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Run Kalman's filter, for exact observations of the last entry.
+
+        Return the other entries' covariance after each; and before each, the state's covariance
+        with the last entry, and the precision of that entry.
+        """
+        hidden, added = self.transition[..., :-1], _product(self.root, self.root.mT)
+
+        def precision(added: jax.Array, variance: jax.Array) -> jax.Array:
+            return 1 / jnp.where(added[..., -1, -1] > 0, variance, jnp.inf)
+
+        def step(last: jax.Array, rows: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            ahead = _carried(rows[0], last) + rows[1]
+            learnt = _outer(ahead[-1, :-1], ahead[-1, :-1]) * precision(rows[1], ahead[-1, -1])
+            return (ahead[:-1, :-1] - learnt,) * 2
+
+        left = jax.lax.scan(step, jnp.zeros(2 * hidden.shape[-1:]), (hidden, added))[1]
+        column = _times(hidden, _times(_shifted(left, 1), hidden[:, -1])) + added[:, -1]
+        return left, column, precision(added, column[:, -1])
+
+    def seen(self) -> StateSpace:
+        """Return the chain of the filter's means, whose last entries have the same joint law."""
+        _, column, precision = self._filtered()
+        return StateSpace(self.transition, column * jnp.sqrt(precision)[:, None])
+
+    def given(self, values: jax.Array, noise: jax.Array) -> jax.Array:
+        """Draw the other entries given the last, by Durbin and Koopman's simulation smoother."""
+        left, column, precision = self._filtered()
+        hidden, gain = self.transition[..., :-1], column[:, :-1] * precision[:, None]
+        known = self.transition[..., -1] * _shifted(values, 1)[:, None] + _times(self.root, noise)
+        closed, unknown = hidden[:, :-1] - _outer(gain, hidden[:, -1]), values - known[:, -1]
+        drawn = _affine(closed, known[:, :-1] + gain * unknown[:, None])
+        surprise = precision * (unknown - _dot(hidden[:, -1], _shifted(drawn, 1)))
+        later = (_shifted(x, -1) for x in (closed.mT, hidden[:, -1] * surprise[:, None]))
+        return drawn + _times(left, _affine(*later, reverse=True))

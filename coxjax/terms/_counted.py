@@ -79,3 +79,46 @@ class Counted(NamedTuple):
         precision = share * mean * damping**2 * (1 + dispersion * self.counts)
         # Where the background makes the curvature larger it is kept, and else left out.
         return slope, precision + (1 - share) * jnp.maximum(-slope, 0.0)
+
+
+class Mixed(NamedTuple):
+    """Events at knots, as `Counted`, where each may be the background's and so needs its own m.
+
+    Attributes
+    ----------
+    knot, weight, ratio : (shares,)
+        Each share of an event: its knot, its size, and its m over the mean of m at that knot.
+    peak : (knots,)
+        The mean of m² over the square of that mean.
+    """
+
+    plain: Counted
+    knot: jax.Array
+    weight: jax.Array
+    ratio: jax.Array
+    peak: jax.Array
+
+    @property
+    def counts(self) -> jax.Array:
+        return self.plain.counts
+
+    def means(self, log_rate: jax.Array) -> jax.Array:
+        return self.plain.means(log_rate)
+
+    def _total(self, values: jax.Array) -> jax.Array:
+        return jax.ops.segment_sum(self.weight * values, self.knot, self.counts.size)
+
+    def log_fits(self, model: TermModel, log_rate: jax.Array) -> jax.Array:
+        share = jax.nn.sigmoid(log_rate - jnp.log(model._background))[self.knot]
+        return self.plain.log_fits(model, log_rate) + self._total(
+            jnp.log1p(share * (self.ratio - 1))
+        )
+
+    def log_ways(self, model: TermModel) -> jax.Array:
+        return jnp.zeros(())
+
+    def expansion(self, model: TermModel, mean: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The curvature is Fisher's, as that of a single event is far from its mean."""
+        odds = mean / (self.plain.exposed * model._with_background(jnp.zeros(())) + 1e-300)
+        own, usual = odds[self.knot] * self.ratio, odds * self.peak
+        return self._total(1 - 1 / (1 + own)) - mean, mean * (1 - 1 / (1 + usual))

@@ -31,6 +31,7 @@ from coxjax.data import Counts, Data
 from coxjax.inference.importance._mixture import log_t_constant
 from coxjax.inference.importance._modes import Region
 from coxjax.inference.importance._target import (
+    KNOTS_TOLERANCE,
     Point,
     Weighed,
     prior_region,
@@ -41,8 +42,8 @@ from coxjax.numerics._arrays import Flag, Index, select, sum_of_logs
 from coxjax.numerics._matrices import eigh, lower_inverse
 from coxjax.numerics._random import normal, uniform
 from coxjax.numerics._reductions import combination
-from coxjax.terms._knots import Knots, coefficients, is_linear, knot_times
-from coxjax.terms._laplace import Averages, Field, Gaussian, Regression, approximate
+from coxjax.terms._knots import Knots, coefficients, is_linear, is_mixed, knot_times
+from coxjax.terms._laplace import Averages, Gaussian, Law, Regression, approximate
 from coxjax.terms._model import TermModel
 
 _LONG, _BLOCK = 512, 32  # bins: beyond which a field is mirrored in blocks; in a block
@@ -57,8 +58,11 @@ _LONGEST_STEP = 2.0  # in the log of the terms' factor, between two references
 class LogGaussianRate(Protocol):
     """What a family supplies, beside a parameter ``level``. Called with every parameter fixed."""
 
-    def _field(self, times: jax.Array) -> Field:
+    def _field(self, times: jax.Array) -> Law:
         """Return the law of the field at sorted times."""
+
+    def _field_of_means(self, times: jax.Array, bins: int) -> Law:
+        """Return that of its means between them, for counts; a family may leave this out."""
 
     def _path_of(self, data: Data, times: jax.Array, log_mean: jax.Array, y: jax.Array) -> Record:
         """Return the path of a field; `log_mean` is the level plus the terms, in each count."""
@@ -78,6 +82,11 @@ class GaussianPlan(Plan):
         knots = 2 * self.knots
         return dataclasses.replace(self, knots=knots) if knots <= self.most_knots else self
 
+    def _refined(self, tuning: Record | None) -> Self:
+        """Double the knots, and again if the error is more than one doubling would remove."""
+        error = np.max(getattr(tuning, "error", 0.0))
+        return self._grown()._grown() if error > 3 * KNOTS_TOLERANCE else self._grown()
+
     def _blank(self, model: TermModel, data: Data) -> Point:
         times = jax.eval_shape(lambda: knot_times(model._on(data), data, self.knots, False))
         sizes = Coordinates(model).size, 0, times.size
@@ -96,12 +105,14 @@ class GaussianPlan(Plan):
         elif model.terms:
             nodes = 4 * (knots + model._panels) + sum(data._capacities()[2:])
             nodes += len(data) * (not all(map(is_linear, model.terms)))
+            nodes += 16 * len(data) * is_mixed(model, data)
         return 3e-5 + knots * (4e-7 + 4e-8 * size) + nodes * (2e-8 + 1.5e-9 * size)
 
 
-def _inner_names(model: TermModel) -> tuple[str, ...]:
+def _inner_names(model: TermModel, data: Data) -> tuple[str, ...]:
     """Name the free parameters in which the log rate is linear, if their priors are unbounded."""
-    names = ["level", *(x.name for term in model.terms if is_linear(term) for x in term._slots())]
+    terms = () if is_mixed(model, data) else filter(is_linear, model.terms)
+    names = ["level", *(slot.name for term in terms for slot in term._slots())]
     supports = {name: prior.support for name, prior in model.priors.items() if name in names}
     real = constraints.real
     return tuple(name for name, x in supports.items() if getattr(x, "base_constraint", x) is real)
@@ -141,7 +152,8 @@ class Conditional:
     ) -> "Conditional":
         """Expand about a reference; where that is NaN, about the priors' middles."""
         model, data = model._on(data), jax.tree.map(jnp.asarray, data)
-        coordinates, inner = Coordinates(model), Coordinates(model).indices(_inner_names(model))
+        coordinates, inner_names = Coordinates(model), _inner_names(model, data)
+        inner = coordinates.indices(inner_names)
         middles = {name: middle(prior) for name, prior in model._centred().priors.items()}
         vector = Coordinates(model._centred()).to_vector(middles)
         vector = jnp.where(jnp.isnan(reference.vector), vector, reference.vector)
@@ -173,7 +185,7 @@ class Conditional:
             log_factors,
             log_mean + Averages.of(knots, field).values,
             plan,
-            _inner_names(model),
+            inner_names,
         )
 
     @property
@@ -239,10 +251,12 @@ class Conditional:
         coordinates, inner, knots = Coordinates(self.model), self._inner, self.knots
         origin = jnp.asarray(self.reference.vector).at[self.axes].set(vector)
         model = self.model._at(coordinates.from_vector(origin)[0])
-        law = cast(LogGaussianRate, model)._field(knots.times)
+        rate, times, bins = cast(LogGaussianRate, model), knots.times, knots.counted.counts.size
+        law = rate._field(times) if knots.spans is None else rate._field_of_means(times, bins)
         is_moved = set(self.model._coefficients) - set(self.inner_names)
         log_mean = _level(model) + (knots.log_factors(model)[0] if is_moved else self.log_factors)
         regression = self.regression._replace(log_mean=log_mean)
+        knots = knots.mixed(model) if is_mixed(model, self.data) else knots
         tolerance = jnp.where(tries > 0, *_TOLERANCES)
         start = self.log_rate, self.reference.field
         gaussian = approximate(model, knots, law, regression, start, tolerance)
@@ -252,7 +266,7 @@ class Conditional:
 
         def log_joint(point: Point) -> tuple[jax.Array, Params]:
             params, log_prior = coordinates.from_vector(point.vector)
-            log_factors, rest = knots.log_factors(fixed := self.model._at(params))
+            log_factors, rest = self.knots.log_factors(fixed := self.model._at(params))
             log_rate = _level(fixed) + log_factors + Averages.of(knots, point.field).values
             log_fit = rest + knots.counted.log_fits(model, log_rate).sum()
             return log_prior + log_fit - point.innovations @ point.innovations / 2, params
@@ -264,7 +278,7 @@ class Conditional:
             own_key, is_first = jax.random.fold_in(key, turn // span), turn == 0
             apart, log_proposal = jax.lax.cond(
                 (turn >= 0) & (turn % span == 0),
-                lambda: self._offset(own_key, model, gaussian, mode, held, is_first),
+                lambda: self._offset(own_key, model, law, gaussian, mode, held, is_first),
                 lambda: carry.offset,
             )
             point = jax.tree.map(lambda at, by: at + (1 - 2 * (turn % span)) * by, mode, apart)
@@ -302,6 +316,7 @@ class Conditional:
         self,
         key: jax.Array,
         model: TermModel,
+        law: Law,
         gaussian: Gaussian,
         mode: Point,
         held: Point | None,
@@ -331,7 +346,7 @@ class Conditional:
         log_t = -(degrees + inner.size) / 2 * jnp.log1p(white @ white / degrees)
         log_density = log_t_constant(degrees, inner.size) + log_t + log_tilt - noise @ noise / 2
         vector = jnp.zeros(mode.vector.size).at[inner].set(change)
-        return Point(vector, innovations, states[:, 0]), log_density
+        return Point(vector, innovations, law.values(states, innovations)), log_density
 
 
 class _Tried(NamedTuple):

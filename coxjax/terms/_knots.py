@@ -7,23 +7,24 @@ field it is the trapezoid rule; `Bridges` adds the leading term of what lies bet
 knots are densest where the events are, since the field is best known there.
 
 The work of an evaluation is linear in the knots and the panels of the terms, whatever the number of
-events, unless a term is not linear in its parameters.
+events, unless a term is not linear in its parameters, or there is a background beside terms.
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from coxjax.data import Data, Events
+from coxjax.core._parts import is_on
+from coxjax.data import Counts, Data, Events
 from coxjax.data._windows import merged, piece_at
 from coxjax.numerics._arrays import Flag, add_up, interior, running_total, safe_log
 from coxjax.numerics._reductions import combination
 from coxjax.terms._absorption import known, log_at_events, seen_from, steps
-from coxjax.terms._counted import Counted
+from coxjax.terms._counted import Counted, Mixed
 from coxjax.terms._frame import Bins
 from coxjax.terms._model import TermModel
 from coxjax.terms._terms import Covariate, Harmonics, Term, Trend, Weekday
@@ -36,6 +37,20 @@ _NODES = 4  # of Gauss's rule, in a piece of at most a third of the fastest cycl
 def is_linear(term: Term) -> bool:
     """Say whether a term's effect is a linear function of its parameters."""
     return any(map(term._is_like, (Weekday, Harmonics, Trend, Covariate)))
+
+
+def is_mixed(model: TermModel, data: Data) -> bool:
+    """Say whether any event may be the background's."""
+    return isinstance(data, Events) and is_on(model._background)
+
+
+def _in_means(model: TermModel, data: Data) -> bool:
+    return isinstance(data, Counts) and hasattr(model, "_field_of_means")
+
+
+def across(values: jax.Array) -> jax.Array:
+    """Return the differences between the neighbours of all entries but the first."""
+    return jnp.append(values[2:], values[-1]) - values[:-1]
 
 
 def _with_terms(model: TermModel, are_linear: bool) -> TermModel:
@@ -129,12 +144,16 @@ class Bridges(NamedTuple):
 
 
 class _Events(NamedTuple):
-    """What terms need of events: the design's sum, and for other terms the events themselves."""
+    """What terms need of events: the design's sum, and for other terms the events themselves.
+
+    Beside a background, `shares` holds the knots around each event, and its share in each.
+    """
 
     rule: _Rule
     design: jax.Array
     bins: Bins | None
     mask: jax.Array | None
+    shares: tuple[jax.Array, jax.Array] | None = None
 
 
 class Knots(NamedTuple):
@@ -146,6 +165,8 @@ class Knots(NamedTuple):
         At each knot, or in each bin; and what their `log_fits` lack of the log-likelihood.
     design, bins
         The linear terms' design at some nodes, and the nodes themselves if there are other terms.
+    spans
+        Where the field is the means over cells: each one's width over the distance `across` it.
     """
 
     times: jax.Array
@@ -155,19 +176,26 @@ class Knots(NamedTuple):
     bins: Bins | None
     events: _Events | None = None
     bridges: Bridges | None = None
+    spans: jax.Array | None = None
 
     @classmethod
     def of(cls, model: TermModel, data: Data, number: int, is_coarse: Flag) -> "Knots":
         """Lay `number` cells over events, or in each bin; with 0, a knot at each bin's middle.
 
-        `is_coarse` joins the cells in pairs, and takes a poorer rule for the terms.
+        `is_coarse` joins the cells in pairs, and takes a poorer rule for the terms. The means over
+        cells are exact, so there it drops the correction for their rises instead.
         """
         times = knot_times(model, data, number, is_coarse)
         if isinstance(data, Events):
             return cls._of_events(model, data, times, is_coarse)
         counted, bins = Counted.in_bins(data), Bins.of(data)
         design = _design(model, known(bins))
-        return cls(times, counted, counted.log_peaks(), *design)
+        knots = cls(times, counted, counted.log_peaks(), *design)
+        if not _in_means(model, data):
+            return knots
+        apart = across(jnp.pad((times[1:] + times[:-1]) / 2, (1, 0)))
+        spans = jnp.diff(times) / jnp.where(apart > 0, apart, jnp.inf)
+        return knots._replace(spans=jnp.where(is_coarse, 0.0, spans))
 
     @classmethod
     def _of_events(
@@ -186,7 +214,8 @@ class Knots(NamedTuple):
         clock = jnp.asarray(data.clock)
         cell = piece_at(times, clock)
         along = _along(times, cell, clock)
-        counts = _shared(jnp.stack([1 - along, along], 1) * data.mask[:, None], cell, times.size)
+        parts = jnp.stack([1 - along, along], 1) * data.mask[:, None]
+        counts = _shared(parts, cell, times.size)
         counted = Counted.of(counts, exposed)
         constant = log_at_events(model._without_terms(), data) - counts @ (counted.offset + 1)
         knots = cls(times, counted, constant, jnp.zeros((0, nodes.size)), None)
@@ -202,7 +231,12 @@ class Knots(NamedTuple):
             total = jax.grad(lambda x: _linear_effect(model, at_events, x) @ (1.0 * data.mask))
             others = (None, None) if bins is None else (at_events, jnp.asarray(data.mask))
             events = _Events(rule, total(coefficients(model)), *others)
+            if is_mixed(model, data):
+                shares = jnp.stack([cell, cell + 1], 1), parts
+                events = events._replace(bins=at_events, mask=jnp.asarray(data.mask), shares=shares)
             knots = cls(times, counted, constant, design, bins, events)
+        if is_mixed(model, data):
+            return knots
         masses = rule.masses(jnp.exp(knots._at_nodes(model)))
         return knots._replace(bridges=Bridges.of(data, times, pieces, masses))
 
@@ -225,10 +259,26 @@ class Knots(NamedTuple):
             return logs, jnp.zeros(())
         means = events.rule.at_knots(jnp.exp(logs), counts.size)
         logs = jnp.log(jnp.where(exposed > 0, means, 1.0)) - safe_log(exposed, 0.0)
+        if events.shares is not None:
+            return logs, jnp.zeros(())
         total, others = coefficients(model) @ events.design, _with_terms(model, False)
         if events.bins is not None and events.mask is not None:
             total += jnp.where(events.mask, others._log_factor(events.bins), 0.0).sum()
         return logs, total - counts @ logs
+
+    def mixed(self, model: TermModel) -> "Knots":
+        """Return the knots of events beside a background, at the terms of a fixed model."""
+        counts, exposed, _ = self.counted
+        ones = jnp.ones(counts.size)
+        mixed = Mixed(self.counted, jnp.arange(counts.size), counts, ones, ones)
+        if (events := self.events) is not None and events.shares is not None:
+            (knot, weight), means = events.shares, self.log_factors(model)[0]
+            logs = model._log_factor(cast(Bins, events.bins))[:, None] - means[knot]
+            ratio = jnp.exp(jnp.where(weight > 0, logs, 0.0))
+            squares = events.rule.at_knots(jnp.exp(2 * self._at_nodes(model)), counts.size)
+            peak = squares / (exposed * jnp.exp(2 * means) + 1e-300)
+            mixed = Mixed(self.counted, knot.ravel(), weight.ravel(), ratio.ravel(), peak)
+        return self._replace(counted=cast(Counted, mixed))
 
 
 def knot_times(model: TermModel, data: Data, number: int, is_coarse: Flag) -> jax.Array:
@@ -245,7 +295,8 @@ def knot_times(model: TermModel, data: Data, number: int, is_coarse: Flag) -> ja
             times = merged(times, interior(steps(model, data)[0]))
         return thinned(times)
     edges, bins = jnp.asarray(data.edge_clock), Bins.of(data)
-    inner = edges[:-1, None] + jnp.outer(bins.width, thinned(places)[:-1])
+    places = places if _in_means(model, data) else thinned(places)
+    inner = edges[:-1, None] + jnp.outer(bins.width, places[:-1])
     return jnp.append(inner, edges[-1]) if number else bins.time
 
 

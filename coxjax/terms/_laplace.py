@@ -5,7 +5,7 @@ log rate, which allows for the skew of few counts. Each step is a generalised le
 the coefficients, with the field integrated out by `_state_space`, in O(knots × coefficients²).
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from coxjax.numerics._arrays import Index, Numeric
 from coxjax.numerics._matrices import cholesky, lower_inverse
 from coxjax.numerics._reductions import combination
 from coxjax.numerics._state_space import Filtered, StateSpace
-from coxjax.terms._knots import Knots
+from coxjax.terms._knots import Knots, across
 from coxjax.terms._model import TermModel
 
 _MOST_STEPS = 40
@@ -40,6 +40,61 @@ class Field(NamedTuple):
         return cls(
             jnp.pad(1 + change, (1, 0)), jnp.append(first, -lasting * change * (2 + change)), mean
         )
+
+    @property
+    def chain(self) -> StateSpace:
+        return StateSpace(self.decay[:, None, None], jnp.sqrt(self.variance)[:, None])
+
+    @property
+    def spread(self) -> jax.Array:
+        """Twice the variance of the field's bridge at the middle of each cell."""
+        return (self.variance / (1 + self.decay))[1:]
+
+    def summed(self, before: jax.Array, after: jax.Array, goes_on: jax.Array) -> StateSpace:
+        """Return the chain whose last entry adds up these shares of the field at a step's ends."""
+        decay, root = self.decay, jnp.sqrt(self.variance)
+        rows = [[decay, 0 * decay], [before + after * decay, goes_on]]
+        return StateSpace(jnp.array(rows).transpose(2, 0, 1), jnp.stack([root, after * root], 1))
+
+    def values(self, states: jax.Array, innovations: jax.Array) -> jax.Array:
+        """Return the field less its mean, from the states of either chain."""
+        return states[:, 0]
+
+    def within(self, cells: int) -> jax.Array:
+        """Return the variance within each bin: for Brownian motion a sixth of that across it."""
+        across, lost = (x[1:].reshape(-1, cells).sum(1) for x in (self.variance, 1 - self.decay))
+        return across / (6 + 2 * lost)
+
+
+class Projected(NamedTuple):
+    """A field of mean 0 that is the last entry of a longer state, with the methods of `Field`.
+
+    On counts it is the mean over the cell that ends at each knot, and `spread` is of the bins.
+    """
+
+    chain: StateSpace
+    spread: jax.Array
+
+    @property
+    def mean(self) -> jax.Array:
+        return jnp.zeros(len(self.chain.loading))
+
+    def summed(self, before: jax.Array, after: jax.Array, goes_on: jax.Array) -> StateSpace:
+        """No later step reads a cell's mean, so the sum takes its place."""
+        transition, loading = self.chain
+        last = np.eye(loading.shape[1])[-1:]
+        scale = 1 - last + last * after[:, None]
+        carried = goes_on[:, None, None] * (last.T @ last)[None]
+        return StateSpace(scale[..., None] * transition + carried, scale * loading)
+
+    def values(self, states: jax.Array, innovations: jax.Array) -> jax.Array:
+        return self.chain.last_entries(states, innovations)
+
+    def within(self, cells: int) -> jax.Array:
+        return self.spread / 3 * (1 - 1 / cells)
+
+
+Law: TypeAlias = Field | Projected
 
 
 class Regression(NamedTuple):
@@ -112,14 +167,13 @@ class Gaussian(NamedTuple):
         log_factor = jnp.sum(jax.nn.log_sigmoid(signs * odds) + np.log(2))
         return noise * jnp.repeat(signs, noise.size // signs.size), log_factor
 
-    def between_knots(self, knots: Knots, law: Field) -> jax.Array:
+    def between_knots(self, knots: Knots, law: Law) -> jax.Array:
         """Return what the field's bridges add to the log-likelihood of events."""
         if knots.bridges is None:
             return jnp.zeros(())
         means = knots.counted.means(self.log_rate) * jnp.cosh(jnp.sqrt(self.variance))
         rises = jnp.diff(self.field) ** 2 + self.filtered.rises(self.variance)
-        spread = (law.variance / (1 + law.decay))[1:]
-        return knots.bridges.log_factor(spread, means, self.variance, rises)
+        return knots.bridges.log_factor(law.spread, means, self.variance, rises)
 
 
 class _Newton(NamedTuple):
@@ -132,7 +186,7 @@ class _Newton(NamedTuple):
 def approximate(
     model: TermModel,
     knots: Knots,
-    law: Field,
+    law: Law,
     regression: Regression,
     start: tuple[jax.Array, jax.Array],
     tolerance: Numeric,
@@ -162,7 +216,8 @@ def approximate(
             base, pull = base + combination(centre, jacobian), pull + combination(centre, pulls[1:])
         states, innovations = filtered.colour(pull, jnp.zeros(pull.size))
         variance = jnp.minimum(averages.taken(filtered.variances()), _MOST_VARIANCE)
-        field, log_rate = states[:, 0] + law.mean, base + averages.taken(states[:, -1])
+        field = law.values(states, innovations) + law.mean
+        log_rate = base + averages.taken(states[:, -1])
         return Gaussian(
             filtered, centre, root, pulls[1:], field, innovations, log_rate, variance, precision
         )
@@ -190,7 +245,8 @@ class Averages(NamedTuple):
 
     A count at a knot sees the field there. A bin of several cells sees the log of the mean of
     exp(field), by the trapezoid rule; `shares` ``(2, bins, cells)`` are then the slopes of that in
-    each cell's ends, and the state's second entry adds those up through the bin.
+    each cell's ends, and the state's last entry adds those up through the bin. Where the field is
+    the cells' means, each is raised for its rise across the cell, which the slopes leave out.
     """
 
     values: jax.Array
@@ -202,29 +258,32 @@ class Averages(NamedTuple):
         if field.size == bins:
             return cls(field, None)
         widths = jnp.diff(knots.times).reshape(1, bins, -1) + 1e-300
-        ends = jnp.stack([field[:-1], field[1:]]).reshape(2, bins, -1)
-        parts = widths / (2 * widths.sum(axis=2, keepdims=True)) * jnp.exp(ends - ends[:1, :, :1])
+        widths /= widths.sum(axis=2, keepdims=True)
+        if knots.spans is None:
+            ends = jnp.stack([field[:-1], field[1:]]).reshape(2, bins, -1)
+            parts = widths / 2 * jnp.exp(ends - ends[:1, :, :1])
+        else:
+            ends = field[1:].reshape(widths.shape)
+            rises = (knots.spans * across(field)).reshape(widths.shape)
+            parts = widths * (1 + rises**2 / 24) * jnp.exp(ends - ends[:, :, :1])
+            parts = jnp.pad(parts, ((1, 0), (0, 0), (0, 0)))
         means = parts.sum(axis=(0, 2))
         return cls(ends[0, :, 0] + jnp.log(means), parts / means[None, :, None])
 
-    def prior(self, law: Field) -> StateSpace:
-        decay, root = law.decay, jnp.sqrt(law.variance)
+    def prior(self, law: Law) -> StateSpace:
         if self.shares is None:
-            return StateSpace(decay[:, None, None], root[:, None])
+            return law.chain
         before, after = jnp.pad(self.shares.reshape(2, -1), ((0, 0), (1, 0)))
-        goes_on = 1.0 * ((np.arange(decay.size) - 1) % self.shares.shape[2] > 0)
-        rows = [[decay, 0 * decay], [before + after * decay, goes_on]]
-        return StateSpace(jnp.array(rows).transpose(2, 0, 1), jnp.stack([root, after * root], 1))
+        goes_on = (np.arange(after.size) - 1) % self.shares.shape[2] > 0
+        return law.summed(before, after, jnp.asarray(goes_on, float))
 
-    def offset(self, field: jax.Array, law: Field) -> jax.Array:
+    def offset(self, field: jax.Array, law: Law) -> jax.Array:
         """Return the mean of what each count sees, less the state's last entry."""
         if self.shares is None:
             return law.mean
         apart = field - law.mean
         ends = jnp.stack([apart[:-1], apart[1:]]).reshape(self.shares.shape)
-        # Half of the variance within a bin, which for Brownian motion is a sixth of that across it.
-        within = law.variance[1:].reshape(ends.shape[1:]).sum(axis=1) / 6
-        within *= _UNSEEN / (1 + (1 - law.decay[1:]).reshape(ends.shape[1:]).sum(axis=1) / 3)
+        within = _UNSEEN * law.within(self.shares.shape[2])
         return self.values - (self.shares * ends).sum(axis=(0, 2)) + within / 2
 
     def spread(self, values: jax.Array) -> jax.Array:
