@@ -38,12 +38,12 @@ from coxjax.inference.importance._target import (
     resolution_of,
     starts_of,
 )
-from coxjax.numerics._arrays import Flag, Index, select, sum_of_logs
+from coxjax.numerics._arrays import Flag, Index, Numeric, select, sum_of_logs
 from coxjax.numerics._matrices import eigh, lower_inverse
 from coxjax.numerics._random import normal, uniform
 from coxjax.numerics._reductions import combination
 from coxjax.terms._knots import Knots, coefficients, is_linear, is_mixed, knot_times
-from coxjax.terms._laplace import Averages, Gaussian, Law, Regression, approximate
+from coxjax.terms._laplace import Averages, Gaussian, Law, Regression, approximate, variance_at
 from coxjax.terms._model import TermModel
 
 _LONG, _BLOCK = 512, 32  # bins: beyond which a field is mirrored in blocks; in a block
@@ -122,13 +122,19 @@ def _level(model: TermModel) -> jax.Array:
     return next(slot.value for slot in model._slots() if slot.name == "level")
 
 
+def _law(model: TermModel, knots: Knots) -> Law:
+    rate, times, bins = cast(LogGaussianRate, model), knots.times, knots.counted.counts.size
+    return rate._field(times) if knots.spans is None else rate._field_of_means(times, bins)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Conditional:
     """The `Target` of the outer parameters, which draws the inner ones and the field given them.
 
-    At the `reference`, the terms have these `log_factors` and the counts these `log_rate`s, from
-    which Newton's method starts; `regression` is in the inner parameters' distance from it.
+    At the `reference`, the terms have these `log_factors` and the counts this `log_rate` and
+    `variance`, from which Newton's method starts; `regression` is in the inner parameters' distance
+    from it.
     """
 
     model: TermModel
@@ -140,6 +146,7 @@ class Conditional:
     log_rate: jax.Array
     plan: GaussianPlan = dataclasses.field(metadata={"static": True})
     inner_names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    variance: Numeric = 0.0
 
     @classmethod
     def of(
@@ -149,8 +156,12 @@ class Conditional:
         plan: GaussianPlan,
         reference: Point,
         is_coarse: Flag,
+        seen: Data | None = None,
     ) -> "Conditional":
-        """Expand about a reference; where that is NaN, about the priors' middles."""
+        """Expand about a reference; where that is NaN, about the priors' middles.
+
+        Given a part of the data as `seen`, weigh that alone, on the knots of the whole.
+        """
         model, data = model._on(data), jax.tree.map(jnp.asarray, data)
         coordinates, inner_names = Coordinates(model), _inner_names(model, data)
         inner = coordinates.indices(inner_names)
@@ -158,7 +169,7 @@ class Conditional:
         vector = Coordinates(model._centred()).to_vector(middles)
         vector = jnp.where(jnp.isnan(reference.vector), vector, reference.vector)
         fixed = model._at(coordinates.from_vector(vector)[0])
-        knots = Knots.of(fixed, data, plan.knots, is_coarse)
+        knots = Knots.of(fixed, data, plan.knots, is_coarse, seen)
 
         def expanded(offsets: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
             params, log_prior = coordinates.from_vector(vector.at[inner].add(offsets))
@@ -176,6 +187,7 @@ class Conditional:
             bends, axes = eigh(curvature)
             curvature = axes * jnp.abs(bends)[None] @ axes.T
         field = jnp.nan_to_num(reference.field)
+        log_rate = log_mean + Averages.of(knots, field).values
         return cls(
             model,
             data,
@@ -183,9 +195,10 @@ class Conditional:
             Point(vector, jnp.zeros(0), field),
             Regression(log_mean, jacobian.T, gradient, curvature),
             log_factors,
-            log_mean + Averages.of(knots, field).values,
+            log_rate,
             plan,
             inner_names,
+            variance_at(fixed, knots, _law(fixed, knots), log_rate, field),
         )
 
     @property
@@ -245,20 +258,32 @@ class Conditional:
             self.reference,
         ), distance
 
+    def _penalised(self, vector: jax.Array) -> Regression:
+        """Return `regression` at the smoothness in `vector`, which scales priors entry by entry."""
+        if not self.model._penalties:
+            return self.regression
+        gradient = jax.grad(lambda x: Coordinates(self.model).from_vector(x)[1])
+        along = jnp.zeros(vector.size).at[self._inner].set(1.0)
+        both = jax.vmap(lambda x: jax.jvp(gradient, (x,), (along,)))
+        slopes, bends = both(jnp.stack([vector, self.reference.vector]))
+        return self.regression._replace(
+            gradient=self.regression.gradient + (slopes[0] - slopes[1])[self._inner],
+            curvature=self.regression.curvature - jnp.diag((bends[0] - bends[1])[self._inner]),
+        )
+
     def weigh(
         self, key: jax.Array, vector: jax.Array, tries: Index, held: Point | None = None
     ) -> Weighed:
         coordinates, inner, knots = Coordinates(self.model), self._inner, self.knots
         origin = jnp.asarray(self.reference.vector).at[self.axes].set(vector)
         model = self.model._at(coordinates.from_vector(origin)[0])
-        rate, times, bins = cast(LogGaussianRate, model), knots.times, knots.counted.counts.size
-        law = rate._field(times) if knots.spans is None else rate._field_of_means(times, bins)
-        is_moved = set(self.model._coefficients) - set(self.inner_names)
+        law = _law(model, knots)
+        is_moved = set(self.model._coefficients) - {*self.inner_names, *self.model._penalties}
         log_mean = _level(model) + (knots.log_factors(model)[0] if is_moved else self.log_factors)
-        regression = self.regression._replace(log_mean=log_mean)
+        regression = self._penalised(origin)._replace(log_mean=log_mean)
         knots = knots.mixed(model) if is_mixed(model, self.data) else knots
         tolerance = jnp.where(tries > 0, *_TOLERANCES)
-        start = self.log_rate, self.reference.field
+        start = self.log_rate, self.reference.field, self.variance + jnp.zeros(self.log_rate.size)
         gaussian = approximate(model, knots, law, regression, start, tolerance)
         mode = Point(origin.at[inner].add(gaussian.centre), gaussian.innovations, gaussian.field)
         shared = knots.constant + knots.counted.log_ways(model) + gaussian.between_knots(knots, law)

@@ -27,7 +27,7 @@ from coxjax.terms._absorption import known, log_at_events, seen_from, steps
 from coxjax.terms._counted import Counted, Mixed
 from coxjax.terms._frame import Bins
 from coxjax.terms._model import TermModel
-from coxjax.terms._terms import Covariate, Harmonics, Term, Trend, Weekday
+from coxjax.terms._terms import Term
 
 _KNOTS_A_BLOCK = 8  # of events, within which the knots are even
 _EVEN_SHARE = 0.25  # of the knots, which are spread evenly over the window
@@ -36,7 +36,7 @@ _NODES = 4  # of Gauss's rule, in a piece of at most a third of the fastest cycl
 
 def is_linear(term: Term) -> bool:
     """Say whether a term's effect is a linear function of its parameters."""
-    return any(map(term._is_like, (Weekday, Harmonics, Trend, Covariate)))
+    return term._is_linear
 
 
 def is_mixed(model: TermModel, data: Data) -> bool:
@@ -179,13 +179,16 @@ class Knots(NamedTuple):
     spans: jax.Array | None = None
 
     @classmethod
-    def of(cls, model: TermModel, data: Data, number: int, is_coarse: Flag) -> "Knots":
+    def of(
+        cls, model: TermModel, data: Data, number: int, is_coarse: Flag, seen: Data | None = None
+    ) -> "Knots":
         """Lay `number` cells over events, or in each bin; with 0, a knot at each bin's middle.
 
         `is_coarse` joins the cells in pairs, and takes a poorer rule for the terms. The means over
-        cells are exact, so there it drops the correction for their rises instead.
+        cells are exact, so there it drops the correction for their rises instead. `seen` is a part of
+        the data, which alone is counted.
         """
-        times = knot_times(model, data, number, is_coarse)
+        times, data = knot_times(model, data, number, is_coarse), data if seen is None else seen
         if isinstance(data, Events):
             return cls._of_events(model, data, times, is_coarse)
         counted, bins = Counted.in_bins(data), Bins.of(data)

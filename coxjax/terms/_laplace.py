@@ -18,7 +18,7 @@ from coxjax.numerics._state_space import Filtered, StateSpace
 from coxjax.terms._knots import Knots, across
 from coxjax.terms._model import TermModel
 
-_MOST_STEPS = 40
+_MOST_STEPS, _PASSES = 40, 3  # of Newton's method; toward a variance alone
 _MOST_VARIANCE = 4.0  # of a log rate, that is allowed for; beyond it no Gaussian is close
 _MOST_ODDS = 3.0  # on the log scale, for one sign of a block
 _UNSEEN = 0.8  # share of the field's variance within a bin that its count leaves; by trial
@@ -183,26 +183,47 @@ class _Newton(NamedTuple):
     steps: Index
 
 
+def _expansion(
+    model: TermModel, knots: Knots, log_rate: jax.Array, variance: jax.Array
+) -> list[jax.Array]:
+    """Return the mean of the counts' slopes, and of their curvatures, a deviation to each side."""
+    means, swing = knots.counted.means(log_rate), jnp.exp(jnp.sqrt(variance))
+    above, below = (knots.counted.expansion(model, x) for x in (means * swing, means / swing))
+    return [(x + y) / 2 for x, y in zip(above, below, strict=True)]
+
+
+def variance_at(
+    model: TermModel, knots: Knots, law: Law, log_rate: jax.Array, field: jax.Array
+) -> jax.Array:
+    """Return the variance that goes with a mode, which spares Newton's method a detour."""
+    averages = Averages.of(knots, field)
+    prior = averages.prior(law)
+
+    def again(_: int, variance: jax.Array) -> jax.Array:
+        precision = _expansion(model, knots, log_rate, variance)[1]
+        return averages.variances(prior.given(averages.spread(precision)))
+
+    return jnp.nan_to_num(jax.lax.fori_loop(0, _PASSES, again, jnp.zeros(log_rate.size)))
+
+
 def approximate(
     model: TermModel,
     knots: Knots,
     law: Law,
     regression: Regression,
-    start: tuple[jax.Array, jax.Array],
+    start: tuple[jax.Array, jax.Array, jax.Array],
     tolerance: Numeric,
 ) -> Gaussian:
-    """Find the Gaussian for a fixed model, from a `start` of log rates and a field.
+    """Find the Gaussian for a fixed model, from a `start` of log rates, field and variances.
 
     It stops once what is left to do would add less than `tolerance` to a log weight's variance.
     """
-    counted, (log_mean, jacobian, gradient, curvature) = knots.counted, regression
+    log_mean, jacobian, gradient, curvature = regression
 
     @jax.jit  # Traced once, for its shapes too.
     def solved(log_rate: jax.Array, field: jax.Array, variance: jax.Array) -> Gaussian:
-        """Take a Newton step, from the counts' expansions one deviation to either side."""
-        means, swing = counted.means(log_rate), jnp.exp(jnp.sqrt(variance))
-        above, below = (counted.expansion(model, x) for x in (means * swing, means / swing))
-        slope, precision = ((x + y) / 2 for x, y in zip(above, below, strict=True))
+        """Take a Newton step."""
+        slope, precision = _expansion(model, knots, log_rate, variance)
         averages = Averages.of(knots, field)
         base = log_mean + averages.offset(field, law)
         shifts = jnp.vstack([slope + precision * (log_rate - base), -precision[None] * jacobian])
@@ -215,7 +236,7 @@ def approximate(
             centre = root @ ((gradient + products[:, 0]) @ root)
             base, pull = base + combination(centre, jacobian), pull + combination(centre, pulls[1:])
         states, innovations = filtered.colour(pull, jnp.zeros(pull.size))
-        variance = jnp.minimum(averages.taken(filtered.variances()), _MOST_VARIANCE)
+        variance = averages.variances(filtered)
         field = law.values(states, innovations) + law.mean
         log_rate = base + averages.taken(states[:, -1])
         return Gaussian(
@@ -232,11 +253,12 @@ def approximate(
         # From below the steps overshoot an exponential.
         return _Newton(new, carry.log_rate + jnp.clip(step, -2, 1), error, carry.steps + 1)
 
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), solved.eval_shape(*start, start[0]))
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), solved.eval_shape(*start))
+    first = blank._replace(field=start[1], variance=start[2])
     return jax.lax.while_loop(
         lambda carry: (carry.error > tolerance) & (carry.steps < _MOST_STEPS),
         advance,
-        _Newton(blank._replace(field=start[1]), start[0], jnp.full((), jnp.inf, float), 0),
+        _Newton(first, start[0], jnp.full((), jnp.inf, float), 0),
     ).gaussian
 
 
@@ -292,6 +314,10 @@ class Averages(NamedTuple):
             return values
         cells = self.shares.shape[2]
         return jax.lax.pad(values, jnp.zeros(()), [(cells, 0, cells - 1)])
+
+    def variances(self, filtered: Filtered) -> jax.Array:
+        """Return the variance of what each count sees, as far as it is allowed for."""
+        return jnp.minimum(self.taken(filtered.variances()), _MOST_VARIANCE)
 
     def taken(self, values: jax.Array) -> jax.Array:
         """Invert `spread`."""

@@ -135,8 +135,13 @@ def plan(model: DiffusionModel, data: Data, method: str) -> ExactPlan:
 
 
 def enlarged(plan: ExactPlan, tuning: Any) -> ExactPlan:
-    """Add knots and points if warm-up found too few, or else only room."""
-    if tuning is None or not np.any(tuning.overflow):
+    """Add knots and points if warm-up found too few, or else only room.
+
+    With no tuning to name the cause, or one that overflowed from the start, every size grows.
+    """
+    if tuning is None or np.any(tuning.overflow & (tuning.skeleton.demand == 0)):
+        return dataclasses.replace(plan._grown(), spectral=plan.spectral._grown())
+    if not np.any(tuning.overflow):
         return dataclasses.replace(plan, room=2 * plan.room)
     demand = np.nan_to_num(np.max(tuning.skeleton.demand), nan=np.inf)
     if demand < _POINTS_A_KNOT * plan.knots:

@@ -117,7 +117,8 @@ def start(
         fixed.diffusion.transform(centre), log_rate, log_rate**2, usual.terms, usual.background
     )
     unset, zero = jnp.ones(plan.knots - 1), jnp.zeros(())
-    skeleton = Skeleton(knots, unset, reference, unset, reference, zero, zero, jnp.asarray(False))
+    is_cramped = _is_cramped(model, data, plan)
+    skeleton = Skeleton(knots, unset, reference, unset, reference, zero, zero, is_cramped)
     position, values, bridges = restart(path_key, position, model, data, plan, skeleton)
     return _settled(fixed, skeleton, values, plan), position, values, bridges
 
