@@ -184,9 +184,9 @@ class Knots(NamedTuple):
     ) -> "Knots":
         """Lay `number` cells over events, or in each bin; with 0, a knot at each bin's middle.
 
-        `is_coarse` joins the cells in pairs, and takes a poorer rule for the terms. The means over
-        cells are exact, so there it drops the correction for their rises instead. `seen` is a part of
-        the data, which alone is counted.
+        `is_coarse` joins the cells in pairs, and takes a poorer rule for the terms; means over
+        cells are exact, so there it drops the correction for their rises. `seen` is a part of the
+        data, which alone is counted.
         """
         times, data = knot_times(model, data, number, is_coarse), data if seen is None else seen
         if isinstance(data, Events):

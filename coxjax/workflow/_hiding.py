@@ -45,13 +45,11 @@ def hidden_blocks(
     def expand(reference: Point, is_coarse: bool) -> Conditional:
         return _expand(*problem, plan, jax.device_get(reference), np.bool_(is_coarse), seen)
 
-    unknown = jax.tree.map(
-        lambda x: np.full(x.shape, np.nan), jax.eval_shape(plan._blank, *problem)
-    )
+    shapes = jax.eval_shape(plan._blank, *problem)
+    unknown = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), shapes)
     weigher = Weigher(expand(unknown, False), cores(), expand=expand)
-    vectors = (
-        np.asarray(_vectors(model, draws))[:, weigher.target.axes] if draws else np.zeros((1, 0))
-    )
+    vectors = np.asarray(_vectors(model, draws)) if draws else np.zeros((1, 0))
+    vectors = vectors[:, weigher.target.axes]
     for _ in range(2):  # The second takes the field's mode as its start.
         weigher._settle(np.median(vectors, axis=0))
     reference, (number, size) = weigher.target.reference, vectors.shape
