@@ -22,7 +22,7 @@ from coxjax.switching._forms import Form
 from coxjax.switching._observe import observe
 from coxjax.switching._prior_paths import (
     MOST_ATTEMPTS,
-    Attempt,
+    PriorDraw,
     attempt,
     attempt_after,
     until_valid,
@@ -225,7 +225,7 @@ class ChainModel(TermModel[Data, PlanT, Trajectory]):
         like = as_template(like)
         path_key, data_key = jax.random.split(key)
 
-        def draw(key: jax.Array) -> tuple[Params, Attempt]:
+        def draw(key: jax.Array) -> tuple[Params, PriorDraw]:
             prior_key, chain_key = jax.random.split(key)
             params = self.sample_prior(prior_key)
             return params, attempt(chain_key, self._at(params), like.duration, _visits(capacity))
