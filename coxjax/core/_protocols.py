@@ -4,7 +4,7 @@ These hold the mathematics that the shared code can use if it is there. What a f
 method or bound its length is in the workflow, beside its use.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, Self, TypeAlias, runtime_checkable
 
 import jax
@@ -101,6 +101,12 @@ class ChecksChains(Protocol):
 class ChecksModel(Protocol):
     def _doubts(self, draws: Params, data: Data) -> list[str]:
         """Return warnings about the model, given an estimate or some draws along a first axis."""
+
+
+@runtime_checkable
+class ChecksRounding(Protocol):
+    def _doubts_of_rounding(self, draws: Params, datasets: Sequence[Any]) -> list[str]:
+        """Return warnings about the rounded times of series that share these draws."""
 
 
 @runtime_checkable

@@ -17,6 +17,7 @@ from jax.scipy.special import logsumexp
 
 from coxjax.core import LikelihoodInfo, Scale, Simulation, static
 from coxjax.core._coordinates import Coordinates
+from coxjax.core._derivatives import INPUTS
 from coxjax.core._method import Method
 from coxjax.core._priors import Params, is_traced
 from coxjax.data import Data, Events
@@ -229,6 +230,9 @@ class Renewal(SequentialModel, TermModel[Events, SequentialPlan, Path]):
                 )
 
     # The likelihood
+
+    def _derivatives_in(self, data: Events) -> tuple[str, ...]:
+        return INPUTS
 
     def _log_likelihood(self, data: Events, plan: SequentialPlan) -> jax.Array:
         if not _points.has_gaps(data):
@@ -459,29 +463,41 @@ class Renewal(SequentialModel, TermModel[Events, SequentialPlan, Path]):
     def _doubts(self, draws: Params, data: Events) -> list[str]:
         rough = [] if self._is_stepwise else complaints(np.asarray(_time_errors(self, draws, data)))
         rough += super()._doubts(draws, data)
-        return rough + self._doubts_of_start(draws, data) + self._doubts_of_rounding(draws, data)
+        return rough + self._doubts_of_start(draws, data) + self._doubts_of_rounding(draws, [data])
 
-    def _doubts_of_rounding(self, draws: Params, data: Events) -> list[str]:
+    def _waits_and_steps(self, draws: Params, data: Events) -> np.ndarray:
+        """Stack the waits that cross no gap and the steps at their starts, in their own time."""
+        clock = data.padded().clock
+        times = np.stack([clock, np.minimum(clock + data.resolution, data.duration)])
+        if self._needs_frame(data):
+            model = self._moved_to(data) if self._frame is None else self
+            times = np.asarray(_own_times(model, draws, times))
+        starts, ends = times[:, : len(data)]
+        is_whole = np.diff(np.searchsorted(data.gap_clock[:, 0], data.clock)) == 0
+        return np.stack([np.diff(starts), (ends - starts)[:-1]])[:, is_whole]
+
+    def _doubts_of_rounding(self, draws: Params, datasets: Sequence[Events]) -> list[str]:
         """Warn if spreading rounded times over their steps distorts the waits.
 
         That adds step²/3 to their variance, which matters for regular events, and it decides the
         waits that are shorter than a step, which matter in bursts. Exponential waits are immune.
         """
-        if not data.resolution or (isinstance(self.law, Erlang) and self.law.shape == 1):
+        if isinstance(self.law, Erlang) and self.law.shape == 1:
             return []
-        times = np.stack([data.clock, np.minimum(data.clock + data.resolution, data.duration)])
-        if self._needs_frame(data):
-            times = np.asarray(_own_times(self, draws, times))
-        is_whole = np.diff(np.searchsorted(data.gap_clock[:, 0], data.clock)) == 0
-        waits, steps = np.diff(times[0])[is_whole], (times[1] - times[0])[:-1][is_whole]
-        if waits.size < 2:
+        rounded = [data for data in datasets if data.resolution]
+        series = [x for data in rounded if (x := self._waits_and_steps(draws, data)).size]
+        if sum(x.shape[1] - 1 for x in series) < 1:
             return []
-        noise, short = np.mean(steps**2) / 3 / waits.var(), np.mean(waits < steps)
+        waits, steps = np.hstack(series)
+        # Each series may have a mean of its own, which costs a degree of freedom.
+        variance = sum(x[0].var() * x.shape[1] for x in series) / (waits.size - len(series) + 1)
+        noise, short = np.mean(steps**2) / 3 / variance, np.mean(waits < steps)
+        step = max(data.resolution for data in rounded)
         # Half the relative standard error of a variance.
         if noise < max(np.sqrt(0.5 / waits.size), _LEAST_NOISE) and short < _MOST_SHORT:
             return []
         return [
-            f"The times are rounded to {data.resolution:.3g}, which is coarse for these waits: "
+            f"The times are rounded to {step:.3g}, which is coarse for these waits: "
             f"spreading them over their steps causes about {min(noise, 1):.0%} of the waits' "
             f"variance, and {short:.0%} of the waits are shorter than a step. So the law's shape "
             "is pulled toward that of a Poisson process, though its mean is sound. Use finer "
