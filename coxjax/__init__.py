@@ -11,6 +11,7 @@ from coxjax import (
     poisson,
     poisson_driven,
     sequential,
+    smooth,
     switching,
     terms,
 )
@@ -21,6 +22,7 @@ from coxjax.log_gaussian import LogGaussian
 from coxjax.poisson import Poisson
 from coxjax.poisson_driven import PoissonDriven
 from coxjax.sequential import Pairwise, Renewal
+from coxjax.smooth import SmoothCox
 from coxjax.switching import Epidemic, MarkovModulated, Switching
 from coxjax.workflow import (
     Calibration,
@@ -68,6 +70,7 @@ __all__ = [
     "Renewal",
     "Residuals",
     "SharedFit",
+    "SmoothCox",
     "Switching",
     "calibrate",
     "compare",
@@ -87,6 +90,7 @@ __all__ = [
     "pooled",
     "sequential",
     "simulate",
+    "smooth",
     "stack",
     "switching",
     "terms",

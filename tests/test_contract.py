@@ -22,6 +22,7 @@ EVENTS = cx.Events(100 + TIMES, window=(100, 110), gaps=[(106.5, 108)])
 COUNTS = cx.Counts([1, 1, 1, 2, 3, 1, np.nan, np.nan, 2, 2], 100 + np.arange(11), exposure=1.5)
 MODELS = {
     "DiffusionCox": cx.DiffusionCox(cx.diffusion.OU(sigma=0.3)),
+    "SmoothCox": cx.SmoothCox(),
     "Switching": cx.Switching([Constant(Varying(dist.Gamma(3, 2))), Line()]),
     "MarkovModulated": cx.MarkovModulated(2),
     "Epidemic": cx.Epidemic(),

@@ -12,7 +12,7 @@ from coxjax.core._priors import Params
 from coxjax.core._protocols import ChecksChains, ChecksModel, check_paths, dispersions
 from coxjax.data import Counts, Data
 from coxjax.data._stacks import check_data
-from coxjax.workflow._choice import Attempt, Chooser, Watched, cost_of
+from coxjax.workflow._choice import WEIGHED, Attempt, Chooser, Watched, cost_of
 from coxjax.workflow._weighing import Job, weigh
 from coxjax.workflow.results._description import defaults_of
 from coxjax.workflow.results._diagnostics import Mixing, complaints, mixing_of
@@ -154,9 +154,10 @@ class Trial:
             messages += self._overdispersion(draws)
         run = {**draws.report, "thinning": draws.thinning, "choice": self._attempt.choice}
         run["divergences"] = run.get("divergences", 0) + self._attempt.divergences
+        other = "another model" if model.methods[0] in WEIGHED else f"method={model.methods[0]!r}"
         messages += [
             f"Importance sampling {fault}, so part of the posterior may be missed. Compare with "
-            f"method={model.methods[0]!r}, or narrow the priors."
+            f"{other}, or narrow the priors."
             for fault in run.pop("faults", ())
         ]
         mixing = self._mixing(draws)
@@ -178,7 +179,7 @@ class Trial:
         return {name: draws.posterior[name] for name in self._task.model.free}
 
     def _mixing(self, draws: Draws) -> Mixing:
-        if self._last is None or self._last[0] is not draws:
+        if self._last is None or self._last[0].posterior is not draws.posterior:
             posterior, rates = self._posterior(draws), self._intensities(draws)
             self._last = draws, mixing_of(self._task.model, posterior, draws.stats, rates)
         return self._last[1]

@@ -186,7 +186,11 @@ class _Run:
         info, shared = self._weigher.check(batch.vectors[rows])
         if self._weigher.is_estimated and info.error.max() > _COARSE and self._job.has_fallback():
             return info, shared, self._abandoned("needed far more knots")
-        return info, shared, Overflow(info) if info.overflow.any() else None
+        is_short = info.overflow.any()
+        if is_short and self._weigher.is_estimated and not self._job.has_fallback():
+            # With the most knots and nothing to take over, the fit goes on and reports its error.
+            is_short = self._job.model.enlarged(self._job.plan) != self._job.plan
+        return info, shared, Overflow(info) if is_short else None
 
     def _abandoned(self, reason: str) -> Abandoned:
         """Give up, and hand on what was found."""
