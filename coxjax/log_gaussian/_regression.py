@@ -115,7 +115,8 @@ def regression(model: FieldModel, data: Counts) -> Regression:
         raise TypeError(f"model is {model!r}. Give a cx.LogGaussian(terms).")
     if is_on(model.background):
         raise ValueError("regression takes no background. Leave it at 0, or use cx.mle or cx.fit.")
-    model = model.bind(data)._replace(sigma2=np.ones(()), beta=np.ones(()), dispersion=OFF)
+    model = model.bind(data)._unpenalised()
+    model = model._replace(sigma2=np.ones(()), beta=np.ones(()), dispersion=OFF)
     data = data.trimmed()
     params, log_mean, jacobian, is_done = jax.device_get(_solve(model, data))
     seen = jacobian[np.asarray(Counted.in_bins(data).exposed) > 0]
