@@ -90,12 +90,14 @@ class Curve(NamedTuple):
     """A function of time, other than the intensity, that a family offers for queries and plots.
 
     ``evaluate(model, params, path, times)`` gives ``(times,)`` values, or ``(times, len(names))``
-    indicators whose means are probabilities.
+    indicators whose means are probabilities. With `signs`, the names of values below and above 0,
+    its plot shades the times at which the sign is sure.
     """
 
     label: str
     evaluate: Callable[..., jax.Array]
     names: tuple[str, ...] = ()
+    signs: tuple[str, ...] = ()
 
 
 DataT = TypeVar("DataT", bound=Data)
