@@ -8,10 +8,13 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from coxjax.core._priors import Params
 from coxjax.data._windows import piece_at
 from coxjax.diffusion import _killing, _thinning
 from coxjax.diffusion._base import DiffusionModel, Path
+from coxjax.diffusion._links import Cdf, Exp
 from coxjax.diffusion._processes import OU
 from coxjax.numerics import _random
 from coxjax.numerics._arrays import Numeric, compact, select
@@ -108,6 +111,37 @@ def _bridged(key: jax.Array, process: OU, path: Path, times: jax.Array) -> jax.A
         jnp.where(follows & is_inside, left, 0.0), jnp.where(is_inside, known + noise, 0.0)
     )
     return jnp.where(is_inside, values, jnp.nan)
+
+
+def continued(key: jax.Array, process: OU, path: Path, times: jax.Array) -> Path:
+    """Return the path from its end on, with knots at sorted later `times`."""
+    times = jnp.append(path.times[-1], times)
+    change = jnp.expm1(-process.rho * jnp.diff(times))
+    steps = jnp.sqrt(-change * (2 + change) / (2 * process.rho)) * _random.normal(key, change.shape)
+    values = recurrence(jnp.append(0.0, 1 + change), jnp.append(path.values[-1], steps))
+    return Path(times, values, jnp.zeros(change.size), path.is_valid)
+
+
+def revealed(
+    key: jax.Array, model: DiffusionModel, path: Path, times: jax.Array, is_ahead: bool
+) -> tuple[Path, jax.Array]:
+    """Draw `OU` at sorted times after a path, or in its gaps; return the new path and the rates."""
+    process = cast(OU, model.diffusion)
+    if is_ahead:
+        path = continued(key, process, path, times)
+        values = path.values[1:]
+    else:
+        values = _bridged(key, process, path, times)
+        path = with_knots(path, times, values)
+    return path, _killing.rate(model, values, model._log_factor_at(times) if model.terms else None)
+
+
+def speeds(model: DiffusionModel, draws: Params) -> np.ndarray | None:
+    """Return how fast the rate forgets its value, if the process has Gaussian steps."""
+    if type(model.diffusion) is not OU or type(model.link) not in (Exp, Cdf):
+        return None
+    rho, sigma = (draws.get(name, getattr(model.diffusion, name)) for name in ("rho", "sigma"))
+    return np.asarray(rho + sigma**2 / 2)
 
 
 def integrate(key: jax.Array, model: DiffusionModel, path: Path, edges: jax.Array) -> jax.Array:

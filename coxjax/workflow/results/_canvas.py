@@ -1,5 +1,6 @@
 """What plots are drawn with: axes, bands, the time axis, and a rug of events below it."""
 
+import datetime
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
 Times: TypeAlias = np.ndarray | pd.DatetimeIndex
 _MOST_MARKS, _RUG_BINS = 300, 200
 _RUG_DEPTH = 9.0  # points
+_MOST_COLUMNS, _MOST_ARROWS = 3, 12
+_LEGEND_MARGIN = 1.3  # for axes that shrink when the figure is laid out
 
 
 def new_axes(rows: int = 1, columns: int = 1, size: tuple[float, float] = (8, 4)) -> np.ndarray:
@@ -41,9 +44,22 @@ def quantiles(draws: np.ndarray, prob: float) -> np.ndarray:
     return np.quantile(ordered, [low, 0.5, high], axis=0, method="inverted_cdf")
 
 
-def draw_band(ax: "Axes", x: Times, band: np.ndarray, colour: str, label: str, prob: float) -> None:
-    ax.fill_between(x, band[0], band[2], color=colour, alpha=0.25, linewidth=0)
-    ax.plot(x, band[1], color=colour, label=f"{label}: median, {100 * prob:g}% band")
+def draw_band(
+    ax: "Axes",
+    x: Times,
+    band: np.ndarray,
+    colour: str,
+    label: str,
+    prob: float,
+    top: float = np.inf,
+) -> None:
+    """Draw a median and its band up to `top`, with arrows where the band goes higher."""
+    ax.fill_between(x, *np.minimum(band[::2], top), color=colour, alpha=0.25, linewidth=0)
+    median = np.where(band[1] > top, np.nan, band[1])
+    ax.plot(x, median, color=colour, label=f"{label}: median, {100 * prob:g}% band")
+    if (cut := np.flatnonzero(band[2] > top)).size:
+        cut = cut[:: len(x) // _MOST_ARROWS + 1]
+        ax.plot(x[cut], np.full(cut.size, top), "^", color=colour, alpha=0.5, markersize=3)
 
 
 def rug(ax: "Axes", axis: Axis, clock: np.ndarray, colour: str, label: str) -> None:
@@ -69,19 +85,38 @@ def rug(ax: "Axes", axis: Axis, clock: np.ndarray, colour: str, label: str) -> N
     ax.plot([], [], color=colour, alpha=0.6, linewidth=6, label=f"{label}: darker is more")
 
 
-def time_axis(ax: "Axes", data: Data, end: float) -> None:
-    """Shade the gaps, and label the user's own axis."""
+def legend(ax: "Axes") -> None:
+    """Put the legend along the top, and raise the upper limit until it covers nothing."""
+    style: dict[str, Any] = {"frameon": False, "fontsize": "small", "borderaxespad": 0.1}
+    for columns in range(min(len(ax.get_legend_handles_labels()[1]), _MOST_COLUMNS), 0, -1):
+        box = ax.legend(loc="upper left", ncols=columns, **style).get_window_extent()
+        if box.width < ax.bbox.width:
+            break
+    (low, high), scale = ax.get_ylim(), ax.yaxis.get_transform()
+    bottom, top = scale.transform(np.array([low, np.clip(ax.dataLim.y1, low, high)]))
+    share = min(_LEGEND_MARGIN * box.height / ax.bbox.height, 0.7)
+    raised = scale.inverted().transform(np.array([bottom + (top - bottom) / (1 - share)]))
+    ax.set_ylim(low, max(high, raised[0]))
+
+
+def date_ticks(ax: "Axes", zone: datetime.tzinfo | None) -> None:
+    """Label the horizontal axis with dates, briefly."""
     from matplotlib import dates
 
+    locator = dates.AutoDateLocator(tz=zone)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))
+
+
+def time_axis(ax: "Axes", data: Data, end: float) -> None:
+    """Shade the gaps, and label the user's own axis."""
     for index, gap in enumerate(data.gaps):
         ax.axvspan(*gap, color="0.9", linewidth=0, zorder=0, label=None if index else "Gap")
     ends = data._axis.from_clock([0.0, end])
     ax.set_xlim(*ends)
     label = "Time"
     if data._axis.is_dated:
-        locator = dates.AutoDateLocator(tz=ends.tz)
-        ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=ends.tz))
+        date_ticks(ax, ends.tz)
         label = "Date" if data._axis.zone is None else f"Date ({data._axis.zone})"
     if ax.get_xticklabels():  # The upper ones of shared axes have none.
         ax.set_xlabel(label)

@@ -169,8 +169,12 @@ class Reach(NamedTuple):
 
     def read(self, times: object, what: str = "times") -> np.ndarray:
         """Convert times from the user's axis to the clock, and refuse those out of reach."""
+        return self.checked(self.axis.to_clock(times, what), what)
+
+    def checked(self, clock: np.ndarray, what: str) -> np.ndarray:
+        """Refuse times on the clock that are out of reach."""
         axis, low, high, _ = self
-        clock, ends = axis.to_clock(times, what), (low, high)
+        ends = low, high
         # The ends must pass as the user sees them, which is after rounding.
         slack = np.abs(axis.to_clock(axis.from_clock(ends)) - ends).max() + _ROUNDING * high
         outside = (clock < low - slack) | (clock > high + slack)

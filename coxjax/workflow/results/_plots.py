@@ -1,20 +1,33 @@
 """Plots of a fit. Each returns Matplotlib's axes, and none shows or saves its figure."""
 
+import importlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
+import pandas as pd
 
 from coxjax.core._model import require
 from coxjax.core._protocols import periods
 from coxjax.data import Counts, Data
 from coxjax.data._axis import Axis
+from coxjax.numerics._threads import in_background
 from coxjax.workflow.results._bands import Smooths, smoothed_band
-from coxjax.workflow.results._canvas import draw_band, literal, new_axes, quantiles, rug, time_axis
+from coxjax.workflow.results._canvas import (
+    date_ticks,
+    draw_band,
+    legend,
+    literal,
+    new_axes,
+    quantiles,
+    rug,
+    time_axis,
+)
+from coxjax.workflow.results._cells import Revelation
 from coxjax.workflow.results._diagnostics import scalars
 from coxjax.workflow.results._paths import PathDraws
 from coxjax.workflow.results._posterior import Posterior
-from coxjax.workflow.results._prediction import Prediction, predict_ahead
+from coxjax.workflow.results._prediction import Prediction
 from coxjax.workflow.results._residuals import Residuals
 from coxjax.workflow.running._messages import tails
 
@@ -27,6 +40,8 @@ _MOST_VALUES = 2**19
 _FEW_PATHS = 512  # that are drawn for a band, by a fit that holds none
 _MANY_EVENTS = 2000
 _MOST_TRACES = 24
+_LOG_REACH = 30
+"""Predicted counts, and censored draws, are shown up to this many times the highest rate."""
 _POLE = 1000
 """A curve that rises to this many times its usual height runs off the top."""
 
@@ -45,8 +60,9 @@ def plot_fit(
     kinds = ["intensity", "trace", "residuals", *curves]
     if kind not in kinds:
         raise ValueError(f"kind={kind!r} is not a plot. Choose from {', '.join(map(repr, kinds))}.")
-    if kind != "intensity" and (forecast is not None or impute):
-        raise ValueError(f"kind={kind!r} cannot show a forecast or an imputation. Leave it out.")
+    if kind != "intensity" and (impute or (forecast is not None and kind not in curves)):
+        shown = "an imputation" if impute else "a forecast"
+        raise ValueError(f"kind={kind!r} cannot show {shown}. Leave it out.")
     if log and (kind in ("trace", "residuals") or (kind in curves and curves[kind].names)):
         raise ValueError(f"kind={kind!r} has no log scale. Leave log out.")
     tails(prob)
@@ -54,16 +70,22 @@ def plot_fit(
         return _traces(fit, ax)
     if kind == "intensity":
         require(fit.model, "intensity", "intensity" + "".join(f", but kind={x!r}" for x in curves))
+    # Matplotlib takes as long to load as a forecast takes to compile.
+    loading = in_background(lambda: importlib.import_module("matplotlib.figure"))
+    ahead = None if forecast is None else _prediction(fit, forecast, "forecast")
+    filled = _prediction(fit, impute, "impute") if impute else None
+    fitted = _fitted(fit, prob) if kind == "intensity" else None
+    loading.exception()
     ax = cast("Axes", new_axes()[0, 0] if ax is None else ax)
     if log:
         ax.set_yscale("log")
-    if kind == "residuals":
+    if fitted is not None:
+        _intensity(ax, fit, fitted, ahead, filled, prob)
+    elif kind == "residuals":
         _residuals(ax, fit, prob)
-    elif kind == "intensity":
-        _intensity(ax, fit, forecast, impute, prob)
     else:
-        _curve(ax, fit, kind, prob)
-    ax.legend(loc="best", edgecolor="none", fontsize="small")
+        _curve(ax, fit, kind, ahead, prob)
+    legend(ax)
     return ax
 
 
@@ -89,58 +111,81 @@ def _highest(values: np.ndarray) -> float:
     return float(values[np.isfinite(values)].max(initial=0))
 
 
-def _intensity(ax: "Axes", fit: Posterior, forecast: object, impute: object, prob: float) -> None:
-    data, axis, end = fit.data, fit.data._axis, float(fit.data.duration)
-    cycles = periods(fit.model, data)
+def _fitted(fit: Posterior, prob: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return times in the window, and the band of the rate there."""
+    data = fit.data
+    clock = _times(fit, 0.0, float(data.duration), periods(fit.model, data))
+    if isinstance(fit.model, Smooths) and fit.model._has_smoother(data, fit.plan):
+        return clock, smoothed_band(fit.model, data, fit.plan, fit.posterior, clock, prob)
+    return clock, quantiles(
+        _some(fit._some_queries(_FEW_PATHS), data, clock).intensity(clock), prob
+    )
+
+
+def _ceiling(ax: "Axes", top: float, band: np.ndarray) -> float:
+    """Return how high to show a forecast. On a linear scale the rest must stay legible."""
+    if ax.get_yscale() == "log":
+        return max(_highest(band), top) * _LOG_REACH
+    return float(np.clip(band[1].max(), 1.3 * top, 2 * top))
+
+
+def _intensity(
+    ax: "Axes",
+    fit: Posterior,
+    fitted: tuple[np.ndarray, np.ndarray],
+    ahead: Prediction | None,
+    filled: Prediction | None,
+    prob: float,
+) -> None:
+    data, axis, (clock, band) = fit.data, fit.data._axis, fitted
     # Limits that another plot has set, on these axes or on shared ones, are only widened.
     limits = [] if ax.get_autoscaley_on() else [*ax.get_ylim()]
-    clock = _times(fit, 0.0, end, cycles)
-    if isinstance(fit.model, Smooths) and fit.model._has_smoother(data, fit.plan):
-        band = smoothed_band(fit.model, data, fit.plan, fit.posterior, clock, prob)
-    else:
-        paths = fit._queries if forecast is not None or impute else fit._some_queries(_FEW_PATHS)
-        band = quantiles(_some(paths, data, clock).intensity(clock), prob)
-    draw_band(
-        ax,
-        axis.from_clock(clock),
-        band,
-        "C0",
-        "Rate" + ", approximate" * (fit.plan.method == "laplace"),
-        prob,
-    )
+    label = "Rate" + ", approximate" * (fit.plan.method == "laplace")
+    draw_band(ax, axis.from_clock(clock), band, "C0", label, prob)
     rates = _observations(ax, data)
     top, shown = max(_highest(band[2]), _highest(rates)), np.append(band[:2], rates)
-    if impute:
-        filled = _checked(fit.impute() if impute is True else impute, fit, "impute")
-        top = max(top, min(_predicted(ax, filled, "C2", "Imputed", prob), 1.5 * top))
-    if forecast is not None:
-        if not isinstance(forecast, Prediction):
-            require(fit.model, "forecast", "forecast")
-            few = fit._queries.thinned(_MOST_VALUES // _POINTS)
-            forecast = predict_ahead(few, data, forecast)
-        ahead = _checked(forecast, fit, "forecast")
-        clock = _times(fit, *ahead._paths.reach[1:3], cycles)
-        band, end = quantiles(_some(ahead._paths, data, clock).intensity(clock), prob), clock[-1]
-        highest = max(band[2].max(), _predicted(ax, ahead, "C1", "Forecast", prob))
-        # A wide band runs off the top, so that the data stay legible.
-        most = 30 * top if ax.get_yscale() == "log" else np.clip(band[1].max(), 1.3 * top, 2 * top)
-        top, shown = max(top, min(highest, most)), np.append(shown, band[1])
-        draw_band(ax, axis.from_clock(clock), np.minimum(band, 10 * top), "C1", "Forecast", prob)
-    time_axis(ax, data, end)
+    lowest = 1e-6 * top
+    if filled is not None:
+        most = np.inf if ax.get_yscale() == "log" else 1.5 * top
+        top = max(top, _predicted(ax, filled, "C2", "Imputed", prob, most))
+    if ahead is not None:
+        clock, band = _ahead(fit, ahead, prob)
+        most = _ceiling(ax, top, band)
+        highest = max(min(band[2].max(), most), _predicted(ax, ahead, "C1", "Forecast", prob, most))
+        top, shown = max(top, highest), np.append(shown, band[:2])
+        lowest = band[band > 0].min(initial=lowest)
+        draw_band(ax, axis.from_clock(clock), band, "C1", "Forecast", prob, most)
+    time_axis(ax, data, clock[-1])
     is_exposed = (data.exposure != 1).any()
     ax.set_ylabel(f"Events per {axis.unit_name}" + " and unit of exposure" * bool(is_exposed))
     if ax.get_yscale() == "log":
-        limits += max(shown[shown > 0].min(initial=top or 1), 1e-6 * top) / 1.5, 1.5 * top or 10
+        limits += max(shown[shown > 0].min(initial=top or 1), lowest) / 1.5, 1.5 * top or 10
     else:
         limits += 0, 1.05 * top or 1
     ax.set_ylim(min(limits), max(limits))
 
 
-def _checked(prediction: object, fit: Posterior, operation: str) -> Prediction:
+def _ahead(fit: Posterior, ahead: Prediction, prob: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return times and the band of a forecast's rate; from its cells, if they cover it."""
+    latent, (start, end) = ahead._latent, ahead._source.reach[1:3]
+    clock = _times(fit, start, end, periods(fit.model, fit.data))
+    if isinstance(latent, Revelation):
+        cells = latent.cells
+        if np.isclose(np.sum(cells.highs - cells.lows), end - start, atol=0):
+            columns = np.searchsorted(cells.highs[:-1], clock, "right")
+            return clock, quantiles(latent.rates(columns, _MOST_VALUES // clock.size), prob)
+    return clock, quantiles(_some(ahead._paths, fit.data, clock).intensity(clock), prob)
+
+
+def _prediction(fit: Posterior, given: object, operation: str) -> Prediction:
+    """Check a forecast or an imputation, or make it."""
+    if operation == "forecast" and not isinstance(given, Prediction):
+        return fit.forecast(given)
+    given = fit.impute() if given is True else given
     start = float(fit.data.duration) if operation == "forecast" else 0.0
-    if not isinstance(prediction, Prediction) or prediction._paths.reach.low != start:
-        raise ValueError(f"{operation}={prediction!r} is not a result of this fit's {operation}().")
-    return prediction
+    if not isinstance(given, Prediction) or given._source.reach.low != start:
+        raise ValueError(f"{operation}={given!r} is not a result of this fit's {operation}().")
+    return given
 
 
 def _rates(ax: "Axes", axis: Axis, edges: np.ndarray, rates: np.ndarray) -> np.ndarray:
@@ -177,37 +222,55 @@ def _observations(ax: "Axes", data: Data) -> np.ndarray:
     return _rates(ax, data._axis, edges, _per(np.histogram(data.clock, edges)[0], exposed))
 
 
-def _predicted(ax: "Axes", prediction: Prediction, colour: str, label: str, prob: float) -> float:
-    """Draw intervals for the bins, or the events of a typical draw; return the highest rate."""
+def _predicted(
+    ax: "Axes", prediction: Prediction, colour: str, label: str, prob: float, top: float
+) -> float:
+    """Draw intervals for the bins up to `top`, or a typical draw's events; return the highest."""
     like, first = prediction._like, prediction._first_bin
     if isinstance(like, Counts):
-        low, _, high = _per(quantiles(prediction.binned, prob), _exposed(like)[first:])
+        rates = _per(quantiles(prediction.binned, prob), _exposed(like)[first:])
+        low, _, high = np.minimum(rates, top)
         middles = like._axis.from_clock((like.edge_clock[1:] + like.edge_clock[:-1])[first:] / 2)
         label = f"{label} counts: {100 * prob:g}%"
         ax.vlines(middles, low, high, color=colour, linewidth=0.8, alpha=0.7, label=label)
         return _highest(high)
     typical = np.argsort(prediction.counts, axis=None)[prediction.counts.size // 2]
-    if prediction._clocks is not None:
-        rug(ax, like._axis, prediction._clocks[typical], colour, f"{label}: one draw")
+    rug(ax, like._axis, prediction._clock(typical), colour, f"{label}: one draw")
     return 0.0
 
 
-def _curve(ax: "Axes", fit: Posterior, name: str, prob: float) -> None:
+def _curve(ax: "Axes", fit: Posterior, name: str, ahead: Prediction | None, prob: float) -> None:
     """Draw a curve over the window, or a periodic one over its first two cycles."""
     data, curve, own = fit.data, fit.model.curves()[name], periods(fit.model, fit.data, name)
+    if own and ahead is not None:
+        raise ValueError(f"kind={name!r} is a cycle, which has no forecast. Leave it out.")
+
+    def along(paths: PathDraws, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
+        clock = _times(fit, start, end, own)
+        return data._axis.from_clock(clock), _some(paths, data, clock).curve(name, clock)
+
     end = min(2 * max(own, default=np.inf), float(data.duration))
-    clock = _times(fit, 0.0, end, own)
-    times, draws = data._axis.from_clock(clock), _some(fit._queries, data, clock).curve(name, clock)
+    parts = [along(fit._queries, 0.0, end)]
+    if ahead is not None:
+        parts.append(along(ahead._paths, end, end := ahead._source.reach.high))
+    times, draws = parts[0]
     if draws.ndim == 3:
         band = quantiles(draws, prob)
-        draw_band(ax, times, band, "C0", "Posterior", prob)
-        usual = np.quantile(np.nan_to_num(band[2], posinf=0.0), 0.95)
+        usual, top = np.quantile(np.nan_to_num(band[2], posinf=0.0), 0.95), np.inf
         if ax.get_yscale() != "log" and 0 < _POLE * usual < _highest(band[2]):
-            ax.set_ylim(min(band[0].min(), 0), 3 * usual)
+            ax.set_ylim(min(band[0].min(), 0), top := 3 * usual)
+        draw_band(ax, times, band, "C0", "Posterior", prob, top)
+        for times, draws in parts[1:]:
+            later = quantiles(draws, prob)
+            top = _ceiling(ax, _highest(band), later) if np.nanmin(band) >= 0 else np.inf
+            draw_band(ax, times, later, "C1", "Forecast", prob, top)
     else:
-        for means, label in zip(draws.mean(axis=(0, 1)).T, curve.names, strict=True):
-            ax.plot(times, means, label=literal(label))
+        for (times, draws), style in zip(parts, ("-", "--"), strict=False):
+            for index, means in enumerate(draws.mean(axis=(0, 1)).T):
+                label = literal(curve.names[index]) if style == "-" else None
+                ax.plot(times, means, style, color=f"C{index}", label=label)
         ax.set_ylim(-0.03, 1.03)
+        ax.set_yticks(np.linspace(0, 1, 6))
     if not (isinstance(data, Counts) or own):
         rug(ax, data._axis, data._as_given().clock, "0.2", "Events")
     time_axis(ax, data, end)
@@ -269,8 +332,8 @@ def _probabilities(ax: "Axes", data: Data, check: Residuals, prob: float) -> Non
     draw_band(ax, expected[shown], quantiles(uniforms, prob), "C0", "Intervals", prob)
     ax.plot([0, 1], [0, 1], color="0.4", linewidth=0.8)
     for sign, label in ((1, f"{100 * prob:g}% limits under the model"), (-1, None)):
-        ax.plot([0, 1], [sign * width, 1 + sign * width], "--", color="0.4", label=label)
-    ax.set(xlim=(0, 1), ylim=(0, 1), xlabel="Uniform quantile")
+        ax.plot(*np.array([[0, 1 - width], [width, 1]])[::sign], "--", color="0.4", label=label)
+    ax.set(xlim=(0, 1), ylim=(0, 1), yticks=np.linspace(0, 1, 6), xlabel="Uniform quantile")
     ax.set_ylabel("1 − exp(−rescaled interval)")
 
 
@@ -300,3 +363,26 @@ def plot_ranks(
         ax.set(xlabel=f"Rank of {literal(name)}", ylabel="Replicates", xlim=(0, max_rank + 1))
         ax.set_title(f"p = {pvalues[name]:.2g}", fontsize="medium")
     return axes
+
+
+def plot_backtest(table: pd.DataFrame, ax: "Axes | None", log: bool) -> "Axes":
+    """Draw the forecasts of a backtest by their origins, and mark the counts that fell outside."""
+    ax = cast("Axes", new_axes()[0, 0] if ax is None else ax)
+    origins, label = table.index, f"Forecast: median, {100 * table.attrs['prob']:g}% interval"
+    reach = table["median"] - table["lower"], table["upper"] - table["median"]
+    ax.errorbar(origins, table["median"], reach, fmt="_", color="C1", capsize=4, label=label)
+    is_inside = table["observed"].between(table["lower"], table["upper"]).to_numpy()
+    for rows, colour, name in (
+        (is_inside, "0.2", "Observed"),
+        (~is_inside, "C3", "Observed outside"),
+    ):
+        if rows.any():
+            ax.plot(origins[rows], table["observed"][rows], "o", color=colour, label=name)
+    if isinstance(origins, pd.DatetimeIndex):
+        date_ticks(ax, origins.tz)
+    ax.set(
+        xlabel="Origin", ylabel="Events within the horizon", yscale="symlog" if log else "linear"
+    )
+    ax.set_ylim(bottom=0)
+    legend(ax)
+    return ax

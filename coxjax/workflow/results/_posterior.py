@@ -12,11 +12,12 @@ from coxjax.core._method import Record
 from coxjax.core._model import has, require
 from coxjax.core._priors import show
 from coxjax.data import Data
+from coxjax.data._future import assumption
 from coxjax.numerics._precision import in_float64
 from coxjax.workflow.results._diagnostics import Convergence, summary_columns
 from coxjax.workflow.results._display import Displayed
 from coxjax.workflow.results._paths import PathDraws, Reach, draw_paths
-from coxjax.workflow.results._prediction import Prediction, predict, predict_ahead
+from coxjax.workflow.results._prediction import Prediction, predict
 from coxjax.workflow.results._residuals import Residuals, residuals
 from coxjax.workflow.results._scores import Evidence, HeldOut, evidence, from_weights, held_out
 from coxjax.workflow.running._draws import Settings
@@ -197,10 +198,18 @@ class Posterior(Displayed):
         max_events
             The most room for one draw's events and latent points; by default 64 times what the
             data's mean rate would give, and at least 65,536. A draw that needs more is marked in
-            ``.censored``, with a warning.
+            ``.censored``, with a warning. Giving it makes any model draw event by event.
         """
         require(self.model, "forecast", "forecast")
-        return predict_ahead(self._queries, self.data, end, seed, exposure, covariates, max_events)
+        prediction = self._predict(
+            self.data._following(end, exposure, covariates), seed, max_events
+        )
+        if exposure is None and (message := assumption(self.data)):
+            warn(message)
+        return prediction
+
+    def _predict(self, like: Data, seed: int = 0, max_events: int | None = None) -> Prediction:
+        return predict(self._queries, self.data, like, self.plan.method, seed, max_events)
 
     @in_float64
     def impute(self, seed: int = 0, *, max_events: int | None = None) -> Prediction:
@@ -214,9 +223,7 @@ class Posterior(Displayed):
                 "The data has no gaps, so there is nothing to impute. Declare them with gaps=, or "
                 "with NaN counts; for what follows the window use fit.forecast(end)."
             )
-        return predict(
-            "impute", self._queries, self.data, self.data._complement(), seed, max_events
-        )
+        return self._predict(self.data._complement(), seed, max_events)
 
     @in_float64
     def residuals(self) -> Residuals:

@@ -58,7 +58,7 @@ class Fit(Posterior):
             ``"intensity"``, ``"trace"`` (an array of axes), ``"residuals"``, or the name of one of
             ``model.curves()``.
         forecast
-            A result of `forecast`, or the time up to which to make one.
+            A result of `forecast`, or the time up to which to make one; for the rate or a curve.
         impute
             A result of `impute`, or True to make one; a draw of it is shown in the gaps.
         prob

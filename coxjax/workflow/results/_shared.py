@@ -122,7 +122,7 @@ class SharedFit(Displayed, Mapping[Hashable, Fit]):
         self, name: str | None = None, *, prob: float = 0.95, ax: "Axes | None" = None
     ) -> "Axes":
         """Draw each series' median and interval of a varying parameter; by default the first."""
-        from coxjax.workflow.results._canvas import literal, new_axes
+        from coxjax.workflow.results._canvas import legend, literal, new_axes
 
         varying = [part.name for part in self._draws.hierarchy.spreads]
         shared = scalars({name: self.posterior[name] for name in varying})
@@ -140,7 +140,7 @@ class SharedFit(Displayed, Mapping[Hashable, Fit]):
         if len(self) <= _MOST_LABELS:
             ax.set_xticks(rows, [literal(self._draws.keys[index]) for index in order], rotation=90)
         ax.set(xlabel="Series, in order of their medians", ylabel=literal(name))
-        ax.legend(edgecolor="none", fontsize="small")
+        legend(ax)
         return ax
 
     @in_float64

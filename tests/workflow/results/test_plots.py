@@ -6,7 +6,7 @@ import pytest
 from matplotlib import dates, pyplot
 
 import coxjax as cx
-from tests.workflow.toy import SHORT, Toy, events
+from tests.workflow.toy import SHORT, Toy, events, prior
 
 
 @pytest.fixture(autouse=True)
@@ -110,4 +110,43 @@ def test_a_pole_does_not_flatten_a_curve(fit, monkeypatch):
         return np.where(np.arange(clock.size) == 5, 1e8, 2.0) * np.ones((2, 10, 1))
 
     monkeypatch.setattr("coxjax.workflow.results._paths.PathDraws.curve", spiked)
-    assert fit.plot(kind="level").get_ylim() == (0, 6)
+    ax = fit.plot(kind="level")
+    assert (ax.get_ylim()[0], ax.dataLim.y1) == (0, 6)
+    assert ax.get_ylim()[1] < 7  # The legend takes the rest.
+
+
+def assert_legend_is_clear(ax):
+    ax.figure.canvas.draw()
+    box = ax.get_legend().get_window_extent()
+    assert ax.transData.transform([0, ax.dataLim.y1])[1] <= box.y0
+    assert box.x1 <= ax.bbox.x1
+
+
+@pytest.mark.parametrize("size", [None, (4, 3)])
+def test_no_legend_covers_data(fit, counts_fit, size):
+    def axes():
+        return size and pyplot.subplots(figsize=size)[1]
+
+    for log in False, True:
+        assert_legend_is_clear(fit.plot(forecast=115, impute=True, log=log, ax=axes()))
+        assert_legend_is_clear(counts_fit.plot(forecast="2020-03-24", log=log, ax=axes()))
+    for kind in "residuals", "level", "regime":
+        assert_legend_is_clear(fit.plot(kind, ax=axes()))
+
+
+def test_a_log_plot_shows_the_whole_forecast_and_a_linear_one_marks_its_cut():
+    steep = cx.fit(Toy(prior(1e-4), tilt=2.0), events(1), **SHORT)
+    ahead = steep.forecast(700)
+    assert steep.plot(forecast=ahead, log=True).get_ylim()[1] > ahead.intensity(700).max() / 1.5
+    ax = steep.plot(forecast=ahead)
+    assert ax.get_ylim()[1] < np.median(ahead.intensity(700))
+    assert [x for x in ax.lines if x.get_marker() == "^"]
+
+
+def test_a_curve_runs_on_into_a_forecast(fit):
+    ax = fit.plot("level", forecast=115)
+    assert line(ax, "Forecast").get_xdata()[[0, -1]].tolist() == [110, 115]
+    np.testing.assert_array_equal(fit.forecast(115).curve("level", 112)[..., 0], fit.paths.level)
+    assert fit.plot("regime", forecast=115).get_xlim() == (100, 115)
+    with pytest.raises(ValueError, match="cannot show a forecast"):
+        fit.plot("residuals", forecast=115)
