@@ -15,7 +15,7 @@ from coxjax.data._windows import piece_at
 from coxjax.diffusion import _killing, _thinning
 from coxjax.diffusion._base import DiffusionModel, Path
 from coxjax.diffusion._links import Cdf, Exp
-from coxjax.diffusion._processes import OU
+from coxjax.diffusion._processes import OU, Brownian, is_gaussian
 from coxjax.numerics import _random
 from coxjax.numerics._arrays import Numeric, compact, select
 from coxjax.numerics._gauss_markov import recurrence
@@ -57,7 +57,7 @@ def interpolate(key: jax.Array, model: DiffusionModel, path: Path, times: jax.Ar
     Entries that coincide with knots may stand anywhere in the order, if the path has an exposure.
     """
     if path.exposure is None:
-        return _bridged(key, cast(OU, model.diffusion), path, times)
+        return _bridged(key, cast(OU | Brownian, model.diffusion), path, times)
     size = times.size
     knot = jnp.clip(jnp.searchsorted(path.times, times, side="right") - 1, 0, path.times.size - 1)
     is_inside = (times >= path.times[0]) & (times <= path.times[-1])
@@ -92,17 +92,17 @@ def interpolate(key: jax.Array, model: DiffusionModel, path: Path, times: jax.Ar
     return values.at[jnp.where(rank < count, order, size)].set(drawn, mode="drop")
 
 
-def _bridged(key: jax.Array, process: OU, path: Path, times: jax.Array) -> jax.Array:
+def _bridged(key: jax.Array, process: OU | Brownian, path: Path, times: jax.Array) -> jax.Array:
     """Draw each of sorted `times` given the one before it, or a knot, and the knot after it."""
-    piece = piece_at(path.times, times)
+    piece, rho = piece_at(path.times, times), process._reversion
     follows = jnp.pad((jnp.diff(piece) == 0) & (times[:-1] >= path.times[0]), (1, 0))
     since = times - jnp.where(follows, jnp.roll(times, 1), path.times[piece])
     until = path.times[piece + 1] - times
-    before, after, whole = (-jnp.expm1(-2 * process.rho * x) for x in (since, until, since + until))
+    before, after, whole = (-jnp.expm1(-2 * rho * x) for x in (since, until, since + until))
     share = jnp.where(whole > 0, after / whole, 1.0)
-    left = jnp.exp(-process.rho * since) * share
-    right = jnp.exp(-process.rho * until) * jnp.where(whole > 0, before / whole, 0.0)
-    noise = jnp.sqrt(jnp.maximum(before * share, 0.0) / (2 * process.rho)) * _random.normal(
+    left = jnp.exp(-rho * since) * share
+    right = jnp.exp(-rho * until) * jnp.where(whole > 0, before / whole, 0.0)
+    noise = jnp.sqrt(jnp.maximum(before * share, 0.0) / (2 * rho)) * _random.normal(
         key, times.shape
     )
     known = right * path.values[piece + 1] + jnp.where(follows, 0.0, left * path.values[piece])
@@ -113,11 +113,11 @@ def _bridged(key: jax.Array, process: OU, path: Path, times: jax.Array) -> jax.A
     return jnp.where(is_inside, values, jnp.nan)
 
 
-def continued(key: jax.Array, process: OU, path: Path, times: jax.Array) -> Path:
+def continued(key: jax.Array, process: OU | Brownian, path: Path, times: jax.Array) -> Path:
     """Return the path from its end on, with knots at sorted later `times`."""
-    times = jnp.append(path.times[-1], times)
-    change = jnp.expm1(-process.rho * jnp.diff(times))
-    steps = jnp.sqrt(-change * (2 + change) / (2 * process.rho)) * _random.normal(key, change.shape)
+    times, rho = jnp.append(path.times[-1], times), process._reversion
+    change = jnp.expm1(-rho * jnp.diff(times))
+    steps = jnp.sqrt(-change * (2 + change) / (2 * rho)) * _random.normal(key, change.shape)
     values = recurrence(jnp.append(0.0, 1 + change), jnp.append(path.values[-1], steps))
     return Path(times, values, jnp.zeros(change.size), path.is_valid)
 
@@ -125,8 +125,8 @@ def continued(key: jax.Array, process: OU, path: Path, times: jax.Array) -> Path
 def revealed(
     key: jax.Array, model: DiffusionModel, path: Path, times: jax.Array, is_ahead: bool
 ) -> tuple[Path, jax.Array]:
-    """Draw `OU` at sorted times after a path, or in its gaps; return the new path and the rates."""
-    process = cast(OU, model.diffusion)
+    """Draw a Gaussian X at sorted times after a path or in its gaps; return the path and rates."""
+    process = cast(OU | Brownian, model.diffusion)
     if is_ahead:
         path = continued(key, process, path, times)
         values = path.values[1:]
@@ -138,10 +138,11 @@ def revealed(
 
 def speeds(model: DiffusionModel, draws: Params) -> np.ndarray | None:
     """Return how fast the rate forgets its value, if the process has Gaussian steps."""
-    if type(model.diffusion) is not OU or type(model.link) not in (Exp, Cdf):
+    process = model.diffusion
+    if not is_gaussian(process) or type(model.link) not in (Exp, Cdf):
         return None
-    rho, sigma = (draws.get(name, getattr(model.diffusion, name)) for name in ("rho", "sigma"))
-    return np.asarray(rho + sigma**2 / 2)
+    rho = draws.get("rho", process._reversion) if type(process) is OU else 0.0
+    return np.asarray(rho + draws.get("sigma", process.sigma) ** 2 / 2)
 
 
 def integrate(key: jax.Array, model: DiffusionModel, path: Path, edges: jax.Array) -> jax.Array:

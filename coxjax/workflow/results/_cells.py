@@ -75,7 +75,7 @@ class Cells(NamedTuple):
         rows, is_binned = like._observed_rows(), isinstance(like, Counts)
         cuts = np.append(rows.clock, like.duration)
         if isinstance(model, TermModel) and model.terms and not is_binned:
-            cuts = np.union1d(cuts, _breaks(model))
+            cuts = np.union1d(cuts, _breaks(model, cuts[[0, -1]]))
         exposure = np.asarray(rows.at(cuts[:-1]).exposure)
         pieces = np.flatnonzero(exposure > 0)
         widths = np.diff(cuts)[pieces]
@@ -92,7 +92,7 @@ class Cells(NamedTuple):
         return cls(lows, np.minimum(lows + length, cuts[piece + 1]), exposure[piece], piece)
 
 
-_breaks = program(is_brief=True)(lambda model: model._known_frame().breaks())
+_breaks = program(is_brief=True)(lambda model, ends: model._cuts(ends, 0))
 
 
 @program(static_argnums=0)

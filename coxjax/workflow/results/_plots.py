@@ -260,6 +260,12 @@ def _curve(ax: "Axes", fit: Posterior, name: str, ahead: Prediction | None, prob
         if ax.get_yscale() != "log" and 0 < _POLE * usual < _highest(band[2]):
             ax.set_ylim(min(band[0].min(), 0), top := 3 * usual)
         draw_band(ax, times, band, "C0", "Posterior", prob, top)
+        sure = zip(curve.signs, (band[2] < 0, band[0] > 0), ("C3", "C2"), strict=False)
+        for sign, is_sure, colour in (row for row in sure if row[1].any()):
+            shade = {"color": colour, "alpha": 0.15, "linewidth": 0, "label": sign}
+            ax.fill_between(times, 0, 1, is_sure, transform=ax.get_xaxis_transform(), **shade)
+        if curve.signs:
+            ax.axhline(0, color="0.4", linewidth=0.8)
         for times, draws in parts[1:]:
             later = quantiles(draws, prob)
             top = _ceiling(ax, _highest(band), later) if np.nanmin(band) >= 0 else np.inf
