@@ -4,6 +4,7 @@ It knows no family by name. It validates on the host, turns float64 on for its o
 returns NumPy arrays.
 """
 
+from coxjax.workflow._backtest import backtest
 from coxjax.workflow._compare import compare
 from coxjax.workflow._fit import fit
 from coxjax.workflow._load import load
@@ -31,6 +32,7 @@ __all__ = [
     "Prediction",
     "Residuals",
     "SharedFit",
+    "backtest",
     "calibrate",
     "compare",
     "enable_cache",
