@@ -18,7 +18,7 @@ from coxjax.diffusion import _killing, _path, _simulation, _weighed
 from coxjax.diffusion._base import DiffusionModel, Path
 from coxjax.diffusion._links import Exp
 from coxjax.diffusion._pilot import pilot
-from coxjax.diffusion._processes import OU
+from coxjax.diffusion._processes import OU, is_gaussian
 from coxjax.diffusion.exact import _gibbs, _joint, _plans
 from coxjax.diffusion.spectral import _likelihood, _paths, _plan
 from coxjax.diffusion.spectral._counts import is_even
@@ -46,7 +46,7 @@ class DiffusionCox(DiffusionModel):
     Parameters
     ----------
     diffusion
-        `OU`, `DoubleWell`, `Cauchy`, or a subclass of `Diffusion`.
+        `OU`, `Brownian`, `DoubleWell`, `Cauchy`, or a subclass of `Diffusion`.
     link
         `Exp`, `Cdf`, or a subclass of `Link`.
     terms
@@ -135,8 +135,8 @@ class DiffusionCox(DiffusionModel):
         return np.asarray(_rates(self, params, join(times, paths.times, paths.values)))
 
     def _for_queries(self, paths: Path) -> Path:
-        """Drop an exposure of 0, which leaves bridges of `OU` that have a closed form."""
-        is_free = type(self.diffusion) is OU and not np.any(paths.exposure)
+        """Drop an exposure of 0, which leaves Gaussian bridges that have a closed form."""
+        is_free = is_gaussian(self.diffusion) and not np.any(paths.exposure)
         return paths._replace(exposure=cast(jax.Array, None)) if is_free else paths
 
     def _has_smoother(self, data: Data, plan: Plan) -> bool:
