@@ -31,6 +31,8 @@ def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[_Pair, _Pa
 @jax.custom_jvp
 def cholesky(matrix: jax.Array) -> jax.Array:
     """Return the lower factor; NaN unless the matrix is positive definite."""
+    if len(matrix) == 1:  # A call of LAPACK costs far more, and under `vmap` is a loop.
+        return jnp.sqrt(jnp.where(matrix > 0, matrix, jnp.nan))
     return singly(jnp.linalg.cholesky)(matrix)
 
 
@@ -45,6 +47,8 @@ def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> _Pair:
 @jax.custom_jvp
 def lower_inverse(factor: jax.Array) -> jax.Array:
     """Invert a lower triangular matrix."""
+    if len(factor) == 1:
+        return 1 / jnp.asarray(factor)
     return singly(lambda one: solve_triangular(one, jnp.eye(len(one)), lower=True))(factor)
 
 
