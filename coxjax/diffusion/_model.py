@@ -222,6 +222,15 @@ class DiffusionCox(DiffusionModel):
         require_float64()
         return _path.integrate(key, self._at(params), path, jnp.asarray(edges))
 
+    def _speeds(self, draws: Params, method: str) -> np.ndarray | None:
+        """The exact samplers have exact predictions."""
+        return None if method in ("joint", "gibbs") else _path.speeds(self, draws)
+
+    def _revealed(
+        self, key: jax.Array, params: Params, path: Path, times: jax.Array, is_ahead: bool
+    ) -> tuple[Path, jax.Array]:
+        return _path.revealed(key, self._at(params), path, times, is_ahead)
+
     def _check_paths(self, paths: Path) -> None:
         if not np.all(paths.is_valid):
             raise _killing.bound_error(self)
