@@ -310,12 +310,18 @@ class Counts(Observations):
             rows.at(middles).covariates,
         )._replace(_categories=united([data._categories, categories_in(covariates, data._axis)]))
 
-    def _without_blocks(self, number: int) -> list[Self]:
-        """Cut the observed bins into runs, and return the data with each as missing."""
+    def _block_edges(self, number: int) -> np.ndarray:
+        """Return the edges, from 0 to the window's end, of even runs of the observed bins."""
         data = self.trimmed()
         if number > (seen := np.flatnonzero(data.is_observed)).size:
             raise ValueError(f"blocks={number}, but {seen.size} bins are observed. Give fewer.")
-        masks = (~np.isin(np.arange(len(data)), run) for run in np.array_split(seen, number))
+        return data.edge_clock[[0, *(run[0] for run in np.array_split(seen, number)[1:]), -1]]
+
+    def _without_blocks(self, number: int) -> list[Self]:
+        """Return the data with each of those blocks as missing."""
+        data = self.trimmed()
+        owners = np.searchsorted(self._block_edges(number), data.edge_clock[:-1], "right") - 1
+        masks = (owners != block for block in range(number))
         return [
             data._replace(values=data.values * x, is_observed=data.is_observed & x) for x in masks
         ]

@@ -445,12 +445,16 @@ class Events(Observations):
             return like
         return like._replace(_steps=steps._replace(exposure=through_gaps(steps.exposure)))
 
-    def _without_blocks(self, number: int) -> list[Self]:
-        """Cut the observed time into equal blocks, and return the data with each as a gap."""
-        data = self.trimmed()
-        edges = np.concatenate([[0.0], data.gap_clock.ravel(), [data.duration]])
+    def _block_edges(self, number: int) -> np.ndarray:
+        """Return the edges, from 0 to the window's end, of equal blocks of the observed time."""
+        edges = np.concatenate([[0.0], self._gap_array().ravel(), [self.duration]])
         seen = np.append(0.0, np.cumsum(np.diff(edges) * (1 - np.arange(edges.size - 1) % 2)))
-        cuts = np.interp(np.linspace(0, seen[-1], number + 1), seen, edges)
+        inner = np.interp(np.linspace(0, seen[-1], number + 1)[1:-1], seen, edges)
+        return np.concatenate([[0.0], inner, [self.duration]])
+
+    def _without_blocks(self, number: int) -> list[Self]:
+        """Return the data with each of those blocks as a gap."""
+        data, cuts = self.trimmed(), self._block_edges(number)
         # An event that opens an inferred window is taken as given, and so is in no block.
         owners = np.searchsorted(cuts[1:-1], data.clock, "right")
         owners[: int(data.is_window_inferred)] = -1
