@@ -17,7 +17,7 @@ from benchmarks import ordinary
 from benchmarks.measure import print_table
 from coxjax.terms import Covariate, Harmonics, Trend, Weekday
 
-HIDDEN = pd.Timedelta(days=14)
+HORIZON, ORIGINS = "14D", 3
 
 
 def estimates(folder: Path) -> None:
@@ -57,39 +57,27 @@ def series(folder: Path) -> Iterator[tuple[str, pd.Series, Any, list[Any]]]:
     yield "ewr_hourly", hours["delayed"], hours["departures"].to_numpy(), [Harmonics("1D")]
 
 
-def covered(model: Any, counts: pd.Series, exposure: Any) -> list[str]:
-    """Return the hidden bins that lie in their 90% interval, and that of their total."""
-    end = counts.index[-1] + (counts.index[1] - counts.index[0])
-    is_seen = counts.index < end - HIDDEN
-    exposure = np.ones(counts.size) if exposure is None else exposure
-    data = cx.Counts(counts[is_seen], exposure=exposure[is_seen], label="start")
-    fit = cx.fit(model, data)
-    draws = fit.forecast(end, exposure=exposure[~is_seen]).binned[..., exposure[~is_seen] > 0]
-    hidden = counts[~is_seen & (exposure > 0)].to_numpy()
-    low, high = np.quantile(draws, [0.05, 0.95], axis=(0, 1), method="inverted_cdf")
-    ends = np.quantile(draws.sum(axis=2), [0.05, 0.95])
-    inside = f"{np.sum((low <= hidden) & (hidden <= high))} of {hidden.size}"
-    return [inside + " (warned)" * bool(fit.warnings), f"{ends[0]:,.0f} to {ends[1]:,.0f}"]
+def scores(model: Any, data: cx.Counts) -> list[object]:
+    """Return how many of the totals lie in their 90% interval, and the mean score."""
+    table = cx.backtest(model, data, HORIZON, ORIGINS)
+    return [f"{table.observed.between(table.lower, table.upper).sum()} of {ORIGINS}", table.crps.mean()]
 
 
 def coverage(folder: Path) -> Iterator[list[Any]]:
     """Yield a row for each series and model."""
     for name, counts, exposure, terms in series(folder):
-        total = f"{counts[counts.index > counts.index[-1] - HIDDEN].sum():,}"
+        data = cx.Counts(counts, exposure=exposure, label="start")
         for family in (cx.LogGaussian, cx.Epidemic)[: 1 + name.startswith("covid")]:
-            cells = (
-                covered(family(terms=terms, dispersion=d), counts, exposure) for d in (0, None)
-            )
-            yield [name, family.__name__, total, *(cell for pair in cells for cell in pair)]
+            cells = (scores(family(terms=terms, dispersion=d), data) for d in (0, None))
+            yield [name, family.__name__, *(cell for pair in cells for cell in pair)]
 
 
 def main(folder: Path) -> None:
     """Print both."""
     estimates(folder)
-    columns = ["Series", "Model", "Hidden total", "Poisson: bins covered", "Total"]
-    columns += ["With dispersion: bins covered", "Total"]
+    columns = ["Series", "Model", "Poisson: covered", "CRPS", "With dispersion: covered", "CRPS"]
     with warnings.catch_warnings(action="ignore", category=cx.FitWarning):
-        print_table("90% forecasts of the last two weeks", columns, coverage(folder))
+        print_table("90% forecasts of two weeks' totals", columns, coverage(folder))
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -69,6 +69,7 @@ class ChainModel(TermModel[Data, PlanT, Trajectory]):
     """A model whose intensity follows `forms` in turn, as a continuous-time Markov chain says."""
 
     _path_type = Trajectory
+    _time_scales: ClassVar[Mapping[str, str]] = {"rates": "Mean stay"}
 
     if TYPE_CHECKING:
 
@@ -196,6 +197,13 @@ class ChainModel(TermModel[Data, PlanT, Trajectory]):
         path = model._along(path)
         own = (functools.partial(f, model, path) for f in (rate_at, integral_between))
         return _absorption.integrated(model, jnp.asarray(edges), path.edges, *own)
+
+    def _jumps_along(self, params: Params, path: Trajectory) -> tuple[jax.Array, jax.Array]:
+        model = self._at(params)
+        path = model._along(path)
+        times = path.edges[1:-1]
+        after, before = (rate_at(model, path, x) for x in (times, jnp.nextafter(times, 0)))
+        return jnp.where(path.mask[1:], times, jnp.nan), after / before
 
     def curves(self) -> Mapping[str, Curve]:
         return {**super().curves(), "form": Curve("Probability", _is_in_form, self._names())}

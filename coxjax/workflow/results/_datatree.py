@@ -1,19 +1,29 @@
 """A fit in ArviZ's layout."""
 
+import functools
 import itertools
+import math
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 import xarray
 from numpy.typing import ArrayLike
+from xarray.backends import BackendArray
+from xarray.core import indexing
 
+from coxjax.core._model import has
+from coxjax.core._protocols import dispersions
 from coxjax.core._version import VERSION
 from coxjax.data import Counts, Data
+from coxjax.numerics._precision import in_float64
+from coxjax.workflow.results._periods import expected
 from coxjax.workflow.results._posterior import Posterior
 from coxjax.workflow.results._scores import HeldOut
+from coxjax.workflow.running._seeds import generator
 
 ARVIZ_NAMES = {"logdensity": "lp", "is_divergent": "diverging"}
+_BINS, _REPLICATES = 50, 25  # over events; for each chain
 _HIDDEN = "_nc4_non_coord_"
 """NetCDF removes this from names."""
 
@@ -57,23 +67,67 @@ def _plain(times: np.ndarray | pd.DatetimeIndex) -> np.ndarray:
     return np.asarray(pd.Index(times).tz_convert(None) if getattr(times, "tz", None) else times)
 
 
+def _bins(data: Data) -> tuple[np.ndarray, np.ndarray]:
+    """Return the edges of the bins, even ones for events, and the counts; NaN if not observed."""
+    if isinstance(data, Counts):
+        return data.edge_clock, data.counts
+    edges = np.linspace(0, float(data.duration), _BINS + 1)
+    is_seen = data._exposed_between(edges) > 0
+    return edges, np.where(is_seen, np.histogram(data.clock, edges)[0], np.nan)
+
+
+class _Replicates(BackendArray):
+    """New counts in those bins, from some of each chain's paths, drawn when they are first read."""
+
+    def __init__(self, fit: Posterior) -> None:
+        self._fit, self.dtype = fit, np.dtype(float)
+        self.shape = len(fit.stats["logdensity"]), _REPLICATES, _bins(fit.data)[1].size
+
+    @functools.cached_property
+    @in_float64
+    def _counts(self) -> np.ndarray:
+        fit, (edges, observed), paths = self._fit, _bins(self._fit.data), self._fit._queries
+        chosen = np.linspace(0, paths.shape[1] - 1, _REPLICATES).astype(int)
+        dispersion = np.broadcast_to(dispersions(fit.model, paths.params), math.prod(paths.shape))
+        shape = 1 / np.maximum(dispersion.reshape(*paths.shape, 1)[:, chosen], 1e-30)
+        means, random = expected(paths, fit.data, edges)[:, chosen], generator(fit._seed)
+        return np.where(
+            np.isnan(observed), np.nan, random.poisson(random.gamma(shape, means / shape))
+        )
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, support, self._counts.__getitem__
+        )
+
+    def group(self) -> xarray.Dataset:
+        counts = xarray.Variable(("chain", "draw", "bin"), indexing.LazilyIndexedArray(self))
+        coords = {"chain": np.arange(self.shape[0]), "draw": np.arange(_REPLICATES)}
+        return xarray.Dataset({"counts": counts}, coords)
+
+
 def _observed(data: Data) -> tuple[xarray.Dataset, xarray.Dataset]:
     """Return the observations and what they are conditional on; zoned times are in UTC."""
     axis = data._axis
     window = _plain(axis.from_clock([0.0, float(data.duration)]))
     gaps = _plain(axis.from_clock(data._gap_array().ravel())).reshape(-1, 2)
     constant: dict[str, object] = {"window": ("end", window), "gaps": (("gap", "end"), gaps)}
+    edges, counts = _bins(data)
+    constant["edges"], times = ("edge", _plain(axis.from_clock(edges))), {}
     if isinstance(data, Counts):
-        observed = {"counts": ("bin", data.counts)}
-        constant |= {"edges": ("edge", _plain(data.edges)), "exposure": ("bin", data.exposure)}
-    else:
-        observed = {"times": ("event", _plain(data.times))}
+        constant["exposure"] = "bin", data.exposure
+    else:  # ArviZ would look for replicates of any other variable.
+        times["times"] = "event", _plain(data.times)
     attrs = {"unit": axis.unit_name} | ({"time_zone": axis.zone} if axis.zone else {})
-    return xarray.Dataset(observed, attrs=attrs), xarray.Dataset(constant, attrs=attrs)
+    observed = xarray.Dataset({"counts": ("bin", counts)}, times, attrs)
+    return observed, xarray.Dataset(constant, attrs=attrs)
 
 
-def to_datatree(fit: Posterior, score: HeldOut | None = None) -> xarray.DataTree:
-    """Return the groups ``posterior``, ``sample_stats``, ``observed_data``, ``constant_data``."""
+def to_datatree(
+    fit: Posterior, score: HeldOut | None = None, predicts: bool = False
+) -> xarray.DataTree:
+    """Return the draws, the statistics and the data; and replicates of a Cox process if asked."""
     chains, draws = fit.stats["logdensity"].shape
     coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
     stats = {ARVIZ_NAMES.get(name, name): values for name, values in fit.stats.items()}
@@ -93,6 +147,9 @@ def to_datatree(fit: Posterior, score: HeldOut | None = None) -> xarray.DataTree
         groups["log_likelihood"] = as_dataset(
             {"block": np.broadcast_to(score.log_likelihood, shape)}, coords
         )
+    is_cox = Counts in fit.model._takes and has(fit.model, "integrated")
+    if predicts and is_cox and fit._most_paths != 0:
+        groups["posterior_predictive"] = _Replicates(fit).group()
     groups = {name: group.assign_attrs(attrs) for name, group in groups.items()}
     return xarray.DataTree.from_dict(
         groups | {"observed_data": observed, "constant_data": constant}

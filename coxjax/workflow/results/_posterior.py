@@ -9,19 +9,23 @@ import pandas as pd
 
 from coxjax.core import Model, Plan
 from coxjax.core._method import Record
-from coxjax.core._model import has, require
+from coxjax.core._model import require
 from coxjax.core._priors import show
 from coxjax.data import Data
 from coxjax.data._future import assumption
 from coxjax.numerics._precision import in_float64
+from coxjax.workflow.results._changes import changes, require_jumps
+from coxjax.workflow.results._counterfactual import Counterfactual
 from coxjax.workflow.results._diagnostics import Convergence, summary_columns
 from coxjax.workflow.results._display import Displayed
+from coxjax.workflow.results._packing import rounded
 from coxjax.workflow.results._paths import PathDraws, Reach, draw_paths
+from coxjax.workflow.results._periods import read_edges, totals
 from coxjax.workflow.results._prediction import Prediction, predict
 from coxjax.workflow.results._residuals import Residuals, residuals
 from coxjax.workflow.results._scores import Evidence, HeldOut, evidence, from_weights, held_out
 from coxjax.workflow.running._draws import Settings
-from coxjax.workflow.running._messages import warn
+from coxjax.workflow.running._messages import tails, warn
 from coxjax.workflow.running._seeds import Seed
 
 
@@ -49,8 +53,11 @@ class Posterior(Displayed):
         self.model, self.data, self.posterior, self.stats = model, data, posterior, stats
         self.plan, self.warmup, self.warnings = plan, warmup, warnings
         self._defaults, self._seed, self._most_paths = defaults, seed, most_paths
-        self._kept = None if paths is None or path_draws is None else (paths, path_draws)
         self._convergence, self._run = diagnostics, dict(run or {})
+        if paths is not None and "evaluations" in self._run and "lattices" not in self._run:
+            paths, self._run["lattices"] = rounded(paths)
+        self._kept = None if paths is None or path_draws is None else (paths, path_draws)
+        self._are_paths_seeded = self._kept is None  # They then follow from the parameters.
         self._evidence: Evidence | None = None
 
     def _display(self) -> tuple[list[str], pd.DataFrame, list[str], list[str]]:
@@ -110,10 +117,6 @@ class Posterior(Displayed):
         """The index, along the posterior's draw axis, of each kept path."""
         return self._paths_and_draws()[1]
 
-    @property
-    def _can_have_paths(self) -> bool:
-        return self._kept is not None or (self._most_paths != 0 and has(self.model, "draw_path"))
-
     @in_float64
     def _paths_and_draws(self) -> tuple[Record, np.ndarray]:
         if self._kept is None:
@@ -170,6 +173,41 @@ class Posterior(Displayed):
         """Return draws ``(chain, draw, time, ...)`` of one of ``model.curves()``."""
         clock = self._reach.read(times)
         return self._queries.curve(name, clock)
+
+    @in_float64
+    def totals(
+        self, edges: object, prob: float = 0.95, *, covariates: object = None
+    ) -> pd.DataFrame:
+        """Tabulate the ``observed`` count in each period, and the posterior of the expected one.
+
+        That is the integral of the exposure times the rate, so gaps add nothing to either.
+
+        Parameters
+        ----------
+        edges
+            The periods' edges, or one width such as ``"1Y"``. For counts, those of a width move to
+            the nearest edges of bins, and a period that splits a bin has NaN as ``observed``.
+        prob
+            The probability from ``lower`` to ``upper``.
+        covariates
+            Other values of some of them, in the forms that the data take. The expected count is
+            then what it would have been, with the latent path as fitted.
+        """
+        require(self.model, "integrated", "integrated intensity")
+        cuts, _ = read_edges(edges, self.data, self._reach), tails(prob)
+        return totals(
+            Counterfactual.under(self._queries, self.data, covariates), self.data, cuts, prob
+        )
+
+    @in_float64
+    def changes(self, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate the rises and falls of a switching rate that are more likely than not.
+
+        Each has its median ``time``, an interval for that from ``lower`` to ``upper``, its
+        ``probability``, and the median ``ratio`` of the rate after it to that before, terms apart.
+        """
+        require_jumps(self.model)
+        return changes(self._queries, prob)
 
     @in_float64
     def forecast(

@@ -1,8 +1,10 @@
 """`Fit`: a posterior with its plots and files."""
 
 import os
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar
 
+from coxjax.data import Data
 from coxjax.numerics._precision import in_float64
 from coxjax.workflow.results._posterior import Posterior
 from coxjax.workflow.results._prediction import Prediction
@@ -36,6 +38,27 @@ class Fit(Posterior):
     warmup
         The number of warm-up steps.
     """
+
+    _updated: ClassVar[Callable[["Fit", Data], "Fit"]]
+
+    @in_float64
+    def update(self, data: Data) -> "Fit":
+        """Return the fit of a longer record of the same series, under the same priors.
+
+        It has the posterior of ``cx.fit(fit.model, data)``. After importance sampling it starts
+        from this fit's draws, which is quicker if little was added; a chain runs anew.
+
+        Parameters
+        ----------
+        data
+            The whole record. Up to this fit's end, it must be what was fitted.
+
+        Raises
+        ------
+        ValueError
+            If it is not; the message names the first difference.
+        """
+        return self._updated(data)
 
     # The modules behind these are imported on use, as Matplotlib and xarray are slow to load.
 
@@ -75,18 +98,17 @@ class Fit(Posterior):
     def to_datatree(self, blocks: int | None = None) -> "xarray.DataTree":
         """Return the draws, the sampler's statistics and the data in ArviZ's layout.
 
+        Its ``posterior_predictive`` counts, for ``arviz.plot_ppc``, are drawn when first read.
         With `blocks` it has the draws that `held_out` uses, and its array as the group
         ``log_likelihood``, which ``arviz.loo`` needs.
         """
         from coxjax.workflow.results._datatree import to_datatree
 
-        return to_datatree(self, None if blocks is None else self.held_out(blocks))
+        return to_datatree(self, None if blocks is None else self.held_out(blocks), True)
 
     @in_float64
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NetCDF file that `load` reads. An old file is replaced whole or not at all."""
         from coxjax.workflow.results._storage import write_fit
 
-        if self._can_have_paths:
-            self._paths_and_draws()
         write_fit(self, path)

@@ -34,23 +34,32 @@ from coxjax.workflow.results._description import (
 )
 from coxjax.workflow.results._diagnostics import Convergence
 from coxjax.workflow.results._files import is_intact, replacing
+from coxjax.workflow.results._packing import LARGE, packed, unpacked, varying_bytes
 from coxjax.workflow.results._posterior import Posterior
 from coxjax.workflow.results._shared_draws import SharedDraws
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_COMPRESSED = {"zlib": True, "complevel": 1, "shuffle": True}
+_KNOTS_A_CHUNK = 64
 _AXIS_FIELDS = ("origin", "epoch", "seconds", "has_dates")
 
 
 def write_fit(fit: Posterior, path: str | os.PathLike[str]) -> None:
-    """Write a fit, with its paths if it has drawn any."""
+    """Write a fit, with the paths that it holds, unless they are large and its seed drew them."""
     tree, (names, *columns) = to_datatree(fit), fit._convergence
     tree["diagnostics"] = as_dataset(
         dict(zip(Convergence._fields[1:], columns, strict=True)), {"entry": np.arange(len(names))}
     )
-    if fit._kept is not None:
-        fields = {name: x for name, x in fit.paths._asdict().items() if x is not None}
+    if fit._kept is not None and not (fit._are_paths_seeded and varying_bytes(fit.paths) > LARGE):
+        fields, shared, rises = packed(fit.paths, fit._run.get("lattices", {}))
         coords = {"chain": np.arange(len(fit.stats["logdensity"])), "draw": fit.path_draws}
         tree["paths"] = as_dataset(fields, coords)
+        for name, arrays in ("shared_paths", shared), ("path_rises", rises):
+            if arrays:
+                tree[name] = as_dataset(arrays, {})
+        for name, steps in rises.items():
+            chunks = min(len(steps), _KNOTS_A_CHUNK), *steps.shape[1:]
+            tree["path_rises"][name].encoding = _COMPRESSED | {"chunksizes": chunks}
     record = {
         "model": describe_bound(fit.model, fit._defaults),
         "plan": describe(fit.plan),
@@ -159,16 +168,19 @@ def read_fit(path: str | os.PathLike[str], model: Model) -> dict[str, Any] | Sha
         run = record["seed"], record["warmup"], record["warnings"]
         has_one_calendar = record.get("has_one_calendar", False)
         return SharedDraws(hierarchy, record["keys"], defaults, *draws, *run, has_one_calendar)
+    plan = _plan(record["plan"])
+    if type(plan).__name__ != record["plan"]["class"] and path_draws is None:
+        plan = bound.plan(data, plan.method)  # The paths have yet to be drawn.
     return {
         "model": bound,
         "defaults": defaults,
         "data": data,
         "posterior": {name: groups["posterior"][name] for name in bound.free},
         "stats": {own_names.get(name, name): x for name, x in groups["sample_stats"].items()},
-        "plan": _plan(record["plan"]),
+        "plan": plan,
         "seed": tuple(record["seed"]),
         "warmup": record["warmup"],
-        "paths": _paths(groups["paths"], bound) if "paths" in groups else None,
+        "paths": None if path_draws is None else _paths(groups, record, bound, path_draws.size),
         "path_draws": path_draws,
         "most_paths": record["most_paths"],
         "warnings": record["warnings"],
@@ -222,7 +234,13 @@ def _data(
     return Events._from_leaves(**arrays, _rounding=rounding, _steps=steps, **shared)
 
 
-def _paths(arrays: dict[str, np.ndarray], model: Model) -> Record:
+def _paths(
+    groups: dict[str, dict[str, np.ndarray]], record: dict[str, Any], model: Model, draws: int
+) -> Record:
+    """Unpack the paths. Before format 3, every field was stored whole."""
+    parts = groups["paths"], groups.get("shared_paths", {}), groups.get("path_rises", {})
+    shape = len(groups["sample_stats"]["lp"]), draws
+    arrays = unpacked(*parts, record["run"].get("lattices", {}), shape)
     return model._path_type(*(arrays.get(name) for name in model._path_type._fields))
 
 

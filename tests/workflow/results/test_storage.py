@@ -131,8 +131,8 @@ def test_a_newer_format_is_refused(saved, tmp_path):
     path = tmp_path / "newer.nc"
     path.write_bytes(saved.read_bytes())
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 3
-    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
+        file.attrs["format_version"] = 4
+    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
         cx.load(path, Toy(prior()))
 
 
