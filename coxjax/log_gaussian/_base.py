@@ -1,7 +1,7 @@
 """What the samplers and the regression know of the model: its parameters and its path."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -63,6 +63,8 @@ class FieldModel(TermModel[Counts, Plan, FieldPath]):
     level: Parameter = scaling(is_log=True)
     background: Parameter = option()
     dispersion: Parameter = option()
+
+    _time_scales: ClassVar[Mapping[str, str]] = {"beta": "Memory"}
 
     @property
     def _is_poisson(self) -> bool:

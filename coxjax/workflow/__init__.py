@@ -4,6 +4,7 @@ It knows no family by name. It validates on the host, turns float64 on for its o
 returns NumPy arrays.
 """
 
+from coxjax.workflow import _update  # noqa: F401  # It completes `Fit`.
 from coxjax.workflow._backtest import backtest
 from coxjax.workflow._compare import compare
 from coxjax.workflow._fit import fit

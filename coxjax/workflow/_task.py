@@ -153,6 +153,7 @@ class Trial:
         with collecting(messages):
             messages += self._overdispersion(draws)
         run = {**draws.report, "thinning": draws.thinning, "choice": self._attempt.choice}
+        run["is_default"] = self._attempt.may_change
         run["divergences"] = run.get("divergences", 0) + self._attempt.divergences
         other = "another model" if model.methods[0] in WEIGHED else f"method={model.methods[0]!r}"
         messages += [

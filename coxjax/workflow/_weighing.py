@@ -17,6 +17,7 @@ import numpy as np
 
 from coxjax.core import LikelihoodInfo, Model, Plan
 from coxjax.core._method import Record
+from coxjax.core._priors import Params
 from coxjax.data import Data
 from coxjax.inference.importance._modes import REAL_SHARE
 from coxjax.inference.importance._proposing import Batch, Proposer
@@ -59,7 +60,10 @@ _CHECKED = 12  # draws at which the likelihood's error is measured
 
 
 class Job(NamedTuple):
-    """One run. `cost` is the nominal seconds of a density; `report` is told of evaluations."""
+    """One run. `cost` is the nominal seconds of a density; `report` is told of evaluations.
+
+    `earlier` draws, of a posterior that is much like this one, replace the search and the tuning.
+    """
 
     model: Model
     data: Data
@@ -71,6 +75,7 @@ class Job(NamedTuple):
     may_change: bool
     report: Callable[[int, int], None]
     threads: int
+    earlier: Params | None = None
 
 
 def weigh(job: Job) -> Outcome:
@@ -120,8 +125,14 @@ class _Run:
 
     def __init__(self, job: Job, weigher: Weigher, source: np.random.Generator) -> None:
         self._job, self._weigher, self._source = job, weigher, source
-        self._modes = weigher.search(source)
-        self._proposer = Proposer(weigher, self._modes, source)
+        vectors = None if job.earlier is None else weigher.vectors_of(job.earlier)
+        self._modes = weigher.search(source) if vectors is None else weigher.resume(vectors)
+        self._proposer, self._is_resumed = (
+            Proposer(weigher, self._modes, source),
+            vectors is not None,
+        )
+        if vectors is not None:
+            self._proposer.follow(vectors)
         self._cost = max(job.cost * (1 + (self._proposer.tries - 1) / 4), _LEAST_COST)
         chains, draws = job.settings[:2]
         afforded = _BUDGETS[not job.may_change] / self._cost
@@ -132,10 +143,12 @@ class _Run:
         if proposer.ceiling < _HOPELESS and job.has_fallback():
             proposer.batch(_CHECKED)
             return self._abandoned("had weights that were too uneven")
-        proposer.adapt(self._most / 3)
+        if not self._is_resumed:
+            proposer.adapt(self._most / 3)
         if not np.isfinite(proposer.last.log_weights).any():
             return self._without_density()
-        if weigher.is_estimated and (failure := self._checked(proposer.last)[2]):
+        is_unchecked = weigher.is_estimated and not self._is_resumed
+        if is_unchecked and (failure := self._checked(proposer.last)[2]):
             return failure
         chains = self._best_chains()
         proposed, faults = chains.proposed, chains.faults
@@ -212,11 +225,13 @@ class _Run:
             if steps * rate < 2 * _WANTED * draws:
                 break
             steps //= 2
-        turn = 0
+        steps, turn = draws // _MOST_HELD if may_lengthen and self._is_resumed else steps, 0
         while True:
             chains = self._chains(steps)
             # No proposal evens the noise of an estimate.
-            is_last = turn > 0 and self._weigher.is_estimated and job.may_change
+            is_last = turn > 0 and (
+                self._is_resumed or (self._weigher.is_estimated and job.may_change)
+            )
             steps *= 2 if turn and self._can_afford(2 * steps) else 1
             if is_last or not (chains.faults and self._can_afford(steps)):
                 return chains
@@ -242,6 +257,8 @@ class _Run:
             faults = self._faults(chains.proposed)
             trifle = max(_TRIFLE / self._cost, self._weigher.evaluations / 4)
             is_trifle = job.settings.may_lengthen and number * steps < trifle
+            if self._is_resumed:  # It stops as soon as it passes.
+                is_trifle, steps = False, draws // (2 * _MOST_HELD) if steps < draws else steps
             is_wanted = share > _PROMISING if is_slow else is_trifle and share < _AMPLE
             if faults or not (is_wanted and self._can_afford(steps)):
                 return chains._replace(faults=faults + [_SLOW] * bool(is_slow))

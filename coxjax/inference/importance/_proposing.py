@@ -103,6 +103,14 @@ class Proposer:
             self.mixture = self.mixture.refitted(vectors, weights, 2.0 + self._size)
         return effective
 
+    def follow(self, vectors: np.ndarray) -> None:
+        """Fit the mixture to draws of a like posterior, in place of `adapt`."""
+        if self._size:
+            self.mixture = Mixture.among(
+                self._source, vectors, np.ones(len(vectors)), _FEWEST_LOCAL
+            )
+        self.batch(_FIRST_ROUND)
+
     def adapt(self, most: float) -> None:
         """Run rounds until more would gain little, or the weigher has made `most` evaluations."""
         number, best = _FIRST_ROUND * (self._size + 1), 0.0

@@ -15,6 +15,7 @@ import numpy as np
 
 from coxjax.core._method import Record
 from coxjax.core._model import Model, Plan
+from coxjax.core._priors import Params
 from coxjax.core._protocols import LikelihoodInfo
 from coxjax.data import Data
 from coxjax.inference.importance._modes import Modes, Region, find_modes
@@ -38,6 +39,7 @@ from coxjax.numerics._threads import each, in_background
 
 _CPU_BATCH, _DEVICE_BATCH = 64, 512
 _CLIMBS = 4
+_FOLLOWED = 512  # earlier draws, to which a proposal is fitted
 _KEPT_BYTES = 2**28  # of fields, which spares drawing them again
 
 
@@ -71,6 +73,9 @@ _expand = program(is_brief=True, static_argnums=2)(target_of)
 _region = program(is_brief=True)(lambda target: target.region())
 _toward = program(is_brief=True)(lambda target, mode: target.toward(mode))
 _info = program(is_brief=True)(lambda target, vector: target.info(vector))
+_vectors = program(is_brief=True)(
+    lambda target, draws: jax.vmap(lambda params: target.point(params).vector[target.axes])(draws)
+)
 _paths = program(is_brief=True)(lambda target, points: jax.vmap(target.path)(points))
 
 
@@ -228,6 +233,19 @@ class Weigher:
         modes = find_modes(source, self._densities, self.region, self.target.resolution, climbs)
         self._settle(modes.positions[0])
         return modes
+
+    def vectors_of(self, draws: Params) -> np.ndarray:
+        """Return the target's vectors for some of the draws, which lie along one axis."""
+        if not self.target.axes.size:
+            return np.zeros((1, 0))
+        rows = np.linspace(0, max(map(len, draws.values())) - 1, _FOLLOWED).astype(int)
+        vectors = np.asarray(_vectors(self.target, take(draws, rows)))
+        return vectors[np.isfinite(vectors).all(axis=1)]
+
+    def resume(self, vectors: np.ndarray) -> Modes:
+        """Settle amid draws of a like posterior, with no search."""
+        self._settle(middle := np.median(vectors, axis=0))
+        return Modes.at(middle, vectors.std(axis=0))
 
     @contextlib.contextmanager
     def checking(self) -> Iterator["Weigher"]:
