@@ -61,7 +61,8 @@ def factors(model: TermModel, low: jax.Array, high: jax.Array, places: np.ndarra
 
 def seen_from(data: Data, times: jax.Array) -> jax.Array:
     """Move times at the start of a gap just before it, so that they take the observed row."""
-    return jnp.where(data._exposure_at(times) > 0, times, jnp.nextafter(times, 0))
+    held = jax.lax.stop_gradient(times)  # nextafter has no derivative
+    return jnp.where(data._exposure_at(times) > 0, times, times - held + jnp.nextafter(held, 0))
 
 
 def log_at_events(model: TermModel, data: Data) -> jax.Array:
@@ -100,7 +101,7 @@ def complaints(error: np.ndarray | float, tolerance: float = TOLERANCE) -> list[
         return []
     return [
         f"The log-likelihood may be off by {np.max(error):.2g}, as the rate has more detail than "
-        "its quadrature resolves. Give a term that jumps as a Covariate, or bin the events."
+        "its quadrature resolves. Name where a term jumps in its sharp_times, or bin the events."
     ]
 
 

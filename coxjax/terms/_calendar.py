@@ -1,16 +1,39 @@
 """What the local clocks do during some dated windows. Compiled code knows no time zone."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from coxjax.data import Data
+from coxjax.data import Counts, Data
 from coxjax.data._padding import pad, round_up
 from coxjax.data._text import DAY
 from coxjax.data._times import in_zone, wall_clock
 from coxjax.numerics._arrays import Numeric
+
+_HOUR = 3600.0
+_MOST_HOURS = 2**19  # as many as the panels of a smooth term
+_SLIVER = 1e-3  # seconds, by which rounding may miss the start of an hour
+
+
+class Field(NamedTuple):
+    """A reading of the local clocks: each value's label and usual seconds, and the most seconds."""
+
+    labels: tuple[str, ...]
+    lengths: np.ndarray
+    longest: float
+
+
+_MONTHS = "January February March April May June July August September October November December"
+FIELDS = {
+    "month": Field(
+        tuple(_MONTHS.split()),
+        DAY * np.array([31, 28.25, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31]),
+        31 * DAY + _HOUR,
+    ),
+    "hour": Field(tuple(f"{hour:02}:00" for hour in range(24)), np.full(24, _HOUR), _HOUR),
+}
 
 
 class Calendar(NamedTuple):
@@ -22,18 +45,27 @@ class Calendar(NamedTuple):
         When the local days begin, and the day of the week before the first.
     changes, offsets
         When the clocks change, and their seconds ahead of UTC before the first and after each.
+    turns, readings
+        For some of the `FIELDS`, when its value changes, and those values likewise, from 0.
+    span
+        The first and the last instant that it covers; none if it holds nothing.
     """
 
     midnights: Numeric = np.zeros(0)
     first_weekday: Numeric = np.asarray(-1)
     changes: Numeric = np.zeros(0)
     offsets: Numeric = np.zeros(1)
+    turns: Mapping[str, Numeric] = {}
+    readings: Mapping[str, Numeric] = {}
+    span: Numeric = np.zeros(0)
 
     @classmethod
-    def of(cls, datasets: Sequence[Data], has_days: bool, has_changes: bool) -> "Calendar":
+    def of(
+        cls, datasets: Sequence[Data], has_days: bool, has_changes: bool, fields: Sequence[str] = ()
+    ) -> "Calendar":
         """Cover the windows of dated series in one time zone, on the host."""
         calendar, zone = cls(), datasets[0]._axis.zone
-        if not (has_days or has_changes):
+        if not (has_days or has_changes or fields):
             return calendar
         ends = np.array([_instants(data) for data in datasets])
         start, end = ends.min(), ends.max()
@@ -50,7 +82,36 @@ class Calendar(NamedTuple):
             calendar = calendar._replace(
                 changes=pad(changes, size, np.inf), offsets=pad(offsets, size + 1, offsets[-1])
             )
-        return calendar
+        for name in fields:
+            turns, readings = _turns(name, start, end, zone)
+            size = round_up(turns.size)
+            calendar = calendar._replace(
+                turns={**calendar.turns, name: pad(turns, size, np.inf)},
+                readings={**calendar.readings, name: pad(readings, size + 1, readings[-1])},
+            )
+        return calendar._replace(span=np.array([start - 1, end + 1]))  # for rounding
+
+    @property
+    def jumps(self) -> list[Numeric]:
+        """Each kind of instant at which a term may jump."""
+        return [x for x in (self.midnights, self.changes, *self.turns.values()) if np.size(x)]
+
+
+def field_rows(data: Data, name: str) -> np.ndarray:
+    """Stack the starts of stretches, their observed lengths, and their values of a field.
+
+    A bin of counts has that at its middle.
+    """
+    start, end = _instants(data)
+    instants, readings = _turns(name, start, end, data._axis.zone)
+    turns, rows = np.asarray(on_clock(instants, data)), data._observed_rows()
+    starts = rows.clock if isinstance(data, Counts) else np.union1d(rows.clock, turns)
+    widths = np.diff(starts, append=data.duration)
+    values = readings[np.searchsorted(turns, starts + widths / 2, "right")]
+    lengths = widths * (np.asarray(rows.at(starts).exposure) > 0)
+    is_sliver = np.isin(starts, turns) | np.isin(starts + widths, turns)
+    is_sliver &= widths * data._axis.seconds < _SLIVER
+    return np.stack([starts, lengths, values])[:, ~is_sliver]
 
 
 def on_clock(instants: Numeric, data: Data) -> Numeric:
@@ -98,6 +159,27 @@ def _seconds(dates: pd.DatetimeIndex) -> np.ndarray:
 def _offsets(instants: np.ndarray, zone: str | None) -> np.ndarray:
     dates = _dates(instants, zone)
     return _seconds(dates.tz_localize(None)) - _seconds(dates)
+
+
+def _turns(name: str, start: float, end: float, zone: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return when a field's value changes within a window; and its values, from the start on."""
+    if name == "month":
+        first, last = wall_clock(_dates(np.array([start, end]), zone))
+        instants = _seconds(in_zone(pd.date_range(first.normalize(), last, freq="MS"), zone))
+    elif end - start > _MOST_HOURS * _HOUR:
+        raise ValueError(
+            f"The window holds {(end - start) / _HOUR:.3g} hours, too many for a term that steps "
+            "at each. Use Spline(period='1D'), or shorten the window."
+        )
+    else:  # Some zones are ahead of UTC by a fraction of an hour.
+        changes, offsets = _changes(start, end, zone)
+        hours = _HOUR * np.arange(start // _HOUR, end // _HOUR + 2)
+        instants = np.union1d(changes, hours[None] - np.unique(offsets % _HOUR)[:, None])
+    instants = np.append(start, instants[(instants > start + _SLIVER) & (instants < end - _SLIVER)])
+    dates = _dates(instants, zone)
+    readings = np.asarray(dates.month - 1 if name == "month" else dates.hour, float)
+    is_new = np.diff(readings, prepend=-1) != 0
+    return instants[is_new][1:], readings[is_new]
 
 
 def _changes(start: float, end: float, zone: str | None) -> tuple[np.ndarray, np.ndarray]:

@@ -83,7 +83,10 @@ class Frame:
         """Copy what terms need of padded data. Traceable."""
         seconds = data._axis.seconds
         calendar = calendar._replace(
-            midnights=on_clock(calendar.midnights, data), changes=on_clock(calendar.changes, data)
+            midnights=on_clock(calendar.midnights, data),
+            changes=on_clock(calendar.changes, data),
+            span=on_clock(calendar.span, data),
+            turns={name: on_clock(x, data) for name, x in calendar.turns.items()},
         )
         if isinstance(data, Counts):
             return cls(
@@ -93,6 +96,12 @@ class Frame:
         clock, exposure, columns = data._steps or (np.zeros(1), None, {})
         edges = xp.append(clock, data.duration)
         return cls(edges, np.zeros(0, int), dict(columns), seconds, calendar, exposure, False)
+
+    def zero_if_covered(self) -> jax.Array:
+        """Return 0, or NaN for traced data outside the dates to which the model was bound."""
+        if not jnp.size(span := jnp.asarray(self.calendar.span)):
+            return jnp.zeros(())
+        return jnp.where((span[0] <= 0) & (jnp.asarray(self.edges)[-1] <= span[1]), 0.0, jnp.nan)
 
     def row(self, times: jax.Array) -> jax.Array:
         """Return the stretch that holds each time; the window's end is in the last real one."""
@@ -110,7 +119,18 @@ class Frame:
         weekday, (midnights, first, *_) = jnp.full(times.shape, -1), self.calendar
         if jnp.size(midnights):
             weekday = (first + jnp.searchsorted(midnights, times, "right")) % 7
-        return Bins(times, jnp.zeros_like(times), weekday, columns, self.seconds)
+        return self.dated(Bins(times, jnp.zeros_like(times), weekday, columns, self.seconds))
+
+    def dated(self, bins: Bins) -> Bins:
+        """Add the calendar's fields to the covariates, where they are not yet."""
+        fields = {
+            name: jnp.asarray(self.calendar.readings[name])[
+                jnp.searchsorted(turns, bins.time, "right")
+            ]
+            for name, turns in self.calendar.turns.items()
+            if name not in bins.covariates
+        }
+        return bins._replace(covariates={**bins.covariates, **fields})
 
     def local(self, times: jax.Array) -> jax.Array:
         """Return how far the local clocks have moved on since the window's start."""
@@ -121,7 +141,14 @@ class Frame:
     def breaks(self) -> jax.Array:
         """Return the times at which a term may jump, sorted, from 0 to the window's end."""
         edges = jnp.asarray(self.edges)
-        edges = merged(edges, jnp.clip(self.calendar.midnights, 0, edges[-1]))
-        if self.is_binned or not jnp.size(self.calendar.changes):
-            return edges
-        return merged(edges, jnp.clip(self.calendar.changes, 0, edges[-1]))
+        for instants in [] if self.is_binned else self.calendar.jumps:
+            edges = merged(edges, jnp.clip(instants, 0, edges[-1]))
+        return edges
+
+
+def unbound() -> ValueError:
+    """Return the error for terms that have not been shown any data."""
+    return ValueError(
+        "Terms need the calendar and the covariates of the data. Call "
+        "model = model.bind(data) first, outside jit and vmap; for many data sets, on their stack."
+    )

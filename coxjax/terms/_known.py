@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
+from coxjax.core._derivatives import INPUTS
 from coxjax.core._method import Method
 from coxjax.core._model import PathT, Plan, Simulation
 from coxjax.core._parts import is_on
@@ -93,6 +94,9 @@ class KnownRate(TermModel[Data, Plan, PathT]):
         return exposure * self._masses(cuts[:-1], cuts[1:], exposure > 0, nodes)
 
     # The likelihood
+
+    def _derivatives_in(self, data: Data) -> tuple[str, ...]:
+        return INPUTS
 
     def _log_likelihood(self, data: Data, plan: Plan) -> jax.Array:
         means = self._means(data)

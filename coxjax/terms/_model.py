@@ -3,6 +3,7 @@
 rate(t) = background + m(t) × the family's own rate,    m = exp(Σ terms).
 """
 
+import collections
 import dataclasses
 import functools
 import math
@@ -27,10 +28,10 @@ from coxjax.inference._kernels import as_algorithm
 from coxjax.numerics._arrays import Index, interior
 from coxjax.numerics._discrete import poisson
 from coxjax.numerics._precision import in_float64, require_float64
-from coxjax.terms import _centring
+from coxjax.terms import _centring, _grading
 from coxjax.terms._calendar import Calendar
-from coxjax.terms._frame import Bins, Frame
-from coxjax.terms._terms import Covariate, Design, Term
+from coxjax.terms._frame import Bins, Frame, unbound
+from coxjax.terms._terms import Centred, Design, Term
 
 _FEWEST_PANELS, _PANELS_A_CYCLE, _MOST_PANELS = 64, 3, 2**19
 _WITH_PATHS = ("joint", "gibbs", "ffbs", "regenerate", "metropolis")
@@ -85,7 +86,11 @@ class TermModel(Model[DataT, PlanT, PathT]):
                     f"terms has {term!r}, which is not a term. Give a list of instances, such as "
                     "[cx.terms.Weekday(), cx.terms.Trend()], or subclass Term."
                 )
-        self._set("terms", terms)
+        uses = collections.Counter(map(_name, terms, range(len(terms))))
+        self._set(
+            "terms",
+            tuple(x._qualified() if uses[_name(x, n)] > 1 else x for n, x in enumerate(terms)),
+        )
         super().__post_init__()
 
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
@@ -133,25 +138,21 @@ class TermModel(Model[DataT, PlanT, PathT]):
     # Priors that hold at the covariates' means; see `_centring`
 
     @property
-    def _covariates(self) -> list[Covariate]:
-        return [cast(Covariate, term) for term in self.terms if term._is_like(Covariate)]
+    def _covariates(self) -> list[Centred]:
+        """The terms that can count from a mean: of a covariate, or of the time."""
+        return [term for term in self.terms if isinstance(term, Centred) and term._origin_name]
 
     def _centred(self) -> Self:
         """Return the model with the same likelihood whose covariates count from their means."""
         if not (means := _centring.means_of(self)):
             return self
-        moved = {x: x._replace(_origin=means.get(x.name)) for x in self._covariates}
-        terms = tuple(moved.get(cast(Covariate, term), term) for term in self.terms)
+        moved = {x: x._replace(_origin=means.get(x._origin_name)) for x in self._covariates}
+        terms = tuple(moved.get(cast(Centred, term), term) for term in self.terms)
         return _centring.without_means(self._replace(terms=terms))
 
     def _shift(self, params: Params) -> jax.Array:
         """Return what the covariates add to the log rate where a centred model has their origin."""
-        shift = jnp.zeros(())
-        for term in self._covariates:
-            if term._origin is not None:
-                slope = cast(jax.Array, params.get(term.name, term.coefficient))
-                shift += slope * term._origin
-        return shift
+        return sum((term._shift(params) for term in self._covariates), jnp.zeros(()))
 
     def _recentred(self, params: Params, sign: int) -> tuple[Params, jax.Array]:
         """Take parameters to those of `_centred`, or with -1 back; add the log Jacobian."""
@@ -164,6 +165,7 @@ class TermModel(Model[DataT, PlanT, PathT]):
         return rate * jnp.exp(-self._shift({}))
 
     def _at(self, params: Params) -> Self:
+        params = dict.fromkeys(self._penalties, 1.0) | params  # `mle` leaves them out.
         fixed, centred = super()._at(params), self._centred()
         return fixed if centred is self else Part._at(centred, self._recentred(params, 1)[0])
 
@@ -253,7 +255,7 @@ class TermModel(Model[DataT, PlanT, PathT]):
         if not _centring.can_centre(self):
             model = _centring.without_means(model)
         else:
-            means = {term.name: term._mean(members) for term in self._covariates}
+            means = {term._origin_name: term._mean(members) for term in self._covariates}
             model = _centring.with_means(model, _centring.means_of(self) or means)
         if not data._is_batch:
             return model._moved_to(data)
@@ -263,10 +265,11 @@ class TermModel(Model[DataT, PlanT, PathT]):
     def _needs_frame(self, data: Data) -> bool:
         return bool(self.terms)
 
-    def _calendar_needs(self, data: Data) -> tuple[bool, bool]:
-        """Say whether some term needs the local days of events, and the changes of the clocks."""
+    def _calendar_needs(self, data: Data) -> tuple[bool, bool, list[str]]:
+        """Say if a term needs the days of events, the changes of the clocks, and what fields."""
+        fields = sorted({name for term in self.terms for name in term._calendar_fields(data)})
         has_days = isinstance(data, Events) and any(x._reads_weekday(data) for x in self.terms)
-        return has_days, any(term._is_local for term in self.terms)
+        return has_days, any(term._is_local for term in self.terms), fields
 
     def _calendar_for(self, datasets: Sequence[Data]) -> Calendar:
         """Return what the terms need of the calendar in these windows, on the host."""
@@ -304,16 +307,18 @@ class TermModel(Model[DataT, PlanT, PathT]):
             return self if self._frame is None else self._replace(_frame=None)
         calendar, panels = self._calendar, self._panels
         if not is_traced(data):
+            for term in self.terms:
+                term._check_seen(data)
             calendar, panels = self._calendar_for([data]), max(panels, self._panels_for(data))
         lacks_calendar = calendar is None and any(self._calendar_needs(data))
         if lacks_calendar or (isinstance(data, Events) and self._is_smooth and not panels):
-            raise _unbound()
+            raise unbound()
         frame = Frame.of(data, calendar or Calendar())
         return self._replace(_frame=frame, _calendar=calendar, _panels=panels)
 
     def _known_frame(self) -> Frame:
         if self._frame is None:
-            raise _unbound()
+            raise unbound()
         return self._frame
 
     @property
@@ -326,28 +331,48 @@ class TermModel(Model[DataT, PlanT, PathT]):
         """Whether m is constant between the breaks of the frame."""
         return not self._is_smooth or self._known_frame().is_binned
 
+    @property
+    def _sharp_times(self) -> list[float]:
+        return sorted({time for term in self.terms for time in _sharp_times(term)})
+
+    def _more_cuts(self, data: Data) -> int:
+        """Return how many `_cuts` the terms add to the data's own steps, on the host."""
+        if not isinstance(data, Events):
+            return 0
+        return sum(map(np.size, self._calendar_for([data]).jumps)) + _grading.size(
+            self._sharp_times
+        )
+
     def _cuts(self, edges: jax.Array, panels: int) -> jax.Array:
-        """Add to sorted `edges` the breaks between them, and even `panels` for a smooth m."""
+        """Add to sorted `edges` the breaks and graded panels, and even `panels` for a smooth m."""
         if self._frame is None:
             return edges
         more = self._frame.breaks()
+        if self._sharp_times and not self._frame.is_binned:
+            more = merged(more, _grading.cuts(self._sharp_times, more[-1]))
         if panels and not self._is_stepwise:
             more = merged(more, more[-1] * np.linspace(0, 1, panels + 1)[1:-1])
         return merged(edges, jnp.clip(interior(more), edges[0], edges[-1]))
 
     # The terms, with every parameter fixed
 
-    def _designs(self, bins: Bins) -> tuple[Design, ...]:
-        def seen(term: Term) -> Bins:
-            if not term._is_local:
-                return bins
-            return bins._replace(time=self._known_frame().local(bins.time))
+    def _seen(self, term: Term, bins: Bins) -> Bins:
+        """Return the bins as a term is given them."""
+        if (frame := self._frame) is not None:
+            bins = frame.dated(bins)
+            if (times := _sharp_times(term)) and not frame.is_binned:
+                bins = bins._replace(time=_grading.kept_from(times, frame.edges[-1], bins.time))
+        if term._is_local:
+            bins = bins._replace(time=self._known_frame().local(bins.time))
+        return bins
 
-        return tuple(term._design(seen(term)) for term in self.terms)
+    def _designs(self, bins: Bins) -> tuple[Design, ...]:
+        return tuple(term._design(self._seen(term, bins)) for term in self.terms)
 
     def _log_factor_of(self, designs: Sequence[Design]) -> jax.Array:
         pairs = zip(self.terms, designs, strict=True)
-        return sum((term._effect_of(design) for term, design in pairs), jnp.zeros(()))
+        zero = jnp.zeros(()) if self._frame is None else self._frame.zero_if_covered()
+        return sum((term._effect_of(design) for term, design in pairs), zero)
 
     def _log_factor_range(self, designs: Sequence[Design], reach: jax.Array) -> jax.Array:
         """Stack bounds on log m within `reach` of the designs' times, between two breaks."""
@@ -394,9 +419,18 @@ class TermModel(Model[DataT, PlanT, PathT]):
         terms = (term for n, term in enumerate(self.terms) if curve in (None, _name(term, n)))
         return [period for term in terms for period in term._periods(data)]
 
+    def _term_of(self, curve: str) -> Term | None:
+        """Return the term whose factor is this curve, if any is."""
+        return next((term for n, term in enumerate(self.terms) if _name(term, n) == curve), None)
+
     def curves(self) -> Mapping[str, Curve]:
-        """Offer the rate without the terms, and each one's factor by its first parameter's name."""
-        curves = {"without_terms": Curve("Rate without the terms", _without)} if self.terms else {}
+        """Offer the rate without the terms or their cycles, and each one's factor by its name."""
+        if not self.terms:
+            return {}
+        curves = {
+            "without_terms": Curve("Rate without the terms", _without),
+            "adjusted": Curve("Seasonally adjusted rate", _adjusted),
+        }
         for index, term in enumerate(self.terms):
 
             def factor(
@@ -413,16 +447,31 @@ def _name(term: Term, index: int) -> str:
     return next((slot.name for slot in term._slots()), f"term_{index}")
 
 
-def _without(model: TermModel, params: Params, path: Record, times: jax.Array) -> jax.Array:
+def _sharp_times(term: Term) -> list[float]:
+    given = term.sharp_times()
+    times = None if is_traced(given) else np.ravel(given)
+    if times is None or times.dtype.kind not in "iuf" or not np.isfinite(times).all():
+        raise ValueError(
+            f"{type(term).__name__}.sharp_times gave {show(given)}. Return finite numbers, in the "
+            "data's unit from the window's start, that depend on static settings alone."
+        )
+    return times.astype(float).tolist()
+
+
+def _own_curve(model: TermModel, path: Record, times: jax.Array) -> jax.Array:
     # A curve is given no key, so a family that draws between knots takes one from the path.
     total = sum(jnp.nan_to_num(leaf * 1.0, posinf=0.0).sum() for leaf in jax.tree.leaves(path))
     key = jax.random.key(jax.lax.bitcast_convert_type(jnp.float64(total), jnp.int64))
+    return model._own_rate(key, path, jnp.asarray(times))
+
+
+def _without(model: TermModel, params: Params, path: Record, times: jax.Array) -> jax.Array:
     model = model._at(params)
-    return model._with_background(model._at_zero(model._own_rate(key, path, jnp.asarray(times))))
+    return model._with_background(model._at_zero(_own_curve(model, path, times)))
 
 
-def _unbound() -> ValueError:
-    return ValueError(
-        "Terms need the calendar and the covariates of one data set. Call "
-        "model = model.bind(data) first."
-    )
+def _adjusted(model: TermModel, params: Params, path: Record, times: jax.Array) -> jax.Array:
+    model, frame = model._at(params), model._known_frame()
+    bins, first = frame.bins(jnp.asarray(times)), frame.bins(jnp.zeros(1))
+    logs = sum(term._adjusted(model._seen(term, bins), first) for term in model.terms)
+    return model._with_background(_own_curve(model, path, times) * jnp.exp(logs))

@@ -1,10 +1,8 @@
 """Terms: the pieces that add up to the log of the mean rate."""
 
 import dataclasses
-import math
-import numbers
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, Self, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import Any, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,20 +10,27 @@ import numpy as np
 import numpyro.distributions as dist
 
 from coxjax.core import Parameter, Part, Scale, parameter, static
-from coxjax.core._priors import is_traced
+from coxjax.core._priors import Params, is_traced
 from coxjax.data import Counts, Data
-from coxjax.data._text import DAY, seconds_in
+from coxjax.data._text import DAY
 from coxjax.numerics._arrays import Numeric
-from coxjax.terms._calendar import clock_changes, delays
+from coxjax.terms import _columns
 from coxjax.terms._frame import Bins
+from coxjax.terms._profile import Profile
 
 _LONGEST_DAY = 25 * 3600.0  # seconds, when the clocks go back
 _PROBES = np.linspace(-1, 1, 5)
-_MOST_HARMONICS = 500  # Samplers factorise matrices with a row for each cosine and sine.
-_MOST_UNROLLED = 16  # harmonics; more would take longer to compile than a product takes to run
+_DAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+MOST_COEFFICIENTS = 1000  # of one term, as samplers factorise matrices with a row for each
 
 Design: TypeAlias = Any
 """A pytree of all that a term's effect needs in some bins, but for its parameters."""
+
+
+def learned(is_static: bool = False) -> Any:
+    """Declare a field that `_bound` fills in once, and that a saved fit keeps."""
+    metadata = {"learned": True, "static": is_static}
+    return dataclasses.field(default=None, init=False, metadata=metadata)
 
 
 class Term(Part):
@@ -38,6 +43,8 @@ class Term(Part):
     ...     step: Parameter = parameter()
     ...     def effect(self, bins):
     ...         return self.step * (bins.time > self.time)
+    ...     def sharp_times(self):
+    ...         return [self.time]
     """
 
     def effect(self, bins: Bins) -> jax.Array:
@@ -46,6 +53,14 @@ class Term(Part):
 
     def check(self, data: Data) -> None:
         """Raise if this term makes no sense for the data, on the host."""
+
+    def sharp_times(self) -> Sequence[float]:
+        """Return the times at which the effect jumps, peaks or has a pole; by default none.
+
+        They count from the window's start, and may depend on settings but not on parameters. On
+        events, the panels of every integral and bound end there, and shrink toward them.
+        """
+        return ()
 
     def _can_stand_for_a_parameter(self) -> bool:
         return False
@@ -75,6 +90,22 @@ class Term(Part):
         margin = jnp.abs(jnp.diff(values, axis=0)).max(axis=0)
         return values.min(axis=0) - margin, values.max(axis=0) + margin
 
+    def _adjusted(self, bins: Bins, first: Bins) -> jax.Array:
+        """Return the effect with each cycle at its mean factor; `first` is the first bin."""
+        return self._effect_of(self._design(bins))
+
+    def _qualified(self) -> Self:
+        """Return this term with longer names for its parameters, if it has such."""
+        return self
+
+    def _entries(self) -> dict[str, tuple[str, ...]]:
+        """Label the entries of any parameter that holds log ratios to a base, which comes first."""
+        return {}
+
+    def _profile(self, data: Data) -> Profile | None:
+        """Say where to draw this bound term's factor, unless that is over the data's own times."""
+        return None
+
     def _is_like(self, kind: type["Term"]) -> bool:
         """Say whether this has the effect of `kind`, which a subclass may have replaced."""
         return type(self).effect is kind.effect
@@ -86,7 +117,7 @@ class Term(Part):
     @property
     def _is_linear(self) -> bool:
         """Whether the effect is a linear function of the parameters."""
-        return any(map(self._is_like, (Weekday, Harmonics, Trend, Covariate)))
+        return any(map(self._is_like, (Weekday, Trend, Covariate)))
 
     @property
     def _penalties(self) -> tuple[str, ...]:
@@ -114,15 +145,19 @@ class Term(Part):
         """Whether this term is given the time by the local clocks."""
         return False
 
+    def _calendar_fields(self, data: Data) -> tuple[str, ...]:
+        """Name the covariates that this term takes from the calendar."""
+        return ()
+
     def _reads_weekday(self, data: Data) -> bool:
         """Say whether the effect depends on the day of the week, from a trace of a user's own."""
-        if self._is_like(Weekday) or type(self).effect.__module__ == __name__:
+        if self._is_like(Weekday) or type(self).effect.__module__.startswith(__package__):
             return self._is_like(Weekday)
 
         def effect(weekday: jax.Array) -> jax.Array:
             term, one = self._with_defaults(Scale(1.0, 1.0)) if is_open else self, jnp.ones(1)
             term = term._mapped(lambda s: jnp.ones(s.value.shape()) if s.is_free else s.value)
-            columns = dict.fromkeys(data._covariate_names, one)
+            columns = dict.fromkeys((*data._covariate_names, *self._calendar_fields(data)), one)
             return term._at({}).effect(Bins(one, one, weekday, columns, 1.0))
 
         is_open = any(slot.value is None for slot in self._slots())
@@ -144,26 +179,31 @@ class Term(Part):
     def _check_reach(self, data: Data, in_gaps: bool) -> None:
         """Raise if this term has no value somewhere that the data observe, or in their gaps."""
 
+    def _check_seen(self, data: Data) -> None:
+        """Raise if the data observe a category that this term lacks."""
+
     def _bound(self, datasets: Sequence[Data]) -> Self:
-        """Return this term with what its default priors need of the data, on the host."""
+        """Return this term with what its effect and its priors need of the data, on the host."""
         return self
 
     def _periods(self, data: Data) -> list[float]:
         """Return the lengths of its cycles, on the host."""
         return []
 
-    def _expect(self, name: str, size: int, meaning: str) -> None:
-        """Give the parameter `name` the length `size`; a single number or prior applies to each."""
+    def _expect(self, name: str, wanted: tuple[int, ...], meaning: str) -> None:
+        """Give the parameter `name` this shape; a single number, row or prior applies to each."""
         value = getattr(self, name)
         if value is None:
             return
         is_prior = isinstance(value, dist.Distribution)
         shape = value.shape() if is_prior else np.shape(value)
-        if shape not in ((), (size,)):
+        if shape not in ((), wanted[1:], wanted):
+            size = " by ".join(map(str, wanted))
             raise ValueError(f"{name} has shape {shape}. Give {size} values: {meaning}.")
-        if shape == ():
+        if shape != wanted:
             full = jnp.full if is_traced(value) else np.full
-            self._set(name, value.expand((size,)) if is_prior else full(size, value))
+            batch = wanted[: len(wanted) - value.event_dim] if is_prior else wanted
+            self._set(name, value.expand(batch) if is_prior else full(wanted, value))
 
 
 class Weekday(Term):
@@ -179,7 +219,7 @@ class Weekday(Term):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._expect("weekday", 6, "Tuesday to Sunday, relative to Monday")
+        self._expect("weekday", (6,), "Tuesday to Sunday, relative to Monday")
 
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
         """Return the prior of the effects."""
@@ -188,6 +228,14 @@ class Weekday(Term):
     def effect(self, bins: Bins) -> jax.Array:
         """Return each bin's day's effect."""
         return (bins.weekday[:, None] == np.arange(1, 7)[None, :]).astype(float) @ self.weekday
+
+    def _adjusted(self, bins: Bins, first: Bins) -> jax.Array:
+        if not self._is_like(Weekday):
+            return self.effect(bins)
+        return jax.nn.logsumexp(jnp.pad(self.weekday, (1, 0))) - np.log(7)
+
+    def _entries(self) -> dict[str, tuple[str, ...]]:
+        return {"weekday": _DAYS}
 
     def _periods(self, data: Data) -> list[float]:
         return [7 * DAY / float(data._axis.seconds)]
@@ -206,159 +254,6 @@ class Weekday(Term):
             raise ValueError(
                 f"Weekday needs bins of at most a day, but one has {seconds / 86400:.3g} days. "
                 "Leave the term out, or use daily counts."
-            )
-
-
-def _is_whole(cycles: np.ndarray) -> np.ndarray:
-    return np.abs(cycles - np.round(cycles)) < 1e-9 * np.minimum(np.abs(cycles), 1) + 1e-300
-
-
-class _Waves(NamedTuple):
-    speeds: jax.Array
-    cosines: jax.Array
-    sines: jax.Array
-
-
-class Harmonics(Term):
-    """Σ_k a_k cos(2πkt / period) + b_k sin(2πkt / period), for k = 1, ..., order.
-
-    Parameters
-    ----------
-    period
-        In the data's unit, or for dated data a string such as ``"1D"`` or ``"1Y"``; t counts from
-        the window's start. Give several for several cycles.
-    order
-        The number of harmonics: one number, or one for each period.
-    harmonics : (2 * order,)
-        a₁, b₁, a₂, b₂ and so on, one period after another. By default standard normal.
-    local
-        For data with a time zone: True if t is read from the local clocks, as people's habits are,
-        and False if it is the time elapsed, as for the sun. None is False, but warns where a daily
-        or weekly cycle crosses a change of the clocks.
-    """
-
-    period: float | str | Sequence[float | str] = static()
-    order: int | Sequence[int] = static(1)
-    harmonics: Parameter = parameter(ndim=1)
-    local: bool | None = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        periods, orders = np.asarray(self.period, dtype=object), np.asarray(self.order)
-        lengths = [seconds_in(x) if isinstance(x, str) else x for x in periods.ravel()]
-        is_numbers = all(isinstance(x, numbers.Real) and 0 < float(x) < np.inf for x in lengths)
-        if not (is_numbers and periods.ndim <= 1 and periods.size > 0):
-            raise ValueError(
-                f"period={self.period!r}. Give a positive number, in the data's unit, or a string "
-                "such as '1D'."
-            )
-        if (
-            orders.dtype.kind not in "iu"
-            or orders.shape not in ((), periods.shape)
-            or orders.min() < 1
-        ):
-            raise ValueError(
-                f"order={self.order!r}. Give a whole number of 1 or more, or one for each period."
-            )
-        if (total := np.broadcast_to(orders, periods.shape).sum(dtype=float)) > _MOST_HARMONICS:
-            raise ValueError(
-                f"order={self.order!r} gives {2 * total:,.0f} parameters, too many to fit. Keep it "
-                f"to {_MOST_HARMONICS} in all; 2 or 3 suit most cycles. The period comes first."
-            )
-        if not isinstance(self.local, bool | np.bool_ | None):
-            raise ValueError(f"local={self.local!r}. Give True or False; the data hold the zone.")
-        for name, array in ("period", periods), ("order", orders):
-            self._set(name, tuple(array.tolist()) if array.ndim else array.item())
-        self._expect("harmonics", 2 * np.size(self._frequencies()), "a cosine and a sine for each")
-
-    def _frequencies(self, seconds: Numeric = 1.0) -> Numeric:
-        """Return the cycles in a unit of time, which lasts so many `seconds`."""
-        periods = self.period if isinstance(self.period, tuple) else (self.period,)
-        orders = np.broadcast_to(self.order, len(periods))
-        harmonics = [
-            (k + 1, x) for x, order in zip(periods, orders, strict=True) for k in range(order)
-        ]
-        plain = np.array([0.0 if isinstance(x, str) else k / x for k, x in harmonics])
-        dated = np.array([k / seconds_in(x) if isinstance(x, str) else 0.0 for k, x in harmonics])  # type: ignore[operator]
-        return plain + dated * seconds if dated.any() else plain
-
-    def _periods(self, data: Data) -> list[float]:
-        return (1 / np.asarray(self._frequencies(data._axis.seconds))).tolist()
-
-    @property
-    def _is_local(self) -> bool:
-        return bool(self.local)
-
-    def _doubts(self, data: Data, since: float = 0.0) -> list[str]:
-        if self.local is not None or data._axis.zone is None:
-            return []
-        a_second = np.asarray(self._replace(order=1)._frequencies(data._axis.seconds))
-        a_second = a_second / data._axis.seconds
-        weekly = a_second[_is_whole(7 * DAY * a_second)]
-        changes = zip(*clock_changes(data), strict=True) if weekly.size else ()
-        return [
-            f"The clocks change at {data._axis.show(time)}, which shifts the cycle of "
-            f"Harmonics({self.period!r}) against them. Give it local=True if it follows the local "
-            "clocks, as people do, or local=False if it does not."
-            for time, step in changes
-            if time >= since and not _is_whole(step * weekly).all()
-        ][:1]
-
-    def _phases(self, datasets: Sequence[Data]) -> dict[str, np.ndarray]:
-        axis = datasets[0]._axis
-        if not (axis.is_dated and self._is_like(Harmonics)):
-            return {}
-        lags = delays(datasets, self._is_local) / axis.seconds
-        cycles = np.outer(lags, self._frequencies(axis.seconds))
-        return {} if _is_whole(cycles).all() else {"harmonics": 2 * math.pi * (cycles % 1)}
-
-    def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
-        """Return the prior of the amplitudes."""
-        size = 2 * np.size(self._frequencies())
-        return {"harmonics": dist.Normal(np.zeros(size), np.ones(size))}
-
-    def effect(self, bins: Bins) -> jax.Array:
-        """Return the sum at each bin's middle."""
-        return self._sum(self._waves(bins))
-
-    def _waves(self, bins: Bins) -> "_Waves":
-        speeds = 2 * math.pi * jnp.asarray(self._frequencies(bins.seconds))
-        angles = jnp.outer(speeds, bins.time)
-        return _Waves(speeds, jnp.cos(angles), jnp.sin(angles))
-
-    def _sum(self, waves: "_Waves") -> jax.Array:
-        if waves.speeds.size > _MOST_UNROLLED:
-            return self.harmonics[::2] @ waves.cosines + self.harmonics[1::2] @ waves.sines
-        rows = zip(self.harmonics.reshape(-1, 2), waves.cosines, waves.sines, strict=True)
-        return sum((a * cosine + b * sine for (a, b), cosine, sine in rows), jnp.zeros(()))
-
-    def _design(self, bins: Bins) -> Design:
-        return self._waves(bins) if self._is_like(Harmonics) else bins
-
-    def _effect_of(self, design: Design) -> jax.Array:
-        return self._sum(design) if self._is_like(Harmonics) else super()._effect_of(design)
-
-    def _range(self, design: Design, reach: jax.Array) -> tuple[jax.Array, jax.Array]:
-        if not self._is_like(Harmonics):
-            return super()._range(design, reach)
-        amplitudes = jnp.sqrt(self.harmonics[::2] ** 2 + self.harmonics[1::2] ** 2 + 1e-6)
-        middle, rise, most = self._sum(design), amplitudes @ design.speeds * reach, amplitudes.sum()
-        return jnp.maximum(middle - rise, -most), jnp.minimum(middle + rise, most)
-
-    def check(self, data: Data) -> None:
-        """Raise if a period has no meaning for the data, or the bins are too wide to show it."""
-        frequencies = np.asarray(self._frequencies(data._axis.seconds))
-        if not frequencies.all():
-            raise ValueError(f"{self!r} has a unit, but the times are numbers. Give a number.")
-        if self.local and not data._axis.is_dated:
-            raise ValueError(f"{self!r} needs dates, but the times are numbers. Leave local out.")
-        if not isinstance(data, Counts):
-            return
-        shortest, width = 1 / frequencies.max(), np.median(np.diff(data.edge_clock))
-        if shortest < 2 * width * (1 - 1e-9):
-            raise ValueError(
-                f"{self!r} has a cycle of {shortest:.4g}, which bins of width {width:.4g} cannot "
-                "show. Lower the order, or give the period in the data's unit."
             )
 
 
@@ -389,7 +284,30 @@ class Trend(Term):
         return middle - rise, middle + rise
 
 
-class Covariate(Term):
+class Centred(Term):
+    """A term whose effect may count from an `_origin` in the data; see `_centring`."""
+
+    _origin: Numeric | None = dataclasses.field(default=None, init=False)  # in a centred model
+
+    @property
+    def _origin_name(self) -> str:
+        """What the origin is a value of; empty if a subclass has replaced the effect."""
+        raise NotImplementedError
+
+    def _mean(self, datasets: Sequence[Data]) -> float:
+        """Return the origin for these data, on the host."""
+        raise NotImplementedError
+
+    def _at_origin(self, params: Params) -> jax.Array:
+        """Return the effect at the origin, were it not centred; `params` may have batch axes."""
+        raise NotImplementedError
+
+    def _shift(self, params: Params) -> Numeric:
+        """Return what centring takes from the effect."""
+        return 0.0 if self._origin is None else self._at_origin(params)
+
+
+class Covariate(Centred):
     """A coefficient times one of the data's covariates. The parameter takes the covariate's name.
 
     Parameters
@@ -404,11 +322,9 @@ class Covariate(Term):
     name: str = static()
     coefficient: Parameter = parameter()
     _spread: Numeric | None = dataclasses.field(default=None, init=False)
-    _origin: Numeric | None = dataclasses.field(default=None, init=False)  # in a centred model
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.name, str) and self.name):
-            raise ValueError(f"name={self.name!r}. Give the name of a column of the covariates.")
+        _columns.check_name("name", self.name)
         super().__post_init__()
 
     def _name_of(self, field: dataclasses.Field) -> str:
@@ -420,45 +336,32 @@ class Covariate(Term):
 
     def effect(self, bins: Bins) -> jax.Array:
         """Return the coefficient times the covariate; NaN where that is missing."""
-        if self.name not in bins.covariates:
-            raise self._absent(bins.covariates)
-        values = bins.covariates[self.name]
+        values = _columns.column(bins, self.name)
         values = values if self._origin is None else values - self._origin
         # Added apart, a NaN that the caller masks leaves the gradient finite.
         return self.coefficient * jnp.nan_to_num(values) + 0 * values
 
-    def _absent(self, names: Iterable[str]) -> ValueError:
-        return ValueError(
-            f"The data have no covariate {self.name!r}; they have: {', '.join(names) or 'none'}. "
-            "Give it as a column of covariates= in cx.Events or cx.Counts."
-        )
-
     def check(self, data: Data) -> None:
-        """Raise unless the data have this covariate."""
-        if self.name not in data._covariate_names:
-            raise self._absent(data._covariate_names)
+        """Raise unless the data have this covariate, as numbers."""
+        _columns.check_numbers(data, self.name)
 
     def _check_reach(self, data: Data, in_gaps: bool) -> None:
-        starts, lengths, values = data._covariate_rows(self.name)
-        for start in starts[
-            ((lengths > 0) | in_gaps & (starts < data.duration)) & np.isnan(values)
-        ][:1]:
-            raise ValueError(
-                f"The covariate {self.name!r} has no value at {data._axis.show(start)}. Give its "
-                "future values as forecast(end, covariates=...), and those in gaps with the data."
-            )
+        _columns.check_numbers(data, self.name)
+        _columns.check_filled(data, self.name, in_gaps)
 
-    def _observed(self, datasets: Sequence[Data]) -> tuple[np.ndarray, np.ndarray]:
-        """Return the covariate's values where the series were observed, and how long each held."""
-        _, lengths, values = np.hstack([data._covariate_rows(self.name) for data in datasets])
-        return values[lengths > 0], lengths[lengths > 0]
+    @property
+    def _origin_name(self) -> str:
+        return self.name if self._is_like(Covariate) else ""
 
     def _mean(self, datasets: Sequence[Data]) -> float:
-        values, lengths = self._observed(datasets)
+        values, lengths = _columns.observed(datasets, self.name)
         return float(np.average(values, weights=lengths)) if values.size else 0.0
 
+    def _at_origin(self, params: Params) -> jax.Array:
+        return params.get(self.name, self.coefficient) * self._origin
+
     def _bound(self, datasets: Sequence[Data]) -> Self:
-        values, lengths = self._observed(datasets)
+        values, lengths = _columns.observed(datasets, self.name)
         spread = (
             np.cov(values, aweights=lengths, ddof=0) ** 0.5 if np.unique(values).size > 1 else 0
         )
