@@ -31,9 +31,10 @@ def refusing(tree: Tree, message: str) -> Tree:
     """Return the same arrays, any derivative in which raises with this message."""
 
     def guard(leaf: object) -> object:
-        is_open = isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        if not (isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.floating)):
+            return leaf
         # Under vmap a tracer may wrap a NumPy array, on which custom_jvp fails; a product does not.
-        return _constant(message, 1 * leaf) if is_open else leaf
+        return _constant(message, 1 * leaf)
 
     return jax.tree.map(guard, tree)
 

@@ -110,11 +110,11 @@ class LikelihoodModel(Model[Data, Plan, Reach]):
         model = super().bind(data)._replace(_data=None)
         if not (is_traced(model) or model._without_priors):
             with on_host():
-                model._check_padding(unstack(data)[0])
+                model._check_reading(unstack(data)[0])
         return model if data._is_batch else model._moved_to(data)
 
-    def _check_padding(self, data: Data) -> None:
-        """Raise if the likelihood takes padding for data, which would bias every fit silently."""
+    def _check_reading(self, data: Data) -> None:
+        """Raise if the likelihood counts the padding or ignores the exposure; no fit would tell."""
         size, *others = data._capacities()
         usual, longer = (data.padded((n, *others))._without_zone() for n in (size, size + 1))
         first = float(_at_the_middle(self, usual))
@@ -126,6 +126,12 @@ class LikelihoodModel(Model[Data, Plan, Reach]):
                 f"{type(self).__name__}.log_density changes with the data's padding, from "
                 f"{first:.10g} to {second:.10g}. Leave out the entries that are not data, with "
                 f"jnp.where(data.{flags}, ...)."
+            )
+        is_exposed = isinstance(data, Counts) and np.any(data.exposure != 1) and np.isfinite(first)
+        if is_exposed and first == _at_the_middle(self, usual.replace(exposure=2 * usual.exposure)):
+            raise ValueError(
+                f"{type(self).__name__}.log_density does not depend on the counts' exposure. "
+                "Multiply each bin's mean by data.exposure, or give the counts none."
             )
 
     def _moved_to(self, data: Data) -> Self:
@@ -236,6 +242,6 @@ def _tanh_sinh(rate: Callable[[jax.Array], jax.Array], cuts: jax.Array) -> jax.A
     def is_due(carry: tuple[jax.Array, ...]) -> jax.Array:
         return (carry[0] <= _FEWEST_HALVINGS) | (carry[2].any() & (carry[0] <= _MOST_HALVINGS))
 
-    start = jnp.zeros((), int), jnp.zeros(low.size), jnp.ones(low.size, bool)
+    start: tuple[jax.Array, ...] = jnp.zeros((), int), 0 * low, jnp.ones(low.size, bool)
     _, masses, is_unsettled = jax.lax.while_loop(is_due, halve, start)
     return jnp.where(is_unsettled, jnp.nan, masses)

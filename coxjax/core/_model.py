@@ -488,7 +488,7 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
                 "data.binned(edges), which keeps it, or use one of: "
                 f"{_families(lambda family: family._takes_exposure and Events in family._takes)}."
             )
-        if not (type(self).takes_gaps or is_traced(data)) and data._has_gaps:
+        if not (type(self).takes_gaps or is_traced(data)) and cast(Data, data)._has_gaps:
             self._require_gaps("these data")
 
     def _require_gaps(self, what: str) -> None:
