@@ -270,7 +270,11 @@ class Pairwise(SequentialModel):
     # The likelihood
 
     def log_likelihood(
-        self, params: Params, data: Events, plan: SequentialPlan | None = None
+        self,
+        params: Params,
+        data: Events,
+        plan: SequentialPlan | None = None,
+        observations: object = None,
     ) -> jax.Array:
         raise NotImplementedError(
             "Pairwise has no closed-form log_likelihood, as its normalising constant is unknown. "
