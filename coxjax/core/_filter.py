@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from coxjax.core._derivatives import refusing
 from coxjax.core._priors import is_traced
 from coxjax.core._protocols import LikelihoodInfo
 from coxjax.data import Data, Events
@@ -57,7 +58,10 @@ class Law(NamedTuple):
 
     @property
     def mean(self) -> jax.Array:
-        return jnp.sum(self.rates * self.shares, axis=1)
+        """NaN where the rates are, with no NaN in the derivatives at other times."""
+        is_unknown = jnp.isnan(self.rates)
+        mean = jnp.sum(jnp.where(is_unknown, 0.0, self.rates) * self.shares, axis=1)
+        return jnp.where(is_unknown.any(axis=1), jnp.nan, mean)
 
 
 class Pass(NamedTuple):
@@ -200,7 +204,10 @@ def interleaved(*groups: jax.Array) -> tuple[jax.Array, list[jax.Array]]:
 def _read(times: ArrayLike, data: Data, what: str, is_sorted: bool) -> tuple[jax.Array, jax.Array]:
     """Return the times, and whether they are valid; raise if they are seen not to be."""
     xp = jnp if is_traced((times, data.duration)) else np
-    clock = xp.asarray(times, dtype=float)
+    advice = "Take differences of its values, or hold them with jax.lax.stop_gradient."
+    clock = refusing(
+        xp.asarray(times, dtype=float), f"A filter has no derivative in times. {advice}"
+    )
     if clock.ndim != 1:
         raise ValueError(f"{what} has the shape {clock.shape}. Give one row of times.")
     slack = _ROUNDING * data.duration
@@ -266,4 +273,5 @@ def log_likelihood_with(
     plan = _sized(model, data, plan)
     observed = _observed(model, data, plan, observations)
     value, error = _call(model, "_log_likelihood_with", plan, data=data, observed=observed)
+    value = jnp.where(error >= MOST_ERROR, -jnp.inf, value)  # As any likelihood that is lost.
     return value, LikelihoodInfo(error, error > TOLERANCE)

@@ -1,5 +1,6 @@
 """The diffusion-driven Cox process of Gonçalves, Łatuszyński and Roberts."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import ClassVar, cast
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
+from coxjax.core._filter import Law, Observed, Pass
 from coxjax.core._method import Method, Record
 from coxjax.core._model import Plan, Simulation
 from coxjax.core._priors import Params
@@ -20,8 +22,9 @@ from coxjax.diffusion._links import Exp
 from coxjax.diffusion._pilot import pilot
 from coxjax.diffusion._processes import OU, is_gaussian
 from coxjax.diffusion.exact import _gibbs, _joint, _plans
-from coxjax.diffusion.spectral import _likelihood, _paths, _plan
+from coxjax.diffusion.spectral import _filter, _likelihood, _paths, _plan
 from coxjax.diffusion.spectral._counts import is_even
+from coxjax.diffusion.spectral._passes import Basis
 from coxjax.diffusion.spectral._plan import SpectralPlan
 from coxjax.diffusion.spectral._splitting import is_split
 from coxjax.inference import _marginal
@@ -34,6 +37,7 @@ from coxjax.terms._model import at_means
 _MOST_SHORTFALL = 0.5
 _MOST_DEMAND = 1.5
 _MANY_EVENTS = 3000
+_SMOOTH_STATES = 40  # The plans of the benchmarks' smooth series have 32 to 48.
 _FAINT = 6.0
 """A path whose range is under this many of its posterior standard deviations is mostly noise."""
 _DEAREST = 0.04
@@ -71,6 +75,7 @@ class DiffusionCox(DiffusionModel):
     methods: ClassVar[tuple[str, ...]] = ("joint", "gibbs", "marginal", "importance", "laplace")
     _path_type = Path
     _follows_any_curve = True
+    _has_continuous_states = True
     _has_cheap_gradient = False
 
     def _chains_for(self, data: Data) -> tuple[str, ...]:
@@ -140,14 +145,38 @@ class DiffusionCox(DiffusionModel):
         return paths._replace(exposure=cast(jax.Array, None)) if is_free else paths
 
     def _has_smoother(self, data: Data, plan: Plan) -> bool:
-        return (
-            isinstance(plan, SpectralPlan) and isinstance(data, Events) and not is_split(self, data)
-        )
+        return isinstance(plan, SpectralPlan) and isinstance(data, Events)
 
-    def _smoothed(
-        self, data: Events, times: jax.Array, plan: SpectralPlan
+    def _smoothed(self, data: Events, times: jax.Array, plan: SpectralPlan) -> Law:
+        return _filter.smoothed(self, data, times, plan)
+
+    def _plan_for_filter(self, plan: Plan, data: Data) -> Plan:
+        """A path that the Gaussian proposal follows needs few states, and no more knots."""
+        if not isinstance(plan, _weighed.KnotPlan) or isinstance(data, Counts):
+            return plan
+        knots = min(plan.spectral.knots, plan.knots)
+        return dataclasses.replace(plan.spectral, states=_SMOOTH_STATES, knots=knots)
+
+    def _filter(
+        self, data: Data, times: jax.Array, plan: SpectralPlan, observed: Observed | None
+    ) -> Pass:
+        return _filter.filtered(self, data, times, plan, observed)
+
+    def _filter_cost(self, data: Data) -> float:
+        return 2e-4 if isinstance(data, Counts) else 1e-5
+
+    def _states(self, data: Data, times: jax.Array, plan: SpectralPlan) -> tuple[Basis, jax.Array]:
+        return _filter.states(self, data, times, plan)
+
+    def _log_likelihood_with(
+        self, data: Data, plan: SpectralPlan, observed: Observed
     ) -> tuple[jax.Array, jax.Array]:
-        return _likelihood.smoothed(self, data, times, plan)
+        return _filter.log_likelihood_with(self, data, plan, observed)
+
+    def _held_out(
+        self, data: Data, cuts: jax.Array, plan: SpectralPlan
+    ) -> tuple[jax.Array, jax.Array]:
+        return _filter.held_out(self, data, cuts, plan)
 
     def _plan_for_paths(self, plan: Plan, data: Data, posterior: Mapping[str, np.ndarray]) -> Plan:
         return _plan.for_paths(self, data, self._likelihood_plan({}, data, plan), posterior)

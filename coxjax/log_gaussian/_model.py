@@ -19,12 +19,13 @@ import numpyro.distributions as dist
 
 from coxjax.core import LikelihoodInfo, Plan, Scale, Simulation
 from coxjax.core._derivatives import INPUTS
+from coxjax.core._filter import Observed, Pass
 from coxjax.core._method import Method
 from coxjax.core._model import Curve
 from coxjax.core._priors import Params, is_traced
 from coxjax.data import Counts
 from coxjax.inference.importance import _sampler
-from coxjax.log_gaussian import _joint, _likelihood, _mala
+from coxjax.log_gaussian import _filter, _joint, _likelihood, _mala
 from coxjax.log_gaussian._base import FieldModel, FieldPath
 from coxjax.log_gaussian._field import Field, Pseudo
 from coxjax.log_gaussian._likelihood import FieldPlan
@@ -68,6 +69,7 @@ class LogGaussian(FieldModel):
     _is_constant_in_bins = True  # so that a predicted count's events are uniform in its bin
     _follows_any_curve = True  # so that smooth counts need no check for overdispersion
     _has_terms_in_gaps = True
+    _has_continuous_states = True
 
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
         return {
@@ -103,6 +105,14 @@ class LogGaussian(FieldModel):
         self, data: Counts, plan: Plan
     ) -> tuple[jax.Array, LikelihoodInfo]:
         return _likelihood.log_likelihood_with_info(self, data, cast(FieldPlan, plan))
+
+    def _filter(
+        self, data: Counts, times: jax.Array, plan: FieldPlan, observed: Observed | None
+    ) -> Pass:
+        return _filter.filtered(self, data, times, plan.nodes)
+
+    def _filter_cost(self, data: Counts) -> float:
+        return 2e-5
 
     def _method(self, plan: Plan) -> Method:
         methods: dict[str, Method] = {"joint": _joint, "mala": _mala}

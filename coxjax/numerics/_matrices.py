@@ -23,8 +23,11 @@ def eigh(matrix: jax.Array) -> _Pair:
 @eigh.defjvp
 def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[_Pair, _Pair]:
     values, vectors = eigh(*primals)
-    change, eye = vectors.T @ (tangents[0] + tangents[0].T) @ vectors / 2, jnp.eye(values.size)
-    turn = change * (1 / (values[None] - values[:, None] + eye) - eye)
+    change = vectors.T @ (tangents[0] + tangents[0].T) @ vectors / 2
+    # Within a pair that only rounding tells apart, any basis serves, so that is held still.
+    apart, sizes = values[None] - values[:, None], jnp.abs(values[None]) + jnp.abs(values[:, None])
+    is_apart = jnp.abs(apart) > 1e-11 * sizes
+    turn = change * jnp.where(is_apart, 1 / jnp.where(is_apart, apart, 1.0), 0.0)
     return (values, vectors), (jnp.diag(change), vectors @ turn)
 
 

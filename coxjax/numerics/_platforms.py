@@ -42,13 +42,22 @@ def singly(
     return single
 
 
+def differentiated_as(
+    plain: Callable[..., Tree], quick: Callable[..., Tree]
+) -> Callable[..., Tree]:
+    """Return `quick`, with the derivatives of a `plain` form that autodiff can pass through."""
+    both = jax.custom_jvp(quick)
+    both.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
+    return both
+
+
 def one_kernel(loop: Callable[..., Tree], *arrays: jax.Array) -> Tree:
     """Run a loop of small steps, along the rows of the first array, as one kernel on a CPU.
 
     XLA does so by itself only for steps on a few numbers, and otherwise spends longer on calling
-    each operation than on its work. The loop must get all that is traced as `arrays`, hold no sort,
-    scatter or matrix-matrix product, and need no derivative. XLA aborts on a kernel that leaves an
-    array unread, as a loop of one step may; so short loops get no hint.
+    each operation than on its work. The loop must get all that is traced as `arrays`, and hold no
+    sort, scatter or matrix-matrix product. XLA aborts on a kernel that leaves an array unread, as a
+    loop of one step may; so short loops get no hint. Nor does a derivative.
     """
     if not IS_JAX_0_10 or len(arrays[0]) < _SHORTEST:
         return loop(*arrays)
@@ -59,4 +68,4 @@ def one_kernel(loop: Callable[..., Tree], *arrays: jax.Array) -> Tree:
     def hinted(*arrays: jax.Array) -> Tree:
         return set_xla_metadata(call(*arrays), xla_cpu_small_call="true", inlineable="false")
 
-    return singly(call, hinted)(*arrays)
+    return differentiated_as(loop, singly(call, hinted))(*arrays)

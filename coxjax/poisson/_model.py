@@ -14,7 +14,7 @@ from coxjax.core._parts import option, scaling
 from coxjax.data import Data, Events
 from coxjax.terms import Term
 from coxjax.terms._gaussian import GaussianPlan
-from coxjax.terms._known import KnownRate
+from coxjax.terms._known_filter import FilteredRate
 from coxjax.terms._laplace import Field
 
 
@@ -24,7 +24,7 @@ class Level(NamedTuple):
     rate: jax.Array
 
 
-class Poisson(KnownRate[Level]):
+class Poisson(FilteredRate[Level]):
     """The rate exp(level + Σ terms), with nothing latent: the model to hold others against.
 
     Parameters

@@ -24,6 +24,7 @@ from numpyro.distributions.transforms import Transform
 
 from coxjax.core import LikelihoodInfo, Model, Scale, Simulation
 from coxjax.core._derivatives import INPUTS
+from coxjax.core._filter import Observed, Pass
 from coxjax.core._method import Method
 from coxjax.core._model import Curve
 from coxjax.core._priors import Params, is_traced
@@ -33,7 +34,7 @@ from coxjax.data._stacks import Window, as_template
 from coxjax.numerics._arrays import Flag, Numeric, times_log
 from coxjax.numerics._compilation import on_host
 from coxjax.numerics._discrete import poisson
-from coxjax.poisson_driven import _binned, _sampler
+from coxjax.poisson_driven import _binned, _filter, _sampler
 from coxjax.poisson_driven._base import JumpModel, JumpPlan
 from coxjax.poisson_driven._drivers import Driver, Function, Polynomial
 from coxjax.poisson_driven._integrals import Measure
@@ -264,6 +265,19 @@ class PoissonDriven(JumpModel):
             return value, info
         change = jnp.abs(_capped(self, data, plan.cap, refine=3)[0] - value)
         return value, info._replace(error=info.error + jnp.where(jnp.isfinite(value), change, 0.0))
+
+    def _filter(
+        self, data: Data, times: jax.Array, plan: JumpPlan, observed: Observed | None
+    ) -> Pass:
+        if isinstance(data, Counts):
+            raise NotImplementedError(
+                "PoissonDriven has no filter for Counts, as it has no likelihood for them. Give "
+                "the times as cx.Events, or use DiffusionCox, LogGaussian or MarkovModulated."
+            )
+        return _filter.filtered(self, data, times, plan.cap)
+
+    def _filter_cost(self, data: Data) -> float:
+        return 3e-5
 
     # Sampling
 

@@ -1,8 +1,7 @@
 """The likelihood of counts: a bin's operator is the coefficient of zⁿ in exp(-Δ(H - z g)).
 
-Let Λ be a bin's integrated intensity. The Poisson probability of n, as a function of Λ, is written
-as Re Σ w exp(-sΛ) to 1e-10: by Cauchy's integral around z = 1 - s = 0 while n is at most the number
-of frequencies, and beyond that by inverting its Laplace transform, which needs only O(√n) of them.
+The Poisson probability of n, as a function of the bin's integrated intensity Λ, is a sum of terms
+exp(-sΛ); see `core._filter_counts`.
 Each term is a propagator exp(-Δ(H₀ + s g)), which is not Hermitian. It is split into m pieces of
 exp(-δH₀), which is exact, and exp(-δsg), for three values of m, and extrapolated to sixth order.
 So every bin has its own width and exposure, at the cost of one eigendecomposition in all.
@@ -11,6 +10,7 @@ Bins of one width and exposure, with no count above the number of frequencies, s
 propagators. Where that is cheaper, the operator of each count is then formed once.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -19,8 +19,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from coxjax.core._filter import Messages, Observed
+from coxjax.core._filter_counts import FLOOR, Contour, through_bins
 from coxjax.data import Counts
-from coxjax.diffusion.spectral._operators import Fields, Result, ripples, suspicion
+from coxjax.diffusion.spectral._operators import Fields, Guide, Result, ripples, suspicion
 from coxjax.numerics._arrays import Tree
 from coxjax.numerics._matrices import eigh
 from coxjax.numerics._reductions import times_matrix
@@ -29,7 +31,7 @@ _SPLITS = np.array([1, 2, 3])
 _SIXTH_ORDER = np.array([1 / 24, -16 / 15, 81 / 40])
 _FOURTH_ORDER = np.array([0.0, -4 / 5, 9 / 5])
 _VALUE_AND_ERROR = np.stack([_SIXTH_ORDER, _SIXTH_ORDER - _FOURTH_ORDER])
-_FLOOR = 1e-10
+_SHARE = 0.3  # of the fourth order's error, that is taken for the sixth's
 
 
 class Bins(NamedTuple):
@@ -46,21 +48,7 @@ class Bins(NamedTuple):
     def of(cls, data: Counts, frequencies: int, log_rate: jax.Array) -> "Bins":
         """Expand each bin's Poisson probability."""
         edges, exposure = data._pieces()
-        n, nodes = jnp.asarray(data.values)[:, None], (np.arange(frequencies) + 0.5)[None, :]
-        # This radius balances aliasing, from counts 2 × frequencies higher, against rounding.
-        log_z = -36 / (2 * frequencies + n) + 1j * np.pi * nodes / frequencies
-        # This period keeps the copies of the probability apart, and the damping shrinks them.
-        period = 2.5 * n + 60
-        line = (23 + 2j * np.pi * nodes) / period
-        is_few = n <= frequencies
-        exponents = jnp.where(is_few, 1 - jnp.exp(log_z), line)
-        weights = jnp.where(
-            is_few,
-            jnp.exp(-n * log_z) / frequencies,
-            2 / period * jnp.exp(-(n + 1) * jnp.log(1 - line)),
-        )
-        truncation = jnp.where(is_few[:, 0], 0.0, frequencies * jnp.abs(weights[:, -1]))
-        exponents = jnp.where(n == 0, 1.0, exponents)
+        exponents, _, weights, _, _, truncation = Contour.of(data.values, frequencies)
         rows = jnp.broadcast_to(log_rate, (exposure.size, log_rate.shape[-1]))
         return cls(jnp.diff(edges), exposure, exponents, weights, truncation, rows)
 
@@ -71,11 +59,6 @@ def is_even(data: Counts) -> jax.Array:
     widths = jnp.diff(edges)
     is_alike = jnp.abs(widths - widths[0]) < 1e-10 * widths[0]
     return jnp.all((widths == 0) | is_alike & ((exposure == 0) | (exposure == exposure.max())))
-
-
-def frequencies_for(count: float) -> int:
-    """Return the number of frequencies that a count needs."""
-    return int(count if count <= 48 else max(48, 3.3 * count**0.5 + 12))
 
 
 class Drift(NamedTuple):
@@ -193,11 +176,6 @@ def _through_bin(drift: Drift, substeps: int, vector: jax.Array, one: Bins) -> j
     return jnp.asarray(_VALUE_AND_ERROR) @ estimates
 
 
-def messages(drift: Drift, vector: jax.Array, bins: Bins, substeps: int) -> jax.Array:
-    """Pass `vector` through the bins, and return it, rescaled, at every edge."""
-    return _passed(vector, bins, functools.partial(_through_bin, drift, substeps))[0]
-
-
 def shares_operators(data: Counts, states: int) -> bool:
     """Say whether forming each count's operator would be cheaper than passing through the bins."""
     return states <= data.values.size
@@ -230,15 +208,52 @@ def _both_ways(
     return jax.lax.cond(is_even(data) & (data.values.max() <= frequencies), by_count, bin_by_bin)
 
 
-def evaluate(
-    frequencies: int,
-    substeps: int,
-    fields: Fields,
-    constants: tuple[jax.Array, Counts],
-    with_gradient: bool,
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Contours:
+    """These `Passes`. Only `messages` takes in the observations, which may lie within bins."""
+
+    kinetic: jax.Array
+    data: Counts
+    observed: Observed | None
+    frequencies: int = dataclasses.field(metadata={"static": True})
+    substeps: int = dataclasses.field(metadata={"static": True})
+
+    def evaluate(self, fields: Fields, with_gradient: bool) -> tuple[Result, Fields | None]:
+        return _evaluate(self, fields, with_gradient)
+
+    def guide(self, fields: Fields) -> Guide:
+        bins = Bins.of(self.data, self.frequencies, fields.log_rate)
+        apply = functools.partial(_through_bin, Drift.of(fields, self.kinetic), self.substeps)
+        backward = _passed(fields.end, jax.tree.map(lambda leaf: leaf[::-1], bins), apply)[0]
+        return Guide(jnp.asarray(self.data.edge_clock), bins.exposure, backward[::-1])
+
+    def messages(self, fields: Fields, times: jax.Array) -> Messages:
+        data, substeps, drift = self.data, self.substeps, Drift.of(fields, self.kinetic)
+        size = len(self.kinetic)
+
+        def propagate(
+            waves: jax.Array, killing: jax.Array, width: jax.Array, _: bool
+        ) -> tuple[jax.Array, jax.Array]:
+            propagators = jax.vmap(drift.propagator)(width / (substeps * _SPLITS))
+            common = jnp.exp(-width / (12 * substeps) * (killing + drift.lowest))
+            estimates = jnp.stack([*_propagated(propagators, common, waves, substeps)])
+            value, error = jnp.tensordot(_VALUE_AND_ERROR, estimates, 1)
+            return value, _SHARE * error
+
+        def judge(forward: jax.Array, backward: jax.Array, is_edge: jax.Array) -> jax.Array:
+            return jnp.add(*suspicion(forward, backward, ripples(size), is_edge))
+
+        contour, ends = Contour.of(data.values, self.frequencies), (fields.start, fields.end)
+        rates = jnp.broadcast_to(jnp.exp(fields.log_rate), (data.values.size, size))
+        return through_bins(data, times, self.observed, contour, rates, ends, propagate, judge)
+
+
+def _evaluate(
+    problem: Contours, fields: Fields, with_gradient: bool
 ) -> tuple[Result, Fields | None]:
-    """Return the result, and its gradient if asked; `constants` are -½∂² and the data."""
-    kinetic, data = constants
+    kinetic, data = problem.kinetic, problem.data
+    frequencies, substeps = problem.frequencies, problem.substeps
     drift, widths = Drift.of(fields, kinetic), jnp.diff(data.edge_clock)
     passes, truncation = _both_ways(drift, fields, data, frequencies, substeps)
     (forward, backward), (scales, _), (splitting, _) = passes
@@ -248,12 +263,12 @@ def evaluate(
 
     is_real = jnp.append(True, widths > 0)
     roughness, rounding = suspicion(forward, backward, ripples(fields.energy.size), is_real)
-    roughness += 0.3 * jnp.abs(jnp.sum(splitting * backward[1:], axis=1) / overlaps[1:]).sum()
+    roughness += _SHARE * jnp.abs(jnp.sum(splitting * backward[1:], axis=1) / overlaps[1:]).sum()
     # The expansions' errors are absolute, so they count against each bin's probability.
     free = jnp.exp(-widths[:, None] * drift.levels[None, :])
     free = jnp.sum((forward[:-1] @ drift.basis) * free * (backward[1:] @ drift.basis), axis=1)
     surprise = jnp.where(data.values > 0, jnp.abs(free / (scales * overlaps[1:])), 0.0)
-    result = Result(value, roughness + truncation @ surprise, rounding + _FLOOR * surprise.sum())
+    result = Result(value, roughness + truncation @ surprise, rounding + FLOOR * surprise.sum())
     if not with_gradient:
         return result, None
 

@@ -5,6 +5,7 @@ have their own H and basis, and their edges are steps that change basis. The pro
 from both ends; the two passes together give the gradient, and show whether to trust the value.
 """
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,8 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from coxjax.core._filter import Messages
 from coxjax.data import Events
-from coxjax.diffusion.spectral._operators import Fields, Result, ripples, spent, suspicion
+from coxjax.diffusion.spectral._operators import Fields, Guide, Result, ripples, spent, suspicion
+from coxjax.numerics._arrays import running_total
 from coxjax.numerics._matrices import eigh
 from coxjax.numerics._platforms import by_platform, one_kernel
 
@@ -34,7 +37,7 @@ class Timeline(NamedTuple):
 
     @classmethod
     def of(cls, data: Events, knots: jax.Array | None = None) -> "Timeline":
-        """Merge the events, the edges of gaps, and further `knots`; padding comes last."""
+        """Merge the events, the gaps' edges, and `knots`, which precede their ties; then pad."""
         times, kinds = jnp.asarray(data.clock), jnp.where(data.mask, EVENT, NOTHING)
         if data.gap_clock.size or knots is not None:
             knots = jnp.zeros(0) if knots is None else knots
@@ -42,8 +45,8 @@ class Timeline(NamedTuple):
             edges = jnp.where(is_real, np.array([[ENTER, LEAVE]]), NOTHING).ravel()
             times = jnp.concatenate([times, jnp.ravel(data.gap_clock)])
             kinds = jnp.concatenate([kinds, edges])
-            times = jnp.append(jnp.where(kinds == NOTHING, jnp.inf, times), knots)
-            kinds = jnp.pad(kinds, (0, knots.size))
+            times = jnp.append(knots, jnp.where(kinds == NOTHING, jnp.inf, times))
+            kinds = jnp.pad(kinds, (knots.size, 0))
             times, kinds = jax.lax.sort((times, kinds), num_keys=1, is_stable=True)
         spare = -kinds.size % _BLOCK if kinds.size else _BLOCK
         times = jnp.concatenate([jnp.zeros(1), times, jnp.full(spare + 1, jnp.inf)])
@@ -57,6 +60,19 @@ class Timeline(NamedTuple):
     def is_event(self) -> jax.Array:
         """Which steps are events."""
         return (self.kinds == EVENT) | (self.kinds == EVENT_IN_GAP)
+
+    @property
+    def is_seen(self) -> jax.Array:
+        """Which intervals are observed."""
+        return jnp.ones(self.kinds.size + 1, bool) if self.is_gap is None else ~self.is_gap
+
+    def guide(self, backward: jax.Array) -> Guide:
+        """Take the backward message at each interval's start."""
+        # A step must see the events tied with its end, and the message from beyond them.
+        ends = jnp.searchsorted(self.times, self.times[1:], side="right") - 1
+        ends, events = jnp.minimum(ends, self.kinds.size), running_total(1 * self.is_event)
+        rows = backward[jnp.append(0, ends)]
+        return Guide(self.times, 1.0 * self.is_seen, rows, events[ends] - events)
 
 
 class Sweep(NamedTuple):
@@ -73,6 +89,8 @@ class Sweep(NamedTuple):
     is_gap : (intervals,), or None
     value
         The log-likelihood.
+    log_scales, falls : (every interval,)
+        The log of what has been taken out of `forward`, and Δ times the lowest eigenvalue.
     """
 
     levels: jax.Array
@@ -82,6 +100,8 @@ class Sweep(NamedTuple):
     decay: jax.Array
     is_gap: jax.Array | None
     value: jax.Array
+    log_scales: jax.Array
+    falls: jax.Array
 
     def on_states(self, rows: jax.Array) -> jax.Array:
         """Take a row for each interval from its eigenbasis to the states."""
@@ -157,26 +177,56 @@ def sweep(fields: Fields, kinetic: jax.Array, line: Timeline, keep_all: bool) ->
     scales = _scale(forward[: -1 : _BLOCK if keep_all else 1])
     value = jnp.log(jnp.sum(forward[-1] * decay[-1] * backward[-1])) + jnp.log(scales).sum()
     value += line.is_event.sum() * log_scale
-    value -= jnp.sum(widths * _by_regime(line.is_gap, lowest[:, None, :]))
+    falls = (widths * _by_regime(line.is_gap, lowest[:, None, :]))[:, 0]
+    value -= falls.sum()
+    steps = (line.is_event * log_scale - falls[:-1]).at[::_BLOCK].add(jnp.log(scales))
     kept = slice(None, None, 1 if keep_all else _BLOCK)
     is_gap = None if line.is_gap is None else line.is_gap[kept]
-    return Sweep(levels, bases, forward, backward, decay[kept], is_gap, value)
+    logs = value, running_total(steps), falls
+    return Sweep(levels, bases, forward, backward, decay[kept], is_gap, *logs)
 
 
-def evaluate(
-    fields: Fields, constants: tuple[jax.Array, Timeline], with_gradient: bool
-) -> tuple[Result, Fields | None]:
-    """Return the result, and its gradient if asked; `constants` are -½∂² and the timeline."""
-    kinetic, line = constants
-    passes = checks = sweep(fields, kinetic, line, with_gradient)
-    if with_gradient:
-        rows = jax.tree.map(lambda rows: rows[::_BLOCK], passes[2:6])
-        checks = Sweep._make([*passes[:2], *rows, passes.value])
-    waves = ripples(fields.energy.size)[:, 0] @ passes.bases
-    waves = [_by_regime(checks.is_gap, waves[:, index, None]) for index in range(2)]
-    is_real = jnp.append(True, line.kinds[::_BLOCK] != NOTHING)
-    errors = suspicion(checks.forward, checks.backward * checks.decay, waves, is_real)
-    return Result(passes.value, *errors), _gradient(fields, line, passes) if with_gradient else None
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Eigenvectors:
+    """These `Passes`, from -½∂² and the timeline."""
+
+    kinetic: jax.Array
+    line: Timeline
+
+    def _errors(self, passes: Sweep, has_all: bool) -> tuple[jax.Array, jax.Array]:
+        rows = passes[2:6]
+        if has_all:
+            rows = jax.tree.map(lambda rows: rows[::_BLOCK], rows)
+        forward, backward, decay, is_gap = rows
+        waves = ripples(len(self.kinetic))[:, 0] @ passes.bases
+        waves = [_by_regime(is_gap, waves[:, index, None]) for index in range(2)]
+        is_real = jnp.append(True, self.line.kinds[::_BLOCK] != NOTHING)
+        return suspicion(forward, backward * decay, waves, is_real)
+
+    def evaluate(self, fields: Fields, with_gradient: bool) -> tuple[Result, Fields | None]:
+        passes = sweep(fields, self.kinetic, self.line, with_gradient)
+        result = Result(passes.value, *self._errors(passes, with_gradient))
+        return result, _gradient(fields, self.line, passes) if with_gradient else None
+
+    def messages(self, fields: Fields, times: jax.Array) -> Messages:
+        line, passes = self.line, sweep(fields, self.kinetic, self.line, True)
+        masses = passes.forward * _by_regime(line.is_gap, (fields.end @ passes.bases)[:, None])
+        after = passes.log_scales + jnp.log(masses.sum(axis=1))
+        later = passes.log_scales + jnp.log(jnp.sum(masses * passes.decay, axis=1)) - passes.falls
+        forward, backward = map(passes.on_states, (passes.forward, passes.backward * passes.decay))
+        return Messages.of_events(
+            times,
+            line.times[:-1],
+            (forward, backward, fields.end),
+            (jnp.append(after[0], later[:-1]), after),
+            line.is_seen[:-1],
+            jnp.add(*self._errors(jax.lax.stop_gradient(passes), True)),
+        )
+
+    def guide(self, fields: Fields) -> Guide:
+        passes = sweep(fields, self.kinetic, self.line, True)
+        return self.line.guide(passes.on_states(passes.backward * passes.decay))
 
 
 def _gradient(fields: Fields, line: Timeline, passes: Sweep) -> Fields:

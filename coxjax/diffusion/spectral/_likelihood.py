@@ -15,30 +15,25 @@ For events, `_tables` has no such limit; a plan turns to it for a burst, or afte
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from coxjax.core._filter import MOST_ERROR, TOLERANCE
 from coxjax.core._protocols import LikelihoodInfo
-from coxjax.data import Counts, Data, Events
-from coxjax.data._windows import piece_at
+from coxjax.data import Counts, Data
 from coxjax.diffusion._base import DiffusionModel
-from coxjax.diffusion._killing import own_rate
-from coxjax.diffusion.spectral import _counts, _events, _splitting, _tables
 from coxjax.diffusion.spectral._extremes import Extremes
 from coxjax.diffusion.spectral._layout import Layout
-from coxjax.diffusion.spectral._operators import differentiable, discretise, in_bins
+from coxjax.diffusion.spectral._operators import differentiable
+from coxjax.diffusion.spectral._passes import Basis, Problem
 from coxjax.diffusion.spectral._plan import MOST_STATES, SpectralPlan
 from coxjax.diffusion.spectral._splitting import is_split
-from coxjax.terms._absorption import log_at_events
-
-TOLERANCE = 0.01
-"""The error in a log-likelihood above which a larger plan is asked for: 1% of a density."""
 
 
-class _Answer(NamedTuple):
+class Answer(NamedTuple):
     """A value, the depth of its basis, and its errors as shares of the most that are borne."""
 
     value: jax.Array
@@ -47,34 +42,21 @@ class _Answer(NamedTuple):
     rounding: jax.Array
 
 
+def answer_to(model: DiffusionModel, problem: Problem) -> Answer:
+    """Return the log-likelihood, or -inf if it is lost in its errors."""
+    value, roughness, rounding = differentiable(problem.fields, problem.passes)
+    log_scale, depth = problem.log_ends + problem.log_rest, problem.basis.depth
+    roughness, rounding = roughness * problem.basis.caution / MOST_ERROR, rounding / MOST_ERROR
+    is_sound = jnp.isfinite(value + log_scale) & (roughness + rounding < 1)
+    has_nan = jnp.isnan(sum(map(jnp.sum, jax.tree.leaves([x.value for x in model._slots()]))))
+    value = jnp.where(is_sound, value + log_scale, jnp.where(has_nan, jnp.nan, -jnp.inf))
+    return Answer(value, depth, roughness, rounding)
+
+
 def _answer(
     model: DiffusionModel, data: Data, extremes: Extremes, layout: Layout, plan: SpectralPlan
-) -> _Answer:
-    grid, depth = layout.grid(plan.states)
-    is_tabled = plan.digits > 0 and not (isinstance(data, Counts) or is_split(model, data))
-    fields, kinetic, log_scale = discretise(
-        model, grid, layout.survey, extremes.exposure, is_tabled
-    )
-    if isinstance(data, Counts):
-        evaluate: Any = functools.partial(_counts.evaluate, plan.frequencies, plan.substeps)
-        steps: Any = data
-        fields = in_bins(model, data, fields)
-    elif is_split(model, data):
-        nodes = _splitting.Nodes.of(model, data, plan.knots, plan.substeps)
-        rows, taken, _ = _splitting.diagonals(model, data, nodes, grid, fields.log_rate)
-        evaluate, steps = _splitting.evaluate, jnp.diff(nodes.times)
-        fields = fields._replace(log_rate=rows)
-        log_scale += taken + log_at_events(model._without_terms(), data)
-    else:
-        tabled = functools.partial(_tables.evaluate, plan.digits)
-        evaluate, steps = tabled if is_tabled else _events.evaluate, _events.Timeline.of(data)
-    value, roughness, rounding = differentiable(evaluate, fields, (kinetic, steps))
-    # A coarse basis hides more than its ripples show.
-    roughness, rounding = roughness / jnp.where(depth > 10, 0.5, 0.02), rounding / 0.5
-    is_sound = jnp.isfinite(value + log_scale) & (roughness + rounding < 1)
-    has_nan = jnp.isnan(sum(map(jnp.sum, jax.tree.leaves([slot.value for slot in model._slots()]))))
-    value = jnp.where(is_sound, value + log_scale, jnp.where(has_nan, jnp.nan, -jnp.inf))
-    return _Answer(value, depth, roughness, rounding)
+) -> Answer:
+    return answer_to(model, Problem.of(model, data, Basis.of(extremes, layout, plan.states), plan))
 
 
 @functools.partial(jax.jit, static_argnames="plan")
@@ -112,28 +94,6 @@ def log_likelihood_with_info(
     is_poor = (error > TOLERANCE) | (answer.roughness > 0.1)
     overflow = is_poor & ~is_hopeless & (plan.states < MOST_STATES)
     return answer.value, LikelihoodInfo(error, overflow)
-
-
-def smoothed(
-    model: DiffusionModel, data: Events, times: jax.Array, plan: SpectralPlan
-) -> tuple[jax.Array, jax.Array]:
-    """Return the rate at each state, and its probability at each time given all the events.
-
-    That law is the forward pass times the backward one. The rate must be the link's alone.
-    """
-    extremes = Extremes.of(model, data)
-    layout = Layout.of(model, extremes)
-    grid, line = layout.grid(plan.states)[0], _events.Timeline.of(data, times)
-    fields, kinetic, _ = discretise(model, grid, layout.survey, extremes.exposure, plan.digits > 0)
-    if plan.digits:
-        forward, backward = _tables.both_ways(fields, kinetic, line, plan.digits)
-    else:
-        passes = _events.sweep(fields, kinetic, line, keep_all=True)
-        forward, backward = map(passes.on_states, (passes.forward, passes.backward * passes.decay))
-    interval = piece_at(line.times, times)
-    laws = jnp.maximum(forward[interval] * backward[interval], 0.0)
-    rates = jnp.broadcast_to(own_rate(model, grid.states), laws.shape)
-    return rates, laws / laws.sum(axis=1, keepdims=True)
 
 
 def diagnose(stats: Mapping[str, np.ndarray]) -> list[str]:

@@ -6,14 +6,14 @@ exp(-Δλ), with no derivative of an eigenvector: those fail where eigenvalues p
 derivatives difference that gradient. Autodiff does the rest, from the fields to the parameters.
 """
 
-import functools
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from coxjax.core._filter import Messages
 from coxjax.data import Counts
 from coxjax.diffusion import _killing
 from coxjax.diffusion._base import DiffusionModel
@@ -46,6 +46,40 @@ class Result(NamedTuple):
     value: jax.Array
     roughness: jax.Array
     rounding: jax.Array
+
+
+class Passes(Protocol):
+    """A pytree of all but the fields that it takes to carry a vector through the data."""
+
+    def evaluate(self, fields: Fields, with_gradient: bool) -> tuple[Result, Fields | None]:
+        """Return the likelihood, and if asked its gradient, by the quickest route."""
+
+    def messages(self, fields: Fields, times: jax.Array) -> Messages:
+        """Return both passes at sorted times at which they stop. Autodiff can pass through it."""
+
+    def guide(self, fields: Fields) -> "Guide":
+        """Return the backward pass, as a draw of the path needs it."""
+
+
+class Guide(NamedTuple):
+    """Knots, and what leads a path from each to the next.
+
+    Attributes
+    ----------
+    times : (steps + 1,)
+    exposure, ties : (steps,)
+        The latter counts the events at a step's end that `backward` leaves out.
+    backward : (steps + 1, states)
+        At each knot, the likelihood of all that follows, up to a factor.
+    log_factors : (steps, 2), or None
+        log m halfway along a step and at its end.
+    """
+
+    times: jax.Array
+    exposure: jax.Array
+    backward: jax.Array
+    ties: jax.Array | None = None
+    log_factors: jax.Array | None = None
 
 
 def discretise(
@@ -114,21 +148,17 @@ def spent(
     return jnp.sum(basis @ pairs * basis, axis=1)
 
 
-Evaluate = Callable[[Fields, Any, bool], tuple[Result, Fields | None]]
-"""``evaluate(fields, constants, with_gradient)`` gives a result and its gradient, or None."""
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable(evaluate: Evaluate, fields: Fields, constants: object) -> Result:
-    """Return the result of `evaluate`, with first and second derivatives in `fields`."""
-    return evaluate(fields, constants, False)[0]
+@jax.custom_jvp
+def differentiable(fields: Fields, passes: Passes) -> Result:
+    """Return the result of `Passes.evaluate`, with first and second derivatives in `fields`."""
+    return passes.evaluate(fields, False)[0]
 
 
 @differentiable.defjvp
 def _first_derivative(
-    evaluate: Evaluate, primals: tuple[Fields, object], tangents: tuple[Fields, object]
+    primals: tuple[Fields, Passes], tangents: tuple[Fields, object]
 ) -> tuple[Result, Result]:
-    result, gradient = _with_gradient(evaluate, *primals)
+    result, gradient = _with_gradient(*primals)
     return result, _change(gradient, tangents[0])
 
 
@@ -137,18 +167,18 @@ def _change(gradient: Fields, direction: Fields) -> Result:
     return Result(change, jnp.zeros(()), jnp.zeros(()))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_gradient(evaluate: Evaluate, fields: Fields, constants: object) -> tuple[Result, Fields]:
-    result, gradient = evaluate(fields, constants, True)
+@jax.custom_jvp
+def _with_gradient(fields: Fields, passes: Passes) -> tuple[Result, Fields]:
+    result, gradient = passes.evaluate(fields, True)
     return result, jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0.0), gradient)
 
 
 @_with_gradient.defjvp
 def _second_derivative(
-    evaluate: Evaluate, primals: tuple[Fields, object], tangents: tuple[Fields, object]
+    primals: tuple[Fields, Passes], tangents: tuple[Fields, object]
 ) -> tuple[tuple[Result, Fields], tuple[Result, Fields]]:
-    fields, constants = primals
-    result, gradient = _with_gradient(evaluate, fields, constants)
+    fields, passes = primals
+    result, gradient = _with_gradient(fields, passes)
     # The energy's natural unit is its spread under the posterior, or else one over the duration.
     times = jnp.abs(gradient.energy)
     spread = jnp.abs(fields.energy - times @ fields.energy / times.sum())
@@ -161,7 +191,7 @@ def _second_derivative(
 
         def gradient_at(step: jax.Array) -> Fields | None:
             moved = jax.tree.map(lambda field, change: field + step * change, fields, direction)
-            return evaluate(moved, constants, True)[1]
+            return passes.evaluate(moved, True)[1]
 
         pair = jax.lax.map(gradient_at, jnp.stack([step, -step]))
         return jax.tree.map(lambda both: (both[0] - both[1]) / (2 * step), pair)

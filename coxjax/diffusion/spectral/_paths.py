@@ -16,6 +16,7 @@ are recorded with exposure 0, which leaves bridges of the diffusion itself, and 
 
 import functools
 from collections.abc import Callable
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,14 +26,16 @@ from coxjax.data import Counts, Data, Events
 from coxjax.diffusion import _killing
 from coxjax.diffusion._base import DiffusionModel, Path
 from coxjax.diffusion._killing import LogFactor
-from coxjax.diffusion.spectral import _counts, _events, _splitting, _tables
+from coxjax.diffusion.spectral import _counts
 from coxjax.diffusion.spectral._extremes import Extremes
 from coxjax.diffusion.spectral._grid import Grid
 from coxjax.diffusion.spectral._layout import Layout
-from coxjax.diffusion.spectral._operators import Fields, discretise, in_bins
+from coxjax.diffusion.spectral._operators import Fields, Guide
+from coxjax.diffusion.spectral._passes import Basis, Problem
 from coxjax.diffusion.spectral._plan import SpectralPlan, knots_needed
 from coxjax.diffusion.spectral._splitting import is_split
 from coxjax.diffusion.spectral._start import start_span
+from coxjax.diffusion.spectral._tables import Tables
 from coxjax.numerics import _random
 from coxjax.numerics._arrays import Numeric
 from coxjax.terms._absorption import known
@@ -49,15 +52,15 @@ def draw_path(
     """Draw a path for a model with every parameter fixed; say too whether it needs more knots."""
     extremes = Extremes.of(model, data)
     layout = Layout.of(model, extremes)
-    grid, _ = layout.grid(plan.states)
-    is_tabled = plan.digits > 0 and not (isinstance(data, Counts) or is_split(model, data))
-    fields, kinetic, _ = discretise(model, grid, layout.survey, extremes.exposure, is_tabled)
+    basis = Basis.of(extremes, layout, plan.states)
+    is_cut = not (isinstance(data, Counts) or is_split(model, data))
+    cuts = _further_knots(cast(Events, data), plan.knots) if is_cut else None
+    passes, fields, *_ = Problem.of(model, data, basis, plan, cuts)
+    guide = passes.guide(fields)
     if isinstance(data, Counts):
-        path = _of_counts(key, model, data, plan, grid, in_bins(model, data, fields), kinetic)
-    elif is_split(model, data):
-        path = _of_nodes(key, model, data, plan, grid, fields, kinetic)
+        path = _of_counts(key, model, data, plan, basis.grid, fields, guide.backward)
     else:
-        path = _of_events(key, model, data, plan, grid, fields, kinetic)
+        path = _of_events(key, model, basis.grid, guide, isinstance(passes, Tables))
     return path, knots_needed(data, extremes, layout) > plan.knots
 
 
@@ -118,75 +121,30 @@ def _further_knots(data: Events, number: int) -> jax.Array:
 
 
 def _of_events(
-    key: jax.Array,
-    model: DiffusionModel,
-    data: Events,
-    plan: SpectralPlan,
-    grid: Grid,
-    fields: Fields,
-    kinetic: jax.Array,
+    key: jax.Array, model: DiffusionModel, grid: Grid, guide: Guide, is_relative: bool
 ) -> Path:
-    line = _events.Timeline.of(data, _further_knots(data, plan.knots))
-    if plan.digits:
-        backward = _tables.both_ways(fields, kinetic, line, plan.digits)[1]
-    else:
-        passes = _events.sweep(fields, kinetic, line, keep_all=True)
-        backward = passes.on_states(passes.backward * passes.decay)
-    widths = jnp.diff(line.times)
-    exposure = jnp.ones_like(widths) if line.is_gap is None else 1.0 - line.is_gap
-    # A step must see the events tied with its end, and the message from beyond them.
-    ends = jnp.searchsorted(line.times, line.times[1:], side="right") - 1
-    ends = jnp.minimum(ends, widths.size - 1)
-    events = jnp.pad(jnp.cumsum(line.is_event), (1, 0))
+    """`is_relative` says that the messages keep their digits far below their peaks."""
+    widths = jnp.diff(guide.times)
     noise = _random.uniform(key, (widths.size + 1, 2))
 
-    def advance(x: jax.Array, inputs: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-        width, exposure, end, ties, noise = inputs
+    def advance(x: jax.Array, inputs: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
+        width, exposure, message, ties, log_factors, noise = inputs
 
         def following(y: jax.Array) -> tuple[jax.Array, jax.Array]:
-            logs = jnp.where(ties > 0, ties * _killing.log_own_rate(model, y), 0.0)
-            if plan.digits:
-                return logs + grid.log_interpolated(backward[end], y), jnp.ones(())
-            return logs, grid.interpolation(y) @ backward[end]
+            logs = jnp.zeros(())
+            if ties is not None:
+                logs = jnp.where(ties > 0, ties * _killing.log_own_rate(model, y), 0.0)
+            if is_relative:
+                return logs + grid.log_interpolated(message, y), jnp.ones(())
+            return logs, grid.interpolation(y) @ message
 
-        return (_next(model, x, width, exposure, (None, None), following, noise),) * 2
+        logs = (None, None) if log_factors is None else tuple(log_factors)
+        return (_next(model, x, width, exposure, logs, following, noise),) * 2
 
-    first = _first(model, grid, backward[0], noise[0])
-    inputs = widths, exposure, ends, events[ends] - events, noise[1:]
+    first = _first(model, grid, guide.backward[0], noise[0])
+    inputs = widths, guide.exposure, guide.backward[1:], guide.ties, guide.log_factors, noise[1:]
     values = jnp.append(first, jax.lax.scan(advance, first, inputs)[1])
-    return Path(line.times, values, exposure, jnp.asarray(True))
-
-
-def _of_nodes(
-    key: jax.Array,
-    model: DiffusionModel,
-    data: Events,
-    plan: SpectralPlan,
-    grid: Grid,
-    fields: Fields,
-    kinetic: jax.Array,
-) -> Path:
-    nodes = _splitting.Nodes.of(model, data, plan.knots, plan.substeps)
-    rows, _, closing = _splitting.diagonals(model, data, nodes, grid, fields.log_rate)
-    widths = jnp.diff(nodes.times)
-    after = _splitting.messages(fields._replace(log_rate=rows), kinetic, widths)
-    # A step weighs its own interval, so the message must leave that out.
-    logs = jnp.where(rows[::2] > _splitting.LEAST_LOG, rows[::2] - closing, -jnp.inf)
-    backward = after * jnp.exp(logs - logs.max(axis=1, keepdims=True))
-    noise = _random.uniform(key, (widths.size + 1, 2))
-
-    def advance(x: jax.Array, inputs: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-        width, exposure, (_, middle, last), message, noise = inputs
-
-        def following(y: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return jnp.zeros(()), grid.interpolation(y) @ message
-
-        return (_next(model, x, width, exposure, (middle, last), following, noise),) * 2
-
-    first = _first(model, grid, backward[0], noise[0])
-    inputs = widths, nodes.exposure, jnp.log(nodes.factors(model)).T, backward[1:], noise[1:]
-    values = jnp.append(first, jax.lax.scan(advance, first, inputs)[1])
-    return Path(nodes.times, values, nodes.exposure, jnp.asarray(True))
+    return Path(guide.times, values, guide.exposure, jnp.asarray(True))
 
 
 def _of_counts(
@@ -196,12 +154,10 @@ def _of_counts(
     plan: SpectralPlan,
     grid: Grid,
     fields: Fields,
-    kinetic: jax.Array,
+    backward: jax.Array,
 ) -> Path:
-    drift = _counts.Drift.of(fields, kinetic)
+    drift = _counts.Drift.of(fields, grid.kinetic())
     bins = _counts.Bins.of(data, plan.frequencies, fields.log_rate)
-    reverse = jax.tree.map(lambda leaf: leaf[::-1], bins)
-    backward = _counts.messages(drift, fields.end, reverse, plan.substeps)[::-1]
     noise = _random.uniform(key, (bins.width.size * plan.knots + 1, 2))
 
     def cross_bin(

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from coxjax.core._coordinates import Coordinates
+from coxjax.core._filter_counts import frequencies_for
 from coxjax.core._model import Plan
 from coxjax.core._priors import Params, Scale, is_traced
 from coxjax.data import Counts, Data, Events
 from coxjax.data._padding import round_up
 from coxjax.diffusion._base import DiffusionModel
 from coxjax.diffusion._pilot import pilot
-from coxjax.diffusion.spectral._counts import frequencies_for, is_even
+from coxjax.diffusion.spectral._counts import is_even
 from coxjax.diffusion.spectral._extremes import Extremes
 from coxjax.diffusion.spectral._layout import DEPTHS, Layout
 from coxjax.diffusion.spectral._splitting import is_split

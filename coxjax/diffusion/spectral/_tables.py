@@ -10,6 +10,8 @@ interval then costs one matrix-vector product for each of its nonzero digits: ab
 what `_events` costs.
 """
 
+import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -17,14 +19,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from coxjax.core._filter import Messages
 from coxjax.diffusion.spectral._events import Timeline
-from coxjax.diffusion.spectral._operators import Fields, Result
-from coxjax.numerics._arrays import compact
+from coxjax.diffusion.spectral._operators import Fields, Guide, Result
+from coxjax.numerics._arrays import compact, running_total
+from coxjax.numerics._platforms import differentiated_as
 from coxjax.numerics._reductions import times_matrix
 
 RADIX = 16
 _HALVINGS = 4  # of a tick, before the Taylor series
 _BLOCK = 4  # products between rescalings
+_LEAST_RATE = 1e-150  # over the highest; a derivative divides by its square
 
 
 class Products(NamedTuple):
@@ -96,26 +101,40 @@ def tabulated(
     return matrices.reshape(-1, *kinetic.shape), log_scales.ravel()
 
 
-def run(
-    matrices: jax.Array, rate: jax.Array, products: Products, vector: jax.Array, keep_all: bool
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Return the last vector, the log of the factor left out, and if asked each product's input."""
-
+def _run(
+    keep_all: bool,
+    is_static: bool,
+    matrices: jax.Array,
+    rate: jax.Array,
+    products: Products,
+    vector: jax.Array,
+) -> tuple[jax.Array, ...]:
     def block(turn: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        vector, log_scale, rows = carry
-        scale = jnp.abs(vector).max()
-        vector /= scale
+        vector, log_scale, rows, logs = carry
+        scale = jax.lax.stop_gradient(jnp.abs(vector).max())
+        vector, log_scale = vector / scale, log_scale + jnp.log(scale)
         for offset in range(_BLOCK):
             index = _BLOCK * turn + offset
             rows = rows.at[index].set(vector) if keep_all else rows
             vector = times_matrix(vector, matrices[products.matrix[index]])
             vector = jnp.where(products.is_event[index], vector * rate, vector)
-        return vector, log_scale + jnp.log(scale), rows
+        return vector, log_scale, rows, logs.at[turn].set(log_scale) if keep_all else logs
 
-    rows = jnp.zeros((products.matrix.size * keep_all, vector.size))
-    turns = -(-products.number // _BLOCK)
-    vector, log_scale, rows = jax.lax.fori_loop(0, turns, block, (vector, jnp.zeros(()), rows))
-    return vector, log_scale, rows
+    size = products.matrix.size * keep_all
+    start = vector, jnp.zeros(()), jnp.zeros((size, vector.size)), jnp.zeros(size // _BLOCK)
+    turns = -(-(products.matrix.size if is_static else products.number) // _BLOCK)
+    return jax.lax.fori_loop(0, turns, block, start)
+
+
+def run(
+    matrices: jax.Array, rate: jax.Array, products: Products, vector: jax.Array, keep_all: bool
+) -> tuple[jax.Array, ...]:
+    """Return the last vector, and the log of the factor left out.
+
+    If asked, return too each product's input, and that log for each block of them.
+    """
+    plain, quick = (functools.partial(_run, keep_all, is_static) for is_static in (True, False))
+    return differentiated_as(plain, quick)(matrices, rate, products, vector)
 
 
 def _backward(
@@ -123,62 +142,95 @@ def _backward(
 ) -> jax.Array:
     """Return the likelihood of all that follows each product's matrix, and then of everything."""
     last = jnp.where(products.is_event[products.number - 1], end * rate, end)
-    everything, _, rows = run(matrices, rate, products.reversed(), last, True)
+    everything, _, rows, _ = run(matrices, rate, products.reversed(), last, True)
     index = products.number - 1 - jnp.arange(products.matrix.size)
     return jnp.concatenate([rows[jnp.maximum(index, 0)], everything[None]])
 
 
-def both_ways(
-    fields: Fields, kinetic: jax.Array, line: Timeline, digits: int
-) -> tuple[jax.Array, jax.Array]:
-    """Return, up to a factor each, the filter at each interval's start, and what follows that."""
-    products = Products.of(line, digits)
-    matrices, _ = tabulated(fields, kinetic, line, products, digits)
-    rate = jnp.exp(fields.log_rate - fields.log_rate.max())
-    last, _, inputs = run(matrices, rate, products, fields.start, True)
-    forward = jnp.where(
-        (products.first < products.number)[:, None], inputs[products.first], last[None]
-    )
-    rows = _backward(matrices, rate, products, fields.end)
+def _by_interval(rows: jax.Array, rate: jax.Array, products: Products) -> jax.Array:
+    """Take `_backward` to the likelihood of all that follows each interval's start."""
     before = products.first - 1
     is_after_event = (products.is_event[before] & (before >= 0))[:, None]
-    rows = rows[before] / jnp.where(is_after_event, jnp.maximum(rate, 1e-300)[None], 1.0)
-    return forward, rows / jnp.abs(rows).max(axis=1, keepdims=True)
+    rows = rows[before] / jnp.where(is_after_event, jnp.maximum(rate, _LEAST_RATE)[None], 1.0)
+    return rows / jax.lax.stop_gradient(jnp.abs(rows).max(axis=1, keepdims=True))
 
 
-def evaluate(
-    digits: int, fields: Fields, constants: tuple[jax.Array, Timeline], with_gradient: bool
-) -> tuple[Result, Fields | None]:
-    """Return the result, and its gradient if asked; `constants` are -½∂² and the timeline."""
-    kinetic, line = constants
-    products, highest = Products.of(line, digits), fields.log_rate.max()
-    rate = jnp.exp(fields.log_rate - highest)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Tables:
+    """These `Passes`, from -½∂² and the timeline."""
 
-    def tables(fields: Fields) -> tuple[jax.Array, jax.Array]:
-        return tabulated(fields, kinetic, line, products, digits)
+    kinetic: jax.Array
+    line: Timeline
+    digits: int = dataclasses.field(metadata={"static": True})
 
-    if with_gradient:
-        matrices, pull_back, log_scales = jax.vjp(tables, fields, has_aux=True)
-    else:
-        matrices, log_scales = tables(fields)
-    last, log_scale, forward = run(matrices, rate, products, fields.start, with_gradient)
-    log_scale += log_scales[products.matrix].sum() + highest * line.is_event.sum()
-    # The series fails if the path can cross several states in a tick.
-    roughness = (products.tick * jnp.diag(kinetic).max() / math.sqrt(2**_HALVINGS)) ** 6
-    result = Result(jnp.log(last @ fields.end) + log_scale, roughness, jnp.zeros(()))
-    if not with_gradient:
-        return result, None
-    backward = _backward(matrices, rate, products, fields.end)
+    def _prepared(self, fields: Fields) -> tuple[Products, jax.Array, jax.Array]:
+        """Return the products, the highest log rate, and the rates over that."""
+        highest = fields.log_rate.max()
+        return Products.of(self.line, self.digits), highest, jnp.exp(fields.log_rate - highest)
 
-    def add(index: jax.Array, totals: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        matrix = products.matrix[index]
-        weights = forward[index] @ matrices[matrix] * backward[index]
-        pairs = jnp.outer(forward[index], backward[index] / weights.sum())
-        events = products.is_event[index] * weights / weights.sum()
-        return totals[0].at[matrix].add(pairs), totals[1] + events
+    def _tables(self, products: Products, fields: Fields) -> tuple[jax.Array, jax.Array]:
+        return tabulated(fields, self.kinetic, self.line, products, self.digits)
 
-    zeros = jnp.zeros_like(matrices), jnp.zeros_like(rate)
-    pairs, events = jax.lax.fori_loop(0, products.number, add, zeros)
-    (slopes,) = pull_back(pairs)
-    start, end = backward[-1] / (backward[-1] @ fields.start), last / (last @ fields.end)
-    return result, Fields(slopes.energy, slopes.log_rate + events, start, end)
+    def _roughness(self, products: Products) -> jax.Array:
+        """The series fails if the path can cross several states in a tick."""
+        return (products.tick * jnp.diag(self.kinetic).max() / math.sqrt(2**_HALVINGS)) ** 6
+
+    def guide(self, fields: Fields) -> Guide:
+        products, _, rate = self._prepared(fields)
+        rows = _backward(self._tables(products, fields)[0], rate, products, fields.end)
+        return self.line.guide(_by_interval(rows, rate, products))
+
+    def messages(self, fields: Fields, times: jax.Array) -> Messages:
+        line, (products, highest, rate) = self.line, self._prepared(fields)
+        matrices, log_scales = self._tables(products, fields)
+        last, log_last, inputs, logs = run(matrices, rate, products, fields.start, True)
+        first, is_used = products.first, products.first < products.number
+        forward = jnp.where(is_used[:, None], inputs[first], last[None])
+        logs = jnp.where(is_used, logs[first // _BLOCK], log_last)
+        logs += running_total(log_scales[products.matrix])[first]
+        logs += highest * running_total(1.0 * line.is_event)
+        after = logs + jnp.log(forward @ fields.end)
+        # Each entry's error is relative, so an event's factor can be taken out again.
+        follows_event = jnp.append(False, line.is_event)
+        undone = jnp.where(
+            follows_event, forward @ (fields.end / jnp.maximum(rate, _LEAST_RATE)), 1
+        )
+        before = jnp.where(follows_event, logs + jnp.log(undone) - highest, after)
+        backward = _by_interval(_backward(matrices, rate, products, fields.end), rate, products)
+        return Messages.of_events(
+            times,
+            line.times[:-1],
+            (forward, backward, fields.end),
+            (before, after),
+            line.is_seen[:-1],
+            jax.lax.stop_gradient(self._roughness(products)),
+        )
+
+    def evaluate(self, fields: Fields, with_gradient: bool) -> tuple[Result, Fields | None]:
+        products, highest, rate = self._prepared(fields)
+        tables = functools.partial(self._tables, products)
+        if with_gradient:
+            matrices, pull_back, log_scales = jax.vjp(tables, fields, has_aux=True)
+        else:
+            matrices, log_scales = tables(fields)
+        last, log_scale, forward, _ = run(matrices, rate, products, fields.start, with_gradient)
+        log_scale += log_scales[products.matrix].sum() + highest * self.line.is_event.sum()
+        value = jnp.log(last @ fields.end) + log_scale
+        result = Result(value, self._roughness(products), jnp.zeros(()))
+        if not with_gradient:
+            return result, None
+        backward = _backward(matrices, rate, products, fields.end)
+
+        def add(index: jax.Array, totals: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
+            matrix = products.matrix[index]
+            weights = forward[index] @ matrices[matrix] * backward[index]
+            pairs = jnp.outer(forward[index], backward[index] / weights.sum())
+            events = products.is_event[index] * weights / weights.sum()
+            return totals[0].at[matrix].add(pairs), totals[1] + events
+
+        zeros = jnp.zeros_like(matrices), jnp.zeros_like(rate)
+        pairs, events = jax.lax.fori_loop(0, products.number, add, zeros)
+        (slopes,) = pull_back(pairs)
+        start, end = backward[-1] / (backward[-1] @ fields.start), last / (last @ fields.end)
+        return result, Fields(slopes.energy, slopes.log_rate + events, start, end)

@@ -33,7 +33,7 @@ from coxjax.numerics._compilation import on_host
 from coxjax.switching._observe import rough_rates
 from coxjax.switching._priors import middle
 from coxjax.terms import Term
-from coxjax.terms._known import KnownRate
+from coxjax.terms._known_filter import FilteredRate
 from coxjax.terms._model import at_means
 
 _CELLS = 64
@@ -57,7 +57,7 @@ class Turn(NamedTuple):
     rate: jax.Array
 
 
-class Epidemic(KnownRate[Turn]):
+class Epidemic(FilteredRate[Turn]):
     """One epidemic wave: a rise along a normal distribution function, then a fall along another.
 
     Parameters

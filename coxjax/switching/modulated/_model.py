@@ -12,6 +12,8 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from coxjax.core._derivatives import INPUTS
+from coxjax.core._filter import Law, Observed, Pass
+from coxjax.core._filter_counts import frequencies_for
 from coxjax.core._method import Method
 from coxjax.core._model import Plan
 from coxjax.core._parts import parameter, scaling, static
@@ -29,7 +31,7 @@ from coxjax.switching._jump_chain import BAND, ChainModel, SwitchingPlan
 from coxjax.switching._observe import rough_rates
 from coxjax.switching._priors import Sorted, is_alike, middle, shape_of, sorted_if_exchangeable
 from coxjax.switching._trajectory import Trajectory
-from coxjax.switching.modulated import _paths, _transfer
+from coxjax.switching.modulated import _filter, _paths, _transfer
 from coxjax.switching.modulated._cells import Chain
 from coxjax.switching.sweep import _coefficients, _sweep
 from coxjax.terms import Term
@@ -39,6 +41,9 @@ from coxjax.terms._model import at_means
 _MOST_JUMPS = 2**14  # that the first plan for paths has room for
 _MOST_WORK = 2**22
 _NO_TABLE = 2**30
+_FILTERED_COUNT = (
+    2**13
+)  # the largest that a filter allows for, if it can see neither data nor table
 _DEAR, _DEAREST = 1.5e-3, 2e-2
 """Seconds for a likelihood of counts, beyond which it is not the default, nor even a fallback."""
 _RESOLUTIONS = (32, 8, 128, 512)
@@ -343,16 +348,40 @@ class MarkovModulated(ChainModel[ModulatedPlan]):
     def _has_smoother(self, data: Data, plan: ModulatedPlan) -> bool:
         return isinstance(data, Events) and plan.method != "ffbs"
 
-    def _smoothed(
-        self, data: Events, times: jax.Array, plan: ModulatedPlan
-    ) -> tuple[jax.Array, jax.Array]:
-        """Return each state's rate and its probability given the events, ``(times, states)``.
+    def _smoothed(self, data: Events, times: jax.Array, plan: ModulatedPlan) -> Law:
+        """Within a bin of counts, paths are quicker than this."""
+        shares = _filter.messages(self, data, times, 0, None).smoothed
+        return Law(_filter.rates(self, data, times), shares)
 
-        Called with every parameter fixed. Within a bin of counts, paths are quicker than this.
-        """
-        chain, factors = Chain.of(self), jnp.exp(self._log_factor_at(times))
-        shares = _transfer.smoothed(chain, cast(Events, absorbed(self, data, 4)), times)
-        return jnp.outer(factors, chain.levels), shares
+    def _plan_for_filter(self, plan: ModulatedPlan, data: Data) -> ModulatedPlan:
+        """The filter has no table, and takes `terms` only as a bound on the counts."""
+        if isinstance(data, Events):
+            return plan
+        return dataclasses.replace(plan, terms=round_up(float(np.max(data.values)), 16))
+
+    def _filter(
+        self, data: Data, times: jax.Array, plan: ModulatedPlan, observed: Observed | None
+    ) -> Pass:
+        most = _FILTERED_COUNT if plan.terms >= _NO_TABLE else max(plan.terms, 16)
+        messages = _filter.messages(self, data, times, frequencies_for(most), observed)
+        return messages.passed(_filter.rates(self, data, times))
+
+    def _filter_cost(self, data: Data) -> float:
+        return self.states**3 * (4e-6 if isinstance(data, Counts) else 4e-8)
+
+    def _states(self, data: Data, times: jax.Array, plan: ModulatedPlan) -> tuple[None, jax.Array]:
+        return None, _filter.rates(self, data, times)
+
+    def _log_likelihood_with(
+        self, data: Data, plan: ModulatedPlan, observed: Observed
+    ) -> tuple[jax.Array, jax.Array]:
+        found = self._filter(data, jnp.atleast_1d(data.duration), plan, observed)
+        return found.filtered.log_likelihood[0], found.error
+
+    def _held_out(
+        self, data: Data, cuts: jax.Array, plan: ModulatedPlan
+    ) -> tuple[jax.Array, jax.Array]:
+        return _filter.held_out(self, data, cuts, *self._sizes(plan)), jnp.zeros(())
 
     def draw_path(
         self, key: jax.Array, params: Params, data: Data, plan: ModulatedPlan

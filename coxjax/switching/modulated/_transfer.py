@@ -1,4 +1,4 @@
-"""The Markov-modulated likelihood and smoother, by matrix exponentials.
+"""The Markov-modulated likelihood, by matrix exponentials.
 
 Cut the window into cells at events, gaps and bin edges. With generator Q, levels Λ and exposure e,
 a cell of length Δ carries the state's weights by exp(Δ(Q - eΛ)), after Λ if it opens with an event.
@@ -22,10 +22,11 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from coxjax.data import Data, Events
-from coxjax.numerics._arrays import rank, safe_log, when
+from coxjax.numerics._arrays import safe_log, when
 from coxjax.switching._jump_chain import ChainModel
 from coxjax.switching.modulated import _scaled, _two_states
 from coxjax.switching.modulated._cells import (
+    MOST_SQUARINGS,
     NEVER,
     PLAIN_SQUARINGS,
     Cells,
@@ -148,25 +149,13 @@ def weights(matrices: jax.Array, first: jax.Array, reverse: bool = False) -> jax
     return jnp.vstack([last[None], rest] if reverse else [rest, last[None]])
 
 
-def smoothed(chain: Chain, data: Events, times: jax.Array) -> jax.Array:
-    """Return the law of the state at `times` given all the events, ``(times, K)``."""
-    cells = Cells.of(data)
-    cell = jnp.clip(rank(cells.low, times, "right") - 1, 0, cells.low.size - 1)
-    # One call gives the cells' matrices, and those of their parts before and after each time.
-    low, high = jnp.hstack([cells.low, cells.low[cell], times]), cells.high
-    widths = jnp.maximum(jnp.hstack([high, times, high[cell]]) - low, 0.0)
-    exposure = jnp.hstack([cells.exposure, *2 * [cells.exposure[cell]]])
-    logs = exponential(chain, widths, exposure, 1)[0]
-    whole, before, after = jnp.split(logs, [high.size, high.size + times.size], axis=-1)
-    openings = cells.openings(chain)
-    whole += openings[:, None]
-    past = weights(whole, safe_log(chain.initial, NEVER))[cell].T + openings[:, cell]
-    future = weights(whole, jnp.zeros_like(chain.initial), reverse=True)[cell + 1].T
-    return jax.nn.softmax((log_sum(past[:, None] + before, 0) + log_sum(after + future[None], 1)).T)
+def exponential(
+    chain: Chain, widths: jax.Array, exposure: jax.Array, terms: int, is_static: bool = False
+) -> jax.Array:
+    """Return the logs of the first `terms` coefficients in z, ``(terms, K, K, cells)``.
 
-
-def exponential(chain: Chain, widths: jax.Array, exposure: jax.Array, terms: int) -> jax.Array:
-    """Return the logs of the first `terms` coefficients in z, ``(terms, K, K, cells)``."""
+    With `is_static` the loops run to their limits, which a reverse derivative needs.
+    """
     if chain.levels.size == 2:
         if terms == 1:
             return _two_states.without_events(chain, widths, exposure).log()[None]
@@ -180,14 +169,16 @@ def exponential(chain: Chain, widths: jax.Array, exposure: jax.Array, terms: int
         def square_plainly(index: jax.Array, series: jax.Array) -> jax.Array:
             return jnp.where((index < plain)[None, None, None], product(series, series), series)
 
-        series = jax.lax.fori_loop(0, plain.max(), square_plainly, series)
+        series = jax.lax.fori_loop(
+            0, PLAIN_SQUARINGS if is_static else plain.max(), square_plainly, series
+        )
         decay, squarings = decay * jnp.exp2(1.0 * plain), squarings - plain
 
     def square(index: jax.Array, logs: jax.Array) -> jax.Array:
         return jnp.where((index < squarings)[None, None, None], _squared(logs), logs)
 
     logs = safe_log(series, NEVER) - decay[None, None, None]
-    return jax.lax.fori_loop(0, squarings.max(), square, logs)
+    return jax.lax.fori_loop(0, MOST_SQUARINGS if is_static else squarings.max(), square, logs)
 
 
 def _squared(logs: jax.Array) -> jax.Array:
