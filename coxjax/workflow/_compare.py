@@ -1,6 +1,6 @@
 """`compare`: fits of several models to one data set, ranked."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,8 @@ from scipy import special
 
 from coxjax.core._model import require
 from coxjax.data import Counts, Data
+from coxjax.numerics._machine import cores
+from coxjax.numerics._threads import in_threads
 from coxjax.workflow.results._result import Fit
 from coxjax.workflow.results._scores import summed_error
 
@@ -18,7 +20,7 @@ def compare(fits: Mapping[str, Fit], blocks: int = 20) -> pd.DataFrame:
     Parameters
     ----------
     fits
-        By name. Each model must have a likelihood.
+        By name. Each must have an evidence; a model that takes no gaps gets NaN for ``held_out``.
     blocks
         For `Fit.held_out`; counts with fewer observed bins get one for each.
 
@@ -33,7 +35,8 @@ def compare(fits: Mapping[str, Fit], blocks: int = 20) -> pd.DataFrame:
         raise TypeError('Give results of cx.fit by name: cx.compare({"steady": a, "drifting": b}).')
     first, data = next((name, fit.data) for name, fit in fits.items())
     for name, fit in fits.items():
-        require(fit.model, "_log_likelihood", f"likelihood, so {name!r} cannot be compared")
+        if "evidence" not in fit._run:
+            require(fit.model, "_log_likelihood", f"likelihood, so {name!r} cannot be compared")
         if not _is_same(data, fit.data):
             raise ValueError(
                 f"{name!r} is a fit to {fit.data!r}, and {first!r} to {data!r}. "
@@ -51,7 +54,13 @@ def compare(fits: Mapping[str, Fit], blocks: int = 20) -> pd.DataFrame:
     evidences = {name: fit.evidence() for name, fit in fits.items()}
     names = sorted(fits, key=lambda name: -evidences[name].value)
     values, errors = np.array([(evidences[x].value, evidences[x].error) for x in names]).T
-    pointwise = np.array([fits[name].held_out(blocks).pointwise for name in names])
+
+    def scored(name: str, pulse: Callable[[], None]) -> np.ndarray:
+        pulse()  # The models share no program, so they compile side by side.
+        fit = fits[name]
+        return fit.held_out(blocks).pointwise if fit.model.takes_gaps else np.full(blocks, np.nan)
+
+    pointwise = np.array([*in_threads(scored, names, cores())])
     columns = {
         "log_evidence": values,
         "log_evidence_error": errors,

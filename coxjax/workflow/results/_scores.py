@@ -1,12 +1,17 @@
 """How well a model explains its data: the evidence, and the score of blocks that are held out.
 
 Both come from the likelihood with the path integrated out, whichever method drew the parameters.
-Hiding a block is declaring a gap, so p(block | the rest, θ) is a ratio of two likelihoods.
+Hiding a block is declaring a gap, so p(block | the rest, θ) is a ratio of two likelihoods. Where a
+family has a forward and a backward pass, one pair of those gives the ratios of all the blocks. A
+fit by the Gaussian proposal takes them from its own weights instead, whose cost does not grow with
+the events. Any other model has its likelihood evaluated with each block hidden.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +20,7 @@ from scipy import special
 
 from coxjax.core import LikelihoodInfo, Model, Plan
 from coxjax.core._coordinates import Coordinates
+from coxjax.core._filter import HoldsOut
 from coxjax.core._model import require
 from coxjax.core._priors import Params
 from coxjax.core._protocols import HasNumericalLikelihood, HasTruncatedPrior
@@ -27,6 +33,11 @@ from coxjax.numerics._machine import cores
 from coxjax.numerics._pareto import pareto_limit
 from coxjax.numerics._random import as_key, as_splitmix
 from coxjax.numerics._threads import each
+from coxjax.terms._gaussian import GaussianPlan
+from coxjax.terms._model import TermModel
+from coxjax.workflow._choice import cost_of
+from coxjax.workflow._hiding import hidden_blocks
+from coxjax.workflow.results._bands import IncomputableError, at_draws
 from coxjax.workflow.results._convergence import effective_size, split
 from coxjax.workflow.results._paths import params_at
 from coxjax.workflow.running._batches import ever_larger
@@ -35,6 +46,8 @@ from coxjax.workflow.running._seeds import Seed, Use, key_words
 
 _BRIDGED, _WEIGHED, _FEWEST = 1500, 1000, 100
 """The most posterior draws that each score uses, and the fewest that it needs."""
+_FEWEST_WEIGHED, _BUDGET = 200, 1.0
+"""Dear likelihoods get so few draws, or as many as take these nominal seconds, one of each."""
 _CHECKED = 8
 _TOLERANCE = 0.01
 
@@ -59,7 +72,8 @@ class HeldOut:
         The terms of that sum, and the shape of each one's weights. From S draws a term is
         unreliable if that is above 1 - 1 / log₁₀ S, or above 0.7.
     log_likelihood : (chain, draw, blocks)
-        log p(block | the other blocks, θ) at some of the posterior's draws.
+        log p(block | the other blocks, θ) at some of the posterior's draws. In a fit by the
+        Gaussian proposal, θ lacks the level and the linear terms, which are integrated out.
     draws
         Their indices.
     """
@@ -178,24 +192,57 @@ def evidence(model: Model, data: Data, posterior: Params, seed: Seed) -> Evidenc
     return from_weights(model, data, Evidence(float(value), noise + error), seed)
 
 
-def held_out(model: Model, data: Data, posterior: Params, blocks: int) -> HeldOut:
-    """Score each block given the others, by Pareto-smoothed importance sampling."""
-    require(model, "_log_likelihood", "likelihood, and so no held-out score")
-    hidden = data._without_blocks(whole("blocks", blocks, 2))
-    kept, chains = _thinned(posterior, 0, _WEIGHED)
-    number = chains * kept.size
-    draws = params_at(posterior, kept)
+def _passed(model: Any, data: Data, cuts: jax.Array, plan: Plan) -> tuple[jax.Array, jax.Array]:
+    logs, error = model._held_out(data, cuts, plan)
+    return logs, jnp.where(jnp.isfinite(logs).all(), error, jnp.inf)
+
+
+def _by_ratios(model: Model, data: Data, draws: Params, blocks: int) -> np.ndarray:
+    hidden, number = data._without_blocks(blocks), max(map(len, draws.values()), default=1)
     # Plans can be dear, and three usually serve all; a likelihood that lacks room is not finite.
-    for stride in (max(len(hidden) // 2, 1), 1):
+    for stride in (max(blocks // 2, 1), 1):
         values, _ = _likelihoods(model, [data, *hidden], draws, number, number, stride)
         if np.isfinite(values).all():
-            break
-    logs = values[0] - values[1:]
-    if not np.isfinite(logs).all():
-        raise RuntimeError(
-            f"The likelihood could not be computed in {np.sum(~np.isfinite(logs))} of {logs.size} "
-            "cases with a block hidden. Give more blocks, or check the fit's warnings."
-        )
+            return values[0] - values[1:]
+    raise RuntimeError(
+        f"The likelihood could not be computed in {np.sum(~np.isfinite(values))} of {values.size} "
+        "cases with a block hidden. Give more blocks, or check the fit's warnings."
+    )
+
+
+def _given_the_rest(
+    model: Model, data: Data, posterior: Params, blocks: int, plan: Plan | None, seed: Seed
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return log p(block | the rest, θ) ``(blocks, draws)``, and the draws' indices in a chain."""
+    cuts, kept = data._block_edges(blocks), _thinned(posterior, 0, _WEIGHED)[0]
+    if isinstance(plan, GaussianPlan) and getattr(model, "_has_latent_path", True):
+        assert isinstance(model, TermModel)
+        hidden = data._without_blocks(blocks)
+        logs = hidden_blocks(model, data, plan, params_at(posterior, kept), hidden, seed)
+        if np.isfinite(logs).all():
+            return logs, kept
+    require(model, "_log_likelihood", "likelihood, and so no held-out score")
+    if isinstance(model, HoldsOut):
+        plan = model._likelihood_plan({}, data, plan)
+        afforded = _BUDGET / max(cost_of(model, data, plan), _BUDGET / _WEIGHED)
+        kept = _thinned(posterior, 0, max(round(afforded), _FEWEST_WEIGHED))[0]
+        with contextlib.suppress(IncomputableError):
+            return at_draws(_passed, model, data, plan, params_at(posterior, kept), cuts).T, kept
+    return _by_ratios(model, data, params_at(posterior, kept), blocks), kept
+
+
+def held_out(
+    model: Model,
+    data: Data,
+    posterior: Params,
+    blocks: int,
+    plan: Plan | None = None,
+    seed: Seed = (0,),
+) -> HeldOut:
+    """Score each block given the others, by Pareto-smoothed importance sampling."""
+    model._require_gaps("held_out")
+    logs, kept = _given_the_rest(model, data, posterior, whole("blocks", blocks, 2), plan, seed)
+    number = logs.shape[1]
     weights, shapes = map(np.array, zip(*map(smoothed, -logs), strict=True))
     pointwise = special.logsumexp(weights + logs, axis=1) - special.logsumexp(weights, axis=1)
     limit = pareto_limit(number)
@@ -205,7 +252,7 @@ def held_out(model: Model, data: Data, posterior: Params, blocks: int) -> HeldOu
             f"{shapes.size} blocks: hiding one of those changes the posterior too much for its "
             "score to be trusted. Give more blocks, or refit with that block as a gap."
         )
-    by_draw = logs.T.reshape(chains, kept.size, -1)
+    by_draw = logs.T.reshape(-1, kept.size, len(logs))
     return HeldOut(
         float(pointwise.sum()), summed_error(pointwise), pointwise, shapes, by_draw, kept
     )
