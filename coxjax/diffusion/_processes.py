@@ -143,6 +143,8 @@ class OU(Diffusion):
     sigma: Parameter = parameter(constraints.positive)
     start: Parameter = None
 
+    _time_scales: ClassVar[Mapping[str, str]] = {"rho": "Memory"}
+
     def default_priors(self, scale: Scale) -> Mapping[str, dist.Distribution]:
         return _slow_priors(scale)
 

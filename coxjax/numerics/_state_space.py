@@ -48,12 +48,17 @@ def _shifted(rows: jax.Array, by: int) -> jax.Array:
 
 
 def _affine(matrices: jax.Array, terms: jax.Array, reverse: bool = False) -> jax.Array:
-    """Solve u[i] = matrices[i] @ u[i-1] + terms[i] from 0; with `reverse`, from the far end."""
+    """Solve u[i] = matrices[i] @ u[i-1] + terms[i] from 0.
+
+    With `reverse`, solve u[i] = u[i+1] @ matrices[i] + terms[i] from the far end. Transposing the
+    matrices beforehand would cost more than the loop.
+    """
     if terms.shape[1] == 1:
         return recurrence(matrices[:, 0, 0], terms[:, 0], reverse)[:, None]
 
     def step(state: jax.Array, rows: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        return (_times(rows[0], state) + rows[1],) * 2
+        moved = _product(state[None], rows[0])[0] if reverse else _times(rows[0], state)
+        return (moved + rows[1],) * 2
 
     return jax.lax.scan(step, jnp.zeros(terms.shape[1]), (matrices, terms), reverse=reverse)[1]
 
@@ -117,7 +122,7 @@ class Filtered(NamedTuple):
         constant.
         """
         terms = shift[:, None] * jnp.eye(self.feedback.shape[1])[-1:]
-        known = _affine(_shifted(self._transition, -1).mT, terms, reverse=True)
+        known = _affine(_shifted(self._transition, -1), terms, reverse=True)
         return _dot(known, self.prior.loading)
 
     def colour(self, pull: jax.Array, noise: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -230,5 +235,5 @@ class Process(NamedTuple):
         closed, unknown = hidden[:, :-1] - _outer(gain, hidden[:, -1]), values - known[:, -1]
         drawn = _affine(closed, known[:, :-1] + gain * unknown[:, None])
         surprise = precision * (unknown - _dot(hidden[:, -1], _shifted(drawn, 1)))
-        later = (_shifted(x, -1) for x in (closed.mT, hidden[:, -1] * surprise[:, None]))
+        later = (_shifted(x, -1) for x in (closed, hidden[:, -1] * surprise[:, None]))
         return drawn + _times(left, _affine(*later, reverse=True))

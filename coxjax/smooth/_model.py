@@ -9,7 +9,7 @@ innovation for each value; the slopes are drawn afterwards, as the data say noth
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import cast
+from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -40,9 +40,10 @@ from coxjax.terms._knots import knot_times
 from coxjax.terms._laplace import Projected
 from coxjax.terms._model import TermModel
 
-_FEWEST_KNOTS, _USUAL_MOST, _MOST_KNOTS = 512, 4096, 2**14  # at first, twice; in the end
-_EVENTS_A_KNOT, _MOST_CELLS = 16, 8  # at first; the second is in a bin
-_SIMULATED_CELLS = 1024
+_FEWEST_KNOTS, _USUAL_KNOTS, _EVENTS_A_KNOT, _MOST_CELLS = 512, 2048, 4, 8
+"""A first plan, with cells in a bin: on most of the benchmarks' series it need not be refined."""
+_MOST_KNOTS = 2**14  # at which a fit takes about a minute
+_SIMULATED_CELLS = 1024  # between whose ends Y strays by a thousandth of its variance at most
 
 
 class SmoothCox(TermModel[Data, Plan, SmoothPath]):
@@ -78,6 +79,7 @@ class SmoothCox(TermModel[Data, Plan, SmoothPath]):
 
     methods = ("importance", "laplace")
     _path_type = SmoothPath
+    _time_scales: ClassVar[Mapping[str, str]] = {"rho": "Length of a trend"}
 
     terms: Sequence[Term] = ()
     rho: Parameter = parameter(constraints.positive)
@@ -101,7 +103,7 @@ class SmoothCox(TermModel[Data, Plan, SmoothPath]):
             bins = data._capacities()[0]
             cells = min(max(_FEWEST_KNOTS // bins, 1), _MOST_CELLS)
             return GaussianPlan(method, cells, most_knots=max(_MOST_KNOTS // bins, 4))
-        knots = round_up(min(len(data) / _EVENTS_A_KNOT, _USUAL_MOST), _FEWEST_KNOTS)
+        knots = round_up(min(len(data) / _EVENTS_A_KNOT, _USUAL_KNOTS), _FEWEST_KNOTS)
         return GaussianPlan(method, knots, most_knots=_MOST_KNOTS)
 
     def enlarged(self, plan: Plan, tuning: Record | None = None) -> Plan:
@@ -157,7 +159,8 @@ class SmoothCox(TermModel[Data, Plan, SmoothPath]):
 
     def curves(self) -> Mapping[str, Curve]:
         """Offer ``"slope"``, S, the growth of the log rate less the terms; and their factors."""
-        return {**super().curves(), "slope": Curve("Slope of the log rate", _slope)}
+        slope = Curve("Slope of the log rate", _slope, signs=("Falling", "Rising"))
+        return {**super().curves(), "slope": slope}
 
     # Simulation
 

@@ -90,7 +90,8 @@ def _bridged(
         steps = Process(scale * steps.transition + np.diag(is_mean)[None, None], scale * steps.root)
         start, end = start * (1 - is_mean)[None], end * scale[3, ..., 0]
     step, so_far, rest, whole = (take(steps, index) for index in range(4))
-    noise, still = normal(key_of(columns[0][-1]), (times.size, 2, size)), jnp.zeros_like(start)
+    key = key_of(columns[0][0] + columns[0][-1])  # One of the two slopes is never rounded.
+    noise, still = normal(key, (times.size, 2, size)), jnp.zeros_like(start)
     free = step._replace(transition=step.transition * follows[:, None, None]).states(noise[:, 0])
     reached = rest.moved(free, noise[:, 1])[jnp.searchsorted(cell, cell, side="right") - 1]
     misses = end - whole.moved(start, still) - reached

@@ -190,7 +190,8 @@ class Conditional:
         log_rate = log_mean + Averages.of(knots, field).values
         return cls(
             model,
-            data,
+            # The knots have counted the events. Without them, data of any size share a program.
+            data if isinstance(data, Counts) else data._replace(clock=jnp.zeros(0)),
             knots,
             Point(vector, jnp.zeros(0), field),
             Regression(log_mean, jacobian.T, gradient, curvature),

@@ -50,9 +50,9 @@ class Field(NamedTuple):
         """Twice the variance of the field's bridge at the middle of each cell."""
         return (self.variance / (1 + self.decay))[1:]
 
-    def summed(self, before: jax.Array, after: jax.Array, goes_on: jax.Array) -> StateSpace:
+    def summed(self, shares: jax.Array, goes_on: jax.Array) -> StateSpace:
         """Return the chain whose last entry adds up these shares of the field at a step's ends."""
-        decay, root = self.decay, jnp.sqrt(self.variance)
+        decay, root, (before, after) = self.decay, jnp.sqrt(self.variance), shares
         rows = [[decay, 0 * decay], [before + after * decay, goes_on]]
         return StateSpace(jnp.array(rows).transpose(2, 0, 1), jnp.stack([root, after * root], 1))
 
@@ -79,11 +79,11 @@ class Projected(NamedTuple):
     def mean(self) -> jax.Array:
         return jnp.zeros(len(self.chain.loading))
 
-    def summed(self, before: jax.Array, after: jax.Array, goes_on: jax.Array) -> StateSpace:
+    def summed(self, shares: jax.Array, goes_on: jax.Array) -> StateSpace:
         """No later step reads a cell's mean, so the sum takes its place."""
         transition, loading = self.chain
         last = np.eye(loading.shape[1])[-1:]
-        scale = 1 - last + last * after[:, None]
+        scale = 1 - last + last * shares[0][:, None]
         carried = goes_on[:, None, None] * (last.T @ last)[None]
         return StateSpace(scale[..., None] * transition + carried, scale * loading)
 
@@ -268,7 +268,7 @@ class Averages(NamedTuple):
     A count at a knot sees the field there. A bin of several cells sees the log of the mean of
     exp(field), by the trapezoid rule; `shares` ``(2, bins, cells)`` are then the slopes of that in
     each cell's ends, and the state's last entry adds those up through the bin. Where the field is
-    the cells' means, each is raised for its rise across the cell, which the slopes leave out.
+    the cells' means, each has one share, and is raised for its rise, which the slopes leave out.
     """
 
     values: jax.Array
@@ -288,23 +288,22 @@ class Averages(NamedTuple):
             ends = field[1:].reshape(widths.shape)
             rises = (knots.spans * across(field)).reshape(widths.shape)
             parts = widths * (1 + rises**2 / 24) * jnp.exp(ends - ends[:, :, :1])
-            parts = jnp.pad(parts, ((1, 0), (0, 0), (0, 0)))
         means = parts.sum(axis=(0, 2))
         return cls(ends[0, :, 0] + jnp.log(means), parts / means[None, :, None])
 
     def prior(self, law: Law) -> StateSpace:
         if self.shares is None:
             return law.chain
-        before, after = jnp.pad(self.shares.reshape(2, -1), ((0, 0), (1, 0)))
-        goes_on = (np.arange(after.size) - 1) % self.shares.shape[2] > 0
-        return law.summed(before, after, jnp.asarray(goes_on, float))
+        shares = jnp.pad(self.shares.reshape(len(self.shares), -1), ((0, 0), (1, 0)))
+        goes_on = (np.arange(shares.shape[1]) - 1) % self.shares.shape[2] > 0
+        return law.summed(shares, jnp.asarray(goes_on, float))
 
     def offset(self, field: jax.Array, law: Law) -> jax.Array:
         """Return the mean of what each count sees, less the state's last entry."""
         if self.shares is None:
             return law.mean
         apart = field - law.mean
-        ends = jnp.stack([apart[:-1], apart[1:]]).reshape(self.shares.shape)
+        ends = jnp.stack([apart[:-1], apart[1:]][-len(self.shares) :]).reshape(self.shares.shape)
         within = _UNSEEN * law.within(self.shares.shape[2])
         return self.values - (self.shares * ends).sum(axis=(0, 2)) + within / 2
 
