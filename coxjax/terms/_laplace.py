@@ -287,7 +287,7 @@ class Averages(NamedTuple):
         else:
             ends = field[1:].reshape(widths.shape)
             rises = (knots.spans * across(field)).reshape(widths.shape)
-            parts = widths * (1 + rises**2 / 24) * jnp.exp(ends - ends[:, :, :1])
+            parts = widths * (1 + rises**2 / 24 + rises**4 / 1920) * jnp.exp(ends - ends[:, :, :1])
         means = parts.sum(axis=(0, 2))
         return cls(ends[0, :, 0] + jnp.log(means), parts / means[None, :, None])
 

@@ -4,12 +4,14 @@ p(block | the rest, θ) is the ratio of two mean weights. Here θ is the outer p
 the level, the coefficients and the path are integrated out. Both weights take the same knots and
 the same noise, so that their errors cancel outside the block.
 
-A series may be too long to weigh every draw. A block then moves θ by a small part of its
-posterior's width, and the log ratio is taken as linear in θ, through the draws that are weighed.
+Only as many draws are weighed as a few seconds allow. Each of the others takes the value of one of
+those, moved along a regression on θ. That is closest where the fewest are weighed: on a long
+series a block moves θ by a small part of its posterior's width, and the log ratio is linear.
 """
 
 import jax
 import numpy as np
+from scipy import special
 
 from coxjax.core._coordinates import Coordinates
 from coxjax.core._priors import Params
@@ -23,16 +25,11 @@ from coxjax.terms._gaussian import Conditional, GaussianPlan
 from coxjax.terms._model import TermModel
 from coxjax.workflow.running._seeds import Seed, Use, key_words
 
-_TRIES, _BUDGET = 4, 2.0  # the second in nominal seconds, of one try each
-_DRAWS_A_SLOPE = 4
+_TRIES, _BUDGET = 4, 1.0  # the second in nominal seconds, of one try each
+_DRAWS_A_SLOPE, _REPEATS = 4, 256  # the fewest that are weighed; of a model with nothing free
 
 _expand = program(is_brief=True, static_argnums=2)(Conditional.of)
 _vectors = program(is_brief=True)(lambda model, x: jax.vmap(Coordinates(model).to_vector)(x))
-
-
-def affordable_draws(model: TermModel, data: Data, plan: GaussianPlan, blocks: int) -> int:
-    """Return the number of draws at which all blocks can be weighed in a few seconds."""
-    return int(_BUDGET / ((blocks + 1) * plan._cost(model, data)))
 
 
 def hidden_blocks(
@@ -48,21 +45,23 @@ def hidden_blocks(
     shapes = jax.eval_shape(plan._blank, *problem)
     unknown = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), shapes)
     weigher = Weigher(expand(unknown, False), cores(), expand=expand)
-    vectors = np.asarray(_vectors(model, draws)) if draws else np.zeros((1, 0))
+    vectors = np.asarray(_vectors(model, draws)) if draws else np.zeros((_REPEATS, 0))
     vectors = vectors[:, weigher.target.axes]
     for _ in range(2):  # The second takes the field's mode as its start.
         weigher._settle(np.median(vectors, axis=0))
     reference, (number, size) = weigher.target.reference, vectors.shape
-    most = max(affordable_draws(model, data, plan, len(hidden)), _DRAWS_A_SLOPE * (size + 1))
-    rows = np.arange(min(most, number)) * number // min(most, number)
-    weighed = rows if size else np.zeros(min(most, 256), int)  # Then only the noise differs.
-    keys, values = key_words(seed, Use.SCORES, weighed.size), []
+    affordable = int(_BUDGET / ((len(hidden) + 1) * plan._cost(model, data)))
+    most = min(max(affordable, _DRAWS_A_SLOPE * (size + 1)), number)
+    nearest = np.arange(number) * most // number
+    rows, keys = np.searchsorted(nearest, np.arange(most)), key_words(seed, Use.SCORES, most)
+    values = []
     for index in range(len(hidden) + 1):
         seen = take(parts, index)
         weigher._expand(reference, False)
-        values.append(weigher.weigh(vectors[weighed], keys, _TRIES).logdensity)
+        values.append(weigher.weigh(vectors[rows], keys, _TRIES).logdensity)
     logs = np.asarray(values[0]) - np.array(values[1:])
-    if (size and rows.size == number) or not np.isfinite(logs).all():
-        return logs
-    design = np.column_stack([np.ones(number), vectors - vectors.mean(axis=0)])
-    return (design @ np.linalg.lstsq(design[weighed], logs.T)[0]).T
+    if not draws:
+        return -special.logsumexp(-logs, axis=1, b=1 / most, keepdims=True)
+    centred = vectors - vectors[rows].mean(axis=0)
+    slopes = logs @ np.linalg.pinv(centred[rows]).T
+    return logs[:, nearest] + slopes @ (centred - centred[rows][nearest]).T
