@@ -89,8 +89,7 @@ def fewest_knots(model: DiffusionModel, data: Data) -> int:
         # Capacities would waste up to half of each, and a step costs in proportion.
         fixed = len(data) + np.union1d(data._rows().clock, data._gap_array()).size
         fixed = round_up(fixed, 64) // 8 * -(-8 * fixed // round_up(fixed, 64))
-    calendar = model._calendar_for([data])
-    fixed += np.size(calendar.midnights) + np.size(calendar.changes)
+    fixed += model._more_cuts(data)
     return fixed + max(fixed // 4, 128)
 
 
