@@ -39,6 +39,7 @@ CASES_2 = {
     "diffusion": (cx.DiffusionCox(terms=TERMS, background=None), STEPPED, "joint"),
     "log_gaussian": (cx.LogGaussian(TERMS, dispersion=None), STEPPED.binned(1), "joint"),
 }
+CASES_3 = {"rounded": (cx.DiffusionCox(), cx.datasets.coal(), "importance")}
 
 
 def answers(fit):
@@ -64,5 +65,5 @@ def answers(fit):
         },
     }
     if not isinstance(fit.model, cx.Pairwise):
-        numbers["intensity"] = fit.intensity([100.0, 110.0])
+        numbers["intensity"] = fit.intensity(fit.data.window)
     return found | {"numbers": {k: np.asarray(x, float).tolist() for k, x in numbers.items()}}

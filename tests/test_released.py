@@ -7,11 +7,11 @@ import numpyro.distributions as dist
 import pytest
 
 import coxjax as cx
-from tests.released import CASES, CASES_2, answers
+from tests.released import CASES, CASES_2, CASES_3, answers
 from tests.support import FILES
 
 FOLDER = FILES / "format_1"
-VERSIONS = {1: CASES, 2: CASES_2}
+VERSIONS = {1: CASES, 2: CASES_2, 3: CASES_3}
 
 
 @pytest.mark.parametrize(
@@ -46,3 +46,14 @@ def test_older_shared_series_keep_counting_cycles_from_their_own_starts():
     np.testing.assert_array_equal(shared[1].posterior["harmonics"], shared.posterior["harmonics"])
     with pytest.raises(ValueError, match="is from another model"):
         cx.load(path, cx.Poisson([cx.terms.Harmonics("1D", local=True)]))
+
+
+@pytest.mark.slow
+@pytest.mark.reference
+def test_paths_that_a_file_leaves_to_its_seed_are_of_its_posterior():
+    """Before 1870 the rate is nearly surely at the higher level, and in 1920 at the lower."""
+    fit = cx.load(FILES / "format_3" / "undrawn.nc", cx.MarkovModulated(2))
+    assert fit._kept is None
+    is_high = fit.intensity([1865, 1920]) == fit.posterior["levels"][..., 1:]
+    assert is_high.shape == (4, 100, 2)
+    assert is_high[..., 0].mean() > 0.95 > 0.05 > is_high[..., 1].mean()

@@ -21,6 +21,7 @@ from coxjax.numerics._arrays import Numeric, compact, select
 from coxjax.numerics._gauss_markov import recurrence
 
 _STEPS_A_QUERY = 4096
+_NODES = 3  # of Gauss's rule, in at most a third of a cycle
 
 
 def with_knots(path: Path, times: jax.Array, values: jax.Array) -> Path:
@@ -149,15 +150,22 @@ def integrate(key: jax.Array, model: DiffusionModel, path: Path, edges: jax.Arra
     """Estimate the intensity's integral between sorted `edges`, without bias.
 
     The knots and edges cut time into strata, and each gets one uniform point: equation (16) of the
-    diffusion paper, stratified.
+    diffusion paper, stratified. Free bridges may span many cycles of the terms. They are cut at the
+    terms' panels too, and take the terms' mean factor in each stratum, by Gauss's rule.
     """
     place_key, value_key = jax.random.split(key)
     cuts = jnp.sort(jnp.concatenate([jnp.clip(path.times, edges[0], edges[-1]), edges]))
+    is_averaged = path.exposure is None and bool(model.terms)
+    cuts = model._cuts(cuts, model._panels) if is_averaged else cuts
     widths = jnp.diff(cuts)
     times = cuts[:-1] + widths * _random.uniform(place_key, widths.shape)
     is_asked = (widths > 0) | (path.exposure is None)
     values = interpolate(value_key, model, path, jnp.where(is_asked, times, path.times[0]))
     interval = jnp.searchsorted(edges, cuts[:-1], side="right") - 1
     log_factor = model._log_factor_at(times) if model.terms else None
+    if is_averaged:
+        places, weights = np.polynomial.legendre.leggauss(1 if model._is_stepwise else _NODES)
+        nodes = cuts[None, :-1] + jnp.outer((places + 1) / 2, widths)
+        log_factor = jnp.log(weights / 2 @ jnp.exp(jax.vmap(model._log_factor_at)(nodes)))
     areas = _killing.exposed(widths, _killing.rate(model, values, log_factor))
     return jnp.zeros(edges.size - 1).at[interval].add(areas, mode="drop")

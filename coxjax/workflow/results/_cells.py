@@ -4,6 +4,7 @@ Time is cut into short cells. The latent process is drawn exactly at the middle 
 cell's count is Poisson with the rate there. So the work does not grow with the number of events.
 The midpoint rule widens the variance of the rate's integral by about (speed × length)² / 12, where
 the speed is that at which the rate forgets its value: half a percent at the length taken here.
+A rate that is constant in the bins of counts has those as its cells, and no such error.
 """
 
 from collections.abc import Iterator
@@ -16,9 +17,10 @@ from scipy import sparse
 from coxjax.core import Model
 from coxjax.core._method import Record
 from coxjax.core._priors import Params
-from coxjax.core._protocols import periods
+from coxjax.core._protocols import check_paths, dispersions, periods
 from coxjax.data import Counts, Data
 from coxjax.data._padding import pad, round_up
+from coxjax.numerics._arrays import take
 from coxjax.numerics._compilation import program
 from coxjax.numerics._random import as_key
 from coxjax.terms._model import TermModel
@@ -61,14 +63,17 @@ class Cells(NamedTuple):
 
     @classmethod
     def of_bins(cls, like: Counts) -> "Cells":
-        """Return the bins themselves."""
-        edges = like.edge_clock
-        return cls(edges[:-1], edges[1:], like.exposure, np.arange(len(like)))
+        """Return the bins that are observed."""
+        edges, rows = like.edge_clock, np.flatnonzero(like.is_observed & (like.exposure > 0))
+        return cls(edges[rows], edges[rows + 1], like.exposure[rows], rows)
 
     @classmethod
     def of(cls, source: PathDraws, like: Data, method: str) -> "Cells | None":
         """Cut up what `like` observes, or return None if the model or their number forbids it."""
         model = source.model
+        if isinstance(like, Counts) and getattr(model, "_is_constant_in_bins", False):
+            cells = cls.of_bins(like)
+            return cells if cells.rows.size else None
         speeds = model._speeds(source.params, method) if isinstance(model, Reveals) else None
         if speeds is None:
             return None
@@ -97,38 +102,52 @@ _breaks = program(is_brief=True)(lambda model, ends: model._cuts(ends, 0))
 
 @program(static_argnums=0)
 def _reveal(
-    is_ahead: bool, model: Model, times: jax.Array, inputs: Inputs
+    is_ahead: bool, model: Model, times: jax.Array, records: tuple[Data, ...], inputs: Inputs
 ) -> tuple[Record, jax.Array]:
     def one(words: jax.Array, params: Params, path: Record) -> tuple[Record, jax.Array]:
-        return model._revealed(as_key(words), params, path, times, is_ahead)  # type: ignore[attr-defined]
+        key = as_key(words)
+        if isinstance(model, Reveals):
+            return model._revealed(key, params, path, times, is_ahead)
+        # The model's own counts go unused, and so are never compiled.
+        (data, like), draw = records, model.forecast if is_ahead else model.impute
+        path = draw(key, params, path, data, like, 1).path
+        return path, model.intensity(key, params, path, times)
 
     return jax.vmap(one)(*inputs)
 
 
 class Revelation(NamedTuple):
-    """The latent process in some cells, up to `end`. It is not kept: its keys draw it again."""
+    """The latent process in the cells of `like`. It is not kept: its keys draw it again."""
 
     source: PathDraws
     cells: Cells
-    end: float
+    data: Data
+    like: Data
 
     def _batches(self, step: int = 1) -> Iterator[tuple[np.ndarray, Record, np.ndarray]]:
         """Yield the rows, the paths and the rates in the cells, for one draw in each `step`."""
         source, middles = self.source, self.cells.middles
         ((rows, paths),), is_ahead = source.groups, source.reach.low > 0
-        times = pad(middles, round_up(middles.size + 1), self.end)
-        problem = jax.device_put((source.model, times))
+        times = pad(middles, round_up(middles.size + 1), self.like.duration)
+        records = () if isinstance(source.model, Reveals) else (self.data, self.like)
+        padded = tuple(record.padded()._without_zone() for record in records)
+        problem = jax.device_put((source.model, times, padded))
         inputs = key_words(source.seed, Use.SIMULATE, rows.size), source.params, paths
         size = batch_size(rows.size, size_of(paths) / rows.size + times.nbytes)
         run = in_batches(lambda x: _reveal(is_ahead, *problem, x), inputs, rows[::step], size)
         for batch, (drawn, rates) in run:
+            check_paths(source.model, drawn)
             yield batch, drawn, rates[:, : middles.size]
 
     def counts(self) -> sparse.csr_array:
         """Draw the number of events in each cell, ``(draws, cells)``."""
         cells, random, parts = self.cells, generator(self.source.seed), []
-        for _, _, rates in self._batches():
+        model, params = self.source.model, self.source.params
+        for rows, _, rates in self._batches():
             means = rates * cells.exposure * (cells.highs - cells.lows)
+            if (dispersion := dispersions(model, take(params, rows)).reshape(-1, 1)).any():
+                shape = 1 / np.maximum(dispersion, 1e-30)
+                means = random.gamma(shape, means / shape)
             is_small = means < _LARGEST_MEAN
             counts = np.where(is_small, random.poisson(np.where(is_small, means, 0.0)), means)
             parts.append(sparse.csr_array(counts))

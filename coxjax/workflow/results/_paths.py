@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeAlias, cast, runtime_checkable
+from typing import Any, NamedTuple, Protocol, TypeAlias, cast, runtime_checkable
 
 import jax
 import numpy as np
@@ -127,11 +127,25 @@ class _Named:
 
 
 @program(static_argnums=0)
-def _evaluate(query: _Query, model: Model, clock: jax.Array, inputs: Inputs) -> jax.Array:
-    def answer(words: jax.Array, params: Params, path: Record) -> jax.Array:
+def _evaluate(
+    query: _Query, model: Model, clock: jax.Array, shared: Params, inputs: Inputs
+) -> jax.Array:
+    """Work on the `shared` fields of the paths, such as their knots, is done once for a batch."""
+
+    def answer(words: jax.Array, params: Params, path: Any) -> jax.Array:
+        path = path._replace(**shared) if shared else path
         return query(model, as_key(words), params, path, clock)
 
     return jax.vmap(answer)(*inputs)
+
+
+def _without_shared(paths: Any) -> tuple[Record, Params]:
+    """Take out of some paths the arrays that are the same in all."""
+    rows = {name: x for name, x in paths._asdict().items() if np.ndim(x) > 1 and len(x) > 1}
+    shared = {
+        name: x[0] for name, x in rows.items() if (x[-1] == x[0]).all() and (x == x[:1]).all()
+    }
+    return paths._replace(**dict.fromkeys(shared)), shared
 
 
 def prepare_intensity(model: Model, path: Record, number: int) -> None:
@@ -143,7 +157,7 @@ def prepare_intensity(model: Model, path: Record, number: int) -> None:
         (np.zeros(2, np.uint32), params, path),
     )
     problem = jax.device_put((model, np.zeros(_FEWEST_TIMES)))
-    in_background(lambda: _evaluate.lower(_intensity, *problem, inputs).compile())
+    in_background(lambda: _evaluate.lower(_intensity, *problem, {}, inputs).compile())
 
 
 class Spans(NamedTuple):
@@ -310,11 +324,13 @@ class PathDraws:
         require_memory(8 * number * columns.size, asked, remedy)
         last = clock[-1] if clock.size else self.reach.high
         padded = pad(clock, round_up(clock.size, smallest), last)
-        function = functools.partial(_evaluate, query, *jax.device_put((self.model, padded)))
+        problem = jax.device_put((self.model, padded))
         words, result = key_words(self.seed, Use.QUERIES, number), np.empty(0)
         for rows, paths in self.groups:
+            shared = {}
             if isinstance(self.model, Simplifies):
-                paths = self.model._for_queries(paths)
+                paths, shared = _without_shared(self.model._for_queries(paths))
+            function = functools.partial(_evaluate, query, *problem, shared)
             inputs = words[rows], {name: x[rows] for name, x in self.params.items()}, paths
             size = batch_size(number, size_of(paths) / rows.size + padded.nbytes)
             for batch, values in in_batches(function, inputs, np.arange(rows.size), size):

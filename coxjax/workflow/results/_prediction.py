@@ -225,7 +225,7 @@ class _Collector:
         self.censored[rows] = result.overflow
         self.size += size_of(result.path)
         if isinstance(result.data, Counts):
-            counts = result.data.values[:, : len(self._like)]
+            counts = result.data.values[:, Cells.of_bins(cast(Counts, self._like)).rows]
             is_lost = np.isnan(counts) & self.censored[rows, None]
             self._counts.append(sparse.csr_array(np.where(is_lost, 0.0, counts)))
             return
@@ -260,7 +260,7 @@ def predict(
     )
     first_bin = len(data) if is_forecast else 0
     if max_events is None and (cells := Cells.of(source, like, method)):
-        latent = Revelation(source, cells, float(like.duration))
+        latent = Revelation(source, cells, data, like)
         return Prediction(latent, like, first_bin, Binned(cells, latent.counts()))
     found = _simulated(use.name.lower(), source, data, like, max_events)
     source = dataclasses.replace(source, groups=found.groups, is_partial=found.censored)

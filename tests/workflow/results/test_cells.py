@@ -7,6 +7,7 @@ import pytest
 import coxjax as cx
 from coxjax.diffusion import OU, Exp
 from coxjax.diffusion._base import Path
+from coxjax.log_gaussian._base import FieldPath
 from coxjax.workflow.results._paths import PathDraws
 from coxjax.workflow.results._prediction import predict
 from tests.support import assert_mean
@@ -88,3 +89,27 @@ def test_the_exact_samplers_forecast_event_by_event_with_the_same_law():
     ahead = predicted(MODEL, DATA, DATA._following(7), "joint")
     assert ahead._drawn.dtype == object
     assert_moments(ahead.counts, *moments(3))
+
+
+@pytest.mark.slow
+def test_an_integral_over_many_cycles_between_two_knots_has_no_noise_from_them():
+    wave = cx.terms.Harmonics(0.1, 1, [1, 0])
+    model = cx.DiffusionCox(OU(RHO, 1e-6), Exp(LEVEL), terms=[wave])
+    integrals = predicted(model, DATA, DATA._complement())._source.between(np.array([0.0, 4.0]))
+    np.testing.assert_allclose(integrals, 4 * np.exp(LEVEL) * np.i0(1), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_counts_in_constant_bins_are_negative_binomial_about_their_rate():
+    data = cx.Counts([30, np.nan, 50, 60], np.arange(5), exposure=2.0)
+    model = cx.LogGaussian(sigma2=0.5, beta=0.3, level=3.0, dispersion=0.1).bind(data)
+    one = FieldPath.on(np.full(32, 4.0), data.padded())
+    paths = FieldPath._make(np.broadcast_to(x, (4, 1000, *x.shape)) for x in one)
+    source = PathDraws.of(model, data, {}, paths, np.arange(1000), (0,))
+    mean = 2 * np.exp(4)
+    filled = predict(source, data, data._complement(), "importance", 0, None)
+    assert_moments(filled.binned[..., 1], mean, mean + 0.1 * mean**2)
+    ahead = predict(source, data, data._following(6), "importance", 0, None)
+    means = 2 * ahead.intensity([4.5, 5.5])
+    assert_mean(np.log(means / 2), 2.75 + 1.25 * np.exp([-0.3, -0.6]))
+    assert_mean((ahead.binned - means) ** 2 / (means + 0.1 * means**2), 1)
