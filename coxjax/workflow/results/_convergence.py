@@ -19,10 +19,29 @@ def normal_scores(draws: np.ndarray) -> np.ndarray:
     rows = draws.reshape(len(draws), -1)
     scores = np.empty(rows.shape)
     for row, values in zip(scores, rows, strict=True):
-        _, index, counts = np.unique(values, return_inverse=True, return_counts=True)
+        # Chains repeat their draws, and each run of repeats is sorted once.
+        ends = np.flatnonzero(np.append(values[1:] != values[:-1], True))
+        lengths = ends - np.append(-1, ends[:-1])
+        index = np.unique(values[ends], return_inverse=True)[1]
+        counts = np.bincount(index, lengths)
         ranks = np.cumsum(counts) - (counts - 1) / 2
-        row[:] = special.ndtri((ranks - 3 / 8) / (values.size + 1 / 4))[index]
+        row[:] = special.ndtri((ranks - 3 / 8) / (values.size + 1 / 4))[index].repeat(lengths)
     return np.where(np.isnan(rows).any(axis=1, keepdims=True), np.nan, scores).reshape(draws.shape)
+
+
+def _quantiles(draws: np.ndarray, levels: list[float]) -> np.ndarray:
+    """Do as `np.quantile` for each quantity, by a sort, which is several times as fast."""
+    ordered = np.sort(draws.reshape(len(draws), -1)).T[..., None, None]
+    places = np.array(levels) * (len(ordered) - 1)
+    below, above = ordered[np.floor(places).astype(int)], ordered[np.ceil(places).astype(int)]
+    return below + (places % 1)[:, None, None, None] * (above - below)
+
+
+def _median(halves: np.ndarray) -> np.ndarray:
+    """Do as `np.median`, to the last bit, for an even number of draws."""
+    ordered = np.sort(halves.reshape(len(halves), -1))
+    middle = ordered.shape[1] // 2
+    return (ordered[:, middle - 1] + ordered[:, middle])[:, None, None] / 2
 
 
 def _scale_reduction(draws: np.ndarray) -> np.ndarray:
@@ -33,7 +52,7 @@ def _scale_reduction(draws: np.ndarray) -> np.ndarray:
 @np.errstate(all="ignore")
 def r_hat(halves: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """Return the larger R-hat of split draws' scores, and of their distances from the median."""
-    folded = np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True))
+    folded = np.abs(halves - _median(halves))
     return np.fmax(_scale_reduction(scores), _scale_reduction(normal_scores(folded)))
 
 
@@ -42,7 +61,9 @@ def effective_size(draws: np.ndarray) -> np.ndarray:
     """Return the ESS by Geyer's initial monotone sequence; 0 where no chain moves."""
     _, chains, length = draws.shape
     means, size = draws.mean(axis=2, keepdims=True), fft.next_fast_len(2 * length, real=True)
-    power = (np.abs(fft.rfft(draws - means, size)) ** 2).mean(axis=1)
+    parts = np.ascontiguousarray(fft.rfft(draws - means, size), complex).view(float)
+    squares = np.einsum("qcf,qcf->qf", parts, parts)
+    power = (squares[:, ::2] + squares[:, 1::2]) / chains
     covariance = fft.irfft(power, size)[:, : length - length % 2] / length
     within = covariance[:, :1] * length / (length - 1)
     correlation = 1 - (within - covariance) / (covariance[:, :1] + means.var(axis=1, ddof=1))
@@ -63,8 +84,7 @@ def effective_size(draws: np.ndarray) -> np.ndarray:
 @np.errstate(all="ignore")
 def tail_size(halves: np.ndarray) -> np.ndarray:
     """Return the smaller ESS of lying below the 5% quantile, and above the 95% one."""
-    low, high = np.quantile(halves, [0.05, 0.95], axis=(1, 2), keepdims=True)
-    sizes = np.minimum(
-        effective_size(1.0 * (halves <= low)), effective_size(1.0 * (halves >= high))
-    )
+    low, high = _quantiles(halves, [0.05, 0.95])
+    tails = np.concatenate([halves <= low, halves >= high], dtype=float)
+    sizes = effective_size(tails).reshape(2, -1).min(axis=0)
     return np.where(np.isnan(halves).any(axis=(1, 2)), np.nan, sizes)

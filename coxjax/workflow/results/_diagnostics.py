@@ -63,7 +63,7 @@ def _diagnosed(columns: Mapping[str, np.ndarray], constant: Container[str] = ())
         if values.shape[1] >= _FEWEST_DRAWS:
             halves = split(values[None])
             scores = normal_scores(halves)
-            sizes = effective_size(halves), effective_size(scores), tail_size(halves)
+            sizes = effective_size(np.concatenate([halves, scores])), tail_size(halves)
             table[:, index] = np.concatenate([*sizes, r_hat(halves, scores)])
     return Convergence(list(columns), table[0], table[1], table[2], table[3], is_stuck)
 

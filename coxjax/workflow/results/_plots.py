@@ -4,14 +4,22 @@ import importlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, cast
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from coxjax.core._model import require
+from coxjax.core._priors import Params
 from coxjax.core._protocols import periods
-from coxjax.data import Counts, Data
+from coxjax.data import Counts, Data, Events
 from coxjax.data._axis import Axis
+from coxjax.numerics._compilation import program
 from coxjax.numerics._threads import in_background
+from coxjax.terms import Term
+from coxjax.terms._frame import Bins
+from coxjax.terms._model import TermModel
+from coxjax.terms._profile import Profile
 from coxjax.workflow.results._bands import Smooths, smoothed_band
 from coxjax.workflow.results._canvas import (
     date_ticks,
@@ -25,7 +33,7 @@ from coxjax.workflow.results._canvas import (
 )
 from coxjax.workflow.results._cells import Revelation
 from coxjax.workflow.results._diagnostics import scalars
-from coxjax.workflow.results._paths import PathDraws
+from coxjax.workflow.results._paths import PathDraws, flattened
 from coxjax.workflow.results._posterior import Posterior
 from coxjax.workflow.results._prediction import Prediction
 from coxjax.workflow.results._residuals import Residuals
@@ -42,6 +50,7 @@ _MANY_EVENTS = 2000
 _MOST_TRACES = 24
 _LOG_REACH = 30
 """Predicted counts, and censored draws, are shown up to this many times the highest rate."""
+_MOST_LETTERS = 60  # of labels that fit side by side
 _POLE = 1000
 """A curve that rises to this many times its usual height runs off the top."""
 
@@ -79,10 +88,16 @@ def plot_fit(
     ax = cast("Axes", new_axes()[0, 0] if ax is None else ax)
     if log:
         ax.set_yscale("log")
+    term = fit.model._term_of(kind) if isinstance(fit.model, TermModel) else None
     if fitted is not None:
         _intensity(ax, fit, fitted, ahead, filled, prob)
     elif kind == "residuals":
         _residuals(ax, fit, prob)
+    elif term and (profile := term._profile(fit.data)):
+        if ahead is not None:
+            raise ValueError(f"kind={kind!r} is not drawn over the window. Leave the forecast out.")
+        _profile(ax, fit, term, profile, prob)
+        ax.set_ylabel(literal(curves[kind].label))
     else:
         _curve(ax, fit, kind, ahead, prob)
     legend(ax)
@@ -98,7 +113,11 @@ def _times(fit: Posterior, start: float, end: float, lengths: list[float]) -> np
         more = (data.edge_clock[peaks] + data.edge_clock[peaks + 1]) / 2
     else:
         more = data.clock[:: len(data) // (_POINTS // 4) + 1]
-    return np.union1d(np.linspace(start, end, size), more[(more > start) & (more < end)])
+    clock = np.union1d(np.linspace(start, end, size), more[(more > start) & (more < end)])
+    if isinstance(fit.model, TermModel) and isinstance(data, Events):
+        for time in fit.model._sharp_times:  # A pole would dwarf all else.
+            clock = clock[np.abs(clock - time) > (end - start) / (2 * size)]
+    return clock
 
 
 def _some(paths: PathDraws, data: Data, clock: np.ndarray) -> PathDraws:
@@ -281,6 +300,30 @@ def _curve(ax: "Axes", fit: Posterior, name: str, ahead: Prediction | None, prob
         rug(ax, data._axis, data._as_given().clock, "0.2", "Events")
     time_axis(ax, data, end)
     ax.set_ylabel(literal(curve.label))
+
+
+@program(is_brief=True)
+def _factors(term: Term, draws: Params, bins: Bins) -> jax.Array:
+    return term._at_each(draws, lambda fixed: jnp.exp(fixed.effect(bins)))[None]
+
+
+def _profile(ax: "Axes", fit: Posterior, term: Term, profile: Profile, prob: float) -> None:
+    """Draw a term's factor against its covariate, or over its cycle in each category."""
+    draws = flattened({x.name: fit.posterior[x.name] for x in term._slots() if x.is_free})
+    places = profile.places if profile.axis else fit.data._axis.from_clock(profile.places)
+    for number, (label, bins) in enumerate(profile.lines.items()):
+        low, middle, high = band = quantiles(np.asarray(_factors(term, draws, bins)), prob)
+        if profile.categories:
+            label = f"Median, {100 * prob:g}% interval"
+            ax.errorbar(places, middle, [middle - low, high - middle], fmt="o", label=label)
+            ticks = [literal(category) for category in profile.categories]
+            ax.set_xticks(places, ticks, rotation=90 * (len("".join(ticks)) > _MOST_LETTERS))
+        else:
+            draw_band(ax, places, band, f"C{number}", literal(label), prob)
+    if profile.axis:
+        ax.set_xlabel(literal(profile.axis))
+    else:
+        time_axis(ax, fit.data, profile.places[-1])
 
 
 def _traces(fit: Posterior, axes: "Axes | np.ndarray | None") -> np.ndarray:

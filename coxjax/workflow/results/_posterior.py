@@ -14,15 +14,16 @@ from coxjax.core._priors import show
 from coxjax.data import Data
 from coxjax.data._future import assumption
 from coxjax.numerics._precision import in_float64
+from coxjax.workflow.results._bands import rate_table, usual_times
 from coxjax.workflow.results._changes import changes, require_jumps
-from coxjax.workflow.results._counterfactual import Counterfactual
+from coxjax.workflow.results._counterfactual import Counterfactual, model_under
 from coxjax.workflow.results._diagnostics import Convergence, summary_columns
 from coxjax.workflow.results._display import Displayed
 from coxjax.workflow.results._packing import rounded
 from coxjax.workflow.results._paths import PathDraws, Reach, draw_paths
 from coxjax.workflow.results._periods import read_edges, totals
 from coxjax.workflow.results._prediction import Prediction, predict
-from coxjax.workflow.results._residuals import Residuals, residuals
+from coxjax.workflow.results._residuals import Residuals, causal_residuals, residuals
 from coxjax.workflow.results._scores import Evidence, HeldOut, evidence, from_weights, held_out
 from coxjax.workflow.running._draws import Settings
 from coxjax.workflow.running._messages import tails, warn
@@ -151,6 +152,38 @@ class Posterior(Displayed):
         return Reach.of(self.data)
 
     @in_float64
+    def rate(
+        self,
+        times: object = None,
+        prob: float = 0.95,
+        *,
+        causal: bool = False,
+        covariates: object = None,
+    ) -> pd.DataFrame:
+        """Tabulate the rate's ``mean``, ``median`` and band, ``lower`` to ``upper``, by time.
+
+        Parameters
+        ----------
+        times
+            In the window. By default the middles of the bins, or 201 even times for events.
+        prob
+            The probability in the pointwise band.
+        causal
+            Whether the rate at a time is given only what came before it, as a filter sees it. The
+            parameters still come from the whole fit.
+        covariates
+            Other values for them, at which to take the rate, with the latent path as fitted.
+        """
+        clock = usual_times(self.data) if times is None else self._reach.read(times)
+        other = None if covariates is None else model_under(self.model, self.data, covariates)
+
+        def paths() -> PathDraws:
+            return Counterfactual.under(self._queries, self.data, covariates)
+
+        problem = self.model, self.data, self.plan, self.posterior
+        return rate_table(*problem, paths, clock, prob, causal, other)
+
+    @in_float64
     def intensity(self, times: object) -> np.ndarray:
         """Return draws ``(chain, draw, time)`` of the rate at `times` in the window."""
         require(self.model, "intensity", "intensity")
@@ -264,8 +297,14 @@ class Posterior(Displayed):
         return self._predict(self.data._complement(), seed, max_events)
 
     @in_float64
-    def residuals(self) -> Residuals:
-        """Check the fit: by time rescaling for events, by dispersion for counts."""
+    def residuals(self, causal: bool = False) -> Residuals:
+        """Check the fit: by time rescaling for events, by dispersion for counts.
+
+        With `causal` each wait or count is set against the filter, which has not seen it. That is
+        the sharper check; the parameters still come from the whole fit.
+        """
+        if causal:
+            return causal_residuals(self.model, self.data, self.plan, self.posterior, self._seed)
         require(self.model, "integrated", "integrated intensity")
         return residuals(self._queries, self.data)
 
@@ -299,4 +338,4 @@ class Posterior(Displayed):
         the estimate for one of them is unreliable.
         """
         self._require_alone()
-        return held_out(self.model, self.data, self.posterior, blocks)
+        return held_out(self.model, self.data, self.posterior, blocks, self.plan, self._seed)
