@@ -53,6 +53,7 @@ _HEAVY = 25.0
 """Times the mean weight. Below it no weight matters, whatever the shape of their tail."""
 _MOST_LOST = 0.005  # of the posterior's mass
 _PROMISING = 0.3  # of the ESS wanted, from which longer chains are tried before a new proposal
+_OVERDRAFT = 2.0  # budgets that such chains may spend, as starting afresh would cost more
 _COARSE = 4 * KNOTS_TOLERANCE  # an error that doubling the knots would not remove
 _SLOW, _NO_DENSITY = "mixed too slowly", "found no point of positive density"
 _FEWEST_JUDGED = 1000  # weights, behind the evidence and k, however short the chains
@@ -105,8 +106,9 @@ class _Chains(NamedTuple):
         """Return `number` draws a chain, each with the statistics of the steps that led to it."""
         (chains, steps), kept = self.states.shape, self.steps_of(number)
         rows, thinning = self.states[:, kept], max(steps // number, 1)
+        firsts = np.minimum(np.append(0, kept[:-1] + 1), kept)
         rates, is_lost = (
-            values.reshape(chains, -1, thinning).mean(axis=2)[:, kept // thinning]
+            np.add.reduceat(1.0 * values.reshape(chains, -1), firsts, 1) / (kept - firsts + 1)[None]
             for values in (self.rates, np.isnan(self.proposed.log_weights))
         )
         stats = {
@@ -127,10 +129,8 @@ class _Run:
         self._job, self._weigher, self._source = job, weigher, source
         vectors = None if job.earlier is None else weigher.vectors_of(job.earlier)
         self._modes = weigher.search(source) if vectors is None else weigher.resume(vectors)
-        self._proposer, self._is_resumed = (
-            Proposer(weigher, self._modes, source),
-            vectors is not None,
-        )
+        self._proposer = Proposer(weigher, self._modes, source)
+        self._is_resumed = vectors is not None
         if vectors is not None:
             self._proposer.follow(vectors)
         self._cost = max(job.cost * (1 + (self._proposer.tries - 1) / 4), _LEAST_COST)
@@ -214,8 +214,8 @@ class _Run:
         modes = None if self._weigher.is_estimated else self._modes
         return Abandoned(reason, Found(positions, modes))
 
-    def _can_afford(self, steps: int) -> bool:
-        return self._weigher.evaluations + self._job.settings.chains * steps <= self._most
+    def _can_afford(self, steps: int, budgets: float = 1.0) -> bool:
+        return self._weigher.evaluations + self._job.settings.chains * steps <= budgets * self._most
 
     def _best_chains(self) -> _Chains:
         """Run chains; if they fail, learn from their proposals, and run longer ones."""
@@ -257,10 +257,11 @@ class _Run:
             faults = self._faults(chains.proposed)
             trifle = max(_TRIFLE / self._cost, self._weigher.evaluations / 4)
             is_trifle = job.settings.may_lengthen and number * steps < trifle
-            if self._is_resumed:  # It stops as soon as it passes.
-                is_trifle, steps = False, draws // (2 * _MOST_HELD) if steps < draws else steps
+            is_trifle &= not self._is_resumed  # An update stops as soon as it passes.
+            if self._is_resumed or number * steps * self._cost > _CHEAP:
+                steps = -(-steps // 2)
             is_wanted = share > _PROMISING if is_slow else is_trifle and share < _AMPLE
-            if faults or not (is_wanted and self._can_afford(steps)):
+            if faults or not (is_wanted and self._can_afford(steps, _OVERDRAFT if is_slow else 1)):
                 return chains._replace(faults=faults + [_SLOW] * bool(is_slow))
 
     def _extended(self, chains: _Chains, steps: int) -> _Chains:
