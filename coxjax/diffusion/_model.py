@@ -260,6 +260,12 @@ class DiffusionCox(DiffusionModel):
     ) -> tuple[Path, jax.Array]:
         return _path.revealed(key, self._at(params), path, times, is_ahead)
 
+    def _is_forgetful(self, draws: Params, data: Data) -> bool:
+        return _path.is_forgetful(self, draws, float(data.duration))
+
+    def _endings(self, draws: Params, rates: np.ndarray, end: float) -> Path:
+        return _path.endings(self, draws, rates, end)
+
     def _check_paths(self, paths: Path) -> None:
         if not np.all(paths.is_valid):
             raise _killing.bound_error(self)
