@@ -76,7 +76,7 @@ _info = program(is_brief=True)(lambda target, vector: target.info(vector))
 _vectors = program(is_brief=True)(
     lambda target, draws: jax.vmap(lambda params: target.point(params).vector[target.axes])(draws)
 )
-_paths = program(is_brief=True)(lambda target, points: jax.vmap(target.path)(points))
+_paths = program()(lambda target, points: jax.vmap(target.path)(points))
 
 
 def joined(parts: Sequence[Tree]) -> Tree:
@@ -295,4 +295,4 @@ class Weigher:
             return take(jax.device_get(_paths(self.target, batch)), slice(rows.size))
 
         batches = np.array_split(np.arange(len(vectors)), -(-len(vectors) // _CPU_BATCH))
-        return joined(list(map(call, batches)))
+        return joined(each(call, batches, self._threads))
