@@ -16,7 +16,7 @@ truth, key = {"levels": np.array([0.5, 3.0])}, jax.random.key(1)
 drawn = model.simulate(key, truth, (0, 60), capacity=256)
 data = drawn.data.trimmed()
 true_rates = model.intensity(key, truth, drawn.path, data.clock)
-sizes = np.random.default_rng(1).normal(0.8 * np.log(true_rates), 0.5)
+sizes = np.random.default_rng(0).normal(0.8 * np.log(true_rates), 0.5)
 plan = model.plan(data)
 
 

@@ -127,7 +127,7 @@ def filter_plan(model: Model, data: Data, plan: Plan) -> Plan:
 
 def padded_times(clock: np.ndarray) -> np.ndarray:
     """Repeat the last of sorted times, up to a size that similar queries share."""
-    return pad(clock, round_up(clock.size), clock[-1]) if clock.size <= _MOST_PADDED else clock
+    return pad(clock, round_up(clock.size), clock[-1])
 
 
 # Bands
