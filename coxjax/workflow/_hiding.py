@@ -13,11 +13,10 @@ import jax
 import numpy as np
 from scipy import special
 
-from coxjax.core._coordinates import Coordinates
 from coxjax.core._priors import Params
 from coxjax.data import Data, stack
 from coxjax.inference.importance._target import Point
-from coxjax.inference.importance._weigher import Weigher
+from coxjax.inference.importance._weigher import Weigher, _vectors
 from coxjax.numerics._arrays import take
 from coxjax.numerics._compilation import program
 from coxjax.numerics._machine import cores
@@ -29,7 +28,6 @@ _TRIES, _BUDGET = 4, 1.0  # the second in nominal seconds, of one try each
 _DRAWS_A_SLOPE, _REPEATS = 4, 256  # the fewest that are weighed; of a model with nothing free
 
 _expand = program(is_brief=True, static_argnums=2)(Conditional.of)
-_vectors = program(is_brief=True)(lambda model, x: jax.vmap(Coordinates(model).to_vector)(x))
 
 
 def hidden_blocks(
@@ -45,8 +43,7 @@ def hidden_blocks(
     shapes = jax.eval_shape(plan._blank, *problem)
     unknown = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), shapes)
     weigher = Weigher(expand(unknown, False), cores(), expand=expand)
-    vectors = np.asarray(_vectors(model, draws)) if draws else np.zeros((_REPEATS, 0))
-    vectors = vectors[:, weigher.target.axes]
+    vectors = np.asarray(_vectors(weigher.target, draws)) if draws else np.zeros((_REPEATS, 0))
     for _ in range(2):  # The second takes the field's mode as its start.
         weigher._settle(np.median(vectors, axis=0))
     reference, (number, size) = weigher.target.reference, vectors.shape
