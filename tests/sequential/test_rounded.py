@@ -49,3 +49,13 @@ def test_an_estimate_warns():
         cx.FitWarning, match=r"rounded to 1.*about (3[5-9]|4[0-4])% of the waits' variance"
     ):
         cx.mle(cx.Renewal(), rounded(50, 1))
+
+
+def test_short_series_are_judged_together_each_about_its_own_mean():
+    """The waits have a variance of 1/2 within a series, and rounding and spreading add 1/3."""
+    random, draws = np.random.default_rng(0), {"rate": np.ones(1)}
+    times = [np.cumsum(random.gamma(50, 0.1, 25) + 5 * (n % 4)) // 1 for n in range(40)]
+    series = [cx.Events(x, (0, 600), resolution=1) for x in times]
+    model = cx.Renewal(Erlang(50)).bind(cx.stack(series))
+    (message,) = model._doubts_of_rounding(draws, series)
+    assert 33 < int(message.partition("about ")[2].partition("%")[0]) < 47
