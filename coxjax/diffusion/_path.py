@@ -17,10 +17,11 @@ from coxjax.diffusion._base import DiffusionModel, Path
 from coxjax.diffusion._links import Cdf, Exp
 from coxjax.diffusion._processes import OU, Brownian, is_gaussian
 from coxjax.numerics import _random
-from coxjax.numerics._arrays import Numeric, compact, select
+from coxjax.numerics._arrays import Numeric, add_up, compact, select
 from coxjax.numerics._gauss_markov import recurrence
 
 _STEPS_A_QUERY = 4096
+_MEMORIES = 500  # in the window, from which a path needs thousands of knots
 _NODES = 3  # of Gauss's rule, in at most a third of a cycle
 
 
@@ -146,26 +147,53 @@ def speeds(model: DiffusionModel, draws: Params) -> np.ndarray | None:
     return np.asarray(rho + draws.get("sigma", process.sigma) ** 2 / 2)
 
 
+def is_forgetful(model: DiffusionModel, draws: Params, duration: float) -> bool:
+    """Say whether the rate forgets its value very often in the window, and `endings` can serve."""
+    found = speeds(model, draws) if draws and model._is_plain else None
+    return found is not None and type(model.link) is Exp and np.median(found) * duration > _MEMORIES
+
+
+def endings(model: DiffusionModel, draws: Params, rates: np.ndarray, end: float) -> Path:
+    """Return paths of one instant that have these rates, for draws along one axis; on the host."""
+    level = draws.get("level", cast(Exp, model.link).level)
+    values = (np.log(rates) - level) / draws.get("sigma", model.diffusion.sigma)
+    columns = np.full((rates.size, 1), end), values[:, None], np.zeros((rates.size, 0))
+    return Path._make([*columns, np.full(rates.size, True)])
+
+
+def _log_mean_factor(model: DiffusionModel, cuts: jax.Array) -> jax.Array:
+    """Average the terms' factor between sorted `cuts`, by Gauss's rule in the terms' panels."""
+    panels = model._cuts(cuts, model._panels)
+    places, weights = np.polynomial.legendre.leggauss(1 if model._is_stepwise else _NODES)
+    widths = jnp.diff(panels)
+    nodes = panels[None, :-1] + jnp.outer((places + 1) / 2, widths)
+    # Without the barrier, XLA works out the sines and cosines again for every draw of a batch.
+    designs = jax.lax.optimization_barrier(model._designs(model._known_frame().bins(nodes.ravel())))
+    factors = jnp.exp(jnp.broadcast_to(model._log_factor_of(designs), (nodes.size,)))
+    means = sum(w / 2 * row for w, row in zip(weights, factors.reshape(nodes.shape), strict=True))
+    areas = add_up(
+        jnp.where(widths > 0, widths * means, 0.0), piece_at(cuts, panels[:-1]), cuts.size - 1
+    )
+    return jnp.log(areas / jnp.diff(cuts))
+
+
 def integrate(key: jax.Array, model: DiffusionModel, path: Path, edges: jax.Array) -> jax.Array:
     """Estimate the intensity's integral between sorted `edges`, without bias.
 
     The knots and edges cut time into strata, and each gets one uniform point: equation (16) of the
-    diffusion paper, stratified. Free bridges may span many cycles of the terms. They are cut at the
-    terms' panels too, and take the terms' mean factor in each stratum, by Gauss's rule.
+    diffusion paper, stratified. Free bridges may span many cycles of the terms. They take the
+    terms' mean factor in each stratum, as its value at one point would be mostly noise.
     """
     place_key, value_key = jax.random.split(key)
     cuts = jnp.sort(jnp.concatenate([jnp.clip(path.times, edges[0], edges[-1]), edges]))
-    is_averaged = path.exposure is None and bool(model.terms)
-    cuts = model._cuts(cuts, model._panels) if is_averaged else cuts
     widths = jnp.diff(cuts)
     times = cuts[:-1] + widths * _random.uniform(place_key, widths.shape)
     is_asked = (widths > 0) | (path.exposure is None)
     values = interpolate(value_key, model, path, jnp.where(is_asked, times, path.times[0]))
     interval = jnp.searchsorted(edges, cuts[:-1], side="right") - 1
-    log_factor = model._log_factor_at(times) if model.terms else None
-    if is_averaged:
-        places, weights = np.polynomial.legendre.leggauss(1 if model._is_stepwise else _NODES)
-        nodes = cuts[None, :-1] + jnp.outer((places + 1) / 2, widths)
-        log_factor = jnp.log(weights / 2 @ jnp.exp(jax.vmap(model._log_factor_at)(nodes)))
+    log_factor = None
+    if model.terms:
+        is_free = path.exposure is None
+        log_factor = _log_mean_factor(model, cuts) if is_free else model._log_factor_at(times)
     areas = _killing.exposed(widths, _killing.rate(model, values, log_factor))
     return jnp.zeros(edges.size - 1).at[interval].add(areas, mode="drop")

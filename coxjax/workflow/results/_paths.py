@@ -27,6 +27,7 @@ from coxjax.workflow.running._seeds import Seed, Use, key_words
 
 _ROUNDING = 1e-12
 _FEWEST_TIMES, _PATHS_AT_ONCE = 64, 16
+_LONG_BYTES = 2**29  # for a batch of long paths
 _DRAWN_BYTES, _FEWEST_DRAWN = 2**25, 25
 """By default, paths that are drawn after the fit are bounded by their work, which is their size."""
 _BEYOND = "Ask within it; for later times use fit.forecast(end).intensity(times)."
@@ -69,24 +70,44 @@ def _draw_paths(
     return jax.vmap(draw)(*inputs)
 
 
+def _first_plan(model: Model, data: Data, plan: Plan, posterior: Params) -> Plan:
+    return model._plan_for_paths(plan, data, posterior) if isinstance(model, _SizesPaths) else plan
+
+
+def _afforded(
+    plan: Plan, problem: tuple[Model, Data], posterior: Params, settings: Settings
+) -> tuple[np.ndarray, int]:
+    """Return the draws that get a path, and the bytes of one."""
+    one = np.zeros((1, 2), np.uint32), {k: values[0, :1] for k, values in posterior.items()}
+    path_bytes = size_of(_draw_paths.eval_shape(plan, *problem, one)[0])
+    kept = settings.path_draws(path_bytes)
+    if settings.paths is None:
+        affordable = max(_DRAWN_BYTES // max(settings.chains * path_bytes, 1), _FEWEST_DRAWN)
+        kept = settings._replace(paths=min(kept.size, affordable)).path_draws(path_bytes)
+    return kept, path_bytes
+
+
+def draws_with_paths(
+    model: Model, data: Data, plan: Plan, posterior: Params, settings: Settings
+) -> np.ndarray:
+    """Return the indices of the draws that `draw_paths` would take, and draw nothing."""
+    problem = jax.device_put((model, data.padded()._without_zone()))
+    return _afforded(_first_plan(model, data, plan, posterior), problem, posterior, settings)[0]
+
+
 def draw_paths(
     model: Model, data: Data, plan: Plan, posterior: Params, settings: Settings, seed: Seed
 ) -> tuple[Record, np.ndarray]:
     """Draw paths given evenly thinned parameters; return them with the indices of those draws."""
     problem = jax.device_put((model, data.padded()._without_zone()))
-    first = model._plan_for_paths(plan, data, posterior) if isinstance(model, _SizesPaths) else plan
+    first = _first_plan(model, data, plan, posterior)
     for plan in ever_larger(model, first):
-        one = np.zeros((1, 2), np.uint32), {k: values[0, :1] for k, values in posterior.items()}
-        path_bytes = size_of(_draw_paths.eval_shape(plan, *problem, one)[0])
-        kept = settings.path_draws(path_bytes)
-        if settings.paths is None:
-            affordable = max(_DRAWN_BYTES // max(settings.chains * path_bytes, 1), _FEWEST_DRAWN)
-            kept = settings._replace(paths=min(kept.size, affordable)).path_draws(path_bytes)
+        kept, path_bytes = _afforded(plan, problem, posterior, settings)
         number = settings.chains * kept.size
         require_memory(2 * number * path_bytes, f"{number:,} paths", "Fit with fewer paths=.")
         inputs = key_words(seed, Use.PATHS, number), params_at(posterior, kept)
         # Filters keep far more than the path they return, hence the margin.
-        size, parts = batch_size(number, 8 * max(path_bytes, size_of(data))), []
+        size, parts = _lanes(number, 8 * max(path_bytes, size_of(data)), 8), []
         if default_platform() == "cpu":  # One program then serves a check, a plot and the queries.
             size = min(size, _PATHS_AT_ONCE)
         function = functools.partial(_draw_paths, plan, *problem)
@@ -148,9 +169,18 @@ def _without_shared(paths: Any) -> tuple[Record, Params]:
     return paths._replace(**dict.fromkeys(shared)), shared
 
 
+def _lanes(number: int, bytes_each: float, held: float = 1.0) -> int:
+    """Choose a batch's size, where a draw holds so many times its bytes while it is worked on.
+
+    A loop along a long path is slow unless several share each of its steps.
+    """
+    affordable = int(_LONG_BYTES / max(held * bytes_each, 1))
+    return max(batch_size(number, bytes_each), min(number, _PATHS_AT_ONCE, affordable))
+
+
 def prepare_intensity(model: Model, path: Record, number: int) -> None:
     """Start compiling, in a thread, the intensity at a few times along `number` such paths."""
-    size = batch_size(number, size_of(path) + 8 * _FEWEST_TIMES)
+    size = _lanes(number, size_of(path) + 8 * _FEWEST_TIMES)
     params = {name: np.zeros(prior.shape()) for name, prior in model.priors.items()}
     inputs = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct((size, *leaf.shape), leaf.dtype),
@@ -332,7 +362,7 @@ class PathDraws:
                 paths, shared = _without_shared(self.model._for_queries(paths))
             function = functools.partial(_evaluate, query, *problem, shared)
             inputs = words[rows], {name: x[rows] for name, x in self.params.items()}, paths
-            size = batch_size(number, size_of(paths) / rows.size + padded.nbytes)
+            size = _lanes(number, size_of(paths) / rows.size + padded.nbytes)
             for batch, values in in_batches(function, inputs, np.arange(rows.size), size):
                 if result.ndim == 1:
                     require_memory(8 * number * columns.size * values[0, 0].size, asked, remedy)

@@ -79,11 +79,13 @@ def plot_fit(
         return _traces(fit, ax)
     if kind == "intensity":
         require(fit.model, "intensity", "intensity" + "".join(f", but kind={x!r}" for x in curves))
-    # Matplotlib takes as long to load as a forecast takes to compile.
+    # Matplotlib loads, and a band from paths at hand compiles, while the forecast does.
     loading = in_background(lambda: importlib.import_module("matplotlib.figure"))
+    is_early = kind == "intensity" and forecast is not None and fit._kept is not None
+    early = in_background(lambda: _fitted(fit, prob)) if is_early else None
     ahead = None if forecast is None else _prediction(fit, forecast, "forecast")
     filled = _prediction(fit, impute, "impute") if impute else None
-    fitted = _fitted(fit, prob) if kind == "intensity" else None
+    fitted = early.result() if early else _fitted(fit, prob) if kind == "intensity" else None
     loading.exception()
     ax = cast("Axes", new_axes()[0, 0] if ax is None else ax)
     if log:

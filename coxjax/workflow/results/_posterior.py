@@ -19,10 +19,12 @@ from coxjax.workflow.results._changes import changes, require_jumps
 from coxjax.workflow.results._counterfactual import Counterfactual, model_under
 from coxjax.workflow.results._diagnostics import Convergence, summary_columns
 from coxjax.workflow.results._display import Displayed
+from coxjax.workflow.results._endings import endings, needs_only_ends
 from coxjax.workflow.results._packing import rounded
-from coxjax.workflow.results._paths import PathDraws, Reach, draw_paths
+from coxjax.workflow.results._paths import PathDraws, Reach, draw_paths, draws_with_paths
 from coxjax.workflow.results._periods import read_edges, totals
 from coxjax.workflow.results._prediction import Prediction, predict
+from coxjax.workflow.results._readings import far_out, labels, readings
 from coxjax.workflow.results._residuals import Residuals, causal_residuals, residuals
 from coxjax.workflow.results._scores import Evidence, HeldOut, evidence, from_weights, held_out
 from coxjax.workflow.running._draws import Settings
@@ -61,6 +63,7 @@ class Posterior(Displayed):
         self._are_paths_seeded = self._kept is None  # They then follow from the parameters.
         self._evidence: Evidence | None = None
 
+    @in_float64
     def _display(self) -> tuple[list[str], pd.DataFrame, list[str], list[str]]:
         notes = []
         for slot in self.model._slots():
@@ -69,7 +72,9 @@ class Posterior(Displayed):
         if self.data._axis.is_dated:
             notes.append(f"The unit of time is one {self.data._axis.unit_name}.")
         heading = [f"{type(self.model).__name__} fitted to {self.data!r}", *self._how()]
-        return heading, self.summary(), notes + self.data._notes(), self.warnings
+        problem = self.model, self.data, self.posterior
+        notes += [*self.data._notes(), *readings(*problem), *far_out(*problem, self._defaults)]
+        return heading, self.summary().rename(labels(self.model)), notes, self.warnings
 
     def _how(self) -> Iterator[str]:
         """Describe the run, what is exact in it, and what the user did not ask for."""
@@ -94,8 +99,10 @@ class Posterior(Displayed):
             yield f"Time is cut at knots, which move the diffusion's parameters by {error:.1g} sd."
         elif error:
             yield f"The log-likelihood is numerical; its largest error is about {error:.1g}."
-        elif method == "importance":
+        elif method == "importance" and not run.get("lattices"):
             yield "The weights correct the proposal exactly; the only error is Monte Carlo's."
+        if run.get("lattices"):
+            yield "The paths are rounded to 1/16 of their sd, which adds 0.03% to a variance."
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate each parameter's mean, sd, central interval, MCSE, ESS and R-hat.
@@ -123,10 +130,8 @@ class Posterior(Displayed):
         if self._kept is None:
             if self._most_paths == 0:
                 raise ValueError("This fit kept no latent paths. Fit again without paths=0.")
-            chains, draws = self.stats["logdensity"].shape
-            settings = Settings(chains, draws, self.warmup, self._most_paths)
             self._kept = draw_paths(
-                self.model, self.data, self.plan, self.posterior, settings, self._seed
+                self.model, self.data, self.plan, self.posterior, self._settings, self._seed
             )
         return self._kept
 
@@ -135,14 +140,26 @@ class Posterior(Displayed):
         paths, kept = self._paths_and_draws()
         return PathDraws.of(self.model, self.data, self.posterior, paths, kept, self._seed)
 
+    @functools.cached_property
+    def _starts(self) -> PathDraws:
+        """What forecasts go on from: the paths, or where those are dear their ends alone."""
+        problem = self.model, self.data, self.plan, self.posterior
+        if self._most_paths == 0 or not needs_only_ends(*problem):
+            return self._queries
+        kept = self._kept[1] if self._kept else draws_with_paths(*problem, self._settings)
+        return endings(*problem, kept, self._seed)
+
+    @property
+    def _settings(self) -> Settings:
+        chains, draws = self.stats["logdensity"].shape
+        return Settings(chains, draws, self.warmup, self._most_paths)
+
     def _some_queries(self, number: int) -> PathDraws:
         """Return about `number` paths, and draw no more than those if none is at hand."""
         if self._kept is not None or self._most_paths == 0:
             return self._queries
-        chains, draws = self.stats["logdensity"].shape
-        few = Settings(
-            chains, draws, self.warmup, min(-(-number // chains), self._most_paths or draws)
-        )
+        chains, draws, _, most, _ = self._settings
+        few = self._settings._replace(paths=min(-(-number // chains), most or draws))
         paths, kept = draw_paths(self.model, self.data, self.plan, self.posterior, few, self._seed)
         return PathDraws.of(self.model, self.data, self.posterior, paths, kept, self._seed)
 
@@ -280,7 +297,8 @@ class Posterior(Displayed):
         return prediction
 
     def _predict(self, like: Data, seed: int = 0, max_events: int | None = None) -> Prediction:
-        return predict(self._queries, self.data, like, self.plan.method, seed, max_events)
+        source = self._starts if like.duration > self.data.duration else self._queries
+        return predict(source, self.data, like, self.plan.method, seed, max_events)
 
     @in_float64
     def impute(self, seed: int = 0, *, max_events: int | None = None) -> Prediction:

@@ -18,6 +18,7 @@ from coxjax.numerics._compilation import program
 from coxjax.numerics._precision import in_float64
 from coxjax.workflow.results._diagnostics import convergence, scalars, summary_columns
 from coxjax.workflow.results._display import Displayed
+from coxjax.workflow.results._readings import labels
 from coxjax.workflow.results._result import Fit
 from coxjax.workflow.results._shared_draws import SharedDraws, phases_of
 from coxjax.workflow.running._messages import tails
@@ -109,7 +110,7 @@ class SharedFit(Displayed, Mapping[Hashable, Fit]):
         slots = self._draws.hierarchy._slots()
         priors = [f"{slot.name} ~ {show(slot.value)}" for slot in slots if slot.is_free]
         heading = f"{type(self.model).__name__} fitted to {len(self):,} series"
-        return [heading], self.summary(), priors, self.warnings
+        return [heading], self.summary().rename(labels(self.model)), priors, self.warnings
 
     @in_float64
     def summary(self, prob: float = 0.95) -> pd.DataFrame:

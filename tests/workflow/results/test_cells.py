@@ -10,7 +10,7 @@ from coxjax.diffusion._base import Path
 from coxjax.log_gaussian._base import FieldPath
 from coxjax.workflow.results._paths import PathDraws
 from coxjax.workflow.results._prediction import predict
-from tests.support import assert_mean
+from tests.support import assert_mean, assert_same_mean
 
 RHO, SIGMA, LEVEL, START = 0.8, 0.6, 3.0, 0.5
 MODEL = cx.DiffusionCox(OU(RHO, SIGMA), Exp(LEVEL))
@@ -113,3 +113,17 @@ def test_counts_in_constant_bins_are_negative_binomial_about_their_rate():
     means = 2 * ahead.intensity([4.5, 5.5])
     assert_mean(np.log(means / 2), 2.75 + 1.25 * np.exp([-0.3, -0.6]))
     assert_mean((ahead.binned - means) ** 2 / (means + 0.1 * means**2), 1)
+
+
+@pytest.mark.slow
+def test_a_rough_rate_is_forecast_from_the_filter_as_from_whole_paths(monkeypatch):
+    model = cx.DiffusionCox(OU(RHO, SIGMA), Exp())
+    data = cx.Events([0.5, 1.5, 3.0, 3.6, 3.7, 3.8, 3.9, 3.95], (0, 4))
+    fit = cx.fit(model, data, method="marginal", draws=500)
+    monkeypatch.setattr("coxjax.diffusion._path._MEMORIES", 0)
+    ahead = fit.forecast(5)
+    assert fit._kept is None
+    ours, theirs = np.log(ahead.intensity(4)), np.log(fit.intensity(4))
+    assert ours.shape == theirs.shape
+    assert_same_mean(ours, theirs)
+    assert_same_mean((ours - theirs.mean()) ** 2, (theirs - theirs.mean()) ** 2)
