@@ -421,7 +421,7 @@ def plot_backtest(table: pd.DataFrame, ax: "Axes | None", log: bool) -> "Axes":
     ax = cast("Axes", new_axes()[0, 0] if ax is None else ax)
     origins, label = table.index, f"Forecast: median, {100 * table.attrs['prob']:g}% interval"
     reach = table["median"] - table["lower"], table["upper"] - table["median"]
-    ax.errorbar(origins, table["median"], reach, fmt="_", color="C1", capsize=4, label=label)
+    ax.errorbar(origins, table["median"], reach, fmt="_", color="C1", markersize=14, label=label)
     is_inside = table["observed"].between(table["lower"], table["upper"]).to_numpy()
     for rows, colour, name in (
         (is_inside, "0.2", "Observed"),
