@@ -22,7 +22,8 @@ from coxjax.inference.importance._target import KNOTS_TOLERANCE
 from coxjax.terms._gaussian import MOST_KNOTS, GaussianPlan
 
 _FEWEST_KNOTS, _USUAL_KNOTS, _MOST_KNOTS = 512, 1024, 4096  # to begin with
-_KNOTS_A_SWING, _FEW_SWINGS, _EVENTS_A_KNOT = 8, 25, 256
+_KNOTS_A_SWING, _FEW_SWINGS = 8, 25
+_EVENTS_A_KNOT, _MOST_FOR_NUMBERS = 64, 16_384  # where the events are very many
 _MOST_CELLS = 16  # in a bin
 _LOOSE = 0.1  # With a median square of 0.45 σ²h, it widens an interval by a tenth.
 _BLOCKS = 4 * 2 ** np.arange(12)  # of events; shorter ones would see ties and regular waits
@@ -88,14 +89,15 @@ def plan(model: DiffusionModel, data: Data, method: str) -> Plan:
         while 2 * cells <= most and _are_loose(data, cells):
             cells *= 2
         return KnotPlan(method, int(cells), rough, most_knots=most)
-    knots = max(_USUAL_KNOTS, len(data) / _EVENTS_A_KNOT)
+    knots = _USUAL_KNOTS
     if not is_split(model, data):  # Terms and exposure would pass for variation.
         found = variation(data)
         if method == "importance" and found > _ROUGH and len(data) <= _MOST_FILTERED:
             return dataclasses.replace(rough, method=method, states=_STATES)
         swings = np.sqrt(found * len(data))  # The window over the time that the filter remembers.
         knots = max(knots, _KNOTS_A_SWING * swings) if swings > _FEW_SWINGS else _FEWEST_KNOTS
-    return KnotPlan(method, round_up(min(knots, _MOST_KNOTS)), rough)
+    for_numbers = min(len(data) / _EVENTS_A_KNOT, _MOST_FOR_NUMBERS)
+    return KnotPlan(method, round_up(max(min(knots, _MOST_KNOTS), for_numbers)), rough)
 
 
 def enlarged(plan: KnotPlan, tuning: Record | None) -> KnotPlan:

@@ -116,13 +116,21 @@ class Bridges(NamedTuple):
     share: jax.Array
 
     @classmethod
-    def of(cls, data: Events, times: jax.Array, pieces: jax.Array, masses: jax.Array) -> "Bridges":
-        """`masses` ``(2, pieces)`` are what each piece adds to the knots before and after it."""
+    def of(
+        cls, data: Events, times: jax.Array, pieces: jax.Array, masses: jax.Array, powers: jax.Array
+    ) -> "Bridges":
+        """`masses` ``(2, pieces)`` are what each piece adds to the knots before and after it.
+
+        Up to the share f of a piece it has the mass Σ powers[j] f^(j + 1). A straight line would
+        not do: many events that follow a cycle within a piece would seem to crowd.
+        """
         size, cell = times.size - 1, piece_at(times, data.clock)
-        totals = running_total(masses.sum(axis=0))
-        at_knots, at_events = (jnp.interp(x, pieces, totals) for x in (times, data.clock))
+        totals, piece = running_total(masses.sum(axis=0)), piece_at(pieces, data.clock)
+        at_knots, share = jnp.interp(times, pieces, totals), _along(pieces, piece, data.clock)
+        within = functools.reduce(lambda rest, row: (rest + row[piece]) * share, powers[::-1], 0.0)
+        at_events = totals[piece] + within
         plain = _along(times, cell, data.clock) * data.mask
-        along = _along(at_knots, cell, at_events) * data.mask
+        along = jnp.clip(_along(at_knots, cell, at_events), 0, 1) * data.mask
         left, before = (1 - along) * data.mask, running_total(along)[:-1]
         columns = plain * (1 - plain), along * left, along, left, left * before
         singles, mixed, along, left, crossed = add_up(jnp.stack(columns, 1), cell, size).T
@@ -207,9 +215,11 @@ class Knots(NamedTuple):
         cuts, exposure = steps(model, data)
         pieces = model._cuts(merged(times, interior(cuts)), model._panels)
         low, width = pieces[:-1], jnp.diff(pieces)
-        places, weights = (jnp.where(is_coarse, *pair) for pair in _rules(model._is_stepwise))
+        rules = zip(*_rules(model._is_stepwise), strict=True)
+        places, weights, integrals = (jnp.where(is_coarse, *pair) for pair in rules)
         nodes, cell = low[None] + jnp.outer(places, width), piece_at(times, low)
-        weights = jnp.outer(weights, width * exposure[piece_at(cuts, low)])
+        lengths = width * exposure[piece_at(cuts, low)]
+        weights = jnp.outer(weights, lengths)
         along = _along(times, cell[None], nodes)
         rule = _Rule(jnp.stack([1 - along, along]) * weights[None], cell)
         exposed = rule.at_knots(jnp.ones(nodes.size), times.size)
@@ -240,8 +250,9 @@ class Knots(NamedTuple):
             knots = cls(times, counted, constant, design, bins, events)
         if is_mixed(model, data):
             return knots
-        masses = rule.masses(jnp.exp(knots._at_nodes(model)))
-        return knots._replace(bridges=Bridges.of(data, times, pieces, masses))
+        factors = jnp.exp(knots._at_nodes(model))
+        powers = integrals @ (factors.reshape(nodes.shape) * lengths[None])
+        return knots._replace(bridges=Bridges.of(data, times, pieces, rule.masses(factors), powers))
 
     def _at_nodes(self, model: TermModel) -> jax.Array:
         logs = combination(coefficients(model), self.design)
@@ -310,15 +321,22 @@ def _design(model: TermModel, bins: Bins) -> tuple[jax.Array, Bins | None]:
     return design, bins if _with_terms(model, False).terms else None
 
 
-def _rules(is_stepwise: bool) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
-    """Return the places in (0, 1) of a poorer rule and of the usual one; then their weights."""
-    if is_stepwise:
-        return (np.full(1, 0.5),) * 2, (np.ones(1),) * 2
-    rules = [np.polynomial.legendre.leggauss(n) for n in (_NODES - 1, _NODES)]
-    places, weights = (
-        [np.pad(x, (0, _NODES - x.size)) for x in pair] for pair in zip(*rules, strict=True)
-    )
-    return ((places[0] + 1) / 2, (places[1] + 1) / 2), (weights[0] / 2, weights[1] / 2)
+def _rules(is_stepwise: bool) -> list[tuple[np.ndarray, ...]]:
+    """Return a poorer Gauss rule on (0, 1) and the usual one, padded to one size.
+
+    Each has its places, its weights, and the matrix that takes values there to the coefficients
+    of their polynomial's integral, from the first power up.
+    """
+    rules: list[tuple[np.ndarray, ...]] = []
+    sizes = (1, 1) if is_stepwise else (_NODES - 1, _NODES)
+    for size in sizes:
+        places, weights = np.polynomial.legendre.leggauss(size)
+        places = (places + 1) / 2
+        integrals = np.linalg.inv(np.vander(places, increasing=True))
+        integrals, spare = integrals / np.arange(1, size + 1)[:, None], (0, sizes[1] - size)
+        places = np.pad(places, spare, constant_values=0.5)
+        rules.append((places, np.pad(weights / 2, spare), np.pad(integrals, spare)))
+    return rules
 
 
 def _along(times: jax.Array, cell: jax.Array, clock: jax.Array) -> jax.Array:

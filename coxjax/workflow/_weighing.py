@@ -11,17 +11,17 @@ k of their tail, by the mass at points that could not be computed, and by the we
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from coxjax.core import LikelihoodInfo, Model, Plan
 from coxjax.core._method import Record
 from coxjax.core._priors import Params
-from coxjax.data import Data
+from coxjax.data import Data, Events
 from coxjax.inference.importance._modes import REAL_SHARE
 from coxjax.inference.importance._proposing import Batch, Proposer
-from coxjax.inference.importance._target import KNOTS_TOLERANCE, Incomputable
+from coxjax.inference.importance._target import KNOTS_TOLERANCE, Expanded, Incomputable
 from coxjax.inference.importance._weigher import Weigher, joined
 from coxjax.inference.importance._weights import (
     chain_efficiency,
@@ -55,6 +55,7 @@ _MOST_LOST = 0.005  # of the posterior's mass
 _PROMISING = 0.3  # of the ESS wanted, from which longer chains are tried before a new proposal
 _OVERDRAFT = 2.0  # budgets that such chains may spend, as starting afresh would cost more
 _COARSE = 4 * KNOTS_TOLERANCE  # an error that doubling the knots would not remove
+_EVENTS_A_KNOT = 8  # from which more knots are always the cheaper remedy
 _SLOW, _NO_DENSITY = "mixed too slowly", "found no point of positive density"
 _FEWEST_JUDGED = 1000  # weights, behind the evidence and k, however short the chains
 _CHECKED = 12  # draws at which the likelihood's error is measured
@@ -197,13 +198,20 @@ class _Run:
         """Measure the error at some posterior draws, and the part of it that they all share."""
         rows = self._proposer.resampled(batch, _CHECKED if batch.vectors.size else 1)
         info, shared = self._weigher.check(batch.vectors[rows])
-        if self._weigher.is_estimated and info.error.max() > _COARSE and self._job.has_fallback():
+        if info.error.max() > _COARSE and self._is_filter_quicker() and self._job.has_fallback():
             return info, shared, self._abandoned("needed far more knots")
         is_short = info.overflow.any()
         if is_short and self._weigher.is_estimated and not self._job.has_fallback():
             # With the most knots and nothing to take over, the fit goes on and reports its error.
             is_short = self._job.model.enlarged(self._job.plan) != self._job.plan
         return info, shared, Overflow(info) if is_short else None
+
+    def _is_filter_quicker(self) -> bool:
+        """Say whether far more knots would cost more than a method that visits every event."""
+        if not self._weigher.is_estimated:
+            return False
+        data, knots = self._job.data, cast(Expanded, self._weigher.target).reference.field.size
+        return not isinstance(data, Events) or np.sum(data.size) < _EVENTS_A_KNOT * knots
 
     def _abandoned(self, reason: str) -> Abandoned:
         """Give up, and hand on what was found."""
