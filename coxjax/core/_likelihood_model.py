@@ -71,6 +71,7 @@ class LikelihoodModel(Model[Data, Plan, Reach]):
     methods = ("marginal", "importance")
     takes_gaps: ClassVar[bool] = False
     _path_type = Reach
+    _remedies: ClassVar = dict.fromkeys(_FROM_RATE, "Give it a method rate(self, data, times).")
 
     _data: Data | None = dataclasses.field(default=None, init=False, kw_only=True)
 
@@ -99,9 +100,6 @@ class LikelihoodModel(Model[Data, Plan, Reach]):
     def rate(self, data: Data, times: jax.Array) -> jax.Array:
         """Return the rate at sorted `times` on the clock, given the events strictly before each."""
         raise NotImplementedError(f"{type(self).__name__} needs a method rate(self, data, times).")
-
-    def _instead_of(self, name: str) -> str:
-        return "Give it a method rate(self, data, times)." if name in _FROM_RATE else ""
 
     # The data
 

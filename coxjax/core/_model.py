@@ -25,8 +25,10 @@ from coxjax.core._method import Info, Kernel, Method, Record, State
 from coxjax.core._parts import Part
 from coxjax.core._priors import Params, Scale, is_traced, middle, unwrapped
 from coxjax.core._protocols import (
+    HasDataDerivatives,
     HasLikelihood,
     HasNumericalLikelihood,
+    HasStandIns,
     HasTruncatedPrior,
     LikelihoodInfo,
 )
@@ -161,17 +163,12 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
             )
         return priors
 
-    def _priors_given(self, params: Params) -> dict[str, Distribution]:
-        """Return `priors`, where any that depends on another parameter takes it from `params`."""
-        free = (slot for slot in self._slots() if slot.is_free)
-        return self.priors | {slot.name: slot.owner._prior_given(slot, params) for slot in free}
-
     def log_prior(self, params: Params) -> jax.Array:
         """Return the log prior density of the free parameters; -inf outside its support."""
         require_float64()
         self._at(params)
         total = jnp.zeros(())
-        for name, prior in self._priors_given(params).items():
+        for name, prior in _priors_given(self, params).items():
             value = jnp.asarray(params[name], dtype=jnp.float64)
             is_inside = jnp.all(prior.support(value))
             safe = jnp.where(is_inside, value, prior.support.feasible_like(value))
@@ -188,7 +185,7 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
             return prior.sample(key_for(unwrapped(prior), own_key))
 
         params = {name: draw(name, prior) for name, prior in priors.items()}
-        given = self._priors_given(params).items()
+        given = _priors_given(self, params).items()
         return params | {name: draw(name, x) for name, x in given if x is not priors[name]}
 
     def _transforms(self) -> dict[str, Transform]:
@@ -228,14 +225,10 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         if capacity is not None:
             if not (isinstance(capacity, numbers.Integral) and capacity > 0):
                 raise ValueError(f"capacity={capacity!r}. Give the most events, a whole number.")
-            members += [x for like in members for x in self._stand_ins(like, int(capacity))]
+            members += [x for like in members for x in _stand_ins(self, like, int(capacity))]
         with on_host():
             plans = [self._plan(member, method or self.methods[0]) for member in members]
         return functools.reduce(lambda first, second: first._merged(second), plans)
-
-    def _stand_ins(self, like: DataT, capacity: int) -> list[DataT]:
-        """Return data sets whose plans, merged, have room for any of up to so many events."""
-        return [cast(DataT, wavering(like, capacity))]
 
     def _plan(self, data: DataT, method: str) -> PlanT:
         return cast(PlanT, Plan(method))
@@ -269,7 +262,7 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         """
         if observations is not None:
             return self.log_likelihood_with_info(params, data, plan, observations)[0]
-        plan, data = self._likelihood_plan(params, data, plan), self._guarded(data)
+        plan, data = self._likelihood_plan(params, data, plan), _guarded(self, data)
         return cast(HasLikelihood, self._on(data)._at(params))._log_likelihood(data, plan)
 
     def log_likelihood_with_info(
@@ -285,7 +278,7 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
             require(self, "_log_likelihood_with", "likelihood of observations")
             data = guarded(data, (), "A likelihood with observations")
             return log_likelihood_with(self._on(data)._at(params), data, plan, observations)
-        data = self._guarded(data)
+        data = _guarded(self, data)
         if isinstance(fixed := self._on(data)._at(params), HasNumericalLikelihood):
             return fixed._log_likelihood_with_info(data, plan)
         exact = LikelihoodInfo(jnp.zeros(()), jnp.asarray(False))
@@ -317,15 +310,6 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
         if plan is not None:
             return plan
         return self.plan(data, "marginal" if "marginal" in self.methods else None)
-
-    def _derivatives_in(self, data: DataT) -> tuple[str, ...]:
-        """Name those of `_derivatives.INPUTS` in which the likelihood's derivative is right."""
-        return ()
-
-    def _guarded(self, data: DataT) -> DataT:
-        return guarded(
-            data, self._derivatives_in(data), f"The likelihood of this {type(self).__name__}"
-        )
 
     def target(self, data: DataT, plan: PlanT | None = None) -> Target:
         """Return the posterior of the free parameters as a density on an unconstrained vector.
@@ -500,9 +484,22 @@ class Model(Part, Generic[DataT, PlanT, PathT]):
                 "Otherwise fit data with none, and compare models by fit.evidence()."
             )
 
-    def _instead_of(self, name: str) -> str:
-        """Say what would give this model a method that it lacks, if anything would."""
-        return ""
+
+def _priors_given(model: Model, params: Params) -> dict[str, Distribution]:
+    """Return the priors, where any that depends on another parameter takes it from `params`."""
+    free = (slot for slot in model._slots() if slot.is_free)
+    return model.priors | {slot.name: slot.owner._prior_given(slot, params) for slot in free}
+
+
+def _stand_ins(model: Model, like: Data, capacity: int) -> list[Data]:
+    if isinstance(model, HasStandIns):
+        return model._stand_ins(like, capacity)
+    return [wavering(like, capacity)]
+
+
+def _guarded(model: Model, data: DataT) -> DataT:
+    allowed = model._derivatives_in(data) if isinstance(model, HasDataDerivatives) else ()
+    return guarded(data, allowed, f"The likelihood of this {type(model).__name__}")
 
 
 def has(model: Model | type[Model], name: str) -> bool:
@@ -519,7 +516,7 @@ def require(model: Model, name: str, operation: str) -> None:
 
 def _lacks(model: Model, name: str, operation: str) -> NotImplementedError:
     able = _families(lambda family: has(family, name))
-    remedy = model._instead_of(name) or f"These do: {able}."
+    remedy = getattr(model, "_remedies", {}).get(name, f"These do: {able}.")
     return NotImplementedError(f"{type(model).__name__} has no {operation}. {remedy}")
 
 

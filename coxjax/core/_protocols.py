@@ -43,6 +43,12 @@ class HasNumericalLikelihood(Protocol):
     ) -> tuple[jax.Array, LikelihoodInfo]: ...
 
 
+@runtime_checkable
+class HasDataDerivatives(Protocol):
+    def _derivatives_in(self, data: Data) -> tuple[str, ...]:
+        """Name those of `_derivatives.INPUTS` in which the likelihood's derivative is right."""
+
+
 # The shape of the posterior
 
 
@@ -77,6 +83,12 @@ class HasTruncatedPrior(Protocol):
 
 
 # On the host
+
+
+@runtime_checkable
+class HasStandIns(Protocol):
+    def _stand_ins(self, like: Data, capacity: int) -> list[Data]:
+        """Return data sets whose plans, merged, have room for any of up to so many events."""
 
 
 @runtime_checkable

@@ -23,7 +23,7 @@ from coxjax.terms._gaussian import MOST_KNOTS, GaussianPlan
 
 _FEWEST_KNOTS, _USUAL_KNOTS, _MOST_KNOTS = 512, 1024, 4096  # to begin with
 _KNOTS_A_SWING, _FEW_SWINGS = 8, 25
-_EVENTS_A_KNOT, _MOST_FOR_NUMBERS = 64, 16_384  # where the events are very many
+_EVENTS_A_KNOT, _MOST_FOR_NUMBERS = 40, 32_768  # where the events are very many
 _MOST_CELLS = 16  # in a bin
 _LOOSE = 0.1  # With a median square of 0.45 σ²h, it widens an interval by a tenth.
 _BLOCKS = 4 * 2 ** np.arange(12)  # of events; shorter ones would see ties and regular waits

@@ -200,10 +200,10 @@ class _Run:
         info, shared = self._weigher.check(batch.vectors[rows])
         if info.error.max() > _COARSE and self._is_filter_quicker() and self._job.has_fallback():
             return info, shared, self._abandoned("needed far more knots")
-        is_short = info.overflow.any()
-        if is_short and self._weigher.is_estimated and not self._job.has_fallback():
+        is_short, job = info.overflow.any(), self._job
+        if is_short and self._weigher.is_estimated:
             # With the most knots and nothing to take over, the fit goes on and reports its error.
-            is_short = self._job.model.enlarged(self._job.plan) != self._job.plan
+            is_short = job.model.enlarged(job.plan) != job.plan or job.has_fallback()
         return info, shared, Overflow(info) if is_short else None
 
     def _is_filter_quicker(self) -> bool:
