@@ -60,7 +60,10 @@ def series(folder: Path) -> Iterator[tuple[str, pd.Series, Any, list[Any]]]:
 def scores(model: Any, data: cx.Counts) -> list[object]:
     """Return how many of the totals lie in their 90% interval, and the mean score."""
     table = cx.backtest(model, data, HORIZON, ORIGINS)
-    return [f"{table.observed.between(table.lower, table.upper).sum()} of {ORIGINS}", table.crps.mean()]
+    return [
+        f"{table.observed.between(table.lower, table.upper).sum()} of {ORIGINS}",
+        table.crps.mean(),
+    ]
 
 
 def coverage(folder: Path) -> Iterator[list[Any]]:
