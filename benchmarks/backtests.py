@@ -16,22 +16,17 @@ SERIES: dict[str, tuple[object, object]] = {
     "coal": (10, [1883, 1903, 1923, 1943]),
     "software": (15_000, [30_000, 45_000, 60_000, 75_000]),
     "aftershocks": (4, [1, 3, 7, 11]),
-    "covid": (7, [21, 35, 49, 63]),
 }
 """The horizon and the origins, by the names of `ordinary.SERIES`."""
-ON_EVENTS = cx.DiffusionCox(), cx.DiffusionCox(cx.diffusion.Brownian()), cx.SmoothCox()
-ON_COUNTS = cx.LogGaussian(dispersion=None), None, cx.SmoothCox(dispersion=None)
-COLUMNS = ["Series", "Horizon", "Observed", "Returns to its mean", "`Brownian`", "`SmoothCox`"]
+MODELS = cx.DiffusionCox(), cx.DiffusionCox(cx.diffusion.Brownian()), cx.SmoothCox()
+COLUMNS = ["Series", "Horizon", "Observed", "`OU`", "`Brownian`", "`SmoothCox`"]
 
 
 def rows(folder: Path, names: Sequence[str]) -> Iterator[list[object]]:
     """Yield for each series the mean CRPS of each model, and how many of its intervals held."""
     for name in names:
         data, cells = ordinary.SERIES[name](folder)[1], []
-        for model in ON_EVENTS if isinstance(data, cx.Events) else ON_COUNTS:
-            if model is None:
-                cells.append("")
-                continue
+        for model in MODELS:
             table = cx.backtest(model, data, *SERIES[name], chains=2, draws=250)
             held = table.observed.between(table.lower, table.upper)
             cells.append(f"{table.crps.mean():.3g}; {held.sum()} of {held.size}")

@@ -13,6 +13,7 @@ import numpy as np
 from benchmarks.first_calls import COAL, python
 from benchmarks.measure import in_new_process, machine, print_table
 
+NAMES = "storms", "purchases", "births"
 FIRST_CALL = """
 import time; start = time.perf_counter()
 import pathlib, coxjax as cx
@@ -39,6 +40,6 @@ if __name__ == "__main__":
     else:
         folder, *release = (Path(argument).resolve() for argument in sys.argv[1:])
         unit = python(COAL, release[0]) if release else np.nan
-        rows = (row(folder, name, unit) for name in ("storms", "purchases", "births"))
+        rows = (row(folder, name, unit) for name in NAMES)
         columns = ["Series", "Seconds", "In R", "R-hat", "ESS", "Warnings"]
         print_table(f"First calls; R is {unit:.1f} s", columns, rows)

@@ -42,6 +42,8 @@ from coxjax.terms._model import TermModel
 
 _FEWEST_KNOTS, _USUAL_KNOTS, _EVENTS_A_KNOT, _MOST_CELLS = 512, 2048, 4, 8
 """A first plan, with cells in a bin: on most of the benchmarks' series it need not be refined."""
+_LARGE_COUNT = 1000
+"""Such a count ties its bin's cells to a curved surface, on a rough path far from any Gaussian."""
 _MOST_KNOTS = 2**14  # at which a fit takes about a minute
 _SIMULATED_CELLS = 1024  # between whose ends Y strays by a thousandth of its variance at most
 
@@ -101,7 +103,8 @@ class SmoothCox(TermModel[Data, Plan, SmoothPath]):
     def _plan(self, data: Data, method: str) -> Plan:
         if isinstance(data, Counts):
             bins = data._capacities()[0]
-            cells = min(max(_FEWEST_KNOTS // bins, 1), _MOST_CELLS)
+            is_large = np.max(data.values) > _LARGE_COUNT
+            cells = 1 if is_large else min(max(_FEWEST_KNOTS // bins, 1), _MOST_CELLS)
             return GaussianPlan(method, cells, most_knots=max(_MOST_KNOTS // bins, 4))
         knots = round_up(min(len(data) / _EVENTS_A_KNOT, _USUAL_KNOTS), _FEWEST_KNOTS)
         return GaussianPlan(method, knots, most_knots=_MOST_KNOTS)

@@ -20,6 +20,7 @@ from coxjax.inference.importance._weigher import Weigher, _vectors
 from coxjax.numerics._arrays import take
 from coxjax.numerics._compilation import program
 from coxjax.numerics._machine import cores
+from coxjax.numerics._threads import each
 from coxjax.terms._gaussian import Conditional, GaussianPlan
 from coxjax.terms._model import TermModel
 from coxjax.workflow.running._seeds import Seed, Use, key_words
@@ -35,9 +36,9 @@ def hidden_blocks(
 ) -> np.ndarray:
     """Return log p(block | the rest, θ) ``(blocks, draws)``; each of `hidden` lacks one block."""
     problem, parts = (model, data.padded()._without_zone()), stack([data, *hidden])._without_zone()
-    seen = take(parts, 0)
 
-    def expand(reference: Point, is_coarse: bool) -> Conditional:
+    def expand(reference: Point, is_coarse: bool, index: int = 0) -> Conditional:
+        seen = take(parts, index)
         return _expand(*problem, plan, jax.device_get(reference), np.bool_(is_coarse), seen)
 
     shapes = jax.eval_shape(plan._blank, *problem)
@@ -52,9 +53,8 @@ def hidden_blocks(
     nearest = np.arange(number) * most // number
     rows, keys = np.searchsorted(nearest, np.arange(most)), key_words(seed, Use.SCORES, most)
     values = []
-    for index in range(len(hidden) + 1):
-        seen = take(parts, index)
-        weigher._expand(reference, False)
+    for target in each(lambda n: expand(reference, False, n), range(len(hidden) + 1), cores()):
+        weigher._hold(target)
         values.append(weigher.weigh(vectors[rows], keys, _TRIES).logdensity)
     logs = np.asarray(values[0]) - np.array(values[1:])
     if not draws:
