@@ -223,3 +223,12 @@ def test_ties_keep_the_order_of_their_groups(values):
     times, (early, late) = interleaved(first, second)
     np.testing.assert_array_equal(np.append(times[early], times[late]), values)
     np.testing.assert_array_equal(np.less.outer(early, late), np.less_equal.outer(first, second))
+
+
+@slow
+def test_the_causal_rate_from_a_fixed_start_is_lognormal_through_a_gap():
+    model = cx.DiffusionCox(cx.diffusion.Brownian(0.5), Exp(0.2))
+    data, times = cx.Events(FEW[1:], (0, 5), gaps=[(0, 1.5)]), np.array([0, 0.003, 0.03, 0.3, 1.5])
+    out = model.filter({}, data, times, PLAN)
+    np.testing.assert_allclose(out.rate, np.exp(0.2 + 0.125 * times), rtol=0.01)
+    np.testing.assert_allclose(out.log_likelihood, 0, atol=1e-3)

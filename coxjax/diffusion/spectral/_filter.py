@@ -27,6 +27,8 @@ _ONE_SIDED = 4.0  # The variance at a gap's open end, over that in the middle of
 _GAPS = (0.0, 0.2, _ONE_SIDED, 1e6)
 """In windows. The last is endless, so that the grid holds the whole law of the start."""
 _DEPTH = 9.0  # that is wanted, beside the log of the number of events, over which errors add up
+_RIPPLES, _ROUNDING = 3.0, 1e-14
+"""A share is noise if under this multiple of the most negative one, or under this."""
 
 
 def _basis(model: DiffusionModel, extremes: Extremes, gap: jax.Array, states: int) -> Basis:
@@ -37,12 +39,28 @@ def _basis(model: DiffusionModel, extremes: Extremes, gap: jax.Array, states: in
 def _wide_basis(model: DiffusionModel, data: Data, plan: SpectralPlan) -> Basis:
     extremes = jax.lax.stop_gradient(Extremes.of(model, data))
     states = max(math.ceil(_MORE_STATES * plan.states), _FEWEST_STATES)
-    gaps = jnp.maximum(_ONE_SIDED * extremes.gap, extremes.duration * jnp.array(_GAPS))
+    start = jax.lax.stop_gradient(model.diffusion._fixed_start)
+    windows = jnp.array(_GAPS if start is None else _GAPS[:-1])
+    gaps = jnp.maximum(_ONE_SIDED * extremes.gap, extremes.duration * windows)
     bases = jax.lax.map(lambda gap: _basis(model, extremes, gap, states), gaps)
     wanted = jnp.minimum(_DEPTH + jnp.log1p(1.0 * data.total), bases.depth[0])
     is_enough = (bases.depth >= wanted) & jnp.isfinite(bases.grid.step)
-    widest = jnp.max(is_enough * jnp.arange(len(_GAPS)))
-    return jax.tree.map(lambda leaf: leaf[widest], bases)
+    widest = jnp.max(is_enough * jnp.arange(windows.size))
+    basis = jax.tree.map(lambda leaf: leaf[widest], bases)
+    if start is None:
+        return basis
+    # A fixed start between two states would ring across the whole grid.
+    grid = basis.grid
+    place = (grid.from_state(jnp.asarray(start, float)) - grid.v[0]) / grid.step
+    return basis._replace(grid=grid._replace(v=grid.v + grid.step * (place - jnp.round(place))))
+
+
+def _denoised(shares: jax.Array) -> jax.Array:
+    """Cut each law's tails where they sink into its ripples, which huge rates would magnify."""
+    noise = _ROUNDING - _RIPPLES * jnp.minimum(shares.min(axis=1, keepdims=True), 0.0)
+    is_clear = 1 * (shares >= jnp.minimum(noise, shares.max(axis=1, keepdims=True)))
+    is_within = jax.lax.cummax(is_clear, 1) * jax.lax.cummax(is_clear, 1, reverse=True)
+    return is_within * shares / jnp.sum(is_within * shares, axis=1, keepdims=True)
 
 
 def _rates(model: DiffusionModel, data: Data, basis: Basis, times: jax.Array) -> jax.Array:
@@ -77,7 +95,12 @@ def filtered(
     """Filter and smooth at sorted times, for a model with every parameter fixed."""
     basis = observed.states if observed else _wide_basis(model, data, plan)
     messages = Problem.of(model, data, basis, plan, times, observed).messages(times)
-    messages = messages._replace(error=messages.error + _aliasing(observed))
+    messages = messages._replace(
+        forward=_denoised(messages.forward * messages.end[None]),
+        end=jnp.ones_like(messages.end),
+        smoothed=_denoised(messages.smoothed),
+        error=messages.error + _aliasing(observed),
+    )
     return messages.passed(_rates(model, data, basis, times))
 
 
@@ -100,7 +123,7 @@ def smoothed(model: DiffusionModel, data: Data, times: jax.Array, plan: Spectral
     extremes = Extremes.of(model, data)
     basis = _basis(model, extremes, extremes.gap, plan.states)
     shares = Problem.of(model, data, basis, plan, times).messages(times).smoothed
-    return Law(_rates(model, data, basis, times), shares)
+    return Law(_rates(model, data, basis, times), _denoised(shares))
 
 
 def held_out(
