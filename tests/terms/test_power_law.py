@@ -120,7 +120,11 @@ def steady(terms):
 def test_every_family_integrates_and_simulates_the_pole(family):
     model, total = steady([PowerLaw(0.7)])[family], 2 * integral(0.7, 0, 0, 5)
     exact = np.log(2 * EVENTS.clock**-0.7).sum() - total
-    assert log_likelihood(model, EVENTS) == pytest.approx(exact, abs=2e-3)
+    bound = model.bind(EVENTS)
+    plan = bound._likelihood_plan({}, EVENTS, None)
+    found, info = jax.jit(lambda data: bound.log_likelihood_with_info({}, data, plan))(EVENTS)
+    assert info.error < 0.01
+    assert abs(found - exact) < 1.5 * info.error + 1e-3
     times = np.concatenate([x.clock for x in cx.simulate(model, (0, 5), replicates=300)])
     assert abs(times.size - 300 * total) < 4 * (300 * total) ** 0.5
     assert stats.kstest((times / 5) ** 0.3, "uniform").pvalue > 1e-3
@@ -131,17 +135,24 @@ def test_every_family_integrates_and_simulates_the_pole(family):
     ("family", "method"),
     [
         ("Poisson", None),
+        ("SmoothCox", None),
         ("DiffusionCox", "joint"),
         ("DiffusionCox", None),
         ("MarkovModulated", "ffbs"),
     ],
 )
 def test_the_posterior_and_its_forecast_match_quadrature(family, method):
-    terms, data = [PowerLaw()], weibull(0.4, 30)
-    model = (steady(terms) | {"Poisson": cx.Poisson(terms, np.log(2))})[family]
+    terms, data, hidden = [PowerLaw()], weibull(0.4, 30), 40
+    own = {
+        "Poisson": cx.Poisson(terms, np.log(2)),
+        "SmoothCox": cx.SmoothCox(terms, 1, 1e-4, np.log(2)),
+    }
+    model = (steady(terms) | own)[family]
+    if family == "SmoothCox":  # With a gap, every panel's end is a knot.
+        data = cx.Events(data.clock[data.clock < (hidden := 30)], (0, 40), gaps=[(30, 40)])
     fit = cx.fit(model, data, method=method)
     power = np.linspace(-1, 0.99, 2000)
-    logs = -power * np.log(data.clock).sum() - 2 * integral(power, 0, 0, 40) - power**2 / 4.5
+    logs = -power * np.log(data.clock).sum() - 2 * integral(power, 0, 0, hidden) - power**2 / 4.5
     weights = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
     assert_mean(fit.posterior["power"], weights @ power)
     assert_mean(fit.posterior["power"] ** 2, weights @ power**2)
