@@ -29,10 +29,12 @@ TAKE_DATA = {
 TAKE_DATA["switching"] = ["--data"]
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-parser.add_argument("names", nargs="*", help=f"some of: {', '.join(BENCHMARKS)}")
+parser.add_argument("names", nargs="*", help=f"gpu, or some of: {', '.join(BENCHMARKS)}")
 parser.add_argument("--data", type=Path, help="the folder of the data sets in docs/papers.md")
+parser.add_argument("--small", action="store_true", help="a short trial of gpu")
 arguments = parser.parse_args()
 for name in arguments.names or BENCHMARKS:
     folder = [*TAKE_DATA[name], str(arguments.data)] if arguments.data and name in TAKE_DATA else []
     print(f"\n## {name}\n", flush=True)
-    subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *folder], check=True)
+    small = ["--small"] * (arguments.small and name == "gpu")
+    subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *folder, *small], check=True)

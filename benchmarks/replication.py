@@ -1,12 +1,15 @@
 """Many small data sets: `fit_many` against a loop over `fit`, and against a grid under vmap.
 
     python -m benchmarks.replication [speed | devices | memory]
+    python -m benchmarks.replication cold NUMBER
 
 The data sets come from the exp-OU model. Speed is the sum over data sets of the lower bulk ESS of
 the two parameters, over the time of the whole call: checks, warm-up and diagnostics included, and
-compilation apart. The slower ways run on the first data sets only.
+compilation apart. The slower ways run on the first data sets only. `cold` times a new process that
+imports coxjax, and simulates and fits so many data sets.
 """
 
+import collections
 import sys
 import time
 import warnings
@@ -25,13 +28,14 @@ from benchmarks import grid
 from benchmarks.measure import in_new_process, machine, print_table
 
 SETTINGS: dict[str, Any] = {"chains": 4, "draws": 300, "warmup": 200}
+"""Of the rival; coxjax runs with its defaults."""
+TRUTH, WINDOW = {"rho": 0.1, "level": 0.0}, (0, 90)
 COLUMNS = ["", "Data sets", "Seconds a data set", "ESS/s", "Ratio", "Compilation (s)"]
 
 
 def datasets(number: int) -> list[cx.Events]:
     """Return the first data sets with 65 to 128 events, which share one capacity."""
-    truth = {"rho": 0.1, "level": 0.0}
-    drawn = cx.simulate(grid.exp_ou_model(), (0, 90), truth, replicates=384)
+    drawn = cx.simulate(grid.exp_ou_model(), WINDOW, TRUTH, replicates=max(2 * number, 384))
     return [data for data in drawn if 64 < len(data) <= 128][:number]
 
 
@@ -87,10 +91,10 @@ def speed(number: int = 64, looped: int = 16, gridded: int = 16) -> None:
     model, sets = grid.exp_ou_model(), datasets(number)
 
     def loop(sets: list[cx.Events]) -> list[cx.Fit]:
-        return [cx.fit(model, data, seed, paths=10, **SETTINGS) for seed, data in enumerate(sets)]
+        return [cx.fit(model, data, seed, paths=10) for seed, data in enumerate(sets)]
 
     def many(sets: list[cx.Events]) -> Any:
-        return cx.fit_many(model, sets, **SETTINGS)
+        return cx.fit_many(model, sets)
 
     rival = grid_under_vmap(sets[:gridded], 1.0)
     rows = [
@@ -106,12 +110,12 @@ def devices() -> None:
     print(in_new_process("benchmarks.replication", "quietly(meshes)", JAX_NUM_CPU_DEVICES="2")[1])
 
 
-def meshes(number: int = 24) -> None:
+def meshes(number: int = 64) -> None:
     """Compare meshes of one and of two CPU devices."""
     model, sets, rows = grid.exp_ou_model(), datasets(number), []
     for size in (1, 2):
         mesh = jax.sharding.Mesh(jax.devices("cpu")[:size], "devices")
-        many = partial(cx.fit_many, model, mesh=mesh, **SETTINGS)
+        many = partial(cx.fit_many, model, mesh=mesh)
         name = f"`cx.fit_many` on a mesh of {size}"
         rows.append(measured(name, partial(many, sets)))
     print_table("The gain from a second device", COLUMNS, with_ratios(rows))
@@ -121,7 +125,7 @@ def result_size(number: int) -> None:
     """Fit a study with short chains, which need as much working memory; print its results' GB."""
     model, random = cx.Renewal(cx.sequential.Erlang(2, dist.Gamma(4, 2))), np.random.default_rng(0)
     sets = [cx.Events(random.uniform(0, 45, 100), (0, 50), [(45, 50)]) for _ in range(number)]
-    fits = cx.fit_many(model, sets, draws=10, warmup=0)
+    fits = cx.fit_many(model, sets, draws=10, warmup=0, method="regenerate")
     results = [(fit.posterior, fit.stats, fit.paths, fit.data) for fit in fits]
     print(sum(leaf.nbytes for leaf in jax.tree.leaves(results)) / 1e9)
 
@@ -138,21 +142,48 @@ def memory() -> None:
     )
 
 
+def whole_study(number: int) -> None:
+    """Simulate and fit, and print what was found and how long each took."""
+    start = time.perf_counter()
+    sets = cx.simulate(grid.exp_ou_model(), WINDOW, TRUTH, replicates=number)
+    middle = time.perf_counter()
+    fits = cx.fit_many(grid.exp_ou_model(), sets)
+    end = time.perf_counter()
+    sizes = fits.summary()[["ess_bulk", "ess_tail"]].min(axis=1).groupby("dataset").min()
+    plans = collections.Counter(
+        f"{fit.plan.method} on {getattr(fit.plan, 'knots', 0)} knots" for fit in fits if fit
+    )
+    row = [middle - start, end - middle, f"{(sizes >= 400).sum() / number:.1%}", sizes.median()]
+    columns = ["Simulating (s)", "Fitting (s)", "With an ESS of 400", "Median ESS", "Warnings"]
+    print_table(f"{number:,} data sets: {dict(plans)}", columns, [[*row, len(fits.warnings)]])
+
+
+def cold(number: int = 1000) -> None:
+    """Run `whole_study` in a new process, with no compilation cache."""
+    start = time.perf_counter()
+    peak, printed = in_new_process("benchmarks.replication", f"quietly(whole_study, {number})")
+    seconds = time.perf_counter() - start
+    print(f"{printed}\n\nThe process took {seconds:.0f} s and {peak:.2f} GB.")
+
+
 def main() -> None:
-    """Print all three tables."""
+    """Print all the tables."""
+    cold()
     speed()
     devices()
     memory()
 
 
-def quietly(part: Callable[..., None], *arguments: Any) -> None:
+def quietly(part: Callable[..., Any], *arguments: Any) -> Any:
     """Run a part without the warnings that such short chains give."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cx.FitWarning)
-        part(*arguments)
+        return part(*arguments)
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["main"]:
-        quietly({"main": main, "speed": speed, "devices": devices, "memory": memory}[part])
+    parts = {"main": main, "speed": speed, "devices": devices, "memory": memory, "cold": cold}
+    numbers = [int(word) for word in sys.argv[1:] if word.isdigit()]
+    for name in [word for word in sys.argv[1:] if not word.isdigit()] or ["main"]:
+        quietly(parts[name], *numbers)
     print(f"\n{machine()}")

@@ -1,8 +1,9 @@
-"""The loop turns in one step of each default sampler, as it is lowered for CUDA.
+"""The loop turns in one step of each default method and first chain, as it is lowered for CUDA.
 
 On a GPU each turn costs at least one kernel launch, whatever its work. The step is traced once, and
 run on the CPU with a counter in every loop and CUDA's choice at every branch on the platform. Loops
 inside a primitive, such as a sort or an eigendecomposition, are not counted. This is no timing.
+The steps of a chain follow one another; `fit` and `fit_many` weigh many points in the turns of one.
 """
 
 from collections.abc import Sequence
@@ -75,10 +76,10 @@ def _applied(equation: Any, inputs: list[Any]) -> tuple[list[Any], Any]:
     return results if equation.primitive.multiple_results else [results], 0
 
 
-def turns(model: cx.core.Model, data: Any) -> float:
+def turns(model: cx.core.Model, data: Any, method: str) -> float:
     """Return the mean over a few steps after a short warm-up."""
     model, key = model.bind(data), jax.random.key(0)
-    plan, data = model.plan(data, model.methods[0]), jax.device_put(data.padded())
+    plan, data = model.plan(data, method), jax.device_put(data.padded())
     warm = jax.jit(lambda data: model.warmup(key, data, plan, 200), compiler_options=OPTIONS)
     state, tuning = warm(data)
     step = model.sampler(data, plan, trusting(tuning)).step
@@ -97,6 +98,7 @@ def main() -> None:
     longer = cx.simulate(grid.exp_ou_model(), (0, 2500), {"rho": 0.05, "level": 0.0})
     cases = {
         "DiffusionCox": (cx.DiffusionCox(), coal, longer),
+        "SmoothCox": (cx.SmoothCox(), coal, longer),
         "LogGaussian": (
             cx.LogGaussian(),
             coal.binned(1),
@@ -112,11 +114,13 @@ def main() -> None:
     rows = (
         [
             name,
-            model.methods[0],
-            *(f"{turns(model, x):,.0f}" for x in sets),
+            method,
+            *(f"{turns(model, x, method):,.0f}" for x in sets),
             *[""] * (2 - len(sets)),
         ]
         for name, (model, *sets) in cases.items()
+        for method in dict.fromkeys(["importance", model.methods[0]])
+        if method in model.methods
     )
     print_table("Loop turns a step", ["Model", "Method", "Coal", "16 times the size"], rows)
 

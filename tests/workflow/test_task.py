@@ -130,7 +130,7 @@ def test_the_printed_fit_survives_saving(tmp_path):
 
 @pytest.mark.parametrize("batch_size", [1, 4])
 def test_each_member_of_a_study_gets_its_own_method_and_length(batch_size, monkeypatch):
-    monkeypatch.setattr("coxjax.workflow.studies._many.cores", lambda: 1)
+    monkeypatch.setattr("coxjax.workflow.studies._study.cores", lambda: 1)
     datasets = [events(), events(99), events(), events()]
     fits = cx.fit_many(walk(x=8), datasets, batch_size=batch_size)
     assert [fit.plan.method for fit in fits] == ["walk", "fresh", "walk", "walk"]
@@ -143,7 +143,7 @@ def test_a_study_resumes_with_its_changes_of_method_and_length(tmp_path, monkeyp
     for index, model in enumerate([walk(x=25), walk(x=500, has_fallback=1)]):
         first = cx.fit_many(model, [events()], checkpoint=tmp_path / str(index))
         with monkeypatch.context() as patch:
-            patch.setattr("coxjax.workflow.studies._many.run_chains", None)
+            patch.setattr("coxjax.workflow.studies._study.run_chains", None)
             again = cx.fit_many(model, [events()], checkpoint=tmp_path / str(index))
         assert "so they ran on" in repr(first[0]) or "chosen" in repr(first[0])
         assert repr(again[0]) == repr(first[0])

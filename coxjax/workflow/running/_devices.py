@@ -5,6 +5,7 @@ Every host runs the same program on the same inputs, and every host gets the who
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from coxjax.data._padding import round_up
 from coxjax.numerics._arrays import Numeric, Tree
 from coxjax.numerics._compilation import default_platform
+from coxjax.numerics._machine import memory
 
 _AXIS = "lanes"
 
@@ -71,6 +73,22 @@ def to_devices(tree: Tree, mesh: Mesh | None, is_split: bool) -> Tree:
         return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
     return jax.tree.map(put, tree)
+
+
+def shapes_on(tree: Tree, mesh: Mesh | None) -> Tree:
+    """Return the shapes of arrays that are split over a mesh, for which to compile."""
+    sharding = None if mesh is None else NamedSharding(mesh, _spec(True))
+
+    def shape(leaf: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(np.shape(leaf), jax.numpy.result_type(leaf), sharding=sharding)
+
+    return jax.tree.map(shape, tree)
+
+
+def device_memory(mesh: Mesh | None) -> int:
+    """Return the bytes that each device may use; those of a CPU share the machine's."""
+    devices = jax.local_devices(backend=platform(None))[:1] if mesh is None else mesh.local_devices
+    return (devices[0].memory_stats() or {}).get("bytes_limit") or memory() // len(devices)
 
 
 @functools.cache

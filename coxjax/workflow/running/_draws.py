@@ -112,6 +112,13 @@ class Draws(NamedTuple):
         )
 
 
+def compact(draws: np.ndarray) -> np.ndarray:
+    """Return an array ``(chain, draw, ...)`` that holds only one draw, if all are the same."""
+    first = draws[:1, :1]
+    is_constant = draws.size and (draws[-1:, -1:] == first).all() and (draws == first).all()
+    return np.broadcast_to(first.copy(), draws.shape) if is_constant else draws
+
+
 class Recorder:
     """A pytree of host arrays ``(data set, chain, entry, ...)`` that fill a chunk at a time."""
 

@@ -18,6 +18,13 @@ def size_of(tree: object) -> int:
     )
 
 
+def bytes_needed(lowered: jax.stages.Lowered) -> int:
+    """Compile a program, and return what XLA says that a device needs for it; 0 if it does not."""
+    found = lowered.compile().memory_analysis()
+    parts = "temp", "argument", "output"
+    return sum(getattr(found, f"{part}_size_in_bytes", 0) for part in parts)
+
+
 def require_memory(size: float, what: str, remedy: str) -> None:
     """Raise `MemoryError` if `size` bytes would leave too little for everything else."""
     if size > 0.75 * memory():

@@ -18,7 +18,7 @@ from coxjax.core._priors import Params
 from coxjax.data import Data
 from coxjax.inference.importance._modes import Modes
 from coxjax.numerics import _compilation
-from coxjax.numerics._arrays import Tree
+from coxjax.numerics._arrays import Tree, select
 from coxjax.numerics._random import as_key, as_splitmix
 from coxjax.workflow.running._memory import size_of
 from coxjax.workflow.running._placement import Program
@@ -166,14 +166,14 @@ def advance_chains(
 
 
 @_compilation.program(is_brief=True, static_argnums=0)
-def cautious_chains(program: Program, chains: Chain) -> Chain:
-    """Give chains shorter steps and new keys; their tuning has a method `cautious`."""
+def cautious_chains(program: Program, chains: Chain, is_due: np.ndarray) -> Chain:
+    """Give chains new keys, and those of the data sets that are due shorter steps."""
 
-    def cautious(chain: Chain, *_: None) -> Chain:
-        tuning = cast(Shortens, chain.tuning).cautious()
+    def cautious(chain: Chain, is_due: jax.Array, _: None) -> Chain:
+        tuning = select(is_due, cast(Shortens, chain.tuning).cautious(), chain.tuning)
         return chain._replace(words=chain.words + np.uint32(1), tuning=tuning)
 
-    return program.over_chains(cautious)(chains, None, None)
+    return program.over_chains(cautious)(chains, is_due, None)
 
 
 def _buffer(shapes: Tree, length: int) -> Tree:
@@ -201,7 +201,7 @@ class Footprint(NamedTuple):
 
     @property
     def workspace(self) -> int:
-        """An estimate of a step's working memory."""
+        """A rough estimate of a step's working memory, which needs no compilation."""
         return _WORKSPACE * self.state_bytes
 
     @property

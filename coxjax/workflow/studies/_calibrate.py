@@ -34,7 +34,8 @@ from coxjax.workflow.results._paths import Group, PathDraws, Reach
 from coxjax.workflow.running._draws import Settings
 from coxjax.workflow.running._messages import check_model, tails, warn, whole
 from coxjax.workflow.running._seeds import generator
-from coxjax.workflow.studies._many import Fits, Options, run_study
+from coxjax.workflow.studies._many import Fits, run_study
+from coxjax.workflow.studies._study import Options
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -152,7 +153,7 @@ def calibrate(
     datasets, truth = _replicates(model.bind(template), template, seed, number, max_events, clock)
     if all(data is None for data in datasets):
         raise too_large(0, max_events)
-    options = Options(method, batch_size, checkpoint, mesh, progress)
+    options = Options(method, None, batch_size, checkpoint, mesh, progress)
     fits = run_study(model, datasets, seed, settings, options)
     fits.failures |= {i: str(too_large(i, max_events)) for i, x in enumerate(datasets) if x is None}
     if fits.failures:

@@ -11,7 +11,7 @@ import json
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 from urllib.parse import quote, unquote
 
 import jax
@@ -26,10 +26,11 @@ from coxjax.workflow.results._description import describe, rebuilt
 from coxjax.workflow.results._files import PARTIAL, is_intact, replacing
 from coxjax.workflow.running._devices import from_first_host, is_first_host
 from coxjax.workflow.running._draws import Draws
+from coxjax.workflow.running._runner import Deferred
 
 _MANIFEST = "study.json"
 
-Outcome = Draws | Attempt | Exception
+Outcome = Draws | Attempt | Deferred | Exception
 """A data set's draws, what to try next, or why to give up."""
 
 
@@ -103,6 +104,8 @@ class Checkpoint:
             if isinstance(outcome, Attempt):
                 fields = {name: describe(value) for name, value in outcome._asdict().items()}
                 arrays[f"{index}/next/attempt"] = json.dumps(fields)
+            elif isinstance(outcome, Deferred):
+                arrays[f"{index}/next/deferred"] = True
             elif isinstance(outcome, RuntimeError):  # With more memory, a MemoryError may go.
                 arrays[f"{index}/next/error"] = str(outcome)
             if not isinstance(outcome, Draws):
@@ -116,11 +119,25 @@ class Checkpoint:
                 "flagged": outcome.flagged,
             }
             for part, named in parts.items():
-                kept = {quote(name): x for name, x in named.items() if x is not None}
+                kept = {quote(name): _once(x) for name, x in named.items() if x is not None}
                 arrays |= {f"{index}/{part}/{name}": x for name, x in kept.items()}
         path = self._folder / f"batch-{turn}-{min(outcomes):06d}.npz"
         with replacing(path) as partial, partial.open("wb") as file:
             np.savez(file, **arrays)
+
+
+def _once(value: object) -> object:
+    """Return one draw of an array that only repeats it."""
+    is_repeated = isinstance(value, np.ndarray) and value.strides[:2] == (0, 0)
+    return cast(np.ndarray, value)[:1, :1] if is_repeated else value
+
+
+def _repeated(arrays: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """Invert `_once`, given the numbers of chains and of draws."""
+    return {
+        name: x if x.shape[:2] == shape else np.broadcast_to(x, (*shape, *x.shape[2:]))
+        for name, x in arrays.items()
+    }
 
 
 def _contents(path: Path | None) -> bytes:
@@ -138,15 +155,18 @@ def _outcomes(arrays: Mapping[str, np.ndarray], model: Model) -> dict[int, Outco
 def _outcome(parts: Mapping[str, dict[str, np.ndarray]], model: Model) -> Outcome:
     if "error" in parts.get("next", {}):
         return RuntimeError(parts["next"]["error"].item())
+    if "deferred" in parts.get("next", {}):
+        return Deferred()
     if "next" in parts:
         fields = json.loads(parts["next"]["attempt"].item())
         plans = {name: fields[name] and rebuilt(fields[name]) for name in ("plan", "abandoned")}
         return Attempt(**fields | plans | {"tried": tuple(fields["tried"])})
-    path_type = model._path_type
+    path_type, shape = model._path_type, parts["stats"]["logdensity"].shape
+    paths = _repeated(parts.get("paths", {}), (shape[0], parts["kept"]["draws"].size))
     return Draws(
         parts.get("posterior", {}),
-        parts["stats"],
-        path_type(*map(parts["paths"].get, path_type._fields)) if "paths" in parts else None,
+        _repeated(parts["stats"], shape),
+        path_type(*map(paths.get, path_type._fields)) if paths else None,
         parts["kept"]["draws"],
         int(parts["kept"]["thinning"]),
         {name: int(count) for name, count in parts.get("flagged", {}).items()},

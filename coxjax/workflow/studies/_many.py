@@ -1,42 +1,22 @@
 """`fit_many`: one model fitted to many data sets, a batch at a time in one compiled program."""
 
-import contextlib
-import functools
-import itertools
-import math
 import os
-from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, cast, overload
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, cast, overload
 
 import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
-from tqdm import tqdm
 
-from coxjax.core import Model
+from coxjax.core import Model, Plan
 from coxjax.data import Counts, Data, Events, unstack
-from coxjax.numerics._arrays import take
-from coxjax.numerics._machine import cores, memory
 from coxjax.numerics._precision import in_float64
-from coxjax.numerics._threads import in_threads
-from coxjax.workflow._choice import WEIGHED, Attempt
-from coxjax.workflow._task import Task, Trial
 from coxjax.workflow.results._diagnostics import summary_columns
 from coxjax.workflow.results._result import Fit
-from coxjax.workflow.running._devices import flat_mesh, is_first_host, platform
-from coxjax.workflow.running._draws import Draws, Settings
-from coxjax.workflow.running._memory import require_memory
+from coxjax.workflow.running._devices import flat_mesh, is_first_host
+from coxjax.workflow.running._draws import Settings
 from coxjax.workflow.running._messages import check_model, progress_bar, warn, whole
-from coxjax.workflow.running._placement import Program
-from coxjax.workflow.running._runner import Abandoned, Overflow, run_chains
-from coxjax.workflow.running._seeds import Use, key_words
-from coxjax.workflow.running._steps import Footprint
-from coxjax.workflow.studies._checkpoint import Checkpoint, Outcome, identity
-from coxjax.workflow.studies._grouping import Group, grouped
-
-_ACCELERATOR_LANES, _ACCELERATOR_BYTES = 4096, 2**30
-"""The most chains, and working memory, in one accelerator's share of a call."""
-_FAILURES = (ValueError, TypeError, RuntimeError, MemoryError)
+from coxjax.workflow.studies._study import Options, Study
 
 
 class Fits(Sequence[Fit | None]):
@@ -159,6 +139,7 @@ def fit_many(
     checkpoint: str | os.PathLike[str] | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
+    plan: Plan | None = None,
 ) -> Fits:
     """Fit a model to each of many data sets, which may differ in size, window and gaps.
 
@@ -174,13 +155,16 @@ def fit_many(
     paths
         Latent paths to keep for each chain. The default is low, as paths take most of the memory.
     batch_size
-        The most data sets that run at once. By default one for each core of a CPU, or up to
-        4,096 chains, within 1 GB, for each accelerator.
+        The most data sets that run at once. By default a few for each core of a CPU, and up to
+        1,024 for each accelerator. Fewer run if the device's memory calls for it.
     checkpoint
         A folder for finished batches. The same call resumes from it; another study is refused.
     mesh
         Devices, perhaps of several hosts, that share each batch. Every host makes the same call
         and gets the whole result.
+    plan
+        One plan for all, from ``model.plan``, which spares a look at each data set. Its method is
+        kept, and it is enlarged for those that overflow it.
 
     Warns
     -----
@@ -195,21 +179,11 @@ def fit_many(
     >>> fits.summary().xs("sigma", level="parameter")  # doctest: +SKIP
     """
     settings = Settings.checked(chains, draws, warmup, paths)
-    options = Options(method, batch_size, checkpoint, mesh, progress)
+    options = Options(method, plan, batch_size, checkpoint, mesh, progress)
     fits = run_study(model, datasets, seed, settings, options)
     if report := fits._report():
         warn("\n".join(report))
     return fits
-
-
-class Options(NamedTuple):
-    """How a study is run; see `fit_many`."""
-
-    method: str | None
-    batch_size: int | None
-    checkpoint: str | os.PathLike[str] | None
-    mesh: Mesh | None
-    progress: bool | None
 
 
 @in_float64
@@ -228,10 +202,11 @@ def run_study(
     datasets = unstack(datasets) if isinstance(datasets, Events | Counts) else list(datasets)
     if not datasets:
         raise ValueError("There are no data sets to fit. Give at least one.")
+    _check_plan(model, options.plan, options.method)
     options = options._replace(mesh=flat_mesh(options.mesh))
     if options.batch_size is not None:
         options = options._replace(batch_size=whole("batch_size", options.batch_size, 1))
-    study = _Study(model, datasets, whole("seed", seed, 0), settings, options)
+    study = Study(model, datasets, whole("seed", seed, 0), settings, options)
     is_shown = options.progress if is_first_host(options.mesh) else False
     with progress_bar(is_shown, len(study.tasks), "fit") as bar:
         study.run(bar)
@@ -241,177 +216,18 @@ def run_study(
     return Fits(map(study.fits.get, range(len(datasets))), failures, keys)
 
 
-def _afresh(outcome: Attempt | Exception) -> Attempt | Exception:
-    """Drop what importance sampling found: a study's chains share a program that starts them."""
-    return outcome._replace(found=None) if isinstance(outcome, Attempt) else outcome
-
-
-class _Study:
-    """Rounds of batches: those data sets whose plans fail in one go to the next with others."""
-
-    def __init__(
-        self,
-        model: Model,
-        datasets: Sequence[Data | None],
-        seed: int,
-        settings: Settings,
-        options: Options,
-    ) -> None:
-        self.model, self.settings, self.options = model, settings, options
-        # Importance sampling from the host takes one data set at a time; a batch takes a sampler.
-        self.may_weigh = options.mesh is None and options.batch_size is None
-        self.may_weigh &= platform(None) == "cpu"
-        self.tasks: dict[int, Task] = {}
-        self.attempts: dict[int, Attempt] = {}
-        self.trials: dict[int, Trial] = {}
-        self.fits: dict[int, Fit] = {}
-        self.errors: dict[int, Exception] = {}
-        for index, data in enumerate(datasets):
-            try:
-                task = Task.checked(model, data, (seed, int(Use.MEMBER), index))
-                self.attempts[index] = task.chooser(self.may_weigh).first(options.method)
-                self.tasks[index] = task
-            except _FAILURES as error:
-                self.errors[index] = error
-        self.folder = None
-        if options.checkpoint is not None and self.tasks:
-            arguments = settings._asdict() | {"seed": seed, "method": options.method}
-            if arguments.pop("may_lengthen"):
-                arguments["draws"] = None
-            study = identity(model, datasets, **arguments)
-            self.folder = Checkpoint(options.checkpoint, study, options.mesh)
-
-    def run(self, bar: tqdm) -> None:
-        self._require_memory(sum(self.settings.draw_bytes(t.model) for t in self.tasks.values()))
-        for turn in itertools.count():
-            groups = grouped(self.tasks, {i: attempt.plan for i, attempt in self.attempts.items()})
-            saved = self.folder.read(turn, self.model) if self.folder else {}
-            for group in groups:
-                for index in group.members:
-                    self.attempts[index] = self.attempts[index]._replace(plan=group.plan)
-                # Closing stops the threads at once if the user interrupts.
-                with contextlib.closing(self._outcomes(group, turn, saved, bar)) as outcomes:
-                    for index, outcome in outcomes:
-                        self._settle(index, outcome)
-            if not self.attempts:
-                return
-
-    def _require_memory(self, size: float) -> None:
-        remedy = "Ask for fewer draws, chains or paths, or split the study."
-        require_memory(size, f"The results of {len(self.tasks):,} fits", remedy)
-
-    def _outcomes(
-        self, group: Group, turn: int, saved: dict[int, Outcome], bar: tqdm
-    ) -> Generator[tuple[int, Outcome], None, None]:
-        """Yield what the checkpoint has of a group, then run the rest."""
-        remaining = [index for index in group.members if index not in saved]
-        for index in group.members:
-            if index in saved:
-                bar.update(isinstance(saved[index], Draws))
-                yield index, saved.pop(index)
-        if not remaining:
-            return
-        width, threads = self._layout(group)
-        calls = [remaining[start : start + width] for start in range(0, len(remaining), width)]
-        call = functools.partial(self._call, group, turn, width, bar)
-        with contextlib.closing(in_threads(call, calls, threads)) as results:
-            for outcomes in results:
-                yield from outcomes.items()
-
-    def _layout(self, group: Group) -> tuple[int, int]:
-        """Choose how many data sets share a call, and how many calls run at once.
-
-        Under vmap every chain waits for the slowest. An accelerator has lanes to spare; on a CPU
-        that wait costs more than the larger arrays save, so each core takes one data set.
-        """
-        settings, mesh, task = self.settings, self.options.mesh, self.tasks[group.members[0]]
-        if self._is_weighed(group):
-            return 1, cores()
-        footprint = Footprint.of(group.plan, take(group.problem([task]), 0))
-        workspace, path_bytes = footprint.workspace, footprint.path_bytes
-        result = settings.draw_bytes(task.model)
-        result += settings.chains * settings.path_draws(path_bytes).size * path_bytes
-        if len(group.members) > 1:
-            self._require_memory(len(group.members) * result)
-        workspace *= settings.chains
-        is_cpu, devices, threads = platform(mesh) == "cpu", 1 if mesh is None else mesh.size, 1
-        if is_cpu and mesh is None:
-            threads = max(1, min(cores(), memory() // (4 * workspace)))
-        if (asked := self.options.batch_size) is not None:
-            threads = min(threads, asked)
-            most = asked // (devices * threads)
-        elif is_cpu:
-            most = 1
-        else:
-            most = min(_ACCELERATOR_LANES // settings.chains, _ACCELERATOR_BYTES // workspace)
-        calls = math.ceil(len(group.members) / (devices * max(most, 1)))
-        return devices * math.ceil(len(group.members) / (devices * calls)), threads
-
-    def _is_weighed(self, group: Group) -> bool:
-        return self.may_weigh and group.plan.method in WEIGHED
-
-    def _call(
-        self,
-        group: Group,
-        turn: int,
-        width: int,
-        bar: tqdm,
-        members: list[int],
-        pulse: Callable[[], None],
-    ) -> dict[int, Outcome]:
-        """Run some members, filled up to `width` with repeats, and keep what becomes of them."""
-        settings, mesh, shown = self.settings, self.options.mesh, 0
-
-        def show(fits: int) -> None:
-            nonlocal shown
-            bar.update(fits - shown)
-            shown = fits
-
-        def report(steps: int) -> None:
-            pulse()
-            show(min(len(members) * steps // settings.total_by(0), len(members) - 1))
-
-        tasks = [self.tasks[index] for index in np.resize(members, width).tolist()]
-        words = np.stack([key_words(task.seed, Use.CHAINS, settings.chains) for task in tasks])
-        program = Program(group.plan, width > 1 or mesh is not None, mesh)
-        inputs = words, group.problem(tasks)
-        words, problem = inputs if program.is_batch else take(inputs, 0)
-        trials = [self._trial(index) for index in members]
-        results: Sequence[Draws | Overflow | Abandoned | MemoryError]
-        try:
-            if self._is_weighed(group):
-                results = [trials[0].weighed(problem[1], lambda *_: pulse(), 1)]
-            else:
-                results = run_chains(program, words, problem, settings, report, 1, trials)
-        except MemoryError as error:
-            results = [error.with_traceback(None)] * len(members)
-        outcomes: dict[int, Outcome] = {
-            index: result if isinstance(result, Draws) else _afresh(trial.after(result))
-            for index, trial, result in zip(members, trials, results, strict=True)
-        }
-        if self.folder:
-            self.folder.write(turn, outcomes)
-        show(sum(isinstance(outcome, Draws) for outcome in outcomes.values()))
-        return outcomes
-
-    def _trial(self, index: int) -> Trial:
-        if index not in self.trials:
-            self.trials[index] = Trial(
-                self.tasks[index], self.attempts[index], self.settings, self.may_weigh
-            )
-        return self.trials[index]
-
-    def _settle(self, index: int, outcome: Outcome) -> None:
-        """Make a data set's fit, or note its failure, or enter it for the next round."""
-        trial = self._trial(index)
-        del self.trials[index], self.attempts[index]
-        if isinstance(outcome, Attempt):
-            self.attempts[index] = outcome
-        elif isinstance(outcome, Exception):
-            self.errors[index] = outcome
-        else:
-            try:
-                self.fits[index] = trial.finished(outcome)
-            except _FAILURES as error:
-                # The traceback would keep the draws alive.
-                self.errors[index] = error.with_traceback(None)
+def _check_plan(model: Model, plan: object, method: str | None) -> None:
+    if plan is None:
+        return
+    if not isinstance(plan, Plan):
+        raise TypeError(f"plan={plan!r} is not a plan. Give model.plan(data, method).")
+    if plan.method not in model.methods:
+        raise ValueError(
+            f"plan is for the method {plan.method!r}, which {type(model).__name__} lacks. Give a "
+            "plan of this model's own."
+        )
+    if method not in (None, plan.method):
+        raise ValueError(
+            f"method={method!r}, but the plan is for {plan.method!r}. Leave the method out, or "
+            f"give model.plan(data, {method!r})."
+        )

@@ -32,7 +32,7 @@ def assert_same_draws(first, second):
 @pytest.mark.reference
 def test_any_name_is_checkpointed_saved_and_plotted(tmp_path, monkeypatch):
     fit = cx.fit_many(MODEL, [DATA], checkpoint=tmp_path / "study", **QUICK)[0]
-    monkeypatch.setattr("coxjax.workflow.studies._many.run_chains", None)
+    monkeypatch.setattr("coxjax.workflow.studies._study.run_chains", None)
     assert_same_draws(fit, cx.fit_many(MODEL, [DATA], checkpoint=tmp_path / "study", **QUICK)[0])
     fit.save(tmp_path / "fit.nc")
     loaded = cx.load(tmp_path / "fit.nc", MODEL)

@@ -22,7 +22,7 @@ if cluster:
     )
 
 import coxjax as cx  # noqa: E402
-from coxjax.workflow.studies import _many  # noqa: E402
+from coxjax.workflow.studies import _study  # noqa: E402
 from tests.workflow.toy import SHORT, Toy, events, prior  # noqa: E402
 
 mesh = jax.sharding.Mesh(jax.devices(), "devices")
@@ -32,7 +32,7 @@ model, datasets = Toy(prior(), need=0.1), [events(size) for size in (30, 50, 8)]
 options = SHORT | {"mesh": mesh, "checkpoint": Path(folder, f"study-{rank}")}
 single = cx.fit(model, datasets[0], mesh=mesh, **SHORT)
 fits = cx.fit_many(model, datasets, **options)
-_many.run_chains = None
+_study.run_chains = None
 resumed = cx.fit_many(model, datasets, **options)
 try:
     cx.fit(model, datasets[0], mesh=mesh, chains=3)

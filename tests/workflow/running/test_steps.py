@@ -15,5 +15,5 @@ def test_shorter_steps_keep_the_shapes_of_the_chains(has_mesh):
     program = Program(model.plan(data), False, mesh)
     words = program.shares(np.ones((3, 2), np.uint32))[0]
     before = start_chains.eval_shape(program, (words, None), (model, data.padded()), None)
-    after = cautious_chains.eval_shape(program, before)
+    after = cautious_chains.eval_shape(program, before, np.True_)
     assert jax.tree.map(np.shape, after) == jax.tree.map(np.shape, before)

@@ -11,7 +11,7 @@ import pytest
 
 import coxjax as cx
 from coxjax.workflow._task import Task
-from coxjax.workflow.studies import _many
+from coxjax.workflow.studies import _study
 from coxjax.workflow.studies._grouping import grouped
 from tests.support import assert_mean
 from tests.workflow.toy import (
@@ -48,7 +48,7 @@ def run(**options):
 @pytest.fixture(scope="module", autouse=True)
 def two_cores():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_many, "cores", lambda: 2)
+        patch.setattr(_study, "cores", lambda: 2)
         yield
 
 
@@ -134,9 +134,9 @@ class Batches:
 
     def __init__(self, monkeypatch, limit=None):
         self.number, self.limit = 0, limit
-        monkeypatch.setattr(_many, "run_chains", self)
+        monkeypatch.setattr(_study, "run_chains", self)
 
-    def __call__(self, *arguments, run_chains=_many.run_chains):
+    def __call__(self, *arguments, run_chains=_study.run_chains):
         self.number += 1
         if self.number == self.limit:
             raise KeyboardInterrupt
@@ -146,7 +146,7 @@ class Batches:
 @pytest.mark.parametrize("limit", [2, 4])
 def test_an_interrupted_study_resumes_to_the_same_result(fits, tmp_path, monkeypatch, limit):
     """There are three batches, and then one of the data sets that needed more room."""
-    monkeypatch.setattr(_many, "cores", lambda: 1)
+    monkeypatch.setattr(_study, "cores", lambda: 1)
     Batches(monkeypatch, limit)
     with pytest.raises(KeyboardInterrupt):
         cx.fit_many(MODEL, study(), batch_size=3, checkpoint=tmp_path / "study", **SHORT)
@@ -161,14 +161,14 @@ def test_an_interrupted_study_resumes_to_the_same_result(fits, tmp_path, monkeyp
 
 def die_in_the_third_batch(folder):
     """Run in a process of its own, which gets no chance to tidy up."""
-    calls, run_chains = itertools.count(1), _many.run_chains
+    calls, run_chains = itertools.count(1), _study.run_chains
 
     def fatal(*arguments):
         if next(calls) == 3:
             os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
         return run_chains(*arguments)
 
-    _many.run_chains, _many.cores = fatal, lambda: 1
+    _study.run_chains, _study.cores = fatal, lambda: 1
     cx.fit_many(MODEL, study(), batch_size=3, checkpoint=folder, **SHORT)
 
 
@@ -178,7 +178,7 @@ def test_a_killed_study_resumes_to_the_same_result(fits, tmp_path, monkeypatch):
         f"import tests.workflow.studies.test_many as t; t.die_in_the_third_batch({str(tmp_path)!r})"
     )
     assert subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[3]).returncode
-    monkeypatch.setattr(_many, "cores", lambda: 1)
+    monkeypatch.setattr(_study, "cores", lambda: 1)
     batches = Batches(monkeypatch)
     assert_identical(fits, run(batch_size=3, checkpoint=tmp_path))
     assert batches.number == 2
