@@ -7,6 +7,7 @@ from pathlib import Path
 
 BENCHMARKS = (
     "first_calls",
+    "queries",
     "diffusion",
     "terms",
     "forecasts",
@@ -18,15 +19,19 @@ BENCHMARKS = (
     "log_gaussian",
     "sequential",
     "replication",
+    "smooth",
+    "known_rates",
+    "backtests",
     "comparing",
     "shared",
     "laplace",
     "turns",
 )
 TAKE_DATA = {
-    name: [] for name in ("first_calls", "forecasts", "earthquakes", "log_gaussian", "laplace")
+    name: []
+    for name in ("first_calls", "queries", "forecasts", "earthquakes", "log_gaussian", "laplace")
 }
-TAKE_DATA["switching"] = ["--data"]
+TAKE_DATA |= {"smooth": [], "backtests": [], "switching": ["--data"]}
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", help=f"gpu, or some of: {', '.join(BENCHMARKS)}")
