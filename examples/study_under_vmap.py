@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 import coxjax as cx
 
 jax.config.update("jax_enable_x64", True)
-CAPACITY, REPLICATES = 256, 40
+CAPACITY, REPLICATES = 256, 20
 
 like = cx.Events([], window=(0, 60))
 model = cx.MarkovModulated(2, levels=dist.LogNormal(0.0, 1.0), rates=0.1).bind(like)

@@ -296,12 +296,14 @@ class _Given(Model[Data, Plan, Values]):
         terms += (noise**2 - ((values - mean[None]) / scale[None]) ** 2) / 2
         return terms.sum(axis=1) + self.hierarchy.log_likelihoods(params, values)
 
-    def log_likelihood(self, params: Params, data: Data, plan: Plan | None = None) -> jax.Array:
+    def log_likelihood(
+        self, params: Params, data: Data, plan: Plan | None = None, observations: object = None
+    ) -> jax.Array:
         """With a perfect approximation this is the marginal likelihood, whatever the noise."""
         return self.log_weights(params, self.noise).sum()
 
     def log_likelihood_with_info(
-        self, params: Params, data: Data, plan: Plan | None = None
+        self, params: Params, data: Data, plan: Plan | None = None, observations: object = None
     ) -> tuple[jax.Array, LikelihoodInfo]:
         """Return it with the largest error of any series."""
         method = type(self.hierarchy.model).log_likelihood_with_info

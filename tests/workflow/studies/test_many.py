@@ -64,8 +64,8 @@ def assert_identical(first, second):
         if one is not None:
             assert one.plan == other.plan
             np.testing.assert_equal(
-                (one.posterior, one.stats, one.paths, one.path_draws),
-                (other.posterior, other.stats, other.paths, other.path_draws),
+                (one.posterior, one.stats, one._kept),
+                (other.posterior, other.stats, other._kept),
             )
 
 
