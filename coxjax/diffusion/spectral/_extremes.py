@@ -12,6 +12,7 @@ from coxjax.numerics._reductions import maxima
 from coxjax.terms._absorption import absorbed
 
 _HIDDEN = 3.0
+_PEAK_CELLS = 512  # of the window, over which a sharp term is averaged; checked as an error
 
 
 class Extremes(NamedTuple):
@@ -60,9 +61,11 @@ class Extremes(NamedTuple):
         last_seen = jax.lax.cummax(jnp.where(widths > 0, edges[1:], 0.0))
         is_open = (last_seen == 0) | (edges[1:] == data.duration)
         gap = jnp.max((edges[1:] - last_seen) * jnp.where(is_open, 4, 1))
-        return cls(
-            excess, span, rate, data.total, data.duration, typical, exposure.max(), gap, hidden
-        )
+        most = exposure.max()
+        if isinstance(data, Events) and model._sharp_times:  # A pole is too brief to feel in full.
+            totals = data._exposed_time(data.duration * np.linspace(0, 1, _PEAK_CELLS + 1))
+            most = jnp.diff(totals).max() * _PEAK_CELLS / data.duration
+        return cls(excess, span, rate, data.total, data.duration, typical, most, gap, hidden)
 
     def rates(self, scale: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return the lowest and the highest rate when averaged over each `scale` or longer."""
