@@ -9,6 +9,8 @@ those, moved along a regression on θ. That is closest where the fewest are weig
 series a block moves θ by a small part of its posterior's width, and the log ratio is linear.
 """
 
+from typing import cast
+
 import jax
 import numpy as np
 from scipy import special
@@ -47,7 +49,7 @@ def hidden_blocks(
     vectors = np.asarray(_vectors(weigher.target, draws)) if draws else np.zeros((_REPEATS, 0))
     for _ in range(2):  # The second takes the field's mode as its start.
         weigher._settle(np.median(vectors, axis=0))
-    reference, (number, size) = weigher.target.reference, vectors.shape
+    reference, (number, size) = cast(Conditional, weigher.target).reference, vectors.shape
     affordable = int(_BUDGET / ((len(hidden) + 1) * plan._cost(model, data)))
     most = min(max(affordable, _DRAWS_A_SLOPE * (size + 1)), number)
     nearest = np.arange(number) * most // number
