@@ -144,7 +144,7 @@ def speeds(model: DiffusionModel, draws: Params) -> np.ndarray | None:
     if not is_gaussian(process) or type(model.link) not in (Exp, Cdf):
         return None
     rho = draws.get("rho", process._reversion) if type(process) is OU else 0.0
-    return np.asarray(rho + draws.get("sigma", process.sigma) ** 2 / 2)
+    return np.asarray(rho + np.asarray(draws.get("sigma", process.sigma)) ** 2 / 2)
 
 
 def is_forgetful(model: DiffusionModel, draws: Params, duration: float) -> bool:

@@ -28,7 +28,7 @@ _ROUNDING = 1e-9  # of the window, by which a time may miss an edge
 class Backtest(pd.DataFrame):
     """The table that `backtest` returns. Tables made from it are plain ones."""
 
-    def plot(self, ax: "Axes | None" = None, *, log: bool = False) -> "Axes":  # type: ignore[override]
+    def plot(self, ax: "Axes | None" = None, *, log: bool = False) -> "Axes":
         """Draw each forecast's median and interval, and the count that was observed."""
         from coxjax.workflow.results._plots import plot_backtest
 

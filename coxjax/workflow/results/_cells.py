@@ -137,7 +137,7 @@ class Revelation(NamedTuple):
         run = in_batches(lambda x: _reveal(is_ahead, *problem, x), inputs, rows[::step], size)
         for batch, (drawn, rates) in run:
             check_paths(source.model, drawn)
-            yield batch, drawn, rates[:, : middles.size]
+            yield batch, drawn, np.asarray(rates)[:, : middles.size]
 
     def counts(self) -> sparse.csr_array:
         """Draw the number of events in each cell, ``(draws, cells)``."""

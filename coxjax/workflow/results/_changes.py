@@ -57,9 +57,8 @@ class Pool(NamedTuple):
             logs = np.log(ratios).clip(-_MOST_LOG, _MOST_LOG)
         is_jump = np.isfinite(times) & (np.abs(logs) > _ROUNDING)
         order = np.argsort(times[is_jump])
-        return cls(
-            *(x[order] for x in (times[is_jump], is_jump.nonzero()[0], logs[is_jump])), len(times)
-        )
+        rows = is_jump.nonzero()[0]
+        return cls(times[is_jump][order], rows[order], logs[is_jump][order], len(times))
 
     def candidates(self) -> np.ndarray:
         """Return rows of a middle, a length and a sign, in order of time."""

@@ -357,7 +357,7 @@ class PathDraws:
         problem = jax.device_put((self.model, padded))
         words, result = key_words(self.seed, Use.QUERIES, number), np.empty(0)
         for rows, paths in self.groups:
-            shared = {}
+            shared: Params = {}
             if isinstance(self.model, Simplifies):
                 paths, shared = _without_shared(self.model._for_queries(paths))
             function = functools.partial(_evaluate, query, *problem, shared)

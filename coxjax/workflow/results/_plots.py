@@ -2,7 +2,7 @@
 
 import importlib
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -283,7 +283,7 @@ def _curve(ax: "Axes", fit: Posterior, name: str, ahead: Prediction | None, prob
         draw_band(ax, times, band, "C0", "Posterior", prob, top)
         sure = zip(curve.signs, (band[2] < 0, band[0] > 0), ("C3", "C2"), strict=False)
         for sign, is_sure, colour in (row for row in sure if row[1].any()):
-            shade = {"color": colour, "alpha": 0.15, "linewidth": 0, "label": sign}
+            shade: dict[str, Any] = {"color": colour, "alpha": 0.15, "linewidth": 0, "label": sign}
             ax.fill_between(times, 0, 1, is_sure, transform=ax.get_xaxis_transform(), **shade)
         if curve.signs:
             ax.axhline(0, color="0.4", linewidth=0.8)
