@@ -20,6 +20,7 @@ from coxjax.data._rounding import (
 )
 from coxjax.data._stacks import Data, check_data, unstack
 from coxjax.data._steps import Steps, settled, unexposed
+from coxjax.data._windows import caution
 
 
 def pooled(datasets: Iterable[Data] | Mapping[object, Data]) -> Data:
@@ -65,6 +66,7 @@ def _pooled_events(members: list[Events]) -> Events:
         duration=cuts[-1],
         gap_clock=merge_gaps(unexposed(steps, cuts[-1])),
         is_window_inferred=np.False_,
+        _categories=(),
         _rounding=rounding._replace(given_clock=given),
         _steps=settled(steps._replace(exposure=np.where(exposure > 0, exposure, np.nan))),
     )
@@ -140,14 +142,22 @@ def _pooled_counts(members: list[Counts]) -> Counts:
 
 def _members(datasets: Iterable[Data] | Mapping[object, Data]) -> list[Data]:
     given = datasets.values() if isinstance(datasets, Mapping) else datasets
-    members = []
+    members, left_out = [], dict[str, object]()
     for data in given if isinstance(given, Iterable) else [given]:
         check_data(data)
-        if data._covariate_names:
+        # `from_tables` keeps labels, such as a trial's stimulus, beside the events.
+        labels = dict(data._categories) if isinstance(data, Events) else {}
+        left_out |= labels
+        if set(data._covariate_names) - set(labels):
             raise ValueError(
                 f"{data!r} has covariates, so its rate is its own. Pool the data without them."
             )
         members += unstack(data)
+    if left_out:
+        caution(
+            f"Pooling leaves out the categories of {', '.join(map(repr, left_out))}. If the rate "
+            "depends on them, pool each category apart, or use cx.fit_shared."
+        )
     if not members:
         raise ValueError("There are no data sets to pool. Give at least one.")
     if len({type(data) for data in members}) > 1:

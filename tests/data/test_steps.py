@@ -96,3 +96,13 @@ def test_a_rounded_time_keeps_the_row_of_its_given_time():
     clock = cx.Events(times, (0, 4), exposure=rows, resolution=0.5).clock
     assert np.sum(clock < 1) == 50
     assert np.sum(clock > 3.1) > 30
+
+
+def test_trials_with_a_column_of_categories_can_be_pooled():
+    events = pd.DataFrame({"id": [1, 2, 2], "time": [0.5, 0.2, 0.7]})
+    units = pd.DataFrame({"id": [1, 2], "start": 0, "end": 1, "odour": pd.Categorical(["a", "b"])})
+    with pytest.warns(cx.DataWarning, match="leaves out the categories of 'odour'"):
+        both = cx.pooled(cx.from_tables(events, units))
+    assert both.times.tolist() == [0.2, 0.5, 0.7]
+    assert both.exposure.tolist() == [2]
+    assert both.covariates.empty

@@ -96,7 +96,7 @@ class Posterior(Displayed):
             yield f"{steps} diverged in earlier runs, whose draws were dropped."
         error = np.max(self.stats.get("likelihood_error", 0.0))
         if error and getattr(self.plan, "knots", 0):
-            yield f"Time is cut at knots, which move the diffusion's parameters by {error:.1g} sd."
+            yield f"Time is cut at knots, which move the rate's parameters by {error:.1g} sd."
         elif error:
             yield f"The log-likelihood is numerical; its largest error is about {error:.1g}."
         elif method == "importance" and not run.get("lattices"):
