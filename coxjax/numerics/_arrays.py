@@ -21,8 +21,8 @@ def select(condition: Flag, chosen: Tree, other: Tree) -> Tree:
     return jax.tree.map(lambda first, second: jnp.where(condition, first, second), chosen, other)
 
 
-def take(tree: Tree, index: int | slice | np.ndarray) -> Tree:
-    """Index the first axis of every array."""
+def take(tree: Tree, index: int | slice | np.ndarray | tuple[int, slice]) -> Tree:
+    """Index the first axis, or two, of every array."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 

@@ -235,5 +235,5 @@ class Process(NamedTuple):
         closed, unknown = hidden[:, :-1] - _outer(gain, hidden[:, -1]), values - known[:, -1]
         drawn = _affine(closed, known[:, :-1] + gain * unknown[:, None])
         surprise = precision * (unknown - _dot(hidden[:, -1], _shifted(drawn, 1)))
-        later = (_shifted(x, -1) for x in (closed, hidden[:, -1] * surprise[:, None]))
-        return drawn + _times(left, _affine(*later, reverse=True))
+        later, terms = (_shifted(x, -1) for x in (closed, hidden[:, -1] * surprise[:, None]))
+        return drawn + _times(left, _affine(later, terms, reverse=True))

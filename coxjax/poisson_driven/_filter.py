@@ -59,8 +59,8 @@ def filtered(model: JumpModel, data: Events, times: jax.Array, cap: int) -> Pass
         after + rest + jnp.zeros(nodes.size).at[events].set(logs_at_events(model, data)).cumsum()
     )
     totals = totals[jnp.searchsorted(nodes, times, "right") - 1]
-    firsts = jax.grad(lambda logs: log_sum(logs, baseline, weight, cap, data.size)[0])
-    firsts = jnp.zeros(nodes.size).at[events].set(firsts(log_integrals[events]))
+    slopes = jax.grad(lambda logs: log_sum(logs, baseline, weight, cap, data.size)[0])
+    firsts = jnp.zeros(nodes.size).at[events].set(slopes(log_integrals[events]))
     heights = jnp.stack(
         [jnp.exp(kept) @ k + silent[asked], _smoothed_heights(log_integrals, firsts)[asked]], 1
     )
@@ -69,7 +69,9 @@ def filtered(model: JumpModel, data: Events, times: jax.Array, cap: int) -> Pass
     # The shares of k fall at least as fast as a normal density, whose sd is below √k.
     error = jnp.where(data.size > cap, jnp.exp(at_cap.max()) * cap**0.5, 0.0)
     return Pass(
-        Filtered(*means.T, expected, jnp.where(totals < LOG_ZERO / 2, -jnp.inf, totals)),
+        Filtered(
+            means[:, 0], means[:, 1], expected, jnp.where(totals < LOG_ZERO / 2, -jnp.inf, totals)
+        ),
         Law(modulated(model, data, times, baseline + weight * values), shares),
         None,
         jnp.where(model.driver._is_nonnegative(data.duration), error, jnp.inf),

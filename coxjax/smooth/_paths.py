@@ -48,7 +48,8 @@ def completed(process: Integrated, times: jax.Array, field: jax.Array) -> Smooth
         noise = normal(key_of(field[-1]), (times.size, process.size))
         return Integrated(rho, sigma, process.size).along(times).given(field, noise).T
 
-    return SmoothPath(times, *singly(others)(*map(jnp.asarray, process[:2]), times, field), field)
+    entries = [*singly(others)(*map(jnp.asarray, process[:2]), times, field), field]
+    return SmoothPath(times, *entries)
 
 
 def forward(

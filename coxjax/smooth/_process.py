@@ -43,7 +43,7 @@ class Integrated(NamedTuple):
     @property
     def slope_deviation(self) -> jax.Array:
         """The standard deviation of S in its stationary law."""
-        return self.sigma * jnp.sqrt(self.rho / 2)
+        return jnp.sqrt(self.rho / 2) * self.sigma
 
     def steps(self, widths: jax.Array) -> Process:
         """Return the steps of these widths, of any shape."""
@@ -55,7 +55,7 @@ class Integrated(NamedTuple):
         yy, ya = yy - first[1] ** 2, ya - first[1] * first[2]
         second = [entry * jax.lax.rsqrt(yy) for entry in (yy, ya)]
         third = jnp.sqrt(aa - first[2] ** 2 - second[1] ** 2)
-        scale, zero = self.rho * self.sigma * jnp.sqrt(widths), jnp.zeros_like(x)
+        scale, zero = jnp.sqrt(widths) * (self.rho * self.sigma), jnp.zeros_like(x)
         root = [
             [scale * first[0], zero, zero],
             [scale * widths * entry for entry in (first[1], second[0], zero)],
@@ -78,4 +78,4 @@ class Integrated(NamedTuple):
         """Return twice the variance of Y about its chord, at the middle of each width."""
         half = self.rho * widths / 2
         lost = -jnp.expm1(-half)
-        return self.sigma**2 / self.rho * jnp.maximum(half - lost - lost**2 / 2, 0.0)
+        return jnp.maximum(half - lost - lost**2 / 2, 0.0) * (self.sigma**2 / self.rho)

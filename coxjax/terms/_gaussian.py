@@ -284,7 +284,7 @@ class Conditional:
         regression = self._penalised(origin)._replace(log_mean=log_mean)
         knots = knots.mixed(model) if is_mixed(model, self.data) else knots
         tolerance = jnp.where(tries > 0, *_TOLERANCES)
-        start = self.log_rate, self.reference.field, self.variance + jnp.zeros(self.log_rate.size)
+        start = self.log_rate, self.reference.field, jnp.zeros(self.log_rate.size) + self.variance
         gaussian = approximate(model, knots, law, regression, start, tolerance)
         mode = Point(origin.at[inner].add(gaussian.centre), gaussian.innovations, gaussian.field)
         shared = knots.constant + knots.counted.log_ways(model) + gaussian.between_knots(knots, law)

@@ -216,7 +216,7 @@ class Knots(NamedTuple):
         pieces = model._cuts(merged(times, interior(cuts)), model._panels)
         low, width = pieces[:-1], jnp.diff(pieces)
         rules = zip(*_rules(model._is_stepwise), strict=True)
-        places, weights, integrals = (jnp.where(is_coarse, *pair) for pair in rules)
+        places, weights, integrals = (jnp.where(is_coarse, poor, usual) for poor, usual in rules)
         nodes, cell = low[None] + jnp.outer(places, width), piece_at(times, low)
         lengths = width * exposure[piece_at(cuts, low)]
         weights = jnp.outer(weights, lengths)

@@ -82,7 +82,7 @@ class Projected(NamedTuple):
     def summed(self, shares: jax.Array, goes_on: jax.Array) -> StateSpace:
         """No later step reads a cell's mean, so the sum takes its place."""
         transition, loading = self.chain
-        last = np.eye(loading.shape[1])[-1:]
+        last = jnp.eye(loading.shape[1])[-1:]
         scale = 1 - last + last * shares[0][:, None]
         carried = goes_on[:, None, None] * (last.T @ last)[None]
         return StateSpace(scale[..., None] * transition + carried, scale * loading)

@@ -152,7 +152,7 @@ class TermModel(Model[DataT, PlanT, PathT]):
 
     def _shift(self, params: Params) -> jax.Array:
         """Return what the covariates add to the log rate where a centred model has their origin."""
-        return sum((term._shift(params) for term in self._covariates), jnp.zeros(()))
+        return jnp.zeros(()) + sum(term._shift(params) for term in self._covariates)
 
     def _recentred(self, params: Params, sign: int) -> tuple[Params, jax.Array]:
         """Take parameters to those of `_centred`, or with -1 back; add the log Jacobian."""
@@ -361,7 +361,8 @@ class TermModel(Model[DataT, PlanT, PathT]):
         if (frame := self._frame) is not None:
             bins = frame.dated(bins)
             if (times := _sharp_times(term)) and not frame.is_binned:
-                bins = bins._replace(time=_grading.kept_from(times, frame.edges[-1], bins.time))
+                end = jnp.asarray(frame.edges)[-1]
+                bins = bins._replace(time=_grading.kept_from(times, end, bins.time))
         if term._is_local:
             bins = bins._replace(time=self._known_frame().local(bins.time))
         return bins

@@ -94,8 +94,9 @@ class PowerLaw(Centred):
         return float(np.mean([data.duration for data in datasets]) / math.e)
 
     def _at_origin(self, params: Params) -> jax.Array:
-        delay = params.get("delay", self.delay)
-        return -params.get("power", self.power) * jnp.log(self._origin + delay)
+        delay: Parameter = params.get("delay", self.delay)
+        power: Parameter = params.get("power", self.power)
+        return -power * jnp.log(self._origin + delay)
 
     def _has_pole_in(self, data: Data) -> bool:
         return not is_on(self.delay) and bool(np.asarray(data._observed_rows().exposure)[0] > 0)

@@ -358,7 +358,8 @@ class Covariate(Centred):
         return float(np.average(values, weights=lengths)) if values.size else 0.0
 
     def _at_origin(self, params: Params) -> jax.Array:
-        return params.get(self.name, self.coefficient) * self._origin
+        coefficient: Parameter = params.get(self.name, self.coefficient)
+        return coefficient * self._origin
 
     def _bound(self, datasets: Sequence[Data]) -> Self:
         values, lengths = _columns.observed(datasets, self.name)

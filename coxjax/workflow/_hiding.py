@@ -9,6 +9,7 @@ those, moved along a regression on θ. That is closest where the fewest are weig
 series a block moves θ by a small part of its posterior's width, and the log ratio is linear.
 """
 
+from collections.abc import Sequence
 from typing import cast
 
 import jax
@@ -34,7 +35,12 @@ _expand = program(is_brief=True, static_argnums=2)(Conditional.of)
 
 
 def hidden_blocks(
-    model: TermModel, data: Data, plan: GaussianPlan, draws: Params, hidden: list[Data], seed: Seed
+    model: TermModel,
+    data: Data,
+    plan: GaussianPlan,
+    draws: Params,
+    hidden: Sequence[Data],
+    seed: Seed,
 ) -> np.ndarray:
     """Return log p(block | the rest, θ) ``(blocks, draws)``; each of `hidden` lacks one block."""
     problem, parts = (model, data.padded()._without_zone()), stack([data, *hidden])._without_zone()

@@ -31,7 +31,8 @@ from coxjax.terms._filter import absorbed_up_to, logs_at_events, modulated
 from coxjax.terms._frame import Bins
 
 _between = differentiated_as(
-    lambda *cells: exponential(*cells, 1, is_static=True), lambda *cells: exponential(*cells, 1)
+    lambda chain, widths, exposure: exponential(chain, widths, exposure, 1, is_static=True),
+    lambda chain, widths, exposure: exponential(chain, widths, exposure, 1),
 )
 
 

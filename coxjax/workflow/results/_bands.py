@@ -73,7 +73,7 @@ def _answers(
     return jax.lax.map(lambda row: query(model._on(data)._at(row[1]), data, times, plan), draws)
 
 
-def _is_poor(errors: np.ndarray) -> bool:
+def _is_poor(errors: np.ndarray | jax.Array) -> bool:
     is_lost = not np.isfinite(errors).all()
     return bool(is_lost or np.median(errors) > _TOLERANCE)
 
@@ -174,7 +174,7 @@ def _shifted(law: Law) -> Law:
 
 def _quantiles(law: Law, levels: tuple[float, ...], is_continuous: bool) -> np.ndarray:
     law = law._replace(shares=np.maximum(np.nan_to_num(law.shares), 0.0))
-    rates, shares = (np.hstack(x) for x in (_shifted(law) if is_continuous else law))
+    rates, shares = (np.hstack(list(x)) for x in (_shifted(law) if is_continuous else law))
     order = np.argsort(rates, axis=1)
     totals = np.take_along_axis(shares, order, axis=1).cumsum(axis=1)
     places = [(totals < level * totals[:, -1:]).sum(axis=1) for level in levels]

@@ -25,7 +25,11 @@ def _is_shared(field: np.ndarray) -> bool:
 
 def varying_bytes(paths: Record) -> int:
     """Return the size of the fields that differ between draws."""
-    return sum(field.nbytes for field in paths if field is not None and not _is_shared(field))
+    return sum(
+        field.nbytes
+        for field in paths._asdict().values()
+        if field is not None and not _is_shared(field)
+    )
 
 
 def rounded(paths: Record) -> tuple[Record, dict[str, float]]:

@@ -249,7 +249,8 @@ class Panel:
         self, is_due: np.ndarray, mixtures: Mixture, key_data: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return `Layout.points` vectors from each mixture, a key for each, and their densities."""
-        return self._fetched(self._call(_propose, is_due, (), mixtures, key_data))
+        found: Any = self._call(_propose, is_due, (), mixtures, key_data)
+        return self._fetched(found)
 
     def refit(
         self, is_due: np.ndarray, mixtures: Mixture, vectors: np.ndarray, log_weights: np.ndarray

@@ -20,6 +20,7 @@ import numpy as np
 
 from coxjax.core._method import Record
 from coxjax.inference.importance._modes import REAL_SHARE
+from coxjax.inference.importance._weigher import joined
 from coxjax.inference.importance._weights import known, log_evidence, lost_share, smoothed
 from coxjax.numerics._arrays import take
 from coxjax.numerics._pareto import pareto_limit
@@ -136,15 +137,13 @@ class Resampling:
                 vectors, logs = 0 * vectors + self._modes.positions[:, :1], 0 * logs
             params, values = panel.weigh(vectors, numbers, key_data, self._tries)
             with np.errstate(invalid="ignore"):
-                arrays = vectors, key_data, values, values - logs, *params.values()
+                points = _Points(vectors, key_data, values, values - logs, params)
             for member in members:
-                parts[member].append([x[member, : numbers[member]] for x in arrays])
+                parts[member].append(take(points, (member, slice(numbers[member]))))
             lacking, self._evaluations = lacking - numbers, self._evaluations + numbers
             self._pulse()
         for member, own in parts.items():
-            rows = [(*x[:4], *x[4].values()) if isinstance(x, _Points) else x for x in own]
-            joined = list(map(np.concatenate, zip(*rows, strict=True)))
-            self._points[member] = _Points(*joined[:4], dict(zip(params, joined[4:], strict=True)))
+            self._points[member] = joined(own)
 
     def _efficiencies(
         self, members: Sequence[int], number: int, is_at_mode: bool = False
