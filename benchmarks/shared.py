@@ -1,5 +1,6 @@
 """`cx.fit_shared` on exp-OU series whose level varies, against NumPyro's NUTS on a grid."""
 
+import time
 from typing import Any
 
 import jax
@@ -10,10 +11,10 @@ import numpyro.distributions as dist
 
 import coxjax as cx
 from benchmarks import grid
-from benchmarks.measure import RUN_COLUMNS, machine, print_table, run_coxjax, run_nuts, timed
+from benchmarks.measure import RUN_COLUMNS, Run, machine, print_table, run_nuts, timed
 from coxjax.inference._hierarchy import Hierarchy, Spread
 from coxjax.numerics._compilation import OPTIONS
-from coxjax.workflow.studies._shared import shared_plan
+from coxjax.workflow.studies._shared_target import shared_plan
 
 END, SPREAD = 80, dist.HalfNormal(1.0)
 NOTHING = cx.Events([], (0, 1))
@@ -29,7 +30,7 @@ def simulated(number: int) -> list[cx.Events]:
 
 
 def hierarchy(members: list[cx.Events]) -> Hierarchy:
-    """Return the model that `cx.fit_shared` samples."""
+    """Return the model that the chain of `cx.fit_shared` samples."""
     series = cx.stack(members)
     model = grid.exp_ou_model().bind(series)
     return Hierarchy(model, (Spread("level", SPREAD),), series, shared_plan(model, series))
@@ -45,14 +46,23 @@ def on_grid(counts: Any) -> None:
 
 
 def speed() -> None:
-    """Print both samplers' speed on 50 series, with two chains of 300 draws."""
+    """Print both samplers' speed on 50 series.
+
+    The rival is timed on two chains of 300 draws after warm-up, on one core. `fit_shared` is timed
+    on a whole second call, with its search, its tuning and its diagnostics.
+    """
     members = simulated(50)
     counts = jnp.stack([grid.binned(data, 1.0) for data in members], axis=1)
-    ours = run_coxjax(hierarchy(members), NOTHING, draws=300, chains=2)
-    logs = {name: np.log(ours.draws[name]) for name in ("rho", "level_spread")}
+    clocks = [(time.perf_counter(), time.process_time())]
+    for _ in range(2):
+        draws = cx.fit_shared(grid.exp_ou_model(), members, {"level": SPREAD}).posterior
+        clocks.append((time.perf_counter(), time.process_time()))
+    (first, _), (seconds, work) = np.diff(clocks, axis=0)
+    logs = {name: np.log(draws[name]) for name in ("rho", "level_spread")}
     runs = {
-        "NUTS, grid step 1": run_nuts(on_grid, (counts,), list(ours.draws), 300, chains=2),
-        "`cx.fit_shared`": ours._replace(draws=ours.draws | logs),
+        "NUTS, grid step 1": run_nuts(on_grid, (counts,), list(draws), 300, chains=2),
+        "`cx.fit_shared`, by CPU time": Run(draws | logs, work, first - seconds),
+        "`cx.fit_shared`, by the clock": Run(draws | logs, seconds, first - seconds),
     }
     rival = runs["NUTS, grid step 1"].speed
     rows = (
@@ -63,7 +73,7 @@ def speed() -> None:
 
 
 def growth() -> None:
-    """Print the time of a step, on copies of ten series, with the same number of moves."""
+    """Print the time of a step of the chain, on copies of ten series, with the same moves."""
     members, key, rows = simulated(10), jax.random.key(0), []
     few = hierarchy(members)
     plan = few.plan(NOTHING)

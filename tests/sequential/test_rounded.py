@@ -59,3 +59,10 @@ def test_short_series_are_judged_together_each_about_its_own_mean():
     model = cx.Renewal(Erlang(50)).bind(cx.stack(series))
     (message,) = model._doubts_of_rounding(draws, series)
     assert 33 < int(message.partition("about ")[2].partition("%")[0]) < 47
+
+
+@pytest.mark.slow
+def test_a_shared_fit_warns():
+    series = [rounded(50, 1, exposure=exposure) for exposure in (1, 1.01)]
+    with pytest.warns(cx.FitWarning, match=r"rounded to 1.*about (3[5-9]|4[0-4])% of the waits'"):
+        cx.fit_shared(cx.Renewal(), series, chains=1, draws=100, warmup=100)

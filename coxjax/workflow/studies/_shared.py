@@ -1,7 +1,7 @@
 """`fit_shared`: one posterior for many series."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Protocol, cast, runtime_checkable
+from typing import cast
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from coxjax.core import Model, Parameter, Plan, Scale
 from coxjax.core._coordinates import centred, recentred
 from coxjax.core._model import require
+from coxjax.core._protocols import ChecksRounding
 from coxjax.data import Counts, Data, Events, stack, unstack
 from coxjax.inference._hierarchy import Hierarchy, HierarchyPlan, Spread
 from coxjax.numerics._precision import in_float64
@@ -21,20 +22,9 @@ from coxjax.workflow.results._shared_draws import SharedDraws, phases_of
 from coxjax.workflow.running._devices import flat_mesh, spans_hosts
 from coxjax.workflow.running._draws import DEFAULT_DRAWS
 from coxjax.workflow.running._messages import check_model, collecting, warn
+from coxjax.workflow.studies._shared_target import SharedModel
 
 _TOLERANCE = 0.01
-
-
-@runtime_checkable
-class _SizesTogether(Protocol):
-    def _shared_plan(self, series: Data) -> Plan: ...
-
-
-def shared_plan(model: Model, series: Data) -> Plan:
-    """Return the likelihood's plan for a stack whose members share parameters."""
-    if isinstance(model, _SizesTogether):
-        return model._shared_plan(series)
-    return model._likelihood_plan({}, series, None)
 
 
 def _spreads(model: Model, varying: object, scale: Scale) -> tuple[Spread, ...]:
@@ -108,9 +98,11 @@ def fit_shared(
         The parameters that differ between series: on their unconstrained scale, by a spread times
         a standard normal. A dict gives each spread's prior or value; names alone, HalfNormal(1).
     seed, chains, draws, warmup, progress
-        As in `fit`.
+        As in `fit`. The shared parameters are drawn by importance sampling if the likelihood is
+        exact or the log rate Gaussian; otherwise, or if the weights fail, by a chain.
     mesh
         Devices of one host that share out the series. Several hosts share out the chains.
+        Either takes the chain.
     """
     check_model(model)
     require(model, "_log_likelihood", "likelihood, which fit_shared needs")
@@ -128,7 +120,7 @@ def fit_shared(
     within, mesh = (None, mesh) if spans_hosts(flat_mesh(mesh)) else (flat_mesh(mesh), None)
     with collecting([]):
         whole = fit(
-            Hierarchy(centred(bound), spreads, series, shared_plan(bound, series), within, phases),
+            SharedModel(centred(bound), spreads, series, Plan(""), within, phases),
             Events([], window=(0, 1)),
             seed,
             chains=chains,
@@ -141,11 +133,14 @@ def fit_shared(
     hierarchy = Hierarchy(bound, spreads, series, cast(HierarchyPlan, whole.plan).inner)
     messages, errors = [*whole.warnings, *_doubts(bound, members)], whole.stats["likelihood_error"]
     own = whole.paths.values if spreads else np.zeros((*errors.shape, len(named), 0))
-    if errors.max() > _TOLERANCE:
+    if errors.max() > _TOLERANCE and whole.plan.method != "importance":
         messages.append(f"The log-likelihood of some series is off by up to {errors.max():.2g}.")
+    posterior = jax.device_get(recentred(bound, whole.posterior, -1)[0])
+    if isinstance(bound, ChecksRounding):
+        last = {name: posterior[name][:, -1] for name in bound.free}
+        messages += bound._doubts_of_rounding(last, members)
     if messages:
         warn("\n".join(messages))
-    posterior = jax.device_get(recentred(bound, whole.posterior, -1)[0])
     found = {name: posterior[name] for name in whole.posterior}, whole.stats, own
     return SharedFit(
         SharedDraws(hierarchy, list(named), defaults_of(model), *found, seed, warmup, messages)
