@@ -35,8 +35,6 @@ def compare(fits: Mapping[str, Fit], blocks: int = 20) -> pd.DataFrame:
         raise TypeError('Give results of cx.fit by name: cx.compare({"steady": a, "drifting": b}).')
     first, data = next((name, fit.data) for name, fit in fits.items())
     for name, fit in fits.items():
-        if "evidence" not in fit._run:
-            require(fit.model, "_log_likelihood", f"likelihood, so {name!r} cannot be compared")
         if not _is_same(data, fit.data):
             raise ValueError(
                 f"{name!r} is a fit to {fit.data!r}, and {first!r} to {data!r}. "
@@ -49,6 +47,9 @@ def compare(fits: Mapping[str, Fit], blocks: int = 20) -> pd.DataFrame:
                 "explain it, so their scores differ by the unit of time. Give the Events the "
                 "window=(start, end) in which they were watched, and fit again."
             )
+    for name, fit in fits.items():
+        if "evidence" not in fit._run:
+            require(fit.model, "_log_likelihood", f"likelihood, so {name!r} cannot be compared")
     if isinstance(data, Counts):
         blocks = min(blocks, max(int(data.is_observed.sum()), 2))
     evidences = {name: fit.evidence() for name, fit in fits.items()}
