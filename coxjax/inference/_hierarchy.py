@@ -13,7 +13,7 @@ import dataclasses
 import math
 import sys
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, Self, cast
+from typing import ClassVar, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -91,7 +91,7 @@ class Hierarchy(Model[Data, HierarchyPlan, Values]):
     mesh: Mesh | None = static(default=None)
     phases: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
-    methods = ("gibbs",)
+    methods: ClassVar[tuple[str, ...]] = ("gibbs",)
     _path_type = Values
 
     def bind(self, data: Data) -> Self:

@@ -5,6 +5,7 @@ starts as the prior, and spreads freely through a gap. So the filter takes more 
 them out as for the longest gap that they can serve.
 """
 
+import dataclasses
 import math
 
 import jax
@@ -20,6 +21,7 @@ from coxjax.diffusion.spectral._layout import Layout
 from coxjax.diffusion.spectral._likelihood import answer_to
 from coxjax.diffusion.spectral._passes import Basis, Problem
 from coxjax.diffusion.spectral._plan import SpectralPlan
+from coxjax.diffusion.spectral._splitting import is_split
 from coxjax.terms._filter import modulated
 
 _MORE_STATES, _FEWEST_STATES = 1.5, 64
@@ -108,6 +110,9 @@ def log_likelihood_with(
     model: DiffusionModel, data: Data, plan: SpectralPlan, observed: Observed
 ) -> tuple[jax.Array, jax.Array]:
     """Return the log-likelihood with observations, and its error."""
+    if not (isinstance(data, Counts) or is_split(model, data)):
+        # Observations split the operator, for which the steps of a plain plan were not sized.
+        plan = dataclasses.replace(plan, substeps=2 * plan.substeps)
     problem = Problem.of(model, data, observed.states, plan, None, observed)
     if isinstance(data, Counts):
         messages = problem.messages(jnp.atleast_1d(data.duration))
