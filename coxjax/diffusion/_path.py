@@ -21,6 +21,7 @@ from coxjax.numerics._arrays import Numeric, add_up, compact, select
 from coxjax.numerics._gauss_markov import recurrence
 
 _STEPS_A_QUERY = 4096
+_QUERIES_A_LANE, _MOST_LANES = 256, 32  # by trial: beyond that a CPU's steps cost no less a lane
 _MEMORIES = 500  # in the window, from which a path needs thousands of knots
 _NODES = 3  # of Gauss's rule, in at most a third of a cycle
 
@@ -42,13 +43,20 @@ def piece_attempt(
     return _thinning.attempt(model, path.times[piece], length, *ends, path.exposure[piece], drawn)
 
 
-class _Interpolation(NamedTuple):
-    """Queries before `settled` are final; those from there to `cursor` belong to this attempt."""
+class _Lane(NamedTuple):
+    """An attempt at the queries of one piece, which is the `task`-th of those that have any."""
 
     attempt: _thinning.Attempt
     is_open: jax.Array
-    settled: jax.Array
+    task: jax.Array
     cursor: jax.Array
+
+
+class _Interpolation(NamedTuple):
+    """Lanes work side by side, and one that is done takes the next of the tasks not yet `taken`."""
+
+    lanes: _Lane
+    taken: jax.Array
     values: jax.Array
     is_violation: jax.Array
 
@@ -58,6 +66,8 @@ def interpolate(key: jax.Array, model: DiffusionModel, path: Path, times: jax.Ar
 
     Entries that coincide with knots may stand anywhere in the order, if the path has an exposure.
     """
+    if not times.size:
+        return jnp.zeros(0)
     if path.exposure is None:
         return _bridged(key, cast(OU | Brownian, model.diffusion), path, times)
     size = times.size
@@ -66,30 +76,39 @@ def interpolate(key: jax.Array, model: DiffusionModel, path: Path, times: jax.Ar
     order, count = compact(is_inside & (times > path.times[knot]), size)
     pieces = jnp.minimum(knot[order], path.exposure.size - 1)
     offsets = times[order] - path.times[pieces]
+    rank, width = jnp.arange(size), int(np.clip(size // _QUERIES_A_LANE, 1, _MOST_LANES))
+    firsts, tasks = compact((rank < count) & (jnp.diff(pieces, prepend=-1) != 0), size)
+
+    def advance(lane: _Lane, noise: _thinning.Noise) -> tuple[_Lane, _thinning.Outcome]:
+        first = firsts[lane.task].astype(int)
+        piece, cursor = pieces[first], jnp.where(lane.is_open, lane.cursor, first)
+        now = select(lane.is_open, lane.attempt, piece_attempt(model, path, piece, 0.0))
+        stop = jnp.where((cursor < count) & (pieces[cursor] == piece), offsets[cursor], jnp.inf)
+        now, outcome = _thinning.reveal(model, now, path.exposure[piece], 0.0, noise, stop)
+        outcome = jax.tree.map(lambda flag: flag & (lane.task < tasks), outcome)
+        is_open = ~(outcome.is_end | outcome.is_kill)
+        return _Lane(now, is_open, lane.task, cursor + outcome.is_stop), outcome
 
     def step(state: _Interpolation, noise: _thinning.Noise) -> _Interpolation:
-        piece = pieces[state.settled]
-        now = select(state.is_open, state.attempt, piece_attempt(model, path, piece, 0.0))
-        is_due = (state.cursor < count) & (pieces[state.cursor] == piece)
-        stop = jnp.where(is_due, offsets[state.cursor], jnp.inf)
-        now, outcome = _thinning.reveal(model, now, path.exposure[piece], 0.0, noise, stop)
-        slot = jnp.where(outcome.is_stop, state.cursor, size)
+        lanes, outcome = jax.vmap(advance)(state.lanes, noise)
+        slots, done = jnp.where(outcome.is_stop, lanes.cursor - 1, size), outcome.is_end.cumsum()
         return _Interpolation(
-            attempt=now,
-            is_open=~(outcome.is_end | outcome.is_kill),
-            settled=jnp.where(outcome.is_end, state.cursor, state.settled),
-            cursor=jnp.where(outcome.is_kill, state.settled, state.cursor + outcome.is_stop),
-            values=state.values.at[slot].set(now.value, mode="drop"),
-            is_violation=state.is_violation | outcome.is_violation,
+            lanes._replace(task=jnp.where(outcome.is_end, state.taken + done - 1, lanes.task)),
+            state.taken + done[-1],
+            state.values.at[slots].set(lanes.attempt.value, mode="drop"),
+            state.is_violation | outcome.is_violation.any(),
         )
 
-    zero, no = jnp.zeros((), dtype=int), jnp.asarray(False)
-    state = _Interpolation(piece_attempt(model, path, zero, 0.0), no, zero, zero, times * 0, no)
-    state = _thinning.run(
-        key, step, state, lambda s: s.settled < count, _STEPS_A_QUERY * (size + 64)
-    )
-    rank = jnp.arange(size)
-    drawn = jnp.where((rank < state.settled) & ~state.is_violation, state.values, jnp.nan)
+    def is_running(state: _Interpolation) -> jax.Array:
+        return state.lanes.task.min() < tasks
+
+    blank = _thinning.Attempt._make(jnp.ones((len(_thinning.Attempt._fields), width)))
+    lanes = _Lane(blank, jnp.zeros(width, bool), jnp.arange(width), jnp.zeros(width, int))
+    state = _Interpolation(lanes, jnp.full((), width, int), times * 0, jnp.asarray(False))
+    most_steps = _STEPS_A_QUERY * (size + 64)
+    state = _thinning.run(key, step, state, is_running, most_steps, (width,))
+    settled = jnp.where(is_running(state), firsts[state.lanes.task.min()], count)
+    drawn = jnp.where((rank < settled) & ~state.is_violation, state.values, jnp.nan)
     values = jnp.where(is_inside, path.values[knot], jnp.nan)
     return values.at[jnp.where(rank < count, order, size)].set(drawn, mode="drop")
 

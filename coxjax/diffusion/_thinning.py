@@ -145,16 +145,18 @@ def run(
     state: Tree,
     is_running: Callable[[Tree], jax.Array],
     most_steps: int,
+    lanes: tuple[int, ...] = (),
 ) -> Tree:
     """Apply `step` while `is_running`, at most `most_steps` times; it must idle once finished.
 
     Steps come in chunks because, under `vmap`, every turn of a while loop copies the whole state.
+    Each step's noise has the shape `lanes`.
     """
 
     def advance(carry: tuple[jax.Array, Tree]) -> tuple[jax.Array, Tree]:
         index, state = carry
         first, second, third, fourth, fifth = _random.uniform(
-            jax.random.fold_in(_random.as_splitmix(key), index), (5, _CHUNK)
+            jax.random.fold_in(_random.as_splitmix(key), index), (5, _CHUNK, *lanes)
         )
         noise = Noise(
             -jnp.log(first), _random.to_normal(second), third, _random.to_normal(fourth), fifth

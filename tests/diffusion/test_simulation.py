@@ -97,3 +97,22 @@ class Optimistic(OU):
 def test_a_violated_bound_is_an_error():
     with pytest.raises(ValueError, match="violates a bound of Optimistic"):
         cx.simulate(cx.DiffusionCox(Optimistic(1, 1), Exp(0)), (0, 10))
+
+
+def test_many_times_between_knots_follow_the_bridges_of_an_unwatched_ou():
+    """So many are drawn in lanes side by side. Each is normal, given the last and a knot."""
+    random, rho, knots = np.random.default_rng(0), 1.5, np.arange(1001.0)
+    path = cx.diffusion.Path(knots, random.normal(size=1001), np.zeros(1000), np.True_)
+    times = np.sort(random.uniform(0, 1000, 3000))
+    model = cx.DiffusionCox(OU(rho, 1.0), Exp(0.0))
+    x = np.log(jax.jit(model.intensity)(KEYS[0], {}, path, times))
+    piece = times.astype(int)
+    is_first = np.diff(piece, prepend=-1) > 0
+    before = np.where(is_first, path.values[piece], np.roll(x, 1))
+    waits = times - np.where(is_first, piece, np.roll(times, 1)), piece + 1 - times
+    left, right = np.sinh(rho * np.array(waits))
+    whole = np.sinh(rho * sum(waits))
+    mean = (before * right + path.values[piece + 1] * left) / whole
+    errors = (x - mean) / np.sqrt(left * right / whole / rho)
+    assert stats.kstest(errors, "norm").pvalue > 0.001
+    assert_mean(errors[None] ** 2, 1.0)

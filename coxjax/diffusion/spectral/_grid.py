@@ -16,6 +16,7 @@ from coxjax.numerics._arrays import Numeric
 
 _BAND = 8
 """Central differences reach this many states each way, and are of twice that order."""
+_NUDGE = 1e-9  # of a cell, by which a point is moved off a state
 
 
 def sinh(v: jax.Array) -> jax.Array:
@@ -80,6 +81,16 @@ class Grid(NamedTuple):
             ]
         schwarzian = self.step**2 * (1 - 1.5 / (1 + sinh(self.v) ** -2))
         return (even - jnp.diag(schwarzian / 4)) / jnp.outer(self.spacing, self.spacing)
+
+    def interpolated(self, values: jax.Array, x: jax.Array) -> jax.Array:
+        """Return ``interpolation(x) @ values`` at one division an entry, with no derivative."""
+        index, place = np.arange(self.v.size), (self.from_state(x) - self.v[0]) / self.step
+        nearest = jnp.round(place)
+        place = jnp.where(jnp.abs(place - nearest) < _NUDGE, nearest + _NUDGE, place)
+        signs = (1 - 2 * (nearest - 2 * jnp.floor(nearest / 2))) * jnp.sqrt(self.spacing_at(x))
+        sums = 1 / (place[:, None] - index[None]) @ (values * (1 - 2 * (index % 2)) / self.spacing)
+        is_inside = (nearest >= 0) & (nearest < self.v.size)
+        return jnp.where(is_inside, signs * jnp.sin(np.pi * (place - nearest)) / np.pi * sums, 0.0)
 
     def interpolation(self, x: jax.Array) -> jax.Array:
         """Return the ``(x, states)`` matrix that takes χ to ψ(x), and to 0 outside the cells."""

@@ -81,7 +81,7 @@ def _first(model: DiffusionModel, grid: Grid, backward: jax.Array, noise: jax.Ar
     low, high = start_span(diffusion, grid)
     x = grid.to_state(low + (high - low) * (np.arange(size) + noise[0]) / size)
     logs = diffusion._log_start(x) - diffusion.potential(x)
-    return _pick(x, logs, grid.spacing_at(x) * (grid.interpolation(x) @ backward), noise[1])
+    return _pick(x, logs, grid.spacing_at(x) * grid.interpolated(backward, x), noise[1])
 
 
 def _next(
@@ -136,7 +136,7 @@ def _of_events(
                 logs = jnp.where(ties > 0, ties * _killing.log_own_rate(model, y), 0.0)
             if is_relative:
                 return logs + grid.log_interpolated(message, y), jnp.ones(())
-            return logs, grid.interpolation(y) @ message
+            return logs, grid.interpolated(message, y)
 
         logs = (None, None) if log_factors is None else tuple(log_factors)
         return (_next(model, x, width, exposure, logs, following, noise),) * 2
