@@ -20,6 +20,7 @@ BENCHMARKS = (
     "sequential",
     "replication",
     "smooth",
+    "residuals",
     "known_rates",
     "backtests",
     "comparing",

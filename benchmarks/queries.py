@@ -3,7 +3,8 @@
     python -m benchmarks.queries FOLDER [NAME ...] [--release CHECKOUT]
 
 Each series has a new process with no compilation cache. Each query gets the fit as `cx.fit`
-returned it, with nothing drawn, and all that the fit or another query compiled is forgotten first.
+returned it, with nothing drawn. The two scores follow the fit at once, as they use its programs.
+Before each other query, all that was compiled is forgotten.
 A forecast runs for a tenth of the window. `impute` is of a second fit, in which a twentieth of the
 observed time is a gap. With a checkout of the second release, times are in units of R, the time in
 which that imports and fits the coal data.
@@ -42,15 +43,16 @@ def _saved(fit: cx.Fit) -> float:
         return file.stat().st_size / 1e6
 
 
+SCORES = ("evidence", "held_out")
 QUERIES: dict[str, Callable[[cx.Fit], object]] = {
+    "evidence": lambda fit: fit.evidence(),
+    "held_out": lambda fit: fit.held_out(),
     "plot": lambda fit: fit.plot(),
     "intensity": lambda fit: fit.intensity(_times(fit, np.linspace(0, 1, 200))),
     "integrated": lambda fit: fit.integrated(),
     "forecast": _forecast,
     "impute": lambda fit: fit.impute(),
     "residuals": lambda fit: fit.residuals() if len(fit.data) else None,
-    "evidence": lambda fit: fit.evidence(),
-    "held_out": lambda fit: fit.held_out(),
     "save": _saved,
 }
 
@@ -58,7 +60,8 @@ QUERIES: dict[str, Callable[[cx.Fit], object]] = {
 def first_call(fit: cx.Fit, query: str) -> tuple[float, object]:
     """Return the seconds that a query takes on a fit that has answered none, and its answer."""
     fit = copy.copy(fit)
-    jax.clear_caches()
+    if query not in SCORES:
+        jax.clear_caches()
     start = time.perf_counter()
     answer = QUERIES[query](fit)
     return time.perf_counter() - start, answer
@@ -71,8 +74,10 @@ def measure(folder: str, name: str) -> None:
     start = time.perf_counter()
     fit = cx.fit(model, data)
     seconds = time.perf_counter() - start
+    found = {query: first_call(fit, query) for query in SCORES}
     gapped = cx.fit(model, data._without_blocks(20)[10])
-    found = {query: first_call(gapped if query == "impute" else fit, query) for query in QUERIES}
+    for query in list(QUERIES)[len(SCORES) :]:
+        found[query] = first_call(gapped if query == "impute" else fit, query)
     print(json.dumps([seconds, *(each for each, _ in found.values()), found["save"][1]]))
 
 

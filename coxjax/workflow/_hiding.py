@@ -18,7 +18,6 @@ from scipy import special
 
 from coxjax.core._priors import Params
 from coxjax.data import Data, stack
-from coxjax.inference.importance._target import Point
 from coxjax.inference.importance._weigher import Weigher, _vectors
 from coxjax.numerics._arrays import take
 from coxjax.numerics._compilation import program
@@ -43,15 +42,9 @@ def hidden_blocks(
     seed: Seed,
 ) -> np.ndarray:
     """Return log p(block | the rest, θ) ``(blocks, draws)``; each of `hidden` lacks one block."""
-    problem, parts = (model, data.padded()._without_zone()), stack([data, *hidden])._without_zone()
-
-    def expand(reference: Point, is_coarse: bool, index: int = 0) -> Conditional:
-        seen = take(parts, index)
-        return _expand(*problem, plan, jax.device_get(reference), np.bool_(is_coarse), seen)
-
-    shapes = jax.eval_shape(plan._blank, *problem)
-    unknown = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), shapes)
-    weigher = Weigher(expand(unknown, False), cores(), expand=expand)
+    problem = model, data.padded()._without_zone(), plan
+    parts = stack([data, *hidden])._without_zone()
+    weigher = Weigher.expanding(_expand, problem, cores(), take(parts, 0))
     vectors = np.asarray(_vectors(weigher.target, draws)) if draws else np.zeros((_REPEATS, 0))
     for _ in range(2):  # The second takes the field's mode as its start.
         weigher._settle(np.median(vectors, axis=0))
@@ -60,8 +53,12 @@ def hidden_blocks(
     most = min(max(affordable, _DRAWS_A_SLOPE * (size + 1)), number)
     nearest = np.arange(number) * most // number
     rows, keys = np.searchsorted(nearest, np.arange(most)), key_words(seed, Use.SCORES, most)
+
+    def expand(index: int) -> Conditional:
+        return _expand(*problem, jax.device_get(reference), np.False_, take(parts, index))
+
     values = []
-    for target in each(lambda n: expand(reference, False, n), range(len(hidden) + 1), cores()):
+    for target in each(expand, range(len(hidden) + 1), cores()):
         weigher._hold(target)
         values.append(weigher.weigh(vectors[rows], keys, _TRIES).logdensity)
     logs = np.asarray(values[0]) - np.array(values[1:])

@@ -32,7 +32,7 @@ from coxjax.inference.importance._target import (
     target_of,
 )
 from coxjax.numerics._arrays import Tree, take
-from coxjax.numerics._compilation import default_platform, program
+from coxjax.numerics._compilation import Jitted, default_platform, program
 from coxjax.numerics._namespace import Array
 from coxjax.numerics._random import as_key, as_splitmix
 from coxjax.numerics._threads import each, in_background
@@ -145,11 +145,18 @@ class Weigher:
         problem = jax.device_put((model, data))
         if not isinstance(plan, Expands):
             return cls(Marginal(problem[0], problem[1], plan), threads)
-        unknown = _filled(jax.eval_shape(plan._blank, *problem), np.nan)
-        blank: Any = _filled(_expand.eval_shape(*problem, plan, unknown, np.False_), 0)
+        return cls.expanding(_expand, (problem[0], problem[1], plan), threads)
+
+    @classmethod
+    def expanding(
+        cls, of: Jitted[Target], problem: tuple[Model, Data, Plan], threads: int, *rest: object
+    ) -> "Weigher":
+        """Weigh ``of(*problem, reference, is_coarse, *rest)``, and compile both at once."""
+        unknown = _filled(jax.eval_shape(cast(Expands, problem[2])._blank, *problem[:2]), np.nan)
+        blank: Any = _filled(of.eval_shape(*problem, unknown, np.False_, *rest), 0)
 
         def expand(reference: Point, is_coarse: bool) -> Target:
-            return _expand(*problem, plan, jax.device_get(reference), np.bool_(is_coarse))
+            return of(*problem, jax.device_get(reference), np.bool_(is_coarse), *rest)
 
         return cls(dataclasses.replace(blank, reference=unknown), threads, expand=expand)
 

@@ -60,8 +60,8 @@ def in_batches(
 ) -> Iterator[tuple[np.ndarray, _Out]]:
     """Call `function` on `size` of the `rows` of `inputs` at a time; yield rows and results.
 
-    The last batch is filled up with repeats, so that all have one shape. The first compiles; on a
-    CPU the others then take a core each. Work of over a few seconds shows its progress.
+    The last batch is filled up with repeats, so that all have one shape. On a CPU each takes a
+    core. Work of over a few seconds shows its progress.
     """
 
     def call(batch: np.ndarray) -> _Out:
@@ -69,7 +69,7 @@ def in_batches(
 
     batches = [rows[start : start + size] for start in range(0, rows.size, size)]
     threads = cores() if default_platform() == "cpu" else 1
-    rounds = [batches[:1], *(batches[n : n + threads] for n in range(1, len(batches), threads))]
+    rounds = [batches[n : n + threads] for n in range(0, len(batches), threads)]
     with progress_bar(None, rows.size, "draw", _PATIENCE) as bar:
         for some in rounds:
             for batch, result in zip(some, each(call, some, threads), strict=True):
