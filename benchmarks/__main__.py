@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 BENCHMARKS = (
+    "waits",
     "first_calls",
     "queries",
     "diffusion",
@@ -32,7 +33,7 @@ TAKE_DATA = {
     name: []
     for name in ("first_calls", "queries", "forecasts", "earthquakes", "log_gaussian", "laplace")
 }
-TAKE_DATA |= {"smooth": [], "backtests": [], "switching": ["--data"]}
+TAKE_DATA |= {"waits": [], "smooth": [], "backtests": [], "switching": ["--data"]}
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", help=f"gpu, or some of: {', '.join(BENCHMARKS)}")
