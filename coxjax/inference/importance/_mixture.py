@@ -86,6 +86,12 @@ class Mixture(NamedTuple):
         factors = xp.concatenate([factors[:1], _WIDENING * factors[:1], factors[1:]])
         return cls(xp.log(weights), centres, factors, lower_inverses(factors))
 
+    @property
+    def freedom(self) -> int:
+        """The number of values that were fitted: a weight, a centre and a factor for each part."""
+        number, size = self.centres.shape
+        return (number - 1) * (size + 1) * (size + 2) // 2
+
     def whitened(self, points: Array) -> Array:
         """Return points ``(n, d)`` as each component sees them, ``(components, n, d)``."""
         return (points[None] - self.centres[:, None]) @ self.inverses.mT

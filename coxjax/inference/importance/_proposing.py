@@ -2,13 +2,15 @@
 
 The first proposal is Laplace's approximation at the modes. Every point of every round is kept, and
 weighed against the mixture of all the proposals so far (Cornuet and others 2012); the next proposal
-is fitted to those weights. If a few components do poorly, it gets more.
+is fitted to those weights. If a few components do poorly, it gets more, or is bent if that fits
+better by Akaike's criterion.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from coxjax.inference.importance._bend import BentMixture, Proposal, regressors
 from coxjax.inference.importance._mixture import Mixture
 from coxjax.inference.importance._modes import Modes
 from coxjax.inference.importance._target import Weighed
@@ -21,6 +23,7 @@ _GOOD, _POOR = 0.6, 0.3  # efficiencies: that ends the rounds; that calls for mo
 _GAIN = 1.15  # in efficiency, for which another round is worth its cost
 _FEWEST_LOCAL, _MOST_LOCAL = 4, 32
 _EFFECTIVE_A_COMPONENT = 8  # points, for each dimension
+_EFFECTIVE_A_REGRESSOR = 6  # points, from which a bend is tried
 _MOST_FITTED = 4096  # points; a larger pool is resampled
 _TRIAL, _MOST_TRIES, _NOISE = 64, 16, 0.15
 """Draws at the mode show how many tries bring an estimate's relative variance down to `_NOISE`,
@@ -49,9 +52,10 @@ class Proposer:
 
     def __init__(self, weigher: Weigher, modes: Modes, source: np.random.Generator) -> None:
         self._weigher, self._source, self._size = weigher, source, modes.positions.shape[1]
-        self.mixture = Mixture.over(source, modes, max(_FEWEST_LOCAL, int(modes.others) + 1))
+        self._straight = Mixture.over(source, modes, max(_FEWEST_LOCAL, int(modes.others) + 1))
+        self.mixture: Proposal = self._straight
         self.tries, self.ceiling = 1, 1.0
-        self._rounds: list[tuple[Mixture, int]] = []
+        self._rounds: list[tuple[Proposal, int]] = []
         self._pool = np.zeros((0, self._size)), np.zeros(0), np.zeros(0)
         if weigher.is_estimated:
             self._choose_tries(np.tile(modes.positions[0], (_TRIAL, 1)))
@@ -95,19 +99,33 @@ class Proposer:
         if len(vectors) > _MOST_FITTED:
             counts = self._source.multinomial(_MOST_FITTED, weights / weights.sum())
             vectors, weights = vectors[counts > 0], counts[counts > 0] * effective / _MOST_FITTED
-        local = len(self.mixture.centres) - 2
-        affordable = min(effective // (_EFFECTIVE_A_COMPONENT * self._size), _MOST_LOCAL)
-        if efficiency(batch.log_weights) < _POOR * self.ceiling and affordable >= 2 * local:
-            self.mixture = Mixture.among(self._source, vectors, weights, 2 * local)
-        else:
-            self.mixture = self.mixture.refitted(vectors, weights, 2.0 + self._size)
+        self._refit(vectors, weights, efficiency(batch.log_weights) < _POOR * self.ceiling)
         return effective
+
+    def _refit(self, vectors: np.ndarray, weights: np.ndarray, is_poor: bool) -> None:
+        local, effective = len(self._straight.centres) - 2, weights.sum()
+        affordable = min(effective // (_EFFECTIVE_A_COMPONENT * self._size), _MOST_LOCAL)
+        may_bend = self._size > 1 and (is_poor or self.mixture is not self._straight)
+        if is_poor and affordable >= 2 * local:
+            self._straight = Mixture.among(self._source, vectors, weights, 2 * local)
+        else:
+            self._straight = self._straight.refitted(vectors, weights, 2.0 + self._size)
+        candidates: list[Proposal] = [self._straight]
+        if may_bend and effective >= _EFFECTIVE_A_REGRESSOR * regressors(self._size - 1):
+            candidates.append(BentMixture.among(self._source, vectors, weights, _FEWEST_LOCAL))
+
+        def score(proposal: Proposal) -> float:
+            fit = weights @ proposal.log_density(vectors) / effective
+            return float(fit - proposal.freedom * (weights @ weights) / effective**2)
+
+        self.mixture = max(candidates, key=score) if candidates[1:] else self._straight
 
     def follow(self, vectors: np.ndarray) -> None:
         """Fit the mixture to draws of a like posterior, in place of `adapt`."""
         if self._size:
-            self.mixture = Mixture.among(
-                self._source, vectors, np.ones(len(vectors)), _FEWEST_LOCAL
+            even = np.ones(len(vectors))
+            self.mixture = self._straight = Mixture.among(
+                self._source, vectors, even, _FEWEST_LOCAL
             )
         self.batch(_FIRST_ROUND)
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy import special
 
-from coxjax.inference.importance._mixture import Mixture
+from coxjax.inference.importance._bend import Proposal
 from coxjax.numerics._namespace import Array, namespace, softmax
 
 _POINTS_A_DIMENSION = 3  # that count at least, when a proposal is fitted
@@ -71,7 +71,7 @@ def chain_efficiency(log_weights: np.ndarray) -> float:
     return float(1 / (shares @ (2 / leaving - 1))) if shares.size else 0.0
 
 
-def lost_share(mixture: Mixture, points: np.ndarray, log_weights: np.ndarray) -> float:
+def lost_share(mixture: Proposal, points: np.ndarray, log_weights: np.ndarray) -> float:
     """Estimate the posterior mass at the points that could not be computed.
 
     Each is given the weight of the nearest point that could.
