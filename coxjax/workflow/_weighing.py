@@ -24,6 +24,7 @@ from coxjax.inference.importance._proposing import Batch, Proposer
 from coxjax.inference.importance._target import KNOTS_TOLERANCE, Expanded, Incomputable
 from coxjax.inference.importance._weigher import Weigher, joined
 from coxjax.inference.importance._weights import (
+    HEAVY,
     chain_efficiency,
     known,
     log_evidence,
@@ -33,7 +34,7 @@ from coxjax.inference.importance._weights import (
 )
 from coxjax.numerics._arrays import take
 from coxjax.numerics._pareto import pareto_limit
-from coxjax.workflow.results._diagnostics import mixing_of
+from coxjax.workflow.results._diagnostics import Mixing, mixing_of
 from coxjax.workflow.running._draws import Draws, Settings
 from coxjax.workflow.running._memory import require_memory, size_of
 from coxjax.workflow.running._runner import Abandoned, Found, Outcome, Overflow
@@ -48,10 +49,11 @@ _TRIFLE, _AMPLE = 0.5, 3.0
 adds under a quarter to the work."""
 _MOST_HELD = 4  # draws for one step
 _WANTED = 0.2  # ESS for each draw, at which R-hat nearly always passes
+_FEWEST_PASSING, _INDEPENDENT = 200, 2.0
+"""Draws a chain that can pass at all; the steps' ESS a draw, beyond which more change nothing."""
 _HOPELESS = 0.25  # efficiency that an estimate's noise leaves, at the mode and with the most tries
-_HEAVY = 25.0
-"""Times the mean weight. Below it no weight matters, whatever the shape of their tail."""
-_MOST_LOST = 0.005  # of the posterior's mass
+_MOST_LOST, _MUCH_LOST = 0.005, 0.25
+"""Of the posterior's mass: at the end; and in any round, when a larger plan is taken at once."""
 _PROMISING = 0.3  # of the ESS wanted, from which longer chains are tried before a new proposal
 _OVERDRAFT = 2.0  # budgets that such chains may spend, as starting afresh would cost more
 _COARSE = 4 * KNOTS_TOLERANCE  # an error that doubling the knots would not remove
@@ -144,10 +146,13 @@ class _Run:
         if proposer.ceiling < _HOPELESS and job.has_fallback():
             proposer.batch(_CHECKED)
             return self._abandoned("had weights that were too uneven")
-        if not self._is_resumed:
-            proposer.adapt(self._most / 3)
+        may_grow = not weigher.is_estimated and job.model.enlarged(job.plan) != job.plan
+        may_grow &= isinstance(job.plan, Incomputable)
+        has_room = self._is_resumed or proposer.adapt(self._most / 3, _MUCH_LOST if may_grow else 1)
         if not np.isfinite(proposer.last.log_weights).any():
             return self._without_density()
+        if not has_room:
+            return Overflow(self._checked(proposer.last)[0])
         is_unchecked = weigher.is_estimated and not self._is_resumed
         if is_unchecked and (failure := self._checked(proposer.last)[2]):
             return failure
@@ -160,10 +165,7 @@ class _Run:
         lost = lost_share(proposer.mixture, proposed.vectors, proposed.log_weights)
         if lost > _MOST_LOST:
             faults.append(f"could not compute the likelihood of about {lost:.1%} of the posterior")
-            if not weigher.is_estimated and job.model.enlarged(job.plan) != job.plan:
-                failure = failure or (
-                    Overflow(info) if isinstance(job.plan, Incomputable) else None
-                )
+            failure = failure or (Overflow(info) if may_grow else None)
         if failure:
             return failure
         if faults and job.has_fallback():
@@ -257,7 +259,7 @@ class _Run:
             chains = self._extended(chains, steps)
             proposer.last, steps = chains.batch, chains.states.shape[1]
             if job.settings.may_lengthen:
-                mixing = mixing_of(job.model, *chains.draws(draws, 0.0)[:2], {})
+                mixing = self._mixing(chains)
                 is_slow, share = mixing.is_stuck or mixing.faults(), mixing.share_of_wanted_ess
             else:
                 share = steps * chain_efficiency(chains.proposed.log_weights) / (_WANTED * draws)
@@ -269,8 +271,19 @@ class _Run:
             if self._is_resumed or number * steps * self._cost > _CHEAP:
                 steps = -(-steps // 2)
             is_wanted = share > _PROMISING if is_slow else is_trifle and share < _AMPLE
+            is_wanted = is_wanted or (not (is_slow or faults) and self._would_warn(chains, share))
             if faults or not (is_wanted and self._can_afford(steps, _OVERDRAFT if is_slow else 1)):
                 return chains._replace(faults=faults + [_SLOW] * bool(is_slow))
+
+    def _mixing(self, chains: _Chains) -> Mixing:
+        return mixing_of(self._job.model, *chains.draws(self._job.settings.draws, 0.0)[:2], {})
+
+    def _would_warn(self, chains: _Chains, share: float) -> bool:
+        """Say whether a given number of draws fails the diagnostics, and cheap steps may help."""
+        settings, is_cheap = self._job.settings, chains.states.size * self._cost < _CHEAP
+        may_pass = settings.draws >= _FEWEST_PASSING and share * _WANTED < _INDEPENDENT
+        is_open = is_cheap and may_pass and not settings.may_lengthen
+        return is_open and bool(self._mixing(chains).faults())
 
     def _extended(self, chains: _Chains, steps: int) -> _Chains:
         """Weigh proposals for so many further steps, a fraction of a second at a time."""
@@ -295,7 +308,7 @@ class _Run:
         logs, modes, faults = known(batch.log_weights), self._modes, []
         if not np.isfinite(logs).any():
             return [_NO_DENSITY]
-        heavy, shape = log_evidence(logs)[0] + math.log(_HEAVY), smoothed(logs)[1]
+        heavy, shape = log_evidence(logs)[0] + math.log(HEAVY), smoothed(logs)[1]
         if shape > (limit := pareto_limit(logs.size)) and logs.max() > heavy:
             faults.append(f"had weights with a Pareto k of {shape:.2f}, above {limit:.2g}")
         at_modes = modes.values - self._proposer.mixture.log_density(modes.positions)

@@ -15,7 +15,7 @@ from coxjax.inference.importance._mixture import Mixture
 from coxjax.inference.importance._modes import Modes
 from coxjax.inference.importance._target import Weighed
 from coxjax.inference.importance._weigher import Weigher, joined
-from coxjax.inference.importance._weights import clipped, efficiency, known
+from coxjax.inference.importance._weights import clipped, efficiency, known, lost_share
 from coxjax.numerics._namespace import softmax
 
 _FIRST_ROUND = 48  # points, for each dimension and one more
@@ -129,19 +129,24 @@ class Proposer:
             )
         self.batch(_FIRST_ROUND)
 
-    def adapt(self, most: float) -> None:
-        """Run rounds until more would gain little, or the weigher has made `most` evaluations."""
+    def adapt(self, most: float, most_lost: float = 1.0) -> bool:
+        """Run rounds until more would gain little, or the weigher has made `most` evaluations.
+
+        Return False as soon as over `most_lost` of the posterior seems incomputable.
+        """
         number, best = _FIRST_ROUND * (self._size + 1), 0.0
         while True:
             batch = self.batch(number)
             if not self._size:
-                return
+                return True
+            if lost_share(self.mixture, batch.vectors, batch.log_weights) > most_lost:
+                return False
             found, effective = efficiency(batch.log_weights), self.learn(batch)
             is_settled = effective > _FIRST_ROUND * self._size and found < _GAIN * best
             is_enough = found > self.ceiling * (_POOR if is_settled else _GOOD)
             number, best = 3 * number // 2, max(best, found)
             if is_enough or self._weigher.evaluations + number > most:
-                return
+                return True
 
     @np.errstate(all="ignore")
     def resampled(self, batch: Batch, number: int) -> np.ndarray:

@@ -12,6 +12,9 @@ from scipy import special
 from coxjax.inference.importance._bend import Proposal
 from coxjax.numerics._namespace import Array, namespace, softmax
 
+HEAVY = 25.0
+"""Times the mean weight. Below it no weight matters, whatever the shape of their tail."""
+
 _POINTS_A_DIMENSION = 3  # that count at least, when a proposal is fitted
 _MOST_LOST = 256  # points whose mass is estimated; the others are taken to be like them
 

@@ -21,7 +21,7 @@ import numpy as np
 from coxjax.core._method import Record
 from coxjax.inference.importance._modes import REAL_SHARE
 from coxjax.inference.importance._weigher import joined
-from coxjax.inference.importance._weights import known, log_evidence, lost_share, smoothed
+from coxjax.inference.importance._weights import HEAVY, known, log_evidence, lost_share, smoothed
 from coxjax.numerics._arrays import take
 from coxjax.numerics._pareto import pareto_limit
 from coxjax.workflow.results._diagnostics import Mixing
@@ -41,7 +41,6 @@ _WANTED = 0.17  # ESS for each draw, at which R-hat passes four times in five
 _FEWEST_WANTED = 200  # ESS, behind the evidence and k, however few the draws
 _LONGER, _MOST_LONGER = 1.3, 5
 """If the diagnostics fail, the ESS that is wanted grows by this factor, at most so often."""
-_HEAVY = 10.0  # times the mean weight; below it no weight matters, whatever the tail's shape
 _MOST_LOST = 0.001  # of the posterior's mass
 
 
@@ -233,7 +232,7 @@ class Resampling:
         points, modes = self._points[member], self._modes
         logs, is_lost = known(points.log_weights), np.isnan(points.log_weights)
         (evidence, evidence_error), shape = log_evidence(logs), smoothed(logs)[1]
-        heavy = evidence + math.log(_HEAVY)
+        heavy = evidence + math.log(HEAVY)
         is_doubted = shape > pareto_limit(logs.size) and logs.max() > heavy
         if (is_real := modes.shares[member] >= REAL_SHARE)[1:].any():
             proposed = take(self._mixtures, member).log_density(modes.positions[member][is_real])
