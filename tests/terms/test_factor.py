@@ -46,7 +46,7 @@ class ByHand(Term):
         pytest.param("LogGaussian", COUNTS, marks=pytest.mark.slow),
         pytest.param("DiffusionCox", EVENTS, marks=pytest.mark.slow),
         pytest.param("MarkovModulated", EVENTS, marks=pytest.mark.slow),
-        pytest.param("PoissonDriven", COUNTS, marks=pytest.mark.slow),
+        pytest.param("PoissonDriven", EVENTS, marks=pytest.mark.slow),
     ],
 )
 def test_categories_act_as_their_indicators(family, data):

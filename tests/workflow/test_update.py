@@ -70,7 +70,11 @@ def test_many_updates_end_at_the_exact_posterior_and_grow_nothing():
     assert_mean(
         (fit.posterior["levels"] - (2 + values.sum()) / 129) ** 2, (2 + values.sum()) / 129**2
     )
-    assert (len(fit._seed), fit._run["updates"], fit._run["searched"][0]) == (2, 48, 127)
+    searched = 80  # Modes are searched for again when the time or the events have grown a quarter.
+    for size in range(81, 129):
+        if size > 1.25 * searched or values[:size].sum() + 1 > 1.25 * (values[:searched].sum() + 1):
+            searched = size
+    assert (len(fit._seed), fit._run["updates"], fit._run["searched"][0]) == (2, 48, searched)
 
 
 @pytest.mark.slow

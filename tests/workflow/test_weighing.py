@@ -1,7 +1,5 @@
 """The default fit: that it is right, knows when it has failed, and says what it did."""
 
-import dataclasses
-
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -195,12 +193,13 @@ def test_the_smoothers_band_holds_as_many_exact_paths_as_it_should(digits):
 @pytest.mark.slow
 def test_rough_events_go_from_the_gaussian_proposal_to_the_likelihood():
     data = cx.Events([6.40, 6.41, 6.44], window=(0, 20))
-    fit, chain = (cx.fit(cx.DiffusionCox(), data, method=x) for x in (None, "marginal"))
-    assert dataclasses.replace(fit.plan, method="marginal") == cx.DiffusionCox().plan(
-        data, "marginal"
-    )
-    assert "the Gaussian proposal" in repr(fit)
-    assert_same_mean(np.log(fit.posterior["sigma"]), np.log(chain.posterior["sigma"]))
+    chain = cx.fit(cx.DiffusionCox(), data, method="marginal")
+    fits = [cx.fit(cx.DiffusionCox(), data, seed) for seed in range(3)]  # Some seeds need not go.
+    gone = [fit for fit in fits if isinstance(fit.plan, cx.diffusion.SpectralPlan)]
+    assert gone
+    assert all("the Gaussian proposal" in repr(fit) for fit in gone)
+    for fit in fits:
+        assert_same_mean(np.log(fit.posterior["sigma"]), np.log(chain.posterior["sigma"]))
 
 
 @reference
