@@ -1,5 +1,7 @@
 """The default fit: that it is right, knows when it has failed, and says what it did."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -85,11 +87,46 @@ def test_mass_that_cannot_be_computed_is_heard_of():
     assert not cx.fit(weighed(targets.skewed, limit=4.0), NOTHING).warnings
 
 
+@dataclasses.dataclass(frozen=True)
+class Reaching(Plan):
+    reach: float = -0.5
+    _can_be_incomputable = True
+
+
+class Cramped(Weighed):
+    """Its first plan cannot compute over half of the posterior."""
+
+    def _plan(self, data, method):
+        return Reaching(method)
+
+    def enlarged(self, plan, tuning=None):
+        return Reaching(plan.method, np.inf)
+
+    def _log_likelihood(self, data, plan):
+        return jnp.where(self.x[0] > plan.reach, -jnp.inf, super()._log_likelihood(data, plan))
+
+
+def test_a_plan_that_loses_much_is_enlarged_before_any_chain_runs(monkeypatch):
+    run, plans = _weighing._Run._best_chains, []
+    monkeypatch.setattr(
+        _weighing._Run, "_best_chains", lambda x: plans.append(x._job.plan) or run(x)
+    )
+    fit = cx.fit(Cramped(*vars(targets.target(targets.skewed)).values()), NOTHING)
+    assert plans == [fit.plan] == [Reaching("importance", np.inf)]
+    assert_mean(fit.posterior["x"], -np.euler_gamma, slack=1e-3)
+
+
+def test_a_given_number_of_draws_is_thinned_until_it_passes():
+    """Two chains of 250 need nearly independent draws for an ESS of 200."""
+    for seed in range(3):
+        assert not cx.fit(weighed(targets.skewed), NOTHING, seed, chains=2, draws=250).warnings
+
+
 @pytest.fixture
 def narrow(monkeypatch):
     """Keep the proposal far narrower than the posterior."""
 
-    def shrunk(self, batch=None):
+    def shrunk(self, *_):
         self.batch(64)
         if not self._rounds:
             factors, inverses = self.mixture.factors / 12, self.mixture.inverses * 12
@@ -97,6 +134,7 @@ def narrow(monkeypatch):
                 self.mixture._replace(factors=factors, inverses=inverses),
                 [0],
             )
+        return True
 
     monkeypatch.setattr(_proposing.Proposer, "adapt", shrunk)
     monkeypatch.setattr(_proposing.Proposer, "learn", shrunk)
