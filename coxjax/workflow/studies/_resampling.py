@@ -21,7 +21,14 @@ import numpy as np
 from coxjax.core._method import Record
 from coxjax.inference.importance._modes import REAL_SHARE
 from coxjax.inference.importance._weigher import joined
-from coxjax.inference.importance._weights import HEAVY, known, log_evidence, lost_share, smoothed
+from coxjax.inference.importance._weights import (
+    HEAVY,
+    efficiency,
+    known,
+    log_evidence,
+    lost_share,
+    smoothed,
+)
 from coxjax.numerics._arrays import take
 from coxjax.numerics._pareto import pareto_limit
 from coxjax.workflow.results._diagnostics import Mixing
@@ -58,12 +65,6 @@ def _weights(log_weights: np.ndarray) -> np.ndarray:
     """Return weights of at most 1; 0 for points that could not be computed."""
     logs = known(log_weights)
     return np.exp(logs - max(logs.max(initial=-np.inf), -1e300))
-
-
-def _effective(log_weights: np.ndarray) -> float:
-    """Return Kish's effective sample size."""
-    weights = _weights(log_weights)
-    return float(weights.sum() ** 2 / max(weights @ weights, 1.0))
 
 
 def systematic(log_weights: np.ndarray, number: int, offset: float) -> np.ndarray:
@@ -151,7 +152,7 @@ class Resampling:
         for member in members:
             self._points.pop(member, None)
         self._draw(dict.fromkeys(members, number), is_at_mode)
-        return {x: _effective(self._points[x].log_weights) / number for x in members}
+        return {x: efficiency(self._points[x].log_weights) for x in members}
 
     def _adapt(self) -> None:
         """Fit each mixture to a pilot round, and to further ones while its weights are uneven."""
@@ -203,7 +204,7 @@ class Resampling:
             self._draw(asked)
             for member in list(asked):
                 logs = self._points[member].log_weights
-                effective = _effective(logs)
+                effective = efficiency(logs) * logs.size
                 if effective < _HOPELESS * logs.size:
                     self._outcomes[member] = Deferred()
                 elif effective >= wanted[member]:
