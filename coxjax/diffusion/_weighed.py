@@ -29,7 +29,8 @@ _LOOSE = 0.1  # With a median square of 0.45 σ²h, it widens an interval by a t
 _BLOCKS = 4 * 2 ** np.arange(12)  # of events; shorter ones would see ties and regular waits
 _ROUGH = 120.0
 """Of `variation`. In the benchmarks the Gaussian's weights pass below 40, and fail above 270."""
-_STATES = 64  # enough for a rough series, unless it has a burst too
+_STATES = 64, 80
+"""Enough for a rough series with no burst: without gaps, and with them, where it roams farther."""
 _MOST_FILTERED = 20_000  # events
 
 
@@ -93,7 +94,8 @@ def plan(model: DiffusionModel, data: Data, method: str) -> Plan:
     if not is_split(model, data):  # Terms and exposure would pass for variation.
         found = variation(data)
         if method == "importance" and found > _ROUGH and len(data) <= _MOST_FILTERED:
-            return dataclasses.replace(rough, method=method, states=_STATES)
+            states = _STATES[len(data._gap_array()) > 0]
+            return dataclasses.replace(rough, method=method, states=states)
         swings = np.sqrt(found * len(data))  # The window over the time that the filter remembers.
         knots = max(knots, _KNOTS_A_SWING * swings) if swings > _FEW_SWINGS else _FEWEST_KNOTS
     for_numbers = min(len(data) / _EVENTS_A_KNOT, _MOST_FOR_NUMBERS)

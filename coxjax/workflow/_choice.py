@@ -6,6 +6,7 @@ chain compiled. A named method is kept, whatever becomes of it.
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple, Protocol, runtime_checkable
 
@@ -150,8 +151,11 @@ class Chooser(NamedTuple):
         plan = attempt.plan
         is_guessed = plan.method == "importance" and not isinstance(plan, Expands)
         sized = self._on_likelihood() if is_guessed and not attempt.enlargements else None
-        if sized is not None and type(sized) is type(plan) and sized._merged(plan) != plan:
-            return sized._merged(plan)
+        if sized is not None and type(sized) is type(plan):
+            cost = functools.partial(cost_of, self.model, self.data)
+            # Sizes that only a path needs would leave the likelihood as it was.
+            if cost(merged := sized._merged(plan)) > cost(plan):
+                return merged
         return self.model.enlarged(plan, failure.tuning)
 
     def after(

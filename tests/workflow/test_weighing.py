@@ -19,7 +19,7 @@ from coxjax.workflow import _weighing
 from coxjax.workflow.results._bands import smoothed_band
 from tests.inference import targets
 from tests.inference.targets import NOTHING
-from tests.support import assert_mean, assert_same_mean, coal_with_gap, exp_ou
+from tests.support import assert_mean, assert_same_mean, coal_with_gap, exp_ou, real_table
 
 
 def reference(test):
@@ -292,6 +292,17 @@ def test_a_rough_and_a_smooth_series_share_one_plan():
     for merged in (plans[0]._merged(plans[1]), plans[1]._merged(plans[0])):
         assert type(merged) is SpectralPlan
         assert (merged.method, merged.states >= plans[0].states) == ("importance", True)
+
+
+@pytest.mark.slow
+def test_a_very_rough_series_with_a_gap_keeps_its_first_plan():
+    """With too few states the true mode cannot be computed, and the search stops at a wall."""
+    times = real_table("flask_commits.csv")["time_utc"]
+    data = cx.Events(times, window=("2010-04-06", "2026-01-01"))._without_blocks(20)[10]
+    model = cx.DiffusionCox().bind(data)
+    fit = cx.fit(model, data)
+    assert fit.plan == model.plan(data, "importance")
+    assert fit.posterior["sigma"].mean() == pytest.approx(10.6, abs=0.2)
 
 
 def test_bins_of_large_counts_get_more_knots_but_a_bounded_number():

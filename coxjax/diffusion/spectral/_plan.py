@@ -30,6 +30,8 @@ MOST_STATES = 384
 _MOST_DIGITS = 8
 SURPRISING = 10.0
 """From this many nats at the mode, eigenvectors cannot be trusted throughout the posterior."""
+_MARGIN = 1.15  # on the states that one point needs
+_DEAR = 0.04  # nominal seconds of a likelihood: a fit's few thousand outlast several compilations
 _SIZES = (20, 32, 40, 48, 64, 80, 96, 128, 192, 256, MOST_STATES)
 
 
@@ -122,12 +124,15 @@ def plan(model: DiffusionModel, data: Data, is_alone: bool = True) -> SpectralPl
     needs = jax.tree.map(lambda rows: np.nan_to_num(np.asarray(rows)), needs)
     # Errors add up over events. A start that is not smooth meets their first power, not the second.
     depth = 7 + math.log(1 + float(data.total)) + (0 if is_sampled(model.diffusion) else 6)
-    states = max(np.interp(depth, DEPTHS, row) for row in needs.sizes)
+    sizes = [np.interp(depth, DEPTHS, row) for row in needs.sizes]
+    states = max(sizes)
+    if is_alone and not look and _is_dear(model, data, rough, states):
+        states = min(states, _MARGIN * sizes[0])
     # With few events the posterior has long tails, and for times a margin costs next to nothing.
     # The largest plan of many series is a margin already.
     is_scant = isinstance(data, Events) and data.total < 64
     fewest = is_alone * (64 if is_scant else 32 * (data.total < 256))
-    states = max(states * (1.15 if look and is_alone else 1.0), fewest)
+    states = max(states * (_MARGIN if look and is_alone else 1.0), fewest)
     knots, digits = needs.knots.max(), 0
     is_unchanging = isinstance(data, Events) and not is_split(model, data)
     if is_unchanging and look and min(needs.surprise.max(), look.surprise) > SURPRISING:
@@ -145,6 +150,11 @@ def plan(model: DiffusionModel, data: Data, is_alone: bool = True) -> SpectralPl
         round_up(min(knots + min(knots, 512), 2**16), 4 if isinstance(data, Counts) else 64),
         digits,
     )
+
+
+def _is_dear(model: DiffusionModel, data: Data, rough: SpectralPlan, states: float) -> bool:
+    """Say whether room for all of the prior would cost more than starting again on an overflow."""
+    return cost(model, data, dataclasses.replace(rough, states=max(int(states), 8))) > _DEAR
 
 
 def _is_even(model: DiffusionModel, data: Counts) -> bool:
