@@ -2,9 +2,9 @@
 
 Warm-up makes `MOST_REFITS` in each sweep, and follows a few statistics of the state. A part of the
 sweep that changes one of variance V by J in mean square has the correlation 1 - J / 2V, and the
-logs of such correlations add up. Sampling takes the number of moves that gives the slowest
-statistic the most effective draws for their cost. A change of mode that only these moves make
-raises V, and so keeps them.
+logs of such correlations add up. Sampling takes the fewest moves that give the slowest statistic
+nearly the most effective draws for their cost. A change of mode that only these moves make raises
+V, and so keeps them.
 """
 
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from coxjax.switching._trajectory import Tally, Trajectory
 MOST_REFITS = 24
 
 _REST = 8  # The rest of a sweep costs so many moves: 6 and 10 in two of the benchmarks.
+_NEARLY = 0.9  # of the best speed: the optimum is flat, and quicker statistics gain by fewer moves
 _FEWEST_STEPS = 30  # from which to judge
 
 
@@ -51,5 +52,6 @@ class Movement(NamedTuple):
         # Draws with the correlation exp(-r) are each worth tanh(r / 2) independent ones.
         worth = jnp.tanh((rest[None] + own[None] * numbers[:, None] / MOST_REFITS) / 2)
         least = jnp.min(worth, axis=1, where=scatter[None] > 0, initial=1.0)
-        best = 1 + jnp.argmax(least / (_REST + numbers))
+        speeds = least / (_REST + numbers)
+        best = 1 + jnp.argmax(speeds >= _NEARLY * speeds.max())
         return jnp.where(self.moments.number >= _FEWEST_STEPS, best, MOST_REFITS)

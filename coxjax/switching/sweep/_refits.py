@@ -43,9 +43,10 @@ _Carry = tuple[Trajectory, Laplace, jax.Array, jax.Array]
 """A trajectory, its approximation, the whitened vector, and their log weight."""
 
 
-def room_for(path: Trajectory) -> int:
-    """Return the most visits that these moves handle; most of a capacity is for virtual jumps."""
-    return max(path.forms.size // 2 - 32, path.forms.size // 4, 1)
+def first_visits(path: Trajectory) -> Trajectory:
+    """Keep as many visits as a trajectory usually has; most of a capacity is for virtual jumps."""
+    room = max(path.forms.size // 2 - 32, path.forms.size // 4, 1)
+    return Trajectory(path.edges[: room + 1], *(values[:room] for values in path[1:]))
 
 
 def refit_moves(
@@ -66,7 +67,7 @@ def refit_moves(
     They stay among the trajectories that fit in a part of the capacity, and leave others alone.
     """
     key, coin_key = jax.random.split(key)
-    room, flags, cells_of = room_for(path), model._self_jumps, Cells.counter(data, heat)
+    short, flags, cells_of = first_visits(path), model._self_jumps, Cells.counter(data, heat)
     pairs = np.array(list(itertools.combinations(range(len(flags)), 2)) or [(0, 0)])
     orders = jnp.array([smooth.exchange(*pair) for pair in pairs])
     # HMC holds the starts, so it needs help wherever they vary.
@@ -117,9 +118,8 @@ def refit_moves(
             is_first | (is_allowed & (log_ratio > -jnp.inf)), attempted, lambda: carry
         )
 
-    short = Trajectory(path.edges[: room + 1], *(values[:room] for values in path[1:]))
     start = (short, Laplace(vector, jnp.eye(vector.size)), 0 * vector, jnp.zeros(()))
-    is_due = (path.size <= room) & (_SHORTEST_RUN * uniform(coin_key, ()) < number)
+    is_due = (path.size <= short.forms.size) & (_SHORTEST_RUN * uniform(coin_key, ()) < number)
     turns = jnp.where(is_due, jnp.maximum(number, _SHORTEST_RUN) + 1, 0)
     short, fit, white, _ = jax.lax.fori_loop(0, turns, advance, start)
     moved = Trajectory(

@@ -43,7 +43,7 @@ from coxjax.switching.sweep._parameters import (
     halved,
     move_smooth,
 )
-from coxjax.switching.sweep._refits import refit_moves, room_for
+from coxjax.switching.sweep._refits import first_visits, refit_moves
 from coxjax.switching.sweep._shifts import shift_jumps
 
 _EXTRA_JUMPS = {"ffbs": 10.0, "gibbs": 2.0}
@@ -203,8 +203,9 @@ def build_kernel(kernel: Kernel | None = None) -> Callable[..., tuple[SweepState
 
         move = SmoothMove.none(vector, update.acceptance_rate)
         if smooth.size:
-            cells = Cells.counter(data, heat)(trajectory.edges)
-            near = approximate(smooth, tuning.reference, tuning.scale, trajectory, cells, False)
+            short = first_visits(trajectory)  # They only shape the move, so any part will do.
+            cells = Cells.counter(data, heat)(short.edges)
+            near = approximate(smooth, tuning.reference, tuning.scale, short, cells, False)
             move = move_smooth(
                 keys[4], logdensity_fn, vector, near.root, near.white(vector),
                 tuning.step_size.value, kernel,
@@ -263,7 +264,7 @@ def initial(
         score=zero - jnp.inf,
         reference=smooth.vector,
         scale=scale,
-        archive=Archive.empty(room_for(state.trajectory)),
+        archive=Archive.empty(first_visits(state.trajectory).forms.size),
         refits=jnp.full((), MOST_REFITS, int),
         movement=Movement.start(statistics(smooth.vector, state.trajectory, len(model.forms))),
         step_size=StepSize.start(0.4),
