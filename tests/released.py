@@ -39,7 +39,24 @@ CASES_2 = {
     "diffusion": (cx.DiffusionCox(terms=TERMS, background=None), STEPPED, "joint"),
     "log_gaussian": (cx.LogGaussian(TERMS, dispersion=None), STEPPED.binned(1), "joint"),
 }
-CASES_3 = {"rounded": (cx.DiffusionCox(), cx.datasets.coal(), "importance")}
+SHIFTS = cx.Counts(
+    [3, 7, 4, 9, 6, 12, 5, 11, 8, 15, 7, 13],
+    np.arange(13),
+    covariates={"shift": 6 * ["day", "night"], "heat": np.cos(np.arange(12))},
+)
+CASES_3 = {
+    "rounded": (cx.DiffusionCox(), cx.datasets.coal(), "importance"),
+    "smooth": (
+        cx.SmoothCox([cx.terms.Factor("shift"), cx.terms.Spline("heat", size=4)]),
+        SHIFTS,
+        "importance",
+    ),
+    "laplace": (
+        cx.DiffusionCox(cx.diffusion.Brownian(), terms=[cx.terms.PowerLaw(delay=1.0)]),
+        SHIFTS,
+        "laplace",
+    ),
+}
 
 
 def answers(fit):

@@ -65,6 +65,10 @@ def studies() -> dict[str, tuple[Any, Any]]:
             cx.DiffusionCox(diffusion, link, terms=terms, background=around(0.4, 0.6)),
             exposed,
         ),
+        "SmoothCox": (
+            cx.SmoothCox([cycle], around(0.4, 0.5), around(0.15), dist.Normal(0, 0.3)),
+            EVENTS,
+        ),
         "Switching": (cx.Switching(forms, rates=dist.Gamma(4, 20)), EVENTS),
         "MarkovModulated": (cx.MarkovModulated(2, around(1, 0.45), dist.Gamma(4, 20)), EVENTS),
         "Epidemic": (epidemic(), COUNTS),
