@@ -6,7 +6,7 @@ chain compiled. A named method is kept, whatever becomes of it.
 """
 
 import dataclasses
-import functools
+import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple, Protocol, runtime_checkable
 
@@ -21,6 +21,7 @@ from coxjax.workflow.running._runner import Abandoned, Found, Overflow
 WEIGHED = ("importance", "laplace")
 """The methods that run from the host."""
 _DEAREST = 0.04  # nominal seconds of a likelihood, beyond which a sampler of paths is quicker
+_EVALUATIONS = 700  # for each parameter: diffusions took 2,800 for three, and 5,000 for seven
 
 
 @runtime_checkable
@@ -47,7 +48,7 @@ class Watched(Protocol):
 
 
 def cost_of(model: Model, data: Data, plan: Plan) -> float:
-    """Return the nominal seconds of a step, by which a fit's length is bounded."""
+    """Return the nominal seconds of a step, by which a fit's length is bounded; 0 if unknown."""
     if isinstance(plan, Expands):
         return plan._cost(model, data)
     return model._step_cost(data, plan) if isinstance(model, Costed) else 0.0
@@ -92,16 +93,27 @@ class Chooser(NamedTuple):
     data: Data
     may_weigh: bool = True
 
-    def first(self, method: str | None) -> Attempt:
-        """Plan the method that the user named, or else the one that suits the data."""
+    def first(self, method: str | None, steps: int | None = None) -> Attempt:
+        """Plan the method that the user named, or else the one that suits the data.
+
+        Give the `steps` of all chains if many data sets would share their compilation.
+        """
         if method is not None:
             return Attempt(self.model.plan(self.data, method))
         plan = next(self._plans(()), None) or self.model.plan(self.data)  # That says why not.
+        if steps is not None and self._is_too_dear(plan, 0.0):
+            chain = next(self._plans((plan.method,)), plan)
+            size = sum(math.prod(prior.shape()) for prior in self.model.priors.values())
+            if 0 < steps * self._cost(chain) < _EVALUATIONS * size * self._cost(plan):
+                plan = chain
         return Attempt(plan, may_change=True)
 
     def would_weigh(self) -> bool:
         """Say whether the default for these data is importance sampling."""
         return getattr(next(self._plans(()), None), "method", None) == "importance"
+
+    def _cost(self, plan: Plan) -> float:
+        return cost_of(self.model, self.data, plan)
 
     def _chains(self) -> tuple[str, ...]:
         model = self.model
@@ -123,10 +135,11 @@ class Chooser(NamedTuple):
             if plan is not None and not self._is_too_dear(plan):
                 yield plan
 
-    def _is_too_dear(self, plan: Plan) -> bool:
+    def _is_too_dear(self, plan: Plan, dearest: float = _DEAREST) -> bool:
+        """Say whether a plan weighs a likelihood of over that cost, which a chain can avoid."""
         if plan.method != "importance" or isinstance(plan, Expands):
             return False
-        return cost_of(self.model, self.data, plan) > _DEAREST and self._chains()[0] != "marginal"
+        return self._cost(plan) > dearest and self._chains()[0] != "marginal"
 
     def _on_likelihood(self) -> Plan | None:
         """Return the plan that weighs the likelihood of ``method="marginal"``, if there is one."""
@@ -151,12 +164,10 @@ class Chooser(NamedTuple):
         plan = attempt.plan
         is_guessed = plan.method == "importance" and not isinstance(plan, Expands)
         sized = self._on_likelihood() if is_guessed and not attempt.enlargements else None
-        if sized is not None and type(sized) is type(plan):
-            cost = functools.partial(cost_of, self.model, self.data)
-            # Sizes that only a path needs would leave the likelihood as it was.
-            if cost(merged := sized._merged(plan)) > cost(plan):
-                return merged
-        return self.model.enlarged(plan, failure.tuning)
+        merged = sized._merged(plan) if sized is not None and type(sized) is type(plan) else plan
+        # Sizes that only a path needs would leave the likelihood as it was.
+        is_larger = self._cost(merged) > self._cost(plan)
+        return merged if is_larger else self.model.enlarged(plan, failure.tuning)
 
     def after(
         self, attempt: Attempt, failure: Overflow | Abandoned | MemoryError

@@ -87,13 +87,15 @@ class Study:
         self._trials: dict[int, Trial] = {}
         self._deferred: set[int] = set()
         self._batched: list[Group] = []
+        is_many = len(datasets) >= _FEWEST_BATCHED
+        steps = settings.chains * (settings.warmup + settings.draws) if is_many else None
         for index, data in enumerate(datasets):
             try:
                 task = Task.checked(model, data, (seed, int(Use.MEMBER), index))
                 self._firsts[index] = (
                     Attempt(options.plan)
                     if options.plan
-                    else task.chooser(True).first(options.method)
+                    else task.chooser(True).first(options.method, steps)
                 )
                 self.tasks[index] = task
             except _FAILURES as error:

@@ -204,3 +204,22 @@ def test_a_dict_keeps_its_keys():
     assert fits.summary().index.get_level_values("dataset").tolist() == [7, 0]
     assert list(dict(fits)) == list(datasets)
     assert list(fits) == [fits[key] for key in datasets]
+
+
+@pytest.mark.parametrize(
+    ("model", "methods"),
+    [
+        (
+            cx.DiffusionCox(terms=[cx.terms.Harmonics(1, 2)], background=None),
+            ["importance", "joint"],
+        ),
+        (cx.DiffusionCox(), ["importance", "importance"]),
+        (cx.Renewal(cx.sequential.Erlang(2)), ["importance", "importance"]),
+    ],
+    ids=["a dear likelihood", "the Gaussian proposal", "a closed form"],
+)
+def test_many_data_sets_take_a_chain_whose_steps_are_cheaper(model, methods):
+    chooser = Task.checked(model, events(30, 0), (0,)).chooser(True)
+    assert [chooser.first(None, steps).plan.method for steps in (None, 6000)] == methods
+    assert chooser.first("importance", 6000).plan.method == "importance"
+    assert chooser.first(None, 10**6).plan.method == "importance"
