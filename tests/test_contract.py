@@ -16,6 +16,7 @@ from coxjax.core import Model
 from coxjax.core._model import _descendants, has
 from coxjax.numerics._random import as_splitmix
 from coxjax.switching import Constant, Line, Varying
+from coxjax.workflow._choice import WEIGHED
 
 TIMES = np.array([0.7, 1.9, 2.3, 3.4, 3.8, 4.1, 4.45, 4.9, 5.5, 6.1, 8.2, 8.4, 9.1, 9.9])
 EVENTS = cx.Events(100 + TIMES, window=(100, 110), gaps=[(106.5, 108)])
@@ -40,6 +41,8 @@ def cases(every_method):
         kinds = [data for data in (EVENTS, COUNTS) if isinstance(data, model._takes)]
         for data in kinds:
             for method in model.methods if every_method else model.methods[:1]:
+                if (name, method) == ("PoissonDriven", "importance") and data is COUNTS:
+                    continue  # It has no likelihood there.
                 is_quick = data is kinds[0] and method == model.methods[0]
                 marks = () if is_quick else pytest.mark.slow
                 yield pytest.param(
@@ -148,6 +151,11 @@ def test_a_kernel_that_needs_a_key_to_start_can_be_swapped_in(model, data, metho
         state, tuning = model.initialise(key, data, plan)
         return model.sampler(data, plan, tuning, kernel).step(key, state)[1].acceptance_rate
 
+    if method in WEIGHED:
+        with pytest.raises(ValueError, match="takes no kernel") as caught:
+            jax.eval_shape(step, jax.random.key(0))
+        assert "use method='importance'" not in str(caught.value)
+        return
     assert jax.eval_shape(step, jax.random.key(0)).shape == ()
     assert sizes or not model.free
 

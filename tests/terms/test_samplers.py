@@ -23,7 +23,8 @@ GUARDED = {"DiffusionCox-Events-joint", "Switching-Events-ffbs"}
 def runs():
     for name, (model, _) in pairs(FREE, "Renewal-Events").items():
         for method in model.methods:
-            if method != "mala" and (method != "gibbs" or name.startswith("Switching")):
+            is_exact = method not in ("mala", "laplace")  # One holds the parameters; one is near.
+            if is_exact and (method != "gibbs" or name.startswith("Switching")):
                 marks = [pytest.mark.reference] * (f"{name}-{method}" in GUARDED)
                 yield pytest.param(name, method, marks=marks, id=f"{name}-{method}")
 

@@ -101,9 +101,11 @@ def as_top_level_api(
 ) -> SamplingAlgorithm:
     """Bind the sampler to a model, its data, a plan and a tuning."""
     if kernel is not None:
+        first = model.methods[0]
+        other = "" if first == "importance" else f", or use method={first!r}"
         raise ValueError(
             f"method={plan.method!r} proposes independently of its state, and takes no kernel. "
-            f"Leave the kernel out, or use method={model.methods[0]!r}."
+            f"Leave the kernel out{other}."
         )
     target, mixture = target_of(model, data, plan, tuning.reference), tuning.mixture
 
