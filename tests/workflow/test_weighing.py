@@ -236,6 +236,7 @@ def test_rough_events_go_from_the_gaussian_proposal_to_the_likelihood():
     gone = [fit for fit in fits if isinstance(fit.plan, cx.diffusion.SpectralPlan)]
     assert gone
     assert all("the Gaussian proposal" in repr(fit) for fit in gone)
+    assert all("The log-likelihood is numerical" in repr(fit) for fit in (chain, *gone))
     for fit in fits:
         assert_same_mean(np.log(fit.posterior["sigma"]), np.log(chain.posterior["sigma"]))
 

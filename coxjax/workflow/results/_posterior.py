@@ -13,6 +13,7 @@ from coxjax.core._model import require
 from coxjax.core._priors import show
 from coxjax.data import Data
 from coxjax.data._future import assumption
+from coxjax.inference.importance._target import Expands
 from coxjax.numerics._precision import in_float64
 from coxjax.workflow.results._bands import rate_table, usual_times
 from coxjax.workflow.results._changes import changes, require_jumps
@@ -95,7 +96,7 @@ class Posterior(Displayed):
             steps = f"{divergences:,} step{'s' * (divergences != 1)}"
             yield f"{steps} diverged in earlier runs, whose draws were dropped."
         error = np.max(self.stats.get("likelihood_error", 0.0))
-        if error and getattr(self.plan, "knots", 0):
+        if error and isinstance(self.plan, Expands) and getattr(self.plan, "knots", 0):
             yield f"Time is cut at knots, which move the rate's parameters by {error:.1g} sd."
         elif error:
             yield f"The log-likelihood is numerical; its largest error is about {error:.1g}."
