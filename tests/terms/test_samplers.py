@@ -23,6 +23,8 @@ GUARDED = {"DiffusionCox-Events-joint", "Switching-Events-ffbs"}
 def runs():
     for name, (model, _) in pairs(FREE, "Renewal-Events").items():
         for method in model.methods:
+            if (name, method) == ("PoissonDriven-Counts", "importance"):
+                continue  # It has no likelihood there.
             is_exact = method not in ("mala", "laplace")  # One holds the parameters; one is near.
             if is_exact and (method != "gibbs" or name.startswith("Switching")):
                 marks = [pytest.mark.reference] * (f"{name}-{method}" in GUARDED)
