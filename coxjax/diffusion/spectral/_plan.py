@@ -30,7 +30,9 @@ MOST_STATES = 384
 _MOST_DIGITS = 8
 SURPRISING = 10.0
 """From this many nats at the mode, eigenvectors cannot be trusted throughout the posterior."""
-_MARGIN = 1.15  # on the states that one point needs
+_MARGIN, _BLIND_MARGIN = 1.15, 1.5
+"""On the states that a pilot's points need; and that a guess needs, where the first would lose
+Japan's likelihood from 3.3 posterior sds."""
 _DEAR = 0.04  # nominal seconds of a likelihood: a fit's few thousand outlast several compilations
 _SIZES = (20, 32, 40, 48, 64, 80, 96, 128, 192, 256, MOST_STATES)
 
@@ -127,7 +129,7 @@ def plan(model: DiffusionModel, data: Data, is_alone: bool = True) -> SpectralPl
     sizes = [np.interp(depth, DEPTHS, row) for row in needs.sizes]
     states = max(sizes)
     if is_alone and not look and _is_dear(model, data, rough, states):
-        states = min(states, _MARGIN * sizes[0])
+        states = min(states, _BLIND_MARGIN * sizes[0])
     # With few events the posterior has long tails, and for times a margin costs next to nothing.
     # The largest plan of many series is a margin already.
     is_scant = isinstance(data, Events) and data.total < 64

@@ -204,7 +204,7 @@ def test_a_plan_made_for_a_surprising_jump_computes_it(size, sigma):
 def test_a_dear_likelihood_gets_the_states_that_its_posterior_needs_and_not_the_priors():
     model, data = cx.DiffusionCox(Cauchy(dist.LogNormal(0.0, 1.0))), japan()
     plan = model.bind(data).plan(data, "marginal")
-    assert plan.states <= 96
+    assert plan.states <= 128
     for sigma in (0.5, 0.7, 0.9):  # Four posterior sds to either side.
         _, info = model.log_likelihood_with_info({"sigma": sigma, "level": -0.2}, data, plan)
         assert info.error < 1e-4
